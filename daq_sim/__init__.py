@@ -1,0 +1,1 @@
+"""A simulated bolometer DAQ with known truth."""

@@ -1,0 +1,1 @@
+"""Live pile-up fitting, spectra and alarms for cryogenic bolometers."""

@@ -1,0 +1,5 @@
+"""The one exception that callers are meant to catch."""
+
+
+class InputError(ValueError):
+    """A file, option or message cannot be used. The text names the cause and, if known, the fix."""

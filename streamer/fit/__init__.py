@@ -1,0 +1,1 @@
+"""Arrays in, arrays out: pulse shape, noise and the two fitting methods."""

@@ -1,0 +1,1 @@
+"""One channel over time: the window, gaps, settling and previews."""

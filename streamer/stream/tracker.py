@@ -1,0 +1,34 @@
+"""What the engine needs from a fitting method."""
+
+from typing import Protocol
+
+from streamer.fit.shape import PulseShape
+from streamer.stream.records import Settled
+from streamer.stream.window import Window
+
+
+class Tracker(Protocol):
+    """Follows one channel's window, in which pulses are positive and NaN marks a missing sample.
+
+    Implementations are dataclasses of numbers, arrays and other such dataclasses, so that their
+    state can be saved.
+    """
+
+    shape: PulseShape
+    """The shape in use."""
+    due: int
+    """The window end at which `advance` is to be called next."""
+    settled_until: int
+    residuals: Window
+    """Samples minus baseline and fit, up to `settled_until`; NaN in dead time."""
+    baseline: float
+    chi2: float
+    """Reduced chi-square of the last fit."""
+
+    def advance(self, window: Window, final: bool) -> Settled:
+        """Fit, settle what later samples cannot move, and set `due` past the window's end.
+
+        With `final`, settle up to the window's end and flag `truncated` any pulse whose tail is
+        cut short. Samples may still follow; they must not yield a settled pulse again.
+        """
+        ...

@@ -1,0 +1,46 @@
+"""The newest samples of a stream, addressed by their position in the whole stream."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from streamer.fit.arrays import Floats
+
+WINDOW_SAMPLES = 8192
+
+
+@dataclass
+class Window:
+    """Keeps the last `capacity` values. `end` is the position of the next one."""
+
+    end: int = 0
+    capacity: int = WINDOW_SAMPLES
+    _buffer: Floats = field(default_factory=lambda: np.empty(0))
+    _filled: int = 0
+
+    @property
+    def start(self) -> int:
+        """Position of the oldest value kept."""
+        return self.end - min(self._filled, self.capacity)
+
+    @property
+    def values(self) -> Floats:
+        """A view of all that is kept, valid until the next `extend`."""
+        return self._buffer[max(self._filled - self.capacity, 0) : self._filled]
+
+    def since(self, position: int) -> Floats:
+        """A view from `position`, or from the oldest value if that is later, to the end."""
+        return self._buffer[self._filled - (self.end - max(position, self.start)) : self._filled]
+
+    def extend(self, values: Floats) -> None:
+        """Append values, forgetting the oldest."""
+        self.end += len(values)
+        values = values[-self.capacity :]
+        if self._filled + len(values) > len(self._buffer):
+            kept = self._buffer[max(self._filled + len(values) - self.capacity, 0) : self._filled]
+            # The slack makes this copy rare, and views stay contiguous, unlike in a ring.
+            self._buffer = np.zeros(self.capacity + self.capacity // 4)
+            self._buffer[: len(kept)] = kept
+            self._filled = len(kept)
+        self._buffer[self._filled : self._filled + len(values)] = values
+        self._filled += len(values)

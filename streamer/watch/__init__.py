@@ -1,0 +1,1 @@
+"""What settled peaks add up to."""
