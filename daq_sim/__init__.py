@@ -1,1 +1,16 @@
 """A simulated bolometer DAQ with known truth."""
+
+from daq_sim.recording import Recording, Truth, simulate
+from daq_sim.scenarios import SCENARIOS, Background, RateChange, Scenario
+from daq_sim.simulator import Simulator
+
+__all__ = [
+    "SCENARIOS",
+    "Background",
+    "RateChange",
+    "Recording",
+    "Scenario",
+    "Simulator",
+    "Truth",
+    "simulate",
+]

@@ -1,0 +1,163 @@
+"""What to simulate: cells, sources, background and scripted changes."""
+
+import math
+from dataclasses import dataclass, replace
+
+from daq_sim.particles import (
+    CO57_ABSORBED_GAMMAS,
+    CO57_ELECTRONS,
+    CO57_SCATTERED_GAMMAS,
+    MUONS,
+    Source,
+)
+
+MAX_CELLS = 10_000
+MAX_RATE_FACTOR = 1000.0
+SAMPLE_RATES_HZ = (0.1, 10_000.0)
+MUON_RATE_HZ = 0.011
+ELECTRON_RATE_HZ = 0.02
+
+
+class ScenarioError(ValueError):
+    """The simulation cannot be run as described. The text names the cause."""
+
+
+def require_positive(name: str, value: float) -> None:
+    """Refuse zero, negative numbers, infinity and NaN."""
+    if not 0 < value < math.inf:
+        raise ScenarioError(f"{name} must be a positive number, not {value:g}")
+
+
+@dataclass(frozen=True)
+class Wave:
+    """A sine that starts at zero: a drift of the bath if slow, a microvibration if fast."""
+
+    amplitude_kev: float
+    frequency_hz: float
+
+
+@dataclass(frozen=True)
+class Background:
+    """All that is not a pulse. Cells share the waves, and each has its own AR(1) noise."""
+
+    level_kev: float = 100.0
+    noise_rms_kev: float = 1.0
+    noise_correlation: float = 0.0
+    waves: tuple[Wave, ...] = (Wave(2.0, 1 / 7200),)
+
+    def __post_init__(self) -> None:
+        if not 0 <= self.noise_rms_kev < math.inf:
+            raise ScenarioError(f"the noise must be zero or more, not {self.noise_rms_kev:g}")
+        if not -1 < self.noise_correlation < 1:
+            raise ScenarioError(
+                f"the noise correlation must lie between -1 and 1, not {self.noise_correlation:g}"
+            )
+
+
+@dataclass(frozen=True)
+class RateChange:
+    """From `at_s` on, pulses come at `factor` times the scenario's rate, in one cell or in all."""
+
+    at_s: float
+    factor: float
+    cell: str | None = None
+
+    def __post_init__(self) -> None:
+        if not 0 <= self.at_s < math.inf:
+            raise ScenarioError(f"a rate change needs a time of zero or more, not {self.at_s:g}")
+        if not 0 <= self.factor <= MAX_RATE_FACTOR:
+            raise ScenarioError(
+                f"a rate change needs a factor from 0 to {MAX_RATE_FACTOR:g}, not {self.factor:g}"
+            )
+
+
+@dataclass(frozen=True)
+class Scenario:
+    """A detector and its surroundings. Vary one with `dataclasses.replace`."""
+
+    cells: tuple[str, ...]
+    sources: tuple[Source, ...]
+    hours: float = 15.5
+    rate_hz: float = 10.0
+    rise_s: float = 1.1
+    decay_s: float = 3.0
+    background: Background = Background()
+    rate_changes: tuple[RateChange, ...] = ()
+
+    def __post_init__(self) -> None:
+        require_positive("the length in hours", self.hours)
+        require_positive("the rise time", self.rise_s)
+        require_positive("the decay time", self.decay_s)
+        low_hz, high_hz = SAMPLE_RATES_HZ
+        if not low_hz <= self.rate_hz <= high_hz:
+            raise ScenarioError(
+                f"the sample rate must be from {low_hz:g} to {high_hz:g} Hz, not {self.rate_hz:g}"
+            )
+        for change in self.rate_changes:
+            if change.cell is not None and change.cell not in self.cells:
+                known = ", ".join(self.cells[:9]) + (", ..." if len(self.cells) > 9 else "")
+                raise ScenarioError(f"a rate change names cell {change.cell!r}; there are {known}")
+
+    @property
+    def sample_count(self) -> int:
+        """Samples of each cell in a recording of this length."""
+        return round(self.hours * 3600 * self.rate_hz)
+
+    def with_cells(self, count: int) -> "Scenario":
+        """Independent copies of this detector, `count` cells in all: A, B, C, A2, B2, ..."""
+        if not 1 <= count <= MAX_CELLS:
+            raise ScenarioError(f"the number of cells must be from 1 to {MAX_CELLS}, not {count}")
+        cells: list[str] = []
+        sources: list[Source] = []
+        for copy in range(math.ceil(count / len(self.cells))):
+            suffix = str(copy + 1) if copy else ""
+            kept = self.cells[: count - len(cells)]
+            cells += [cell + suffix for cell in kept]
+            for source in self.sources:
+                hit = tuple(cell + suffix for cell in source.cells if cell in kept)
+                sources.append(replace(source, cells=hit))
+        return replace(self, cells=tuple(cells), sources=tuple(sources))
+
+
+def _cell_b(rate_factor: float = 1.0) -> tuple[Source, ...]:
+    return (
+        Source("muon", rate_factor * MUON_RATE_HZ, MUONS, ("B",)),
+        Source("electron", rate_factor * ELECTRON_RATE_HZ, CO57_ELECTRONS, ("B",)),
+    )
+
+
+def _mache3() -> tuple[Source, ...]:
+    # The cells stand in a row, so no track joins A and C alone. Each cell's shares add up to one.
+    muon_shares = {"A": 0.8, "B": 0.65, "C": 0.8, "AB": 0.15, "BC": 0.15, "ABC": 0.05}
+    # The source sits in B, which therefore sees the most gamma rays.
+    gamma_rates_hz = {"A": 0.0002, "B": 0.0006, "C": 0.0002}
+    muons = [
+        Source("muon", share * MUON_RATE_HZ, MUONS, tuple(track))
+        for track, share in muon_shares.items()
+    ]
+    gammas = [
+        Source("gamma", rate_hz / 2, spectrum, (cell,))
+        for cell, rate_hz in gamma_rates_hz.items()
+        for spectrum in (CO57_ABSORBED_GAMMAS, CO57_SCATTERED_GAMMAS)
+    ]
+    return (*muons, *gammas, Source("electron", ELECTRON_RATE_HZ, CO57_ELECTRONS, ("B",)))
+
+
+_ROUGH = Background(
+    noise_correlation=0.6, waves=(*Background().waves, Wave(10.0, 1 / 1800), Wave(2.0, 0.73))
+)
+
+SCENARIOS = {
+    "cell-a": Scenario(("A",), (Source("muon", MUON_RATE_HZ, MUONS, ("A",)),)),
+    "cell-b": Scenario(("B",), _cell_b()),
+    "crowded": Scenario(("B",), _cell_b(rate_factor=5.0), hours=3.0),
+    "rough": Scenario(("B",), _cell_b(), background=_ROUGH),
+    "mache3": Scenario(("A", "B", "C"), _mache3()),
+}
+
+
+def named(name: str) -> Scenario:
+    """The scenario of that name, or an error that lists the names."""
+    if name not in SCENARIOS:
+        raise ScenarioError(f"there is no scenario {name!r}; choose from {', '.join(SCENARIOS)}")
+    return SCENARIOS[name]

@@ -1,0 +1,73 @@
+"""An endless, seeded stream of samples and the truth behind them."""
+
+from bisect import bisect_left
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from daq_sim.arrivals import Arrivals, Hit
+from daq_sim.particles import Floats
+from daq_sim.response import Backgrounds, Pulses
+from daq_sim.scenarios import Scenario, ScenarioError
+
+# Random numbers are drawn in chunks of this fixed size, so the size of a read changes nothing.
+_CHUNK_SAMPLES = 1024
+_ARRIVALS, _NOISE = range(2)
+
+
+@dataclass(frozen=True, eq=False)
+class Block:
+    """Samples in keV from `index` on, one row a cell, and the hits that begin there, in order."""
+
+    index: int
+    samples: Floats
+    hits: list[Hit]
+
+
+class Simulator:
+    """Runs a scenario for as long as it is read, in constant memory."""
+
+    def __init__(self, scenario: Scenario, seed: int = 0) -> None:
+        if seed < 0:
+            raise ScenarioError(f"the seed must be zero or more, not {seed}")
+        self.scenario = scenario
+        self.index = 0
+        # A generator for each source and cell: adding cells leaves the earlier ones as they were.
+        self._arrivals = [
+            Arrivals(source, scenario.rate_changes, np.random.default_rng([seed, _ARRIVALS, n]))
+            for n, source in enumerate(scenario.sources)
+        ]
+        noise_rngs = [np.random.default_rng([seed, _NOISE, n]) for n in range(len(scenario.cells))]
+        self._backgrounds = Backgrounds(scenario, noise_rngs)
+        self._pulses = Pulses(scenario)
+        self._unread = np.empty((len(scenario.cells), 0))
+        self._unread_hits: list[Hit] = []
+
+    def read(self, count: int) -> Block:
+        """The next `count` samples of every cell."""
+        start, stop = self.index, self.index + count
+        missing = range(start + self._unread.shape[1], stop, _CHUNK_SAMPLES)
+        if missing:
+            self._unread = np.hstack([self._unread, *map(self._draw_chunk, missing)])
+        due = bisect_left(
+            self._unread_hits, stop / self.scenario.rate_hz, key=lambda hit: hit.onset_s
+        )
+        block = Block(start, self._unread[:, :count], self._unread_hits[:due])
+        self._unread = self._unread[:, count:]
+        del self._unread_hits[:due]
+        self.index = stop
+        return block
+
+    def blocks(self, count: int, size: int = _CHUNK_SAMPLES) -> Iterator[Block]:
+        """The next `count` samples, at most `size` at a time."""
+        for done in range(0, count, size):
+            yield self.read(min(size, count - done))
+
+    def _draw_chunk(self, start: int) -> Floats:
+        start_s = start / self.scenario.rate_hz
+        stop_s = (start + _CHUNK_SAMPLES) / self.scenario.rate_hz
+        hits = sorted(hit for source in self._arrivals for hit in source.between(start_s, stop_s))
+        self._unread_hits += hits
+        pulses = self._pulses.render(hits, start, _CHUNK_SAMPLES)
+        return pulses + self._backgrounds.render(start, _CHUNK_SAMPLES)
