@@ -1,1 +1,3 @@
 """Live pile-up fitting, spectra and alarms for cryogenic bolometers."""
+
+__version__ = "0.1.0"

@@ -1,0 +1,6 @@
+"""`python -m streamer`."""
+
+from streamer.cli.main import main
+
+if __name__ == "__main__":
+    main()
