@@ -1,0 +1,96 @@
+"""Flag, refit, subtract, and again until the residuals are noise (the paper's 3.4)."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from streamer.fit.arrays import Floats, runs
+from streamer.fit.wavelet.flags import flag_peaks
+from streamer.fit.wavelet.joint_fit import JointFit, JointFitter
+from streamer.fit.wavelet.lengths import Lengths
+from streamer.fit.wavelet.model import PeakModel, Peaks
+
+MAX_ITERATIONS = 20
+# No model peak is exact. This share of the fit counts as noise, which matters for huge pulses.
+_MODEL_ERROR = 1e-3
+
+
+@dataclass(frozen=True, eq=False)
+class PieceFit:
+    """The best fit to a piece. `mean_square` is the reduced chi-square times the noise variance."""
+
+    best: JointFit
+    snr: Floats
+    unit_errors: Floats
+    mean_square: float
+    rejected: bool
+
+
+def fit_piece(
+    raw: Floats, denoised: Floats, carried: Peaks, model: PeakModel, slope_noise: float
+) -> PieceFit:
+    """Fit a piece whose baseline is subtracted, starting from the peaks of an earlier fit.
+
+    At least one sample must be present. Onsets count from the first sample of the piece.
+    """
+    lengths = model.lengths
+    fitter = JointFitter(denoised, model)
+    fit = best = fitter.fit(carried)
+    least = _mean_square(raw, fit)
+    rejected = False
+    for iteration in range(MAX_ITERATIONS + 1):
+        residuals = denoised - fit.offset - fit.pulses
+        noise = np.hypot(slope_noise, _MODEL_ERROR * fit.pulses / lengths.rise)
+        tops = flag_peaks(residuals, noise, lengths)
+        new = Peaks(tops - lengths.rise, np.abs(residuals[tops]))
+        if iteration == 0:
+            new += _hidden_peaks(residuals, fit.peaks, slope_noise, lengths)
+        if not len(new):
+            break
+        if iteration == MAX_ITERATIONS:
+            rejected = True
+            break
+        previous, fit = fit, fitter.fit(fit.peaks + new)
+        mean_square = _mean_square(raw, fit)
+        gained = mean_square < 0.999 * least
+        if mean_square < least:
+            best, least = fit, mean_square
+        if len(fit.peaks) <= len(previous.peaks) and not gained:
+            break  # No new peak survived, so the same flags would come back for ever.
+    snr = signal_to_noise(best.peaks, denoised - best.offset - best.pulses, lengths)
+    return PieceFit(best, snr, fitter.height_errors(best.peaks), least, rejected)
+
+
+def signal_to_noise(peaks: Peaks, residuals: Floats, lengths: Lengths) -> Floats:
+    """Each height over the largest residual within 35 samples centred on the peak's maximum.
+
+    It is zero for a peak with no sample there.
+    """
+    ratios = np.zeros(len(peaks))
+    for index, (onset, height) in enumerate(zip(peaks.onsets, peaks.heights, strict=True)):
+        top = round(onset + lengths.rise)
+        near = residuals[max(top - lengths.half_flag, 0) : max(top + lengths.half_flag + 1, 0)]
+        if np.isfinite(near).any():
+            ratios[index] = height / max(np.nanmax(np.abs(near)), 1e-9 * height)
+    return ratios
+
+
+def _mean_square(raw: Floats, fit: JointFit) -> float:
+    residuals = (raw - fit.offset - fit.pulses)[np.isfinite(raw)]
+    return float(residuals @ residuals) / max(len(residuals) - 2 * len(fit.peaks) - 1, 1)
+
+
+def _hidden_peaks(residuals: Floats, known: Peaks, slope_noise: float, lengths: Lengths) -> Peaks:
+    """Pulses that rose unseen, in a gap or before the piece, and so show only as a fall."""
+    gaps = runs(np.isnan(residuals))
+    resumed = {0} | {stop for start, stop in gaps if stop - start >= lengths.rise / 2}
+    hidden = Peaks()
+    for first in sorted(resumed):
+        after = residuals[first : first + lengths.measured]
+        if not len(after) or np.isnan(after[0]):
+            continue
+        fall = after[0] - np.nanmin(after)
+        onset = first - lengths.rise
+        if fall > 4 * slope_noise * lengths.rise and all(abs(known.onsets - onset) > lengths.rise):
+            hidden += Peaks(np.array([onset]), np.array([fall]))
+    return hidden

@@ -1,0 +1,124 @@
+"""The reference peak, taken from an isolated pulse in the data (the paper's 3.3)."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.interpolate import CubicSpline
+from scipy.optimize import least_squares
+
+from streamer.fit.arrays import Floats
+from streamer.fit.shape import DEFAULT_SHAPE, PulseShape, two_exponential
+from streamer.fit.wavelet.baseline import minima_baseline
+from streamer.fit.wavelet.denoise import denoise
+from streamer.fit.wavelet.flags import derivative_noise, flag_peaks
+from streamer.fit.wavelet.lengths import Lengths
+from streamer.fit.wavelet.noise import robust_rms
+
+LEAST_SNR = 10.0
+_CLEAR_WIDTHS_BEFORE = 5
+_CLEAR_WIDTHS_AFTER = 3
+_KEPT_CANDIDATES = 9
+_PIECE_SAMPLES = 8192
+
+
+@dataclass(frozen=True)
+class Candidate:
+    """An isolated pulse that could serve as the reference, and its height in signal units."""
+
+    shape: PulseShape
+    height: float
+
+
+def reference_peak(
+    samples: Floats, rate_hz: float, guess: PulseShape = DEFAULT_SHAPE
+) -> PulseShape | None:
+    """The reference peak of a recording with positive pulses, or None if no pulse is fit for it.
+
+    `guess` only sets the time scale of the search.
+    """
+    lengths = Lengths.of(guess, rate_hz)
+    candidates: list[Candidate] = []
+    for raw in np.array_split(samples, max(len(samples) // _PIECE_SAMPLES, 1)):
+        denoised = denoise(raw, lengths.j_max)
+        baseline = minima_baseline(denoised, lengths)
+        candidates = add_candidates(
+            candidates, raw - baseline, denoised - baseline, range(len(raw)), lengths, rate_hz
+        )
+    return most_typical(candidates) if candidates else None
+
+
+def add_candidates(
+    kept: list[Candidate],
+    raw: Floats,
+    denoised: Floats,
+    search: range,
+    lengths: Lengths,
+    rate_hz: float,
+) -> list[Candidate]:
+    """The candidates, highest first, with those added whose maximum lies in `search`.
+
+    Once there are enough, a pulse must be twice as high as the lowest to replace it, so that the
+    reference soon stops changing.
+    """
+    before = round(_CLEAR_WIDTHS_BEFORE * lengths.width) + 4
+    after = round(_CLEAR_WIDTHS_AFTER * lengths.width) + 4
+    tops = flag_peaks(denoised, derivative_noise(denoised), lengths)
+    alone = (np.diff(tops, prepend=0) >= before) & (np.diff(tops, append=len(raw)) >= after)
+    for top in tops[alone].tolist():
+        least_height = 2 * kept[-1].height if len(kept) == _KEPT_CANDIDATES else 0.0
+        around = slice(top - after, top + after)
+        if top not in search or not denoised[top] - denoised[around.start] > least_height:
+            continue
+        if np.isfinite(raw[around]).all():
+            found = _measure(raw[around], denoised[around], lengths, rate_hz)
+            if found is not None:
+                kept = sorted([*kept, found], key=lambda one: -one.height)[:_KEPT_CANDIDATES]
+    return kept
+
+
+def most_typical(candidates: list[Candidate]) -> PulseShape:
+    """The candidate nearest to the others, high ones counting most: hidden pile-up stands apart."""
+    time_s = np.linspace(0, 2 * candidates[0].shape.width_s, 100)
+    curves = np.array([candidate.shape.at(time_s) for candidate in candidates])
+    distances = np.linalg.norm(curves[:, None] - curves, axis=2)
+    heights = np.array([candidate.height for candidate in candidates])
+    return candidates[int(np.argmin(distances @ heights))].shape
+
+
+def _measure(raw: Floats, denoised: Floats, lengths: Lengths, rate_hz: float) -> Candidate | None:
+    """Cut out the pulse whose maximum is the middle sample, unless it is low or not pulse-like.
+
+    A two-exponential fit gives the onset, the level and the tail's decay. The rest is data.
+    """
+    middle = len(raw) // 2
+    positions = np.arange(len(raw), dtype=float)
+    floor, scale = denoised[0], denoised[middle] - denoised[0]
+    raw, denoised = (raw - floor) / scale, (denoised - floor) / scale
+    if LEAST_SNR * robust_rms(raw - denoised) > 1:
+        return None
+
+    def misfit(guess: Floats) -> Floats:
+        onset, height, level, log_rise, log_decay = guess
+        pulse = two_exponential(positions - onset, np.exp(log_rise), np.exp(log_decay))
+        return np.asarray(height * pulse + level - raw)
+
+    log_width = np.log(lengths.width)
+    result = least_squares(
+        misfit,
+        [max(middle - lengths.rise, 0), 1, 0, log_width - 1.3, log_width - 0.3],
+        bounds=([0, 0, -1, *[log_width - 6] * 2], [middle, 2, 1, *[log_width + 2] * 2]),
+    )
+    onset, height, level = result.x[:3]
+    rise_s, decay_s = sorted(float(one) / rate_hz for one in np.exp(result.x[3:]))
+    own = Lengths.of(PulseShape(rise_s, decay_s), rate_hz)
+    noise = robust_rms(result.fun[: max(int(onset), 2)])
+    pulse_like = np.std(result.fun[int(onset) :]) < np.hypot(1.5 * noise, 0.02 * height)
+    measured = min(own.measured, int(len(raw) - 1 - onset))
+    whole = own.width >= 2 and measured >= own.width
+    if not (pulse_like and whole and height > LEAST_SNR * noise):
+        return None
+    head = CubicSpline(positions, denoised - level)(onset + np.arange(measured + 1))
+    head[0] = 0.0
+    tail = head[-1] * np.exp(-np.arange(1, own.reference - measured) / (decay_s * rate_hz))
+    table = np.append(head, tail) / head.max()
+    return Candidate(PulseShape(rise_s, decay_s, table, 1 / rate_hz), float(height * scale))
