@@ -11,6 +11,8 @@ from daq_sim.particles import Floats
 from daq_sim.response import Backgrounds, Pulses
 from daq_sim.scenarios import Scenario, ScenarioError
 
+# Text formats keep this many decimals of a keV.
+DECIMALS = 4
 # Random numbers are drawn in chunks of this fixed size, so the size of a read changes nothing.
 _CHUNK_SAMPLES = 1024
 _ARRIVALS, _NOISE = range(2)

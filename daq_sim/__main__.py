@@ -1,0 +1,5 @@
+"""`python -m daq_sim` is `daq-sim`."""
+
+from daq_sim.cli import main
+
+main()

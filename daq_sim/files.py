@@ -1,0 +1,76 @@
+"""Recordings and truth files, written in pieces so that any length fits in memory."""
+
+import csv
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import BinaryIO
+
+import numpy as np
+
+from daq_sim.arrivals import Hit
+from daq_sim.scenarios import ScenarioError
+from daq_sim.simulator import DECIMALS, Block, Simulator
+
+HitSink = Callable[[list[Hit]], None]
+
+
+def ignore_hits(hits: list[Hit]) -> None:
+    """The sink for a run that keeps no truth."""
+
+
+@contextmanager
+def truth_file(path: Path | None, rate_hz: float) -> Iterator[HitSink]:
+    """A sink that writes hits as CSV rows. The file can be read while it grows."""
+    if path is None:
+        yield ignore_hits
+        return
+    with path.open("w", newline="", encoding="utf-8") as file:
+        table = csv.writer(file, lineterminator="\n")
+        table.writerow(["channel", "onset_s", "sample", "energy_kev", "kind"])
+
+        def append(hits: list[Hit]) -> None:
+            for onset_s, cell, energy_kev, kind in hits:
+                numbers = onset_s, onset_s * rate_hz, energy_kev
+                table.writerow([cell, *(f"{number:.6f}" for number in numbers), kind])
+            file.flush()
+
+        yield append
+
+
+def check_recording_name(path: Path) -> None:
+    """Refuse a name that promises a format which is not written."""
+    if path.suffix.lower() not in (".csv", ".npy"):
+        raise ScenarioError(f"cannot write {path.name!r}: the name must end in .csv or .npy")
+
+
+def write_recording(path: Path, simulator: Simulator, on_hits: HitSink = ignore_hits) -> None:
+    """Write the scenario's length as CSV with a time column, or as .npy with a column a cell."""
+    check_recording_name(path)
+    start = _start_npy if path.suffix.lower() == ".npy" else _start_csv
+    with path.open("wb") as file:
+        append = start(file, simulator)
+        for block in simulator.blocks(simulator.scenario.sample_count):
+            append(block)
+            on_hits(block.hits)
+
+
+def _start_csv(file: BinaryIO, simulator: Simulator) -> Callable[[Block], object]:
+    scenario = simulator.scenario
+    file.write((",".join(["time", *scenario.cells]) + "\n").encode())
+    formats = ["%.15g", *[f"%.{DECIMALS}f"] * len(scenario.cells)]
+
+    def append(block: Block) -> None:
+        time_s = (block.index + np.arange(block.samples.shape[1])) / scenario.rate_hz
+        np.savetxt(file, np.vstack([time_s, block.samples]).T, fmt=formats, delimiter=",")
+
+    return append
+
+
+def _start_npy(file: BinaryIO, simulator: Simulator) -> Callable[[Block], object]:
+    rows, columns = simulator.scenario.sample_count, len(simulator.scenario.cells)
+    shape = (rows,) if columns == 1 else (rows, columns)
+    np.lib.format.write_array_header_1_0(
+        file, {"descr": "<f8", "fortran_order": False, "shape": shape}
+    )
+    return lambda block: file.write(block.samples.T.astype("<f8").tobytes())
