@@ -9,10 +9,10 @@ from streamer.errors import InputError
 from streamer.fit.arrays import Floats, Mask
 from streamer.fit.wavelet.noise import robust_rms
 
-_WAVELET = pywt.Wavelet("haar")
+_WAVELET = pywt.Wavelet("db2")
 
 
-def denoise(samples: Floats, j_max: int = 4, p: float = 0.9) -> Floats:
+def denoise(samples: Floats, j_max: int = 3, p: float = 0.9) -> Floats:
     """The samples with the noise of the `j_max` finest wavelet levels shrunk away.
 
     `p` is the prior probability that a coefficient holds noise alone. Any length will do, and

@@ -23,8 +23,8 @@ class Lengths:
 
     @property
     def j_max(self) -> int:
-        """The coarsest wavelet level to shrink: its scale stays within the rise."""
-        return min(max(round(4 + math.log2(self.rise / _PAPER_RISE)), 1), 8)
+        """The coarsest wavelet level to shrink: its scale is about half the rise."""
+        return min(max(round(3 + math.log2(self.rise / _PAPER_RISE)), 1), 8)
 
     @property
     def half_flag(self) -> int:
