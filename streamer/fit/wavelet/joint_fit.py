@@ -87,7 +87,7 @@ class JointFitter:
                 peaks, values, slopes, misfit = trial, trial_values, trial_slopes, trial_misfit
             if abs(gain) <= _CONVERGED * cost:
                 break
-            damping *= 0.2 if gain > 0 else 10
+            damping = max(damping / 5, 1e-6) if gain > 0 else max(damping * 10, 1e-3)
         return peaks
 
     def _tidy(self, peaks: Peaks) -> Peaks:
