@@ -21,6 +21,7 @@ from streamer.stream.window import WINDOW_SAMPLES, Window
 _OVERLAP_WIDTHS = 3.0
 _HOP_WIDTHS = 12.5
 _UNSETTLED_WIDTHS = 5.0
+_LOOK_AHEAD_WIDTHS = 1.5
 _LEAST_WIDTH_SAMPLES = 8
 _MOST_WIDTH_SAMPLES = WINDOW_SAMPLES / 24
 
@@ -83,8 +84,10 @@ class WaveletTracker:
         baseline = minima_baseline(denoised, self._model.lengths)
         raw, denoised = samples - baseline, denoised - baseline
         if not self.shape_is_given:
+            # Look a little ahead, so that a pulse can serve as its own reference.
+            ahead = self._samples(_LOOK_AHEAD_WIDTHS) - first
             self._update_reference(
-                raw, denoised, range(settled.start - first, settled.stop - first)
+                raw, denoised, range(settled.start + ahead, settled.stop + ahead)
             )
 
         piece = slice(self._piece_start - first, None)
@@ -136,7 +139,10 @@ class WaveletTracker:
             reported = max(position, float(settled.start))
             if fit.snr[index] < self.snr_cut or not (self._live(position) and self._live(reported)):
                 continue
-            noise = slow_rms(self.residuals.values, lengths.half_flag)
+            noise = max(
+                slow_rms(self.residuals.values, lengths.half_flag),
+                robust_rms(raw - fit.best.offset - fit.best.pulses),
+            )
             error = max(noise * float(fit.unit_errors[index]), 1e-9 * height)
             neighbours = (np.abs(peaks.onsets - onset) < lengths.measured) & (fit.snr >= 1)
             neighbours[index] = False

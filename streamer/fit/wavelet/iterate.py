@@ -9,10 +9,11 @@ from streamer.fit.wavelet.flags import flag_peaks
 from streamer.fit.wavelet.joint_fit import JointFit, JointFitter
 from streamer.fit.wavelet.lengths import Lengths
 from streamer.fit.wavelet.model import PeakModel, Peaks
+from streamer.fit.wavelet.noise import robust_rms
 
 MAX_ITERATIONS = 20
 # No model peak is exact. This share of the fit counts as noise, which matters for huge pulses.
-_MODEL_ERROR = 1e-3
+_MODEL_ERROR = 3e-3
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,22 +35,15 @@ def fit_piece(
     At least one sample must be present. Onsets count from the first sample of the piece.
     """
     lengths = model.lengths
-    fitter = JointFitter(denoised, model)
-    fit = best = fitter.fit(carried)
-    least = _mean_square(raw, fit)
+    fitter, fit = _first_fit(raw, denoised, carried, model, slope_noise)
+    best, least = fit, _mean_square(raw, fit)
+    iterations = 1
     rejected = False
-    for iteration in range(MAX_ITERATIONS + 1):
-        residuals = denoised - fit.offset - fit.pulses
-        noise = np.hypot(slope_noise, _MODEL_ERROR * fit.pulses / lengths.rise)
-        tops = flag_peaks(residuals, noise, lengths)
-        new = Peaks(tops - lengths.rise, np.abs(residuals[tops]))
-        if iteration == 0:
-            new += _hidden_peaks(residuals, fit.peaks, slope_noise, lengths)
-        if not len(new):
-            break
-        if iteration == MAX_ITERATIONS:
+    while len(new := _flagged_peaks(denoised, fit, slope_noise, lengths)):
+        if iterations == MAX_ITERATIONS:
             rejected = True
             break
+        iterations += 1
         previous, fit = fit, fitter.fit(fit.peaks + new)
         mean_square = _mean_square(raw, fit)
         gained = mean_square < 0.999 * least
@@ -73,6 +67,31 @@ def signal_to_noise(peaks: Peaks, residuals: Floats, lengths: Lengths) -> Floats
         if np.isfinite(near).any():
             ratios[index] = height / max(np.nanmax(np.abs(near)), 1e-9 * height)
     return ratios
+
+
+def _first_fit(
+    raw: Floats, denoised: Floats, carried: Peaks, model: PeakModel, slope_noise: float
+) -> tuple[JointFitter, JointFit]:
+    """The first iteration. It also tells whether the slope through the minima can be trusted."""
+    noise = robust_rms(raw - denoised)
+    fitter = JointFitter(denoised, model, noise, tilted=True)
+    fit = fitter.fit(carried)
+    new = _flagged_peaks(denoised, fit, slope_noise, model.lengths)
+    new += _hidden_peaks(denoised - fit.pulses, fit.peaks, slope_noise, model.lengths)
+    if len(new):
+        fit = fitter.fit(fit.peaks + new)
+    if np.ptp(fit.offset) > noise:
+        return fitter, fit
+    fitter = JointFitter(denoised, model, noise, tilted=False)
+    return fitter, fitter.fit(fit.peaks)
+
+
+def _flagged_peaks(denoised: Floats, fit: JointFit, slope_noise: float, lengths: Lengths) -> Peaks:
+    """A model peak at the maximum of each interval flagged in the residuals."""
+    residuals = denoised - fit.offset - fit.pulses
+    noise = np.hypot(slope_noise, _MODEL_ERROR * fit.pulses / lengths.rise)
+    tops = flag_peaks(residuals, noise, lengths)
+    return Peaks(tops - lengths.rise, np.abs(residuals[tops]))
 
 
 def _mean_square(raw: Floats, fit: JointFit) -> float:

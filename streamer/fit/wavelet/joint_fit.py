@@ -10,6 +10,7 @@ from streamer.fit.wavelet.model import PeakModel, Peaks
 _MAX_STEPS = 30
 _CONVERGED = 1e-4
 _DUPLICATE_RISES = 0.4
+_LEAST_SIGNIFICANCE = 3.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,32 +26,39 @@ class JointFitter:
     """Fits peaks and a free offset to one piece of data, in which NaN is left out.
 
     The offset is there because minima lie below the true baseline. Each long gap starts a new one.
+    With `tilted` it has a free slope too. `noise` is the rms of the raw samples.
     """
 
-    def __init__(self, signal: Floats, model: PeakModel) -> None:
+    def __init__(self, signal: Floats, model: PeakModel, noise: float, tilted: bool) -> None:
+        self._noise = noise
         self._model = model
         self._count = len(signal)
         present = np.isfinite(signal)
+        self._present = present
         self._positions = np.flatnonzero(present).astype(float)
         self._data = signal[present]
         stretch = np.zeros(len(signal), dtype=np.int64)
         for start, stop in runs(~present):
             if start > 0 and stop < len(signal) and stop - start > model.lengths.measured:
                 stretch[stop:] += 1
-        self._offsets = (stretch == np.arange(stretch[-1] + 1)[:, None]).astype(float)
-        self._levels = self._offsets[:, present] / np.sqrt(np.bincount(stretch[present]))[:, None]
+        terms = (stretch == np.arange(stretch[-1] + 1)[:, None]).astype(float)
+        if tilted and len(self._data) > len(terms):
+            terms = np.vstack((terms, np.linspace(-1, 1, len(signal))))
+        # Combined so that they are orthonormal over the samples present.
+        factor = np.linalg.cholesky(terms[:, present] @ terms[:, present].T)
+        self._terms = np.linalg.inv(factor) @ terms
+        self._levels = self._terms[:, present]
 
     def fit(self, peaks: Peaks) -> JointFit:
-        """Refine the peaks. Non-positive ones are dropped and near-duplicates merged."""
+        """Refine the peaks, and again whenever some have had to be merged or dropped."""
         while len(peaks):
             fitted = self._minimise(peaks)
             peaks = self._tidy(fitted)
             if len(peaks) == len(fitted):
                 break
         pulses = self._model.draw(peaks, self._count)
-        rest = self._data - pulses[self._positions.astype(np.intp)]
-        means = self._levels @ rest / self._levels.sum(axis=1)
-        return JointFit(peaks, means @ self._offsets, pulses)
+        offset = self._levels @ (self._data - pulses[self._present]) @ self._terms
+        return JointFit(peaks, offset, pulses)
 
     def height_errors(self, peaks: Peaks) -> Floats:
         """Each height's standard deviation under white noise of unit rms."""
@@ -91,9 +99,17 @@ class JointFitter:
         return peaks
 
     def _tidy(self, peaks: Peaks) -> Peaks:
-        """Without this, a large pulse ends up shared among several peaks."""
+        """Merge near-duplicates and drop non-positive peaks, or else the least significant one.
+
+        Without this a large pulse is shared among several peaks, and rows of them mimic drift.
+        """
         peaks = peaks[np.argsort(peaks.onsets)]
         apart = np.diff(peaks.onsets, prepend=-np.inf) > _DUPLICATE_RISES * self._model.lengths.rise
         firsts = np.flatnonzero(apart)
         merged = Peaks(peaks.onsets[firsts], np.add.reduceat(peaks.heights, firsts))
-        return merged[merged.heights > 0]
+        kept = merged[merged.heights > 0]
+        if len(kept) == len(peaks):
+            as_noise = kept.heights / self.height_errors(kept)
+            if as_noise.min() < _LEAST_SIGNIFICANCE * self._noise:
+                return kept[np.arange(len(kept)) != np.argmin(as_noise)]
+        return kept

@@ -70,7 +70,7 @@ def add_candidates(
         if top not in search or not denoised[top] - denoised[around.start] > least_height:
             continue
         if np.isfinite(raw[around]).all():
-            found = _measure(raw[around], denoised[around], lengths, rate_hz)
+            found = _measure(raw[around], denoised[around], rate_hz)
             if found is not None:
                 kept = sorted([*kept, found], key=lambda one: -one.height)[:_KEPT_CANDIDATES]
     return kept
@@ -85,7 +85,7 @@ def most_typical(candidates: list[Candidate]) -> PulseShape:
     return candidates[int(np.argmin(distances @ heights))].shape
 
 
-def _measure(raw: Floats, denoised: Floats, lengths: Lengths, rate_hz: float) -> Candidate | None:
+def _measure(raw: Floats, denoised: Floats, rate_hz: float) -> Candidate | None:
     """Cut out the pulse whose maximum is the middle sample, unless it is low or not pulse-like.
 
     A two-exponential fit gives the onset, the level and the tail's decay. The rest is data.
@@ -102,10 +102,12 @@ def _measure(raw: Floats, denoised: Floats, lengths: Lengths, rate_hz: float) ->
         pulse = two_exponential(positions - onset, np.exp(log_rise), np.exp(log_decay))
         return np.asarray(height * pulse + level - raw)
 
-    log_width = np.log(lengths.width)
+    # Start from the pulse's own width at half height: the shape in use may be far off.
+    half_up = int(np.flatnonzero(denoised[:middle] < 0.5)[-1])
+    log_width = np.log(max(np.sum(denoised[half_up:] > 0.5) / 1.15, 1.0))
     result = least_squares(
         misfit,
-        [max(middle - lengths.rise, 0), 1, 0, log_width - 1.3, log_width - 0.3],
+        [max(half_up - 0.1 * np.exp(log_width), 0), 1, 0, log_width - 1.3, log_width - 0.3],
         bounds=([0, 0, -1, *[log_width - 6] * 2], [middle, 2, 1, *[log_width + 2] * 2]),
     )
     onset, height, level = result.x[:3]
