@@ -1,12 +1,15 @@
 """The settings, from a TOML file and from flags, checked by one model."""
 
 import difflib
+import re
 import tomllib
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Annotated, Any, Self, get_args
+from typing import Annotated, Any, Literal, NamedTuple, Self, get_args
+from urllib.parse import urlsplit
 
 from pydantic import (
+    AfterValidator,
     BaseModel,
     ConfigDict,
     Field,
@@ -21,6 +24,10 @@ from streamer.errors import InputError
 from streamer.stream.records import Method, Polarity
 
 Positive = Annotated[float, Field(gt=0, allow_inf_nan=False, strict=True)]
+Count = Annotated[int, Field(gt=0, lt=2**31, strict=True)]
+
+USUAL_MQTT_PORT = 1883
+_FLAG_NAMES = {("feed", "address"): "feed", ("mqtt", "broker"): "mqtt"}
 
 
 class Section(BaseModel):
@@ -53,11 +60,115 @@ class AnalysisConfig(Section):
         return self
 
 
+class FeedConfig(Section):
+    """Where samples come from, and the limits on what is accepted."""
+
+    address: str | None = None
+    format: Literal["json"] = "json"
+    stale_s: Positive = 30.0
+    """Wall seconds of silence after which a channel settles what is pending."""
+    shutdown_s: Positive = 30.0
+    """Wall seconds that a shutdown may spend on the backlog."""
+    max_channels: Count = 4096
+    max_message_bytes: Annotated[Count, Field(ge=1024)] = 16 * 2**20
+    max_backlog_bytes: Count = 256 * 2**20
+
+    @field_validator("address")
+    @classmethod
+    def _is_endpoint(cls, address: str | None) -> str | None:
+        if address is None or address.startswith("ipc://"):
+            return address
+        parts = re.fullmatch(r"tcp://[^\s*/]+:([0-9]{1,5})", address)
+        if not (parts and 0 < int(parts[1]) < 2**16):
+            raise ValueError(f"should be the DAQ's address as tcp://HOST:PORT, not {address!r}")
+        return address
+
+
+class BrokerAddress(NamedTuple):
+    """Where an MQTT broker listens."""
+
+    host: str
+    port: int
+
+    @classmethod
+    def parse(cls, url: str) -> Self:
+        """Read `mqtt://HOST[:PORT]`. An error never repeats the text, which may hold a password."""
+        problem = ValueError("should be mqtt://HOST:PORT, with no user, password or path")
+        try:
+            parts = urlsplit(url)
+            host, port = (parts.hostname or "").encode("idna").decode(), parts.port
+        except ValueError:
+            raise problem from None
+        extras = "@" in parts.netloc or parts.path.strip("/") or parts.query or parts.fragment
+        if parts.scheme != "mqtt" or not host or port == 0 or extras:
+            raise problem
+        return cls(host, port or USUAL_MQTT_PORT)
+
+    def __str__(self) -> str:
+        host = f"[{self.host}]" if ":" in self.host else self.host
+        return f"mqtt://{host}:{self.port}"
+
+
+class MqttConfig(Section):
+    """Where results go."""
+
+    broker: str | None = None
+    """Without one, the embedded broker is started."""
+    embedded_port: Annotated[int, Field(ge=0, lt=2**16, strict=True)] | None = None
+    """0 takes any free port. Left out, the usual port is tried first."""
+    prefix: str = "streamer"
+    refresh_s: Annotated[Positive, Field(ge=0.1)] = 5.0
+    """Wall seconds between two spectra or statuses of a channel."""
+    max_queued_peaks: Count = 200_000
+
+    @field_validator("broker")
+    @classmethod
+    def _is_url(cls, broker: str | None) -> str | None:
+        return None if broker is None else str(BrokerAddress.parse(broker))
+
+    @field_validator("prefix")
+    @classmethod
+    def _is_topic(cls, prefix: str) -> str:
+        if len(prefix) > 256 or not re.fullmatch(r"[\w.-]+(/[\w.-]+)*/?", prefix):
+            raise ValueError(
+                "should be up to 256 letters, digits, '.', '_' or '-', in levels joined by '/', "
+                f"not {prefix!r}"
+            )
+        return prefix.removesuffix("/")
+
+
+def _rising(limits: tuple[float, float]) -> tuple[float, float]:
+    if limits[0] >= limits[1]:
+        raise ValueError("should be [lowest, highest], with the lowest energy first")
+    return limits
+
+
+_Energy = Annotated[float, Field(allow_inf_nan=False, strict=True)]
+_EnergyRange = Annotated[tuple[_Energy, _Energy], AfterValidator(_rising)]
+_SpanName = Annotated[str, Field(min_length=1, max_length=32)]
+
+
+class SpectraConfig(Section):
+    """The rolling energy spectra. Spans are in sample time."""
+
+    span_s: Positive = 3600.0
+    """Of the main spectrum, and of the rate and live fraction in a channel's status."""
+    further_spans_s: dict[_SpanName, Positive] = {"10min": 600.0, "24h": 86400.0}
+    bins: Annotated[Count, Field(le=16384)] = 200
+    range: _EnergyRange | None = None
+    """Left out, the range follows the energies seen."""
+    ranges: dict[str, _EnergyRange] = {}
+    """By channel, in place of `range`."""
+
+
 class Config(Section):
-    """The whole file: `[analysis]` for all channels, and `[channels.NAME]` for what differs."""
+    """The whole file. `[analysis]` is for all channels, and `[channels.NAME]` for what differs."""
 
     analysis: AnalysisConfig = AnalysisConfig()
     channels: dict[str, AnalysisConfig] = {}
+    feed: FeedConfig = FeedConfig()
+    mqtt: MqttConfig = MqttConfig()
+    spectra: SpectraConfig = SpectraConfig()
 
     @field_validator("channels", mode="before")
     @classmethod
@@ -138,7 +249,8 @@ def _explain(problem: ErrorDetails, path: Path | None, flags: Mapping[str, Any])
     for key in keys:
         flagged = flagged.get(key) if isinstance(flagged, Mapping) else None
     if flagged is not None and not isinstance(flagged, Mapping):
-        return f"--{keys[-1].replace('_', '-')}: {fix}"
+        flag = _FLAG_NAMES.get((keys[0], keys[-1]), keys[-1].replace("_", "-"))
+        return f"--{flag}: {fix}"
     return f"{path}: {'.'.join(keys)}: {fix}" if path else fix
 
 

@@ -1,0 +1,27 @@
+"""`streamer demo`."""
+
+import math
+from typing import Annotated
+
+import typer
+
+from streamer.errors import InputError
+
+
+def demo(
+    speed: Annotated[float, typer.Option(metavar="N", help="Times real time.")] = 10.0,
+    duration: Annotated[
+        float | None, typer.Option(metavar="S", help="Stop after this many wall seconds.")
+    ] = None,
+    no_browser: Annotated[bool, typer.Option("--no-browser", help="Open no web browser.")] = False,
+) -> None:
+    """Run three simulated cells, a broker and the monitor together."""
+    for flag, value in (("--speed", speed), ("--duration", duration)):
+        if value is not None and not 0 < value < math.inf:
+            raise InputError(f"{flag}: should be a number greater than 0, not {value:g}")
+
+    from streamer.service.demo import simulated_lab
+    from streamer.service.foreground import run_in_foreground
+
+    with simulated_lab(speed) as config:
+        run_in_foreground(config, f"streamer demo, at {speed:g} times real time", duration)

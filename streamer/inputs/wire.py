@@ -1,0 +1,81 @@
+"""Turns the payload of one feed message into samples."""
+
+import json
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from streamer.errors import InputError
+from streamer.fit.arrays import Floats
+
+MAX_NAME_CHARACTERS = 128
+MAX_INDEX = 2**53
+MAX_TIME_S = 1e11
+_SAMPLE_TYPES = {float, type(None)}
+
+
+@dataclass(frozen=True, slots=True)
+class Block:
+    """The samples of one message by channel name, with NaN for a missing one."""
+
+    samples: dict[str, Floats]
+    index: int | None = None
+    time_s: float | None = None
+    problem: str | None = None
+    """Why some channel of the message was left out, if one was."""
+
+
+def decode_json(payload: bytes) -> Block:
+    """Read `{"index": ..., "time": ..., "samples": {name: [...]}}` or raise `InputError`."""
+    try:
+        # With integers read as floats, one with hundreds of digits cannot overflow later.
+        message = json.loads(payload, parse_int=float)
+    except RecursionError:
+        raise InputError("the JSON is nested too deeply") from None
+    except ValueError as error:
+        raise InputError(f"not JSON ({error}); it starts with {payload[:40]!r}") from None
+    if not isinstance(message, dict) or not isinstance(message.get("samples"), dict):
+        raise InputError('expected an object such as {"samples": {"A": [100.2, 99.8]}}')
+    samples, problem = _channels(message["samples"])
+    return Block(samples, _index(message.get("index")), _time(message.get("time")), problem)
+
+
+DECODERS: dict[str, Callable[[bytes], Block]] = {"json": decode_json}
+
+
+def _channels(entries: dict[str, object]) -> tuple[dict[str, Floats], str | None]:
+    # One array for the whole message: a numpy call per channel would cost more than the parsing.
+    flat: list[float | None] = []
+    places: dict[str, slice] = {}
+    problem = None
+    for name, entry in entries.items():
+        values: list[Any] = entry if isinstance(entry, list) else [entry]
+        if not (0 < len(name) <= MAX_NAME_CHARACTERS and name.isprintable()):
+            problem = (
+                f"channel name {name[:40]!r} must be 1 to {MAX_NAME_CHARACTERS} "
+                "printable characters"
+            )
+        elif not _SAMPLE_TYPES.issuperset(map(type, values)):
+            problem = f"samples of channel {name!r} must be numbers or null"
+        elif values:
+            places[name] = slice(len(flat), len(flat) + len(values))
+            flat += values
+    array = np.array(flat, dtype=np.float64)
+    array[np.isinf(array)] = np.nan
+    return {name: array[place] for name, place in places.items()}, problem
+
+
+def _index(value: object) -> int | None:
+    if value is None:
+        return None
+    if isinstance(value, float) and 0 <= value < MAX_INDEX and value.is_integer():
+        return int(value)
+    raise InputError(f'"index" must be a whole number from 0 to 2^53, not {value!r:.40}')
+
+
+def _time(value: object) -> float | None:
+    if value is None or (isinstance(value, float) and abs(value) < MAX_TIME_S):
+        return value
+    raise InputError(f'"time" must be Unix time in seconds, not {value!r:.40}')

@@ -1,0 +1,40 @@
+"""Where each kind of message goes, and how carefully."""
+
+from dataclasses import dataclass
+from enum import Enum, auto
+from urllib.parse import quote
+
+
+class Delivery(Enum):
+    """What the outbox and the broker do with a message."""
+
+    HINT = auto()
+    """QoS 0. Worthless when late, so it does not outlast an outage."""
+    EVENT = auto()
+    """QoS 1. Each one is delivered, in order."""
+    STATE = auto()
+    """QoS 1, retained. Only the newest of a topic matters."""
+
+
+@dataclass(frozen=True, slots=True)
+class Publication:
+    """A JSON payload and its topic below the prefix."""
+
+    topic: str
+    payload: str
+    delivery: Delivery
+
+    @property
+    def qos(self) -> int:
+        """The MQTT quality of service."""
+        return 0 if self.delivery is Delivery.HINT else 1
+
+    @property
+    def retain(self) -> bool:
+        """Whether the broker keeps it for later subscribers."""
+        return self.delivery is Delivery.STATE
+
+
+def topic_level(name: str) -> str:
+    """A name as one topic level. Percent-encoding is reversible, so no two names clash."""
+    return quote(name, safe="")

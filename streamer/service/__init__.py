@@ -1,0 +1,1 @@
+"""The running monitor: the one place that wires feed, analysis and outputs together."""

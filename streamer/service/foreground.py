@@ -1,0 +1,49 @@
+"""The monitor as a program: signals, the console and the event loop."""
+
+import asyncio
+import signal
+import sys
+from collections.abc import Callable
+
+from rich.console import Console
+
+from streamer.config import Config
+from streamer.outputs.terminal import log_to, show
+from streamer.service.serve import Running, serve
+
+
+def run_in_foreground(config: Config, title: str, duration_s: float | None = None) -> None:
+    """Monitor until a signal comes or `duration_s` wall seconds have passed."""
+    console = Console() if sys.stdout.isatty() else Console(stderr=True, force_interactive=False)
+    log_to(console)
+
+    async def display(running: Running) -> None:
+        broker, topics = running.broker, f"{config.mqtt.prefix}/+/peak"
+        print(f"Feed:   {config.feed.address}")
+        print(f"Broker: {broker}")
+        print(f"Peaks:  mosquitto_sub -h {broker.host} -p {broker.port} -t '{topics}'", flush=True)
+        await show(console, running.overview, title)
+
+    async def monitor() -> None:
+        stop = asyncio.Event()
+        _on_stop_signals(stop.set)
+        if duration_s is not None:
+            asyncio.get_running_loop().call_later(duration_s, stop.set)
+        await serve(config, stop, display)
+
+    # aiomqtt needs the selector loop, which is not the default on Windows.
+    with asyncio.Runner(loop_factory=asyncio.SelectorEventLoop) as runner:
+        runner.run(monitor())
+
+
+def _on_stop_signals(stop: Callable[[], None]) -> None:
+    loop = asyncio.get_running_loop()
+    if sys.platform == "win32":
+        for number in (signal.SIGINT, signal.SIGTERM):
+            signal.signal(number, lambda *_: loop.call_soon_threadsafe(stop))
+    else:
+        loop.add_signal_handler(signal.SIGINT, stop)
+        loop.add_signal_handler(signal.SIGTERM, stop)
+        # A closed terminal stops the monitor cleanly, unless it was started with nohup.
+        if signal.getsignal(signal.SIGHUP) is not signal.SIG_IGN:
+            loop.add_signal_handler(signal.SIGHUP, stop)

@@ -1,0 +1,175 @@
+"""The synchronous core: blocks and times go in, publications come out."""
+
+import heapq
+import logging
+import math
+from dataclasses import dataclass
+
+from streamer.config import Config
+from streamer.inputs.template import engine_settings
+from streamer.inputs.wire import Block
+from streamer.outputs.messages import ChannelState, PeakMessage
+from streamer.outputs.terminal import CellView
+from streamer.outputs.topics import Delivery, Publication
+from streamer.service import reports
+from streamer.service.cell import Cell
+from streamer.service.throttle import ThrottledLog
+from streamer.stream.channel import Channel
+from streamer.stream.peak import Stretch
+from streamer.watch.history import History
+
+log = logging.getLogger(__name__)
+
+_GOLDEN_RATIO = (math.sqrt(5) - 1) / 2
+_CHANNELS_ANNOUNCED = 10
+_SUSPICIOUS_CLOCK_JUMPS = 3
+
+
+@dataclass(frozen=True, slots=True)
+class Moment:
+    """One instant on both wall clocks. Intervals use the one that never steps."""
+
+    unix_s: float
+    monotonic_s: float
+
+
+class Monitor:
+    """Discovers channels and keeps a cell for each. A cell that raises stops no other."""
+
+    def __init__(self, config: Config) -> None:
+        self.cells: dict[str, Cell] = {}
+        self.views: dict[str, CellView] = {}
+        self.peaks = 0
+        self.analysis_errors = 0
+        self._config = config
+        # Read now, so that a bad template stops the start and not a channel hours later.
+        self._shared_settings = engine_settings(config.analysis)
+        self._own_settings = {name: engine_settings(own) for name, own in config.channels.items()}
+        self._unpreviewed: dict[str, Cell] = {}
+        self._refreshes: list[tuple[float, str]] = []
+        self._clock_jumps: dict[str, int] = {}
+        self._made: list[Publication] = []
+        self._log = ThrottledLog()
+
+    def receive(self, block: Block, arrival: Moment) -> bool:
+        """Analyse a block. False if some of it was left out for the limit on channels."""
+        whole = True
+        for name, samples in block.samples.items():
+            cell = self.cells.get(name) or self._discover(name, arrival)
+            if cell is None:
+                whole = False
+                continue
+            cell.heard_s = arrival.monotonic_s
+            if cell.condition == "stale":
+                cell.condition = None
+            self._unpreviewed[name] = cell
+            try:
+                if settled := cell.channel.receive(
+                    samples, block.index, block.time_s, arrival.unix_s
+                ):
+                    self._publish_peaks(cell, settled, arrival)
+            except Exception:
+                self._fail(cell)
+        return whole
+
+    def preview(self) -> None:
+        """Look for new pulses in the channels that have had samples since the last call."""
+        for cell in self._unpreviewed.values():
+            try:
+                for peak in cell.channel.previews():
+                    message = reports.peak_message(peak)
+                    self._made.append(reports.about(cell, "preview", message, Delivery.HINT))
+            except Exception:
+                self._note_error(cell)
+        self._unpreviewed.clear()
+
+    def tick(self, now: Moment, read_until_s: float) -> None:
+        """Settle silent channels and refresh those that are due.
+
+        All that arrived before `read_until_s` has been received, so a backlog is not silence.
+        """
+        stale_s, refresh_s = self._config.feed.stale_s, self._config.mqtt.refresh_s
+        for cell in self.cells.values():
+            if read_until_s - cell.heard_s >= stale_s and cell.condition != "stale":
+                self._log.warning("Channel %s has been silent for %g s", cell.name, stale_s)
+                self._settle(cell, "stale", now)
+        while self._refreshes and self._refreshes[0][0] <= now.monotonic_s:
+            due_s, name = self._refreshes[0]
+            periods = (now.monotonic_s - due_s) // refresh_s + 1
+            heapq.heapreplace(self._refreshes, (due_s + periods * refresh_s, name))
+            if self.cells[name].condition != "stale":
+                self._refresh(self.cells[name], now)
+
+    def close(self, now: Moment) -> None:
+        """Settle what is pending in every channel."""
+        for cell in self.cells.values():
+            self._settle(cell, "stopped", now)
+
+    def collect(self) -> list[Publication]:
+        """Hand over what has been made since the last call."""
+        made, self._made = self._made, []
+        return made
+
+    def _discover(self, name: str, arrival: Moment) -> Cell | None:
+        known, spectra = len(self.cells), self._config.spectra
+        if known >= self._config.feed.max_channels:
+            return None
+        if known < _CHANNELS_ANNOUNCED:
+            log.info("Found channel %s", name)
+        channel = Channel(name, self._own_settings.get(name, self._shared_settings))
+        history = History(keep_s=max([spectra.span_s, *spectra.further_spans_s.values()]))
+        self.cells[name] = Cell(channel, history, heard_s=arrival.monotonic_s)
+        # Golden-ratio phases spread any number of cells evenly over the period.
+        phase_s = known * _GOLDEN_RATIO % 1 * self._config.mqtt.refresh_s
+        heapq.heappush(self._refreshes, (arrival.monotonic_s + phase_s, name))
+        return self.cells[name]
+
+    def _publish_peaks(self, cell: Cell, settled: list[Stretch], now: Moment) -> None:
+        messages = [reports.peak_message(peak) for peak in cell.record(settled)]
+        self._made += [reports.about(cell, "peak", each, Delivery.EVENT) for each in messages]
+        self.peaks += len(messages)
+        if messages:
+            self._update_view(cell, now, messages[-1])
+
+    def _settle(self, cell: Cell, condition: ChannelState, now: Moment) -> None:
+        try:
+            self._publish_peaks(cell, cell.channel.flush(), now)
+        except Exception:
+            self._fail(cell)
+        cell.condition = condition
+        self._refresh(cell, now)
+
+    def _refresh(self, cell: Cell, now: Moment) -> None:
+        try:
+            status = self._update_view(cell, now).status
+            self._made += reports.energy_spectra(cell, self._config.spectra)
+            self._made.append(reports.about(cell, "status", status, Delivery.STATE))
+            self._made += reports.noise_spectrum(cell)
+        except Exception:
+            self._note_error(cell)
+        self._check_rate(cell)
+
+    def _update_view(self, cell: Cell, now: Moment, peak: PeakMessage | None = None) -> CellView:
+        if peak is None and cell.name in self.views:
+            peak = self.views[cell.name].last_peak
+        status = reports.channel_status(cell, self._config.spectra.span_s, now.unix_s)
+        self.views[cell.name] = CellView(status, peak)
+        return self.views[cell.name]
+
+    def _check_rate(self, cell: Cell) -> None:
+        jumps = cell.channel.clock_jumps
+        if jumps >= self._clock_jumps.get(cell.name, 0) + _SUSPICIOUS_CLOCK_JUMPS:
+            self._clock_jumps[cell.name] = jumps
+            self._log.warning(
+                "The times of channel %s keep departing from %g Hz; check --rate",
+                cell.name,
+                cell.channel.settings.rate_hz,
+            )
+
+    def _fail(self, cell: Cell) -> None:
+        self._note_error(cell)
+        cell.start_over()
+
+    def _note_error(self, cell: Cell) -> None:
+        self.analysis_errors += 1
+        self._log.warning("The analysis of channel %s failed", cell.name, traceback=True)

@@ -1,0 +1,101 @@
+"""Turns the state of a cell into MQTT messages."""
+
+from dataclasses import asdict
+
+from streamer.config import SpectraConfig
+from streamer.outputs.messages import (
+    ChannelStatus,
+    Message,
+    NoiseMessage,
+    PeakMessage,
+    ServiceStatus,
+    SpectrumMessage,
+)
+from streamer.outputs.topics import Delivery, Publication, topic_level
+from streamer.service.cell import Cell
+from streamer.stream.peak import Peak
+from streamer.watch.spectrum import histogram, upper_edge
+
+
+def about(cell: Cell, leaf: str, message: Message, delivery: Delivery) -> Publication:
+    """A message on one of the cell's topics."""
+    return Publication(f"{topic_level(cell.name)}/{leaf}", message.model_dump_json(), delivery)
+
+
+def about_service(status: ServiceStatus) -> Publication:
+    """The monitor's own status on its topic."""
+    return Publication("status", status.model_dump_json(), Delivery.STATE)
+
+
+def peak_message(peak: Peak) -> PeakMessage:
+    """A peak or a preview."""
+    return PeakMessage(**asdict(peak))
+
+
+def channel_status(cell: Cell, span_s: float, unix_s: float) -> ChannelStatus:
+    """The cell's status now, with rate and live fraction over the last `span_s`."""
+    engine, recent, counts = cell.channel.engine.status(), cell.history.last(span_s), cell.counts
+    return ChannelStatus(
+        channel=cell.name,
+        timestamp=unix_s,
+        state=cell.condition or ("learning" if engine.shape_source == "learning" else "running"),
+        rate=recent.rate_hz,
+        rate_error=recent.rate_error_hz,
+        baseline=engine.baseline,
+        noise_rms=engine.noise_rms,
+        chi2=engine.chi2,
+        live_fraction=recent.live_fraction,
+        settled_until=cell.settled_until,
+        samples=counts.samples,
+        missing_samples=counts.missing,
+        duplicate_samples=counts.duplicates,
+        restarts=counts.restarts,
+        peaks=cell.peaks,
+    )
+
+
+def energy_spectra(cell: Cell, config: SpectraConfig) -> list[Publication]:
+    """One spectrum for each span, all with the same edges so that they can be compared."""
+    low, high = config.ranges.get(cell.name) or config.range or (0.0, _follow_energies(cell))
+    further = config.further_spans_s.items()
+    spans_s = {f"spectrum/{topic_level(name)}": span_s for name, span_s in further}
+    publications = []
+    for leaf, span_s in {"spectrum": config.span_s, **spans_s}.items():
+        seen = cell.history.last(span_s)
+        message = SpectrumMessage(
+            channel=cell.name,
+            timestamp=_end_of_spans(cell),
+            **vars(histogram(seen.energies, low, high, config.bins)),
+            live_time=seen.live_s,
+            span=span_s,
+            unit=cell.channel.settings.unit,
+        )
+        publications.append(about(cell, leaf, message, Delivery.STATE))
+    return publications
+
+
+def noise_spectrum(cell: Cell) -> list[Publication]:
+    """The noise spectrum, or nothing while there are too few residuals."""
+    if (spectrum := cell.channel.engine.noise_spectrum()) is None:
+        return []
+    frequencies_hz, density = spectrum
+    message = NoiseMessage(
+        channel=cell.name,
+        timestamp=_end_of_spans(cell),
+        frequencies=frequencies_hz.tolist(),
+        density=density.tolist(),
+    )
+    return [about(cell, "noise", message, Delivery.STATE)]
+
+
+def _follow_energies(cell: Cell) -> float:
+    noise = cell.channel.engine.status().noise_rms * cell.channel.settings.gain
+    energies = cell.history.last(cell.history.keep_s).energies
+    cell.spectrum_top = upper_edge(energies, noise, cell.spectrum_top)
+    return cell.spectrum_top
+
+
+def _end_of_spans(cell: Cell) -> float:
+    if cell.settled_until is None:
+        return cell.channel.timeline.origin_timestamp
+    return cell.settled_until

@@ -1,0 +1,89 @@
+"""Starts broker, publisher and worker, and stops them in the order that loses nothing."""
+
+import asyncio
+import contextlib
+import logging
+import time
+from collections.abc import AsyncIterator, Callable, Coroutine
+from dataclasses import dataclass
+
+import streamer
+from streamer.config import BrokerAddress, Config, MqttConfig
+from streamer.errors import InputError
+from streamer.inputs.feed import Feed
+from streamer.outputs.broker import embedded_broker
+from streamer.outputs.messages import ServiceStatus
+from streamer.outputs.mqtt import MqttPublisher
+from streamer.outputs.outbox import Outbox
+from streamer.outputs.terminal import Overview
+from streamer.outputs.topics import Publication
+from streamer.service.reports import about_service
+from streamer.service.worker import Worker
+
+log = logging.getLogger(__name__)
+
+_LAST_DELIVERY_S = 20.0
+
+
+@dataclass(frozen=True)
+class Running:
+    """What a display is told about the monitor."""
+
+    broker: BrokerAddress
+    overview: Callable[[], Overview]
+
+
+Display = Callable[[Running], Coroutine[None, None, None]]
+
+
+async def serve(config: Config, stop: asyncio.Event, *displays: Display) -> None:
+    """Monitor the feed until `stop` is set. Displays run beside it and are cancelled after it."""
+    if config.feed.address is None:
+        raise InputError("no feed: pass --feed tcp://HOST:PORT, or set address under [feed]")
+    outbox = Outbox(config.mqtt.max_queued_peaks)
+    async with contextlib.AsyncExitStack() as stack:
+        feed = stack.enter_context(contextlib.closing(Feed(config.feed.address, config.feed)))
+        worker = Worker(config, feed, outbox)
+        broker = await stack.enter_async_context(_broker(config.mqtt))
+        for display in displays:
+            running = Running(broker, lambda: worker.overview)
+            await stack.enter_async_context(_task(display(running)))
+        publisher = MqttPublisher(broker, config.mqtt.prefix, outbox, _last_will)
+        publishing = await stack.enter_async_context(_task(publisher.run()))
+        stopped = await stack.enter_async_context(_task(stop.wait()))
+        working = asyncio.create_task(asyncio.to_thread(worker.run))
+        try:
+            await asyncio.wait([stopped, working, publishing], return_when=asyncio.FIRST_COMPLETED)
+        finally:
+            log.info("Stopping: settling what is pending")
+            worker.stopping.set()
+            await asyncio.wait([working])
+            publisher.finish()
+            await asyncio.wait([publishing], timeout=_LAST_DELIVERY_S)
+            if outbox.waiting_events:
+                log.error("%d peaks could not be delivered to %s", outbox.waiting_events, broker)
+        working.result()
+
+
+def _broker(config: MqttConfig) -> contextlib.AbstractAsyncContextManager[BrokerAddress]:
+    if config.broker is None:
+        return embedded_broker(config.embedded_port)
+    return contextlib.nullcontext(BrokerAddress.parse(config.broker))
+
+
+def _last_will() -> Publication:
+    status = ServiceStatus(timestamp=time.time(), online=False, version=streamer.__version__)
+    return about_service(status)
+
+
+@contextlib.asynccontextmanager
+async def _task(work: Coroutine[None, None, object]) -> AsyncIterator[asyncio.Task[object]]:
+    """Run `work` during the block. An error of its own is raised when the block ends."""
+    task = asyncio.create_task(work)
+    try:
+        yield task
+    finally:
+        task.cancel()
+        await asyncio.wait([task])
+    if not task.cancelled():
+        task.result()
