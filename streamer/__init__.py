@@ -1,3 +1,26 @@
 """Live pile-up fitting, spectra and alarms for cryogenic bolometers."""
 
+from importlib import import_module
+from typing import TYPE_CHECKING
+
+from streamer.errors import InputError
+
+if TYPE_CHECKING:
+    from streamer.stream.peak import Peak
+    from streamer.study.offline import Analysis, analyze
+
 __version__ = "0.1.0"
+__all__ = ["Analysis", "InputError", "Peak", "__version__", "analyze"]
+
+# Loaded on first use: the numerics take a second to import, and `streamer --help` needs none.
+_HOMES = {"Analysis": "study.offline", "analyze": "study.offline", "Peak": "stream.peak"}
+
+
+def __getattr__(name: str) -> object:
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -10,11 +10,20 @@ from typing import Annotated
 import typer
 
 import streamer
+from streamer.cli.analyze import analyze
+from streamer.cli.demo import demo
+from streamer.cli.replay import replay
+from streamer.cli.run import run
+from streamer.cli.template import template
+from streamer.cli.terminal import tell
+from streamer.cli.validate import validate
 from streamer.errors import InputError
 
 _INTERRUPTED = 128 + signal.SIGINT
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
+for command in (demo, run, analyze, replay, template, validate):
+    app.command()(command)
 
 
 def _print_version(wanted: bool) -> None:
@@ -39,20 +48,11 @@ def main() -> None:
     try:
         app(prog_name="streamer")
     except InputError as error:
-        _fail(error, status=2)
+        tell("error", str(error))
+        sys.exit(2)
     except OSError as error:
-        _fail(error, status=1)
+        tell("error", str(error))
+        sys.exit(1)
     except SystemExit as stop:
         if stop.code != _INTERRUPTED:
             raise
-
-
-def _fail(error: Exception, status: int) -> None:
-    for line in str(error).split("\n"):
-        print(f"error: {printable(line)}", file=sys.stderr)
-    sys.exit(status)
-
-
-def printable(text: str) -> str:
-    """Outside text with control characters spelt out, so that it cannot steer a terminal."""
-    return "".join(char if char.isprintable() else ascii(char)[1:-1] for char in text)

@@ -1,0 +1,101 @@
+"""Runs recordings through the engine for a person at a terminal."""
+
+import signal
+from collections import Counter
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+
+from streamer.cli.summary import describe
+from streamer.cli.terminal import printable, progress_bar, tell
+from streamer.config import Config
+from streamer.errors import InputError
+from streamer.inputs.recording import Recording, open_recording
+from streamer.outputs.peak_csv import PeakCsv
+from streamer.stream.peak import Peak
+from streamer.study.offline import OfflineRun
+
+
+def analyze_files(
+    paths: list[Path], columns: list[str], config: Config, output: Path | None
+) -> None:
+    """Print a summary of each file. A bad one is reported at the end and stops no other."""
+    if output is not None:
+        refuse_overwrite(output, paths)
+    recordings, problems = [], []
+    for path in {path.resolve(): path for path in paths}.values():
+        try:
+            recordings.append(open_recording(path, columns, config.analysis.rate))
+        except InputError as error:
+            problems.append(str(error))
+    with ExitStack() as stack:
+        table = None
+        for recording, aliases in zip(recordings, _aliases(recordings), strict=True):
+            run = OfflineRun(recording, config, aliases)
+            if output is not None and table is None:
+                table = stack.enter_context(PeakCsv(output))
+            try:
+                process(recording, run, table.write if table else lambda peaks: None)
+            except InputError as error:
+                problems.append(f"{error} (the rows before it were analysed)")
+            finally:
+                print(printable(str(recording.path)))
+                for tally in run.tallies.values():
+                    print(*(f"  {printable(line)}" for line in describe(tally)), sep="\n")
+    if table is not None:
+        print(f"Peaks written to {printable(str(output))}")
+    if problems:
+        raise InputError("\n".join(problems))
+
+
+def process(recording: Recording, run: OfflineRun, keep: Callable[[list[Peak]], None]) -> None:
+    """Analyse as far as the file and the user allow, and settle that much."""
+    with _signals_deferred() as stops, progress_bar(recording.path.name) as show:
+        try:
+            for piece in recording.pieces():
+                keep(run.feed(piece))
+                show(piece.progress)
+                if stops:
+                    break
+        finally:
+            keep(run.finish())
+    for note in recording.notes:
+        tell("note", f"{recording.path}: {note}")
+    if stops:
+        tell("note", f"{recording.path}: stopped early; the results cover only the part read")
+        raise KeyboardInterrupt
+
+
+def refuse_overwrite(output: Path, inputs: list[Path]) -> None:
+    """A slip on the command line must not cost a recording."""
+    if output.exists() and any(path.exists() and path.samefile(output) for path in inputs):
+        raise InputError(f"--output {output} would overwrite a recording; choose another name")
+
+
+@contextmanager
+def _signals_deferred() -> Iterator[list[int]]:
+    """Hold back the first stop signal: an engine cut off in mid-fit cannot settle."""
+    stops: list[int] = []
+
+    def collect(number: int, frame: object) -> None:
+        if stops:
+            raise KeyboardInterrupt
+        stops.append(number)
+
+    before = {number: signal.signal(number, collect) for number in (signal.SIGINT, signal.SIGTERM)}
+    try:
+        yield stops
+    finally:
+        for number, handler in before.items():
+            signal.signal(number, handler)
+
+
+def _aliases(recordings: list[Recording]) -> list[dict[str, str]]:
+    """For each file, `file:column` in place of the column names that another file has too."""
+    uses = Counter(name for recording in recordings for name in recording.channels)
+    stems = Counter(recording.path.stem for recording in recordings)
+    aliases = []
+    for recording in recordings:
+        label = recording.path.stem if stems[recording.path.stem] == 1 else recording.path
+        aliases.append({name: f"{label}:{name}" for name in recording.channels if uses[name] > 1})
+    return aliases

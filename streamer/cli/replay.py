@@ -1,0 +1,43 @@
+"""`streamer replay`."""
+
+import math
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from streamer.cli.options import AnalysisFlags, ColumnOption, with_analysis_flags
+from streamer.cli.terminal import progress_bar, tell
+from streamer.errors import InputError
+
+
+@with_analysis_flags("rate")
+def replay(
+    file: Annotated[Path, typer.Argument(metavar="FILE", help="CSV or .npy.")],
+    bind: Annotated[str, typer.Option(metavar="tcp://HOST:PORT", help="Where to publish.")],
+    analysis: AnalysisFlags,
+    speed: Annotated[
+        float, typer.Option(metavar="N", help="Times real time; 0 for as fast as it is taken.")
+    ] = 1.0,
+    column: ColumnOption = None,
+) -> None:
+    """Publish a recording as a feed, starting when a monitor has connected."""
+    from streamer.config import load_config
+    from streamer.inputs.recording import open_recording
+    from streamer.outputs.replay import Replay
+    from streamer.stream.records import EngineSettings
+
+    if not speed >= 0:
+        raise InputError(f"--speed: should be 0 or more, not {speed:g}")
+    config = load_config(None, {"analysis": analysis})
+    recording = open_recording(file, column or [], config.analysis.rate)
+    rate_hz = recording.rate_hz or EngineSettings.rate_hz
+    with Replay(bind) as feed:
+        flag = "" if rate_hz == EngineSettings.rate_hz else f" --rate {rate_hz:.12g}"
+        print(f"Waiting for a monitor: streamer run --feed {feed.address}{flag}", flush=True)
+        feed.wait_for_subscriber()
+        with progress_bar(file.name) as show:
+            rows = feed.play(recording.pieces(), rate_hz, speed or math.inf, show)
+    for note in recording.notes:
+        tell("note", f"{file}: {note}")
+    print(f"Sent {rows} samples per channel")

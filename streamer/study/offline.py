@@ -1,0 +1,124 @@
+"""The live engine, run over a recording or an array."""
+
+from bisect import bisect_right
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from streamer.config import Config, load_config
+from streamer.errors import InputError
+from streamer.inputs.recording import Piece, Recording
+from streamer.inputs.recording.array_table import ArrayTable
+from streamer.inputs.template import engine_settings
+from streamer.stream.channel import Channel
+from streamer.stream.peak import Peak, Stretch
+from streamer.stream.records import EngineStatus
+
+
+@dataclass
+class Tally:
+    """A channel and what its settled stretches add up to."""
+
+    channel: Channel
+    peak_count: int = 0
+    live_s: float = 0.0
+    dead_s: dict[str, float] = field(default_factory=dict)
+    """Seconds by reason."""
+
+    def add(self, stretches: list[Stretch]) -> list[Peak]:
+        """Count stretches, and return their peaks."""
+        peaks = [peak for stretch in stretches for peak in stretch.peaks]
+        self.peak_count += len(peaks)
+        for stretch in stretches:
+            self.live_s += stretch.live_s
+            for span in stretch.dead:
+                seconds = self.dead_s.get(span.reason, 0.0)
+                self.dead_s[span.reason] = seconds + span.stop_s - span.start_s
+        return peaks
+
+
+class OfflineRun:
+    """Feeds the pieces of one recording to a channel for each column.
+
+    Columns that are keys of `aliases` are reported under the alias.
+    """
+
+    def __init__(
+        self, recording: Recording, config: Config, aliases: Mapping[str, str] | None = None
+    ) -> None:
+        self.tallies: dict[str, Tally] = {}
+        for column in recording.channels:
+            settings = engine_settings(config.analysis_for(column), recording.rate_hz)
+            self.tallies[column] = Tally(Channel((aliases or {}).get(column, column), settings))
+        # From each of these indices on, the index is ahead of the data row by so much.
+        self._seams = [0]
+        self._leads = [0]
+
+    def feed(self, piece: Piece) -> list[Peak]:
+        """The peaks that settle with a piece."""
+        if piece.index - piece.row != self._leads[-1]:
+            self._seams.append(piece.index)
+            self._leads.append(piece.index - piece.row)
+        peaks = []
+        for column, tally in self.tallies.items():
+            stretches = tally.channel.receive(piece.samples[column], piece.index, piece.time_s)
+            peaks += tally.add(stretches)
+        return self._in_rows(peaks)
+
+    def finish(self) -> list[Peak]:
+        """The peaks that were still pending at the end."""
+        tallies = self.tallies.values()
+        return self._in_rows([peak for one in tallies for peak in one.add(one.channel.flush())])
+
+    def _in_rows(self, peaks: list[Peak]) -> list[Peak]:
+        return [
+            replace(peak, sample=peak.sample - self._lead_at(peak.sample))
+            for peak in sorted(peaks, key=lambda peak: peak.timestamp)
+        ]
+
+    def _lead_at(self, index: float) -> int:
+        return self._leads[max(bisect_right(self._seams, index) - 1, 0)]
+
+
+@dataclass(frozen=True)
+class Analysis:
+    """What `analyze` found."""
+
+    peaks: list[Peak]
+    live_s: float
+    dead_s: float
+    status: EngineStatus
+    """The pulse shape, polarity, baseline and noise at the end."""
+
+
+def analyze(samples: ArrayLike, *, channel: str = "signal", **options: Any) -> Analysis:
+    """Find the pulses in one channel's evenly spaced samples, as `streamer analyze` does.
+
+    NaN or a mask marks a missing sample, and timestamps count seconds from the first one.
+    `options` are the analysis flags: `method`, `rate`, `rise`, `decay`, `template`, `polarity`,
+    `gain`, `unit`, `threshold` and `snr_cut`. Bad samples or options raise `InputError`.
+    """
+    recording = Recording(ArrayTable(_vector(samples)), Path("samples"))
+    plain = {
+        key: one.item() if isinstance(one, np.generic) else one for key, one in options.items()
+    }
+    run = OfflineRun(recording, load_config(None, {"analysis": plain}), {"samples": channel})
+    peaks = [peak for piece in recording.pieces() for peak in run.feed(piece)] + run.finish()
+    (tally,) = run.tallies.values()
+    return Analysis(peaks, tally.live_s, sum(tally.dead_s.values()), tally.channel.engine.status())
+
+
+def _vector(samples: ArrayLike) -> NDArray[Any]:
+    try:
+        array = np.asanyarray(samples)
+        if array.dtype == object or np.ma.is_masked(array):
+            array = np.ma.filled(array.astype(float), np.nan)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"the samples are not an array of numbers: {error}") from None
+    if array.ndim != 1 or not len(array):
+        raise InputError(f"give the samples of one channel, not an array of shape {array.shape}")
+    return array
