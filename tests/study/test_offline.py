@@ -1,3 +1,6 @@
+import doctest
+from pathlib import Path
+
 import numpy as np
 import pytest
 
@@ -37,3 +40,9 @@ def test_masked_samples_are_dead_time():
 def test_bad_input_is_refused_with_the_cause(samples, options, cause):
     with pytest.raises(streamer.InputError, match=cause):
         streamer.analyze(samples, **options)
+
+
+def test_the_example_in_the_docs_runs_as_shown():
+    page = Path(__file__).parents[2] / "docs" / "offline.md"
+    failed, attempted = doctest.testfile(str(page), module_relative=False)
+    assert (failed, attempted > 0) == (0, True)
