@@ -11,6 +11,7 @@ from streamer.fit.arrays import Floats
 
 # Closer than this, the difference of exponentials cancels to rounding error.
 _EQUAL_CONSTANTS = 1e-6
+_MIN_BLUNTNESS = 1e-3
 
 
 def peak_time(rise: float, decay: float) -> float:
@@ -71,6 +72,25 @@ class PulseShape:
     def width_s(self) -> float:
         """The time scale by which the fit's lengths grow: both constants added."""
         return self.rise_s + self.decay_s
+
+    @property
+    def bluntness(self) -> float:
+        """From 0 for an instant rise to 1 for equal constants, where it is still smooth."""
+        return 4 * self.rise_s * self.decay_s / self.width_s**2
+
+    def reshaped(self, stretch: float, bend: float) -> "PulseShape":
+        """The shape with the logarithms of its width and its bluntness changed by these amounts."""
+        factor = math.exp(stretch)
+        bluntness = min(max(self.bluntness * math.exp(bend), _MIN_BLUNTNESS), 1.0)
+        rise_s = self.width_s * (1 - math.sqrt(1 - bluntness)) / 2
+        decay_s = self.width_s - rise_s
+        table = self.table
+        if table is not None:
+            time_s = np.arange(len(table)) * self.table_step_s
+            table = table - two_exponential(time_s, self.rise_s, self.decay_s)
+            table += two_exponential(time_s, rise_s, decay_s)
+            table /= table.max()
+        return PulseShape(rise_s * factor, decay_s * factor, table, self.table_step_s * factor)
 
     def at(self, time_s: Floats) -> Floats:
         """The pulse at the given times after its onset."""

@@ -1,0 +1,60 @@
+"""Compilation of the array kernels, and the two loops that they spend their time in."""
+
+import hashlib
+from collections.abc import Callable
+from importlib import resources
+from typing import TypeVar, cast
+
+import numba
+
+from streamer.fit.arrays import Floats
+
+_Function = TypeVar("_Function", bound=Callable[..., object])
+
+# Enough to vectorise sums. Full fast-math would also assume that there is no NaN.
+_FAST_MATH = {"reassoc", "contract", "nsz", "arcp"}
+
+
+def _cache_folder() -> str:
+    """A folder named after all kernel sources: numba itself misses a change in a callee's file."""
+    package = resources.files("streamer.fit")
+    files = [*package.iterdir(), *(package / "matched").iterdir()]
+    sources = sorted(file.read_bytes() for file in files if file.name.endswith(".py"))
+    digest = hashlib.sha256(b"".join(text for text in sources if b"@kernel" in text)).hexdigest()
+    return f"{numba.config.CACHE_DIR or package / '__pycache__'}/kernels-{digest[:12]}"
+
+
+_CACHE_FOLDER = _cache_folder()
+
+
+def kernel(function: _Function) -> _Function:
+    """Compile on first use, release the interpreter lock, and keep the result on disk."""
+    options = {
+        "nogil": True,
+        "fastmath": _FAST_MATH,
+        "error_model": "numpy",
+        "no_cfunc_wrapper": True,
+    }
+    users_folder, numba.config.CACHE_DIR = numba.config.CACHE_DIR, _CACHE_FOLDER
+    try:
+        return cast(_Function, numba.njit(cache=True, **options)(function))
+    except RuntimeError:  # No writable folder anywhere: compile at every start.
+        return cast(_Function, numba.njit(**options)(function))
+    finally:
+        numba.config.CACHE_DIR = users_folder
+
+
+@kernel
+def dot(left: Floats, right: Floats) -> float:
+    """Inner product over the shorter of the two. Far cheaper to call than BLAS."""
+    total = 0.0
+    for i in range(min(len(left), len(right))):
+        total += left[i] * right[i]
+    return total
+
+
+@kernel
+def add_scaled(target: Floats, scale: float, source: Floats) -> None:
+    """`target += scale * source` over the shorter of the two."""
+    for i in range(min(len(target), len(source))):
+        target[i] += scale * source[i]

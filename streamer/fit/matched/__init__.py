@@ -1,0 +1,1 @@
+"""The default method: a whitened, joint fit of all that overlaps, grown one pulse at a time."""

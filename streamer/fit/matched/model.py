@@ -1,0 +1,34 @@
+"""What a channel is believed to look like: its pulse shape and its noise."""
+
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
+
+from streamer.fit.matched.templates import Sampling, Tables, Templates, prepare, raw_tables
+from streamer.fit.noise import NoiseModel
+from streamer.fit.shape import PulseShape
+
+
+@lru_cache(maxsize=64)
+def _shared_tables(shape: PulseShape, sampling: Sampling) -> Tables:
+    return raw_tables(shape, sampling)
+
+
+@dataclass(frozen=True, eq=False)
+class Model:
+    """`inflation` is how much noisier pulse heights have proved than `noise` predicts."""
+
+    shape: PulseShape
+    sampling: Sampling
+    noise: NoiseModel
+    inflation: float = 1.0
+
+    @cached_property
+    def templates(self) -> Templates:
+        """The tables that the kernels work from."""
+        raw = _shared_tables(self.shape, self.sampling)
+        return prepare(self.shape, self.sampling, raw, self.noise.whitener)
+
+    @property
+    def sigma(self) -> float:
+        """The rms that the fit assumes for whitened noise."""
+        return self.noise.sigma * self.inflation

@@ -1,0 +1,238 @@
+"""The iteration: detect in the residuals, refit old and new atoms together, prune, repeat."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from streamer.fit.arrays import Floats
+from streamer.fit.compiled import dot, kernel
+from streamer.fit.matched.atoms import (
+    ATOM,
+    EDGE,
+    INVERTED,
+    JUMP,
+    PULSE,
+    SPIKE,
+    STEP,
+    Atoms,
+    with_atom,
+    without_atom,
+)
+from streamer.fit.matched.search import Grid, appraise, make_grid, scan_glitches, scan_pulses
+from streamer.fit.matched.segment import Segment
+from streamer.fit.matched.solver import Solution, refit, white_residuals
+from streamer.fit.matched.templates import Templates
+
+CONVERGED, FOUND_STEP, OVERLOADED = range(3)
+
+# Beside a known pulse there are few places to look, so less evidence makes the same few fakes.
+_NEIGHBOUR_THRESHOLD = 0.72
+# Chi-square that a disturbance has to explain.
+_DISTURBANCE_GAIN = 36.0
+# Detectors are not linear: the shape is taken to be 1 % off for each 600 sigma, up to 10 %.
+_DISTORTION_PER_SIGMA = 1 / 60_000
+_MAX_DISTORTION = 0.1
+# A pulse is rigid until its likely distortion is this many sigma.
+_FLEXIBLE_SIGMAS = 4.5
+
+
+class Rules(NamedTuple):
+    """What a pursuit may add."""
+
+    first_onset: int
+    threshold: float
+    shape_error: float  # Relative uncertainty of the pulse's width and rise.
+    max_atoms: int
+    large_step: float  # Stop at a step this high, so that the caller can mask it.
+
+
+@kernel
+def distortion(significance: float, shape_error: float) -> float:
+    """Relative uncertainty of the shape of a pulse of this significance."""
+    return math.hypot(shape_error, min(abs(significance) * _DISTORTION_PER_SIGMA, _MAX_DISTORTION))
+
+
+@kernel
+def _price(kind: int, rules: Rules) -> float:
+    """The chi-square that an atom must save."""
+    return (_NEIGHBOUR_THRESHOLD * rules.threshold) ** 2 if kind == PULSE else _DISTURBANCE_GAIN
+
+
+@kernel
+def _cost(solution: Solution, rules: Rules) -> float:
+    total = solution.chi2
+    for i in range(len(solution.atoms)):
+        total += _price(solution.atoms[i]["kind"], rules)
+    return total
+
+
+@kernel
+def _fit(atoms: Atoms, segment: Segment, shape: Templates, rules: Rules) -> Solution:
+    """Refit, with large pulses free to differ a little from the template."""
+    sigmas_per_height = math.sqrt(dot(shape.probe, shape.probe)) / segment.sigma
+    for i in range(len(atoms)):
+        height = abs(atoms[i]["height"])
+        slack = height * distortion(height * sigmas_per_height, rules.shape_error)
+        is_pulse = atoms[i]["kind"] in (PULSE, INVERTED)
+        flexible = is_pulse and slack * sigmas_per_height > _FLEXIBLE_SIGMAS
+        atoms[i]["slack"] = slack if flexible else 0.0
+    return refit(atoms, segment, shape)
+
+
+@kernel
+def _prune(solution: Solution, segment: Segment, shape: Templates, rules: Rules) -> Solution:
+    """Drop, weakest first, atoms that are insignificant or that the others can stand in for."""
+    needed = np.zeros(len(solution.atoms), np.int64)
+    while True:
+        weakest, lowest = -1, 1.0
+        for i in range(len(solution.atoms)):
+            atom = solution.atoms[i]
+            if needed[i] or atom["kind"] == EDGE:
+                continue
+            # Between close pulses the linear error overstates; only a refit can tell.
+            merit = (atom["height"] / atom["error"]) ** 2 / (1.3 * _price(atom["kind"], rules))
+            if atom["kind"] == PULSE and atom["significance"] < rules.threshold:
+                merit = -1 - rules.threshold + atom["significance"]
+            if atom["kind"] == INVERTED and atom["height"] > 0:
+                merit = -1.0
+            if merit < lowest:
+                weakest, lowest = i, merit
+        if weakest < 0:
+            return solution
+        trial = _fit(without_atom(solution.atoms, weakest), segment, shape, rules)
+        if lowest < 0 or _cost(trial, rules) < _cost(solution, rules):
+            solution, needed = trial, np.zeros(len(trial.atoms), np.int64)
+        else:
+            needed[weakest] = 1
+
+
+@kernel
+def _offer(
+    offers: Atoms, kind: int, onset: float, height: float, gain: float, refused: Atoms
+) -> Atoms:
+    """Add a candidate, with its gain as `significance`, unless it was tried in vain before."""
+    for i in range(len(refused)):
+        if refused[i]["kind"] == kind and abs(refused[i]["onset"] - onset) <= refused[i]["span"]:
+            return offers
+    offers = with_atom(offers, kind, onset, height)
+    offers[-1]["significance"] = gain
+    return offers
+
+
+@kernel
+def _candidates(
+    solution: Solution,
+    segment: Segment,
+    shape: Templates,
+    rules: Rules,
+    grid: Grid,
+    refused: Atoms,
+) -> tuple[Atoms, Floats, Floats]:
+    """Atoms worth trying, with the scan's scores and freedom."""
+    residuals = white_residuals(solution, segment)
+    weighted, weights = residuals[grid.first :].copy(), segment.weights[grid.first :]
+    for i in range(len(weighted)):
+        weighted[i] *= weights[i]
+    scores, freedom = scan_pulses(weighted, solution.atoms, grid, shape)
+    offers = np.zeros(0, ATOM)
+    # A refit often gains more than the first-order estimate promises.
+    least_gain = 0.4 * _price(np.int64(PULSE), rules)
+    for i in range(len(scores)):
+        size = abs(scores[i])
+        if scores[i] > 0:
+            faint = size**2 < max(0.6 * least_gain, 0.4 * rules.threshold**2 * freedom[i])
+        else:
+            faint = size**2 < 0.6 * _DISTURBANCE_GAIN
+        before, after = scores[max(i - 1, 0)], scores[min(i + 1, len(scores) - 1)]
+        if faint or before * scores[i] > size**2 or after * scores[i] > size**2:
+            continue
+        onset, kind = float(grid.first + i * grid.stride), PULSE if scores[i] > 0 else INVERTED
+        gain, height, sigmas = appraise(kind, onset, residuals, solution, segment, shape)
+        if kind == PULSE:
+            promising = gain > least_gain and sigmas > 0.9 * rules.threshold
+        else:
+            promising = gain > _DISTURBANCE_GAIN and height < 0
+        if promising:
+            offers = _offer(offers, kind, onset, height, gain, refused)
+
+    spike_at, spike_gain, jump_at, jump_gain = scan_glitches(weighted, grid, shape, segment.sigma)
+    for kind in range(SPIKE, STEP + 1):
+        if (spike_gain if kind == SPIKE else jump_gain) < 0.4 * _DISTURBANCE_GAIN:
+            continue
+        onset = float(spike_at if kind == SPIKE else jump_at)
+        if kind == STEP:
+            onset -= 0.85 * shape.width  # It is half done where a jump fits best.
+        gain, height, _ = appraise(kind, onset, residuals, solution, segment, shape)
+        # Near the end, a step and a pulse look alike.
+        in_view = kind != STEP or onset < len(residuals) - 2.5 * shape.width
+        if gain > _DISTURBANCE_GAIN and in_view:
+            offers = _offer(offers, kind, onset, height, gain, refused)
+    return offers, scores, freedom
+
+
+@kernel
+def _best_offer(offers: Atoms, rules: Rules) -> int:
+    best, highest = 0, -math.inf
+    for i in range(len(offers)):
+        profit = offers[i]["significance"] - _price(offers[i]["kind"], rules)
+        if profit > highest:
+            best, highest = i, profit
+    return best
+
+
+@kernel
+def _with_clear_pulses(atoms: Atoms, offers: Atoms, best: int, shape: Templates) -> Atoms:
+    """Also add the strong pulses that nothing better lies near: fewer rounds, same result."""
+    for i in range(len(offers)):
+        gain = offers[i]["significance"]
+        clear = gain > max(0.02 * offers[best]["significance"], _DISTURBANCE_GAIN)
+        for j in range(len(offers)):
+            near = abs(offers[j]["onset"] - offers[i]["onset"]) < 2 * shape.width
+            clear = clear and not (near and offers[j]["significance"] > gain)
+        if clear and i != best and offers[i]["kind"] == PULSE:
+            atoms = with_atom(atoms, offers[i]["kind"], offers[i]["onset"], offers[i]["height"])
+    return atoms
+
+
+@kernel
+def pursue(
+    atoms: Atoms, segment: Segment, shape: Templates, rules: Rules
+) -> tuple[Solution, int, float, float]:
+    """Grow a fit from `atoms` until nothing significant is left.
+
+    Also returns why it ended, and the sum of squares and count of the last scan's scores where
+    no pulse is near. That sum uses the negative scores only, which no missed pulse can raise.
+    """
+    grid = make_grid(segment, shape, rules.first_onset)
+    solution = _prune(_fit(atoms.copy(), segment, shape, rules), segment, shape, rules)
+    refused = np.zeros(0, ATOM)
+    for _ in range(3 * rules.max_atoms):
+        offers, scores, freedom = _candidates(solution, segment, shape, rules, grid, refused)
+        if len(offers) == 0:
+            squares, count = 0.0, 0.0
+            for i in range(len(scores)):
+                if freedom[i] > 0.8 and scores[i] != 0:
+                    squares += 2 * min(scores[i], 0.0) ** 2
+                    count += 1
+            return solution, CONVERGED, squares * grid.stride, count * grid.stride
+        if len(solution.atoms) >= rules.max_atoms:
+            break
+        best = _best_offer(offers, rules)
+        kind, onset = offers[best]["kind"], offers[best]["onset"]
+        grown = with_atom(solution.atoms, kind, onset, offers[best]["height"])
+        if kind == PULSE and len(refused) == 0:
+            grown = _with_clear_pulses(grown, offers, best, shape)
+        trial = _prune(_fit(grown, segment, shape, rules), segment, shape, rules)
+        if _cost(trial, rules) < _cost(solution, rules) - 0.5:
+            solution = trial
+        elif len(grown) > len(solution.atoms) + 1:
+            refused = with_atom(refused, np.int64(EDGE), onset, 0.0)  # Go on one at a time.
+        else:
+            refused = with_atom(refused, kind, onset, 0.0)
+            refused[-1]["span"] = 0.0 if kind in (SPIKE, JUMP) else 1.5 * grid.stride
+        for i in range(len(solution.atoms)):
+            atom = solution.atoms[i]
+            if atom["kind"] == STEP and abs(atom["height"]) > rules.large_step:
+                return solution, FOUND_STEP, 0.0, 0.0
+    return solution, OVERLOADED, 0.0, 0.0

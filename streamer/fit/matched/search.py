@@ -1,0 +1,134 @@
+"""Where one more atom would lower chi-square the most.
+
+A cheap scan proposes places; `appraise` then projects out everything already fitted, which is
+what lets a small pulse show on the flank of a large one.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from streamer.fit.arrays import Floats
+from streamer.fit.compiled import add_scaled, dot, kernel
+from streamer.fit.matched.atoms import INVERTED, PULSE, Atoms
+from streamer.fit.matched.design import HEIGHT, fill_column, overlap, support, wave_of
+from streamer.fit.matched.segment import Segment
+from streamer.fit.matched.solver import Solution, forward_solve
+from streamer.fit.matched.templates import JUMP_WAVE, Templates
+
+
+class Grid(NamedTuple):
+    """The onsets that a scan tries, and the squared norms of a probe at each."""
+
+    first: int
+    stride: int
+    pulse_norms: Floats
+    jump_norms: Floats  # At every sample from `first`, with the baseline projected out.
+
+
+@kernel
+def make_grid(segment: Segment, shape: Templates, first: int) -> Grid:
+    """The part of a scan that does not change while atoms are added."""
+    weights = segment.weights[first:]
+    squares, probe_squares = np.empty(len(weights)), np.empty(len(shape.probe))
+    for i in range(len(squares)):
+        squares[i] = weights[i] ** 2
+    for i in range(len(probe_squares)):
+        probe_squares[i] = shape.probe[i] ** 2
+    stride = max(int(shape.peak / 6 + 0.5), 1)
+    pulse_norms = np.empty(len(weights) // stride)
+    for i in range(len(pulse_norms)):
+        pulse_norms[i] = dot(probe_squares, squares[i * stride :])
+
+    # A whitened jump is a short transient followed by a constant level.
+    jump = shape.white[JUMP_WAVE, 0]
+    level, transient = float(jump[-1]), 0.0
+    for i in range(len(shape.whitener)):
+        transient += (jump[i] - level) ** 2
+    jump_norms, after = np.empty(len(weights)), 0.0
+    for i in range(len(weights) - 1, -1, -1):
+        after += squares[i]
+        jump_norms[i] = level**2 * after + (transient + 0.1) / segment.sigma**2
+    for term in range(len(segment.basis)):
+        row, along = segment.basis[term, first:], 0.0
+        for i in range(len(weights) - 1, -1, -1):
+            along += level * weights[i] * row[i]
+            jump_norms[i] -= along**2
+    return Grid(first, stride, pulse_norms, jump_norms)
+
+
+@kernel
+def scan_pulses(
+    weighted: Floats, atoms: Atoms, grid: Grid, shape: Templates
+) -> tuple[Floats, Floats]:
+    """Rough significance of a further pulse at each grid point, and the freedom left there.
+
+    `weighted` is the white residuals times the weights, from the grid's first sample.
+    """
+    count, reach = len(grid.pulse_norms), len(shape.probe)
+    freedom = np.ones(count)
+    for index in range(len(atoms)):
+        if atoms[index]["kind"] in (PULSE, INVERTED):
+            onset = int(atoms[index]["onset"] + 0.5) - grid.first
+            lo = max((onset - reach) // grid.stride + 1, 0)
+            for i in range(lo, min((onset + reach) // grid.stride, count)):
+                freedom[i] *= shape.freedom[i * grid.stride - onset + reach]
+    scores = np.zeros(count)
+    for i in range(count):
+        if grid.pulse_norms[i] > 0 and freedom[i] > 2e-4:
+            along = dot(shape.probe, weighted[i * grid.stride :])
+            scores[i] = along / math.sqrt(grid.pulse_norms[i] * freedom[i])
+    return scores, freedom
+
+
+@kernel
+def scan_glitches(
+    weighted: Floats, grid: Grid, shape: Templates, sigma: float
+) -> tuple[int, float, int, float]:
+    """Place and rough gain in chi-square of the best spike, and of the best jump."""
+    spikes = np.zeros(len(weighted))
+    for lag in range(len(shape.whitener)):
+        add_scaled(spikes, shape.whitener[lag], weighted[lag:])
+    spike_at, spike_best, jump_at, jump_best, after = 0, 0.0, 0, 0.0, 0.0
+    for i in range(len(spikes) - 1, -1, -1):
+        after += spikes[i]
+        if abs(spikes[i]) > spike_best:
+            spike_at, spike_best = i, abs(spikes[i])
+        if after**2 > jump_best * grid.jump_norms[i] and grid.jump_norms[i] > 0:
+            jump_at, jump_best = i, after**2 / grid.jump_norms[i]
+    spike_gain = (spike_best * sigma) ** 2 / dot(shape.whitener, shape.whitener)
+    return grid.first + spike_at, spike_gain, grid.first + jump_at, jump_best
+
+
+@kernel
+def appraise(
+    kind: int,
+    onset: float,
+    residuals: Floats,
+    solution: Solution,
+    segment: Segment,
+    shape: Templates,
+) -> tuple[float, float, float]:
+    """Gain in chi-square, height and significance of one more atom, to first order in the rest."""
+    design, wave = solution.design, wave_of(kind, np.int64(HEIGHT))
+    lo, hi = support(wave, onset, 1.0, len(residuals), shape)
+    column = np.empty(hi - lo)
+    fill_column(column, wave, onset, lo, np.bool_(False), segment, shape)
+    on_baseline = np.empty(len(segment.basis))
+    for term in range(len(on_baseline)):
+        on_baseline[term] = dot(column, segment.basis[term, lo:])
+    alone = dot(column, column) - dot(on_baseline, on_baseline)
+
+    mimicked = np.empty(len(design.owner))
+    for i in range(len(mimicked)):
+        other = design.values[design.bounds[i] : design.bounds[i + 1]]
+        mimicked[i] = overlap(column, lo, other, design.first[i])
+        mimicked[i] -= dot(on_baseline, design.on_baseline[i])
+    forward_solve(solution.factor, mimicked, np.int64(0))
+    free = alone - dot(mimicked, mimicked)
+    if free <= 1e-6 * alone or alone * segment.sigma**2 < 1e-6:
+        return 0.0, 0.0, 0.0
+    along = dot(column, residuals[lo:])
+    along -= dot(mimicked[design.linear :], solution.scores[design.linear :])
+    return along**2 / free, along / free, along / free * math.sqrt(alone)

@@ -1,0 +1,88 @@
+"""An autoregressive model of the noise, which also absorbs vibration lines."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from streamer.fit.arrays import Floats
+from streamer.fit.compiled import dot, kernel
+
+MAX_ORDER = 32
+# Log-likelihood, doubled, that a further coefficient has to earn.
+_ORDER_PENALTY = 6.0
+# Without a white floor, whitening would trust bands that a lock-in's filter has emptied.
+_WHITE_FLOOR = 1e-3
+
+
+@dataclass(frozen=True, eq=False)
+class NoiseModel:
+    """Convolving the noise with `whitener` leaves white noise of rms `sigma`."""
+
+    whitener: Floats
+    sigma: float
+    rms: float
+
+    @classmethod
+    def white(cls, rms: float) -> "NoiseModel":
+        """Noise without correlation."""
+        return cls(np.ones(1), rms, rms)
+
+    @classmethod
+    def from_autocovariance(cls, covariance: Floats, count: int) -> "NoiseModel":
+        """The best model that `count` samples with this autocovariance can support."""
+        whitener, variance = _levinson(covariance[: 1 + count // 24], count)
+        return cls(whitener, math.sqrt(variance), math.sqrt(covariance[0]))
+
+
+@kernel
+def autocovariance(values: Floats) -> tuple[Floats, int]:
+    """Covariance at lags 0 to `MAX_ORDER` of zero-mean values, and how many are not NaN."""
+    filled = np.zeros(len(values))
+    count = 0
+    for i in range(len(values)):
+        if not math.isnan(values[i]):
+            filled[i] = values[i]
+            count += 1
+    covariance = np.zeros(MAX_ORDER + 1)
+    for lag in range(MAX_ORDER + 1):
+        covariance[lag] = dot(filled, filled[lag:]) / max(count, 1)
+    return covariance, count
+
+
+@kernel
+def _levinson(covariance: Floats, count: int) -> tuple[Floats, float]:
+    """Levinson-Durbin recursion, keeping the order with the best penalised likelihood."""
+    whitener = np.zeros(len(covariance))
+    whitener[0] = 1.0
+    variance = covariance[0] * (1 + _WHITE_FLOOR)
+    best, best_variance = whitener[:1].copy(), variance
+    for order in range(1, len(covariance)):
+        reflection = 0.0
+        for lag in range(order):
+            reflection -= whitener[lag] * covariance[order - lag] / variance
+        if abs(reflection) >= 1:
+            break
+        before = whitener.copy()
+        for lag in range(1, order + 1):
+            whitener[lag] += reflection * before[order - lag]
+        variance *= 1 - reflection**2
+        if count * math.log(best_variance / variance) > _ORDER_PENALTY * (order + 1 - len(best)):
+            best, best_variance = whitener[: order + 1].copy(), variance
+    return best, best_variance
+
+
+def difference_rms(samples: Floats) -> float:
+    """Noise rms as if it were white, from differences of neighbours; blind to pulses and steps.
+
+    Noise-free and coarsely digitised data get a floor, so that the result is zero only for a
+    channel that never moves.
+    """
+    steps = np.abs(np.diff(samples))
+    steps = steps[np.isfinite(steps)]
+    moves = steps[steps > 0]
+    if len(moves) == 0:
+        return 0.0
+    if len(moves) < 0.6 * len(steps):
+        return float(max(moves.min() / 2, moves.max() * 1e-3))
+    return float(np.median(steps)) * 1.4826 / math.sqrt(2)

@@ -1,0 +1,44 @@
+"""Samples that carry no information: clipped at the converter's limit, or stuck."""
+
+import math
+
+import numpy as np
+
+from streamer.fit.arrays import Floats
+from streamer.fit.noise import difference_rms
+
+MAX_PLAUSIBLE_RUN = 200
+"""This many equal samples in a row are stuck, however coarse the converter."""
+
+# Chances that noise alone makes a run of equal samples long enough to be judged.
+_CLIP_CHANCE = 1e-3
+_STUCK_CHANCE = 1e-12
+_CLIP_DISTANCE_RMS = 8.0
+
+
+def frozen_runs(samples: Floats) -> list[tuple[int, int, str]]:
+    """Start, exclusive stop and reason, `clipped` or `stuck`, of suspect runs of equal samples."""
+    equal = samples[1:] == samples[:-1]
+    if not equal.any():
+        return []
+    edges = np.flatnonzero(np.diff(equal, prepend=False, append=False))
+    starts, stops = edges[::2], edges[1::2] + 1
+    present = samples[~np.isnan(samples)]
+    # How often a value repeats, counted by run so that the suspects themselves weigh little.
+    repeat_chance = min((len(starts) + 1) / (len(present) - equal.sum() + 4), 0.9)
+    clip_length = 1 + math.ceil(math.log(_CLIP_CHANCE) / math.log(repeat_chance))
+    stuck_length = 1 + math.ceil(math.log(_STUCK_CHANCE) / math.log(repeat_chance))
+    stuck_length = min(max(stuck_length, 6), MAX_PLAUSIBLE_RUN)
+    long = stops - starts >= min(clip_length, stuck_length)
+    if not long.any():
+        return []
+
+    extremes, usual = (present.min(), present.max()), np.median(present)
+    far = _CLIP_DISTANCE_RMS * difference_rms(samples[1:][~equal])
+    found = []
+    for start, stop in zip(starts[long].tolist(), stops[long].tolist(), strict=True):
+        if samples[start] in extremes and abs(samples[start] - usual) > far > 0:
+            found.append((start, stop, "clipped"))
+        elif stop - start >= stuck_length:
+            found.append((start, stop, "stuck"))
+    return found

@@ -1,0 +1,117 @@
+"""Fitted atoms told as pulses and dead time."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from streamer.fit.arrays import runs
+from streamer.fit.matched.atoms import EDGE, INVERTED, JUMP, PULSE, SPIKE, STEP, Atoms
+from streamer.fit.matched.fit import Fit
+from streamer.fit.matched.model import Model
+from streamer.fit.matched.pursuit import distortion
+from streamer.fit.matched.render import largest_residual
+from streamer.stream.records import DeadSpan, Pulse
+
+# In pulse widths.
+_PILEUP_REACH = 2.0
+_DISTURBED_REACH = 1.0
+_SETTLING_REACH = 3.0
+# The paper's 35 samples are twice its time to the maximum.
+_SNR_SPAN_PEAKS = 35 / 17.43
+# Share of a shape's uncertainty that stretching and bending it may fail to follow.
+_UNMODELLED_SHARE = 0.5
+_REASONS = {INVERTED: "inverted", SPIKE: "spike", JUMP: "jump", STEP: "step", EDGE: "step"}
+
+
+class Found(NamedTuple):
+    """An atom as plain numbers, which Python reads far faster than a record."""
+
+    kind: int
+    onset: float
+    height: float
+    error: float
+    stretch: float
+    bend: float
+    slack: float
+    significance: float
+    span: float
+    sure: int
+
+
+def listed(atoms: Atoms) -> list[Found]:
+    """The atoms in order of onset."""
+    return sorted(map(Found._make, atoms.tolist()), key=lambda atom: atom.onset)
+
+
+def without_satellites(atoms: list[Found], shape_error: float, model: Model) -> list[Found]:
+    """Leave out what may be no more than the misfit of a far larger pulse's shape."""
+    shape = model.templates
+    parents = [atom for atom in atoms if atom.slack > 0]
+    if not parents:
+        return atoms
+
+    def doubt(parent: Found, lag: float) -> float:
+        if lag < -0.5 * shape.width:
+            return 0.0
+        # A wrong decay shows late, so the doubt fades more slowly than the pulse.
+        late = max(lag - shape.peak, 0.0) / shape.decay
+        size = abs(parent.height) * distortion(parent.significance, shape_error)
+        return _UNMODELLED_SHARE * size * (1 + late) * math.exp(-late)
+
+    return [
+        atom
+        for atom in atoms
+        if atom.kind == EDGE
+        or all(abs(atom.height) > doubt(parent, atom.onset - parent.onset) for parent in parents)
+    ]
+
+
+def to_pulse(atom: Found, atoms: list[Found], fit: Fit, model: Model, origin: int) -> Pulse:
+    """`atoms` are all those around it, and `origin` is the position of the fit's first sample."""
+    shape = model.templates
+    pileup = disturbed = False
+    for other in atoms:
+        since = (atom.onset - other.onset) / shape.width
+        if other.kind == PULSE:
+            pileup |= other is not atom and abs(since) < _PILEUP_REACH
+        elif other.kind in (STEP, EDGE):
+            disturbed |= -_SETTLING_REACH < since < other.span / shape.width + _SETTLING_REACH
+        elif other.kind != SPIKE:
+            disturbed |= abs(since) < _DISTURBED_REACH
+    top, span = atom.onset + shape.peak, max(_SNR_SPAN_PEAKS * shape.peak, 3.0)
+    largest = largest_residual(fit.residuals, top, span) or model.noise.rms
+    return Pulse(
+        onset=origin + atom.onset + model.sampling.onset_shift,
+        height=atom.height,
+        height_error=atom.error,
+        snr=atom.height / largest,
+        significance=atom.significance,
+        pileup=pileup,
+        flags=("disturbed",) if disturbed else (),
+    )
+
+
+def dead_spans(
+    atoms: list[Found], fit: Fit, model: Model, lo: int, hi: int, origin: int
+) -> list[DeadSpan]:
+    """Dead time among the fit's samples `lo` to `hi`, as positions in the stream."""
+    disturbances = [atom for atom in atoms if atom.kind != PULSE]
+    usable = fit.segment.weights[lo:hi]
+    if not disturbances and usable.all():
+        return []
+    reasons = np.where(usable > 0, "", "missing").astype("U8")
+    for atom in disturbances:
+        start, length = math.ceil(atom.onset), 1.0
+        if atom.kind == EDGE:
+            length = atom.span + len(model.noise.whitener) - 1
+        elif atom.kind in (INVERTED, STEP):
+            length = model.templates.peak
+        stop = start + math.ceil(length)
+        reasons[max(start - lo, 0) : max(stop - lo, 0)] = _REASONS[atom.kind]
+    spans = [
+        DeadSpan(origin + lo + start, origin + lo + stop, reason)
+        for reason in set(reasons.tolist()) - {""}
+        for start, stop in runs(reasons == reason)
+    ]
+    return sorted(spans, key=lambda span: span.start)
