@@ -122,6 +122,8 @@ def test_a_given_rate_wins_and_the_conflict_is_told(tmp_path):
         ("a,b\nx,y\n", "no column holds numbers"),
         ("A,A\n1,2\n", "two columns are named 'A'"),
         ("A\n1\n2\noops\n3\n", "line 4: 'oops'"),
+        ("A\n1\n#DIV/0!\n3\n", "line 3: '#DIV/0!'"),
+        ("time,A\n12:00:00,1\n12:00:01,2\n", "time column 'time' holds no numbers"),
         ("t,A\n0,1\n1,2,5\n", "line 3 has 3 fields"),
         ("t,A\n0,1\n,2\n2,3\n", "row 1, counted from 0, has no time"),
         ('A\n1\n"2\n3\n', "line 3 opens a quotation"),

@@ -18,14 +18,13 @@ class ArrayTable:
 
     def __init__(self, array: NDArray[Any]) -> None:
         self.notes: list[str] = []
+        self.unusable: list[str] = []
         self.named = array.dtype.names is not None
         if array.dtype.names is not None and array.ndim == 1:
             fields = {name: array[name] for name in array.dtype.names}
             self.names = [name for name, column in fields.items() if _is_signal(column)]
             self._columns = [fields[name] for name in self.names]
-            self.notes += [
-                f"column {name!r} holds no numbers" for name in fields if name not in self.names
-            ]
+            self.unusable = [name for name in fields if name not in self.names]
         elif array.dtype.kind not in _REAL_KINDS:
             raise InputError(f"the array holds {array.dtype}, not real numbers")
         elif array.ndim not in (1, 2):

@@ -46,7 +46,7 @@ class Recording:
         self.rate_hz = rate_hz
         """None if neither the caller nor the file tells."""
         self._table = table
-        self._notes: list[str] = []
+        self._notes = [f"column {name!r} holds no numbers" for name in table.unusable]
         self._sampling: timing.Sampling | None = None
         self._start_s: float | None = None
         self._time_place: int | None = None
@@ -55,6 +55,11 @@ class Recording:
         signals = {name: place for place, name in enumerate(table.names)}
         if (not_signal := self._find_time(columns)) is not None:
             del signals[table.names[not_signal]]
+        if self.rate_hz is None and (clocks := [*filter(timing.seconds_per_unit, table.unusable)]):
+            raise InputError(
+                f"its time column {clocks[0]!r} holds no numbers; "
+                "save it as seconds, or give --rate to take the rows as even"
+            )
         if not signals:
             raise InputError("it has no column of samples")
         if len(signals) == 1 and not table.named and not set(columns) & set(signals):

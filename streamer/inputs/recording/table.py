@@ -26,8 +26,10 @@ class Table(Protocol):
     """A distinct name for each column of numbers; its place from 0 if the file gives none."""
     named: bool
     """Whether the file names its columns."""
+    unusable: list[str]
+    """The names of the columns that hold no numbers."""
     notes: list[str]
-    """What was passed over, for the user to see."""
+    """What else was passed over, for the user to see."""
 
     def read(self, columns: list[int]) -> Generator[Rows]:
         """The chosen columns from the first row on, in blocks of 1 to `block_rows` rows."""

@@ -2,6 +2,7 @@
 
 import csv
 import math
+import re
 from collections import Counter
 from collections.abc import Generator, Iterator
 from contextlib import closing
@@ -18,6 +19,8 @@ from streamer.inputs.recording.table import MAX_COLUMNS, Rows, block_rows
 MAX_LINE_CHARACTERS = 2**20
 _SURVEYED_LINES = 100
 _DELIMITERS = ";\t, "
+# A cell such as #N/A or #DIV/0! is a spreadsheet's error, not a comment.
+_COMMENT = re.compile(r"#(?!N/A|[A-Z/0]+[!?])")
 _MISSING = {"", "na", "n/a", "#n/a", "null", "none"}
 
 Line = tuple[int, str]
@@ -57,7 +60,7 @@ class TextTable:
         if twice := [name for name, count in Counter(self.names).items() if count > 1]:
             raise InputError(f"two columns are named {twice[0]!r}; rename one")
         passed_over = (label for place, label in enumerate(labels) if place not in self._places)
-        self.notes += [f"column {label!r} holds no numbers" for label in passed_over if label]
+        self.unusable = [label for label in passed_over if label]
 
     def read(self, columns: list[int]) -> Generator[Rows]:
         """The chosen columns, in blocks."""
@@ -79,7 +82,7 @@ class TextTable:
                         raise UnicodeError
                     if len(text) == MAX_LINE_CHARACTERS:
                         raise InputError(f"line {number} is over {len(text)} characters long")
-                    if (text.strip() and not text.startswith("#")) or text.startswith("#N/A"):
+                    if text.strip() and not (text[0] == "#" and _COMMENT.match(text)):
                         yield number, text
             except UnicodeError:
                 raise InputError("not UTF-8 text; save it as CSV in UTF-8, or as .npy") from None

@@ -19,6 +19,8 @@ _LEAST_ROWS_TO_RECOGNISE = 10
 _MOST_UNEVEN_STEPS = 0.25
 _GAP_PERIODS = 1.5
 _GAP_JITTERS = 7.0
+# A DAQ's crystal is no better, and the channel's clock follows what is left as drift.
+_LEAST_RATE_ERROR = 2e-5
 
 
 @dataclass(frozen=True)
@@ -66,7 +68,7 @@ def measure_sampling(time_s: Floats) -> Sampling:
     # Jitter cancels in a sum of steps, except at the two ends of each unbroken run.
     runs = 1 + len(steps) - len(regular)
     scatter_s = regular.std() + np.spacing(np.abs(time_s).max())
-    relative_error = 3 * scatter_s * np.sqrt(runs) / regular.sum()
+    relative_error = max(3 * scatter_s * np.sqrt(runs) / regular.sum(), _LEAST_RATE_ERROR)
     return Sampling(_roundest(float(1 / regular.mean()), float(relative_error)), float(longest_s))
 
 
