@@ -112,6 +112,7 @@ def _ratio(part: int, whole: int) -> float:
 
 
 def _robust_width(errors: Floats) -> float:
-    if len(errors) == 0:
+    # One error alone would read as a perfect resolution.
+    if len(errors) < 2:
         return math.nan
     return _MAD_TO_SIGMA * float(np.median(np.abs(errors - np.median(errors))))

@@ -76,6 +76,7 @@ def test_figures_with_nothing_to_go_on_are_nan():
     assert result.efficiency == 0
     assert math.isnan(result.contamination)
     assert math.isnan(result.resolution_kev)
+    assert math.isnan(score([10.0], [5.5], [10.0], [5.0]).resolution_kev)
 
 
 def test_unequal_lengths_are_refused():
