@@ -24,7 +24,7 @@ _MAX_HOP_SAMPLES = 512
 _HOPS_PER_SURVEY = 4
 # This many overloaded hops in a row may mean new noise, not too many pulses.
 _HOPS_TO_RELEARN_NOISE = 4
-# In pulse widths: a pulse this near the window's end is not yet worth carrying over, or is cut short.
+# In pulse widths: a pulse this near the window's end is cut short, and not worth carrying over.
 _UNRIPE_WIDTHS = 3.0
 
 
@@ -125,7 +125,7 @@ class MatchedTracker:
         overdue = final or len(samples) > self._lengths.context + 2 * self._lengths.warm_up
         if present < (MIN_NOISE_SAMPLES if overdue else 0.75 * self._lengths.warm_up):
             return False
-        model = first_model(samples, self.shape, self.sampling, first_onset, self.threshold)
+        model = first_model(samples, self.shape, self.sampling, first_onset)
         if model is not None:
             self.model, self._noise_follower = model, NoiseFollower(since=self.settled_until)
         return model is not None
@@ -153,6 +153,11 @@ class MatchedTracker:
         """Where to cut between frozen and free atoms: late, and where none is near."""
         lengths = self._lengths
         latest = count - lengths.margin
+        # A step is only proved by the level after it, which is worth waiting one hop for.
+        for atom in atoms:
+            unproved = atom.kind >= JUMP and atom.onset + atom.span > count - 1.5 * lengths.margin
+            if unproved and atom.onset > latest - lengths.hop:
+                latest = min(latest, math.floor(atom.onset))
         best, most_room = latest, -1.0
         for step in range(13):
             cut = latest - round(step * lengths.width / 4)
@@ -177,7 +182,7 @@ class MatchedTracker:
             dead.append(DeadSpan(origin + seen, origin + hi, "end"))
         settled = Settled(origin + lo, origin + hi, dead=dead)
         for atom in around:
-            if atom.kind == PULSE and lo <= atom.onset < hi:
+            if atom.kind == PULSE and lo <= atom.onset < hi and atom.significance >= self.threshold:
                 pulse = to_pulse(atom, around, fit, model, origin)
                 if atom.onset > count - _UNRIPE_WIDTHS * self._lengths.width:
                     pulse = replace(pulse, flags=(*pulse.flags, "truncated"))
@@ -218,9 +223,10 @@ class MatchedTracker:
         frozen = atoms[(onsets < frontier) & ~is_level]
         ripe = onsets < count - _UNRIPE_WIDTHS * lengths.width
         in_view = onsets + atoms["span"] > shift + 1
-        self._carried = atoms[np.where(is_level, in_view, onsets >= frontier) & ripe]
+        pending = ripe & (atoms["kind"] == PULSE)
+        self._carried = atoms[np.where(onsets < frontier, is_level & in_view, pending)]
         self._carried["onset"] -= shift
-        self._carried["sure"] = self._carried["onset"] < lengths.context
+        self._carried["sure"] = self._carried["kind"] != PULSE
 
         explained = np.zeros(lengths.context + model.templates.raw.shape[-1])
         kept = self._explained[shift : shift + len(explained)]

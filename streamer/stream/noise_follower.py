@@ -11,6 +11,8 @@ from streamer.stream.window import WINDOW_SAMPLES, Window
 
 # The scans are remembered for this many pulse widths: enough to know their spread to 3 %.
 _SCAN_MEMORY_WIDTHS = 1500
+# One freak hop must not raise the threshold for hours.
+_MAX_SCAN_VARIANCE = 5.0
 
 
 @dataclass
@@ -35,7 +37,8 @@ class NoiseFollower:
             [fade * self._largest_height, *(p.height for p in settled.pulses)]
         )
         fade = math.exp(-fit.scan_count / (_SCAN_MEMORY_WIDTHS * model.templates.width))
-        self._scan_squares = fade * self._scan_squares + fit.scan_squares * model.inflation**2
+        squares = min(fit.scan_squares, _MAX_SCAN_VARIANCE * fit.scan_count)
+        self._scan_squares = fade * self._scan_squares + squares * model.inflation**2
         self._scan_count = fade * self._scan_count + fit.scan_count
 
         interval = min((self._updated_at - self.since) // 2, WINDOW_SAMPLES // 2)

@@ -78,7 +78,7 @@ class Previewer:
             wait = _OWN_MODEL_SAMPLES if present == _OWN_MODEL_SAMPLES // 2 else max(present, 16)
             self._own_model_due = raw.end + wait * lane.sampling.binned
             if present >= 2 * MIN_NOISE_SAMPLES:
-                model = first_model(samples, lane.tracker.shape, lane.sampling, 0, self.threshold)
+                model = first_model(samples, lane.tracker.shape, lane.sampling, 0)
         if model is not None and model is not self._model:
             self._model, self._gate = model, _gate_filter(model)
         return self._model
@@ -101,7 +101,9 @@ class Previewer:
         pulses = [
             lane.raw_pulse(to_pulse(atom, atoms, fit, model, start - lead))
             for atom in atoms
-            if atom.kind == PULSE and atom.onset > max(oldest, lead)
+            if atom.kind == PULSE
+            and atom.onset > max(oldest, lead)
+            and atom.significance > self.threshold
         ]
         reach = shape.peak * binned
         self._sent_onsets = [

@@ -23,7 +23,7 @@ ATOM = np.dtype(
         ("slack", np.float64),  # Prior rms of stretch and bend; zero for a rigid pulse.
         ("significance", np.float64),  # Height over its error, were the other atoms fixed.
         ("span", np.float64),
-        ("sure", np.int64),  # An edge that needs no further proof.
+        ("sure", np.int64),  # A disturbance that needs no further proof.
     ]
 )
 Atoms = NDArray[np.void]

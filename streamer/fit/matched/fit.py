@@ -2,13 +2,14 @@
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from streamer.fit.arrays import Floats
-from streamer.fit.matched.atoms import ATOM, Atoms
+from streamer.fit.matched.atoms import ATOM, PULSE, SPIKE, Atoms
 from streamer.fit.matched.model import Model
-from streamer.fit.matched.pursuit import FOUND_STEP, OVERLOADED, Rules, pursue
+from streamer.fit.matched.pursuit import CONVERGED, FOUND_STEP, Rules, cost, pursue
 from streamer.fit.matched.render import raw_residuals
 from streamer.fit.matched.segment import Segment, make_segment
 from streamer.fit.matched.solver import Solution
@@ -17,7 +18,6 @@ from streamer.fit.matched.steps import (
     mask_edges,
     steps_for_pulse_train,
     steps_to_edges,
-    without_false_edges,
 )
 
 NO_ATOMS: Atoms = np.zeros(0, ATOM)
@@ -28,6 +28,8 @@ UNKNOWN_SHAPE_ERROR = 0.1
 _MAX_PULSES_PER_WIDTH = 1.7
 _MAX_ATOMS = 80
 _MAX_MASKINGS = 12
+_MAX_SUSPECTS = 4
+_PULSES_PER_SUSPECT = 6
 
 
 @dataclass(frozen=True, slots=True)
@@ -67,23 +69,71 @@ def fit_segment(
     # The baseline may bend only on scales much longer than a pulse.
     terms = min(2 + int(present / (9 * shape.width)), 4)
 
-    atoms = carried
-    for _ in range(_MAX_MASKINGS):
-        segment = make_segment(mask_edges(samples, atoms), noise.whitener, model.sigma, terms)
-        solution, outcome, scan_squares, scan_count = pursue(atoms, segment, shape, rules)
-        if outcome == FOUND_STEP:
-            atoms = steps_to_edges(solution.atoms, rules.large_step, model)
-        elif (fewer := without_false_edges(solution.atoms, model)) is not None:
-            atoms, rules = fewer, rules._replace(large_step=math.inf)
-        elif (boxed := steps_for_pulse_train(solution, segment, model)) is not None:
-            atoms = boxed
-        else:
-            break
-    else:
-        outcome = OVERLOADED
+    problem = _Problem(samples, model, terms)
 
+    attempt = problem.solve(carried, rules)
+    attempt = _simpler_with_pulses(attempt, problem, rules) or attempt
+    for _ in range(_MAX_MASKINGS):
+        boxed = steps_for_pulse_train(attempt.solution, attempt.segment, model)
+        if boxed is None:
+            break
+        attempt = problem.solve(boxed, rules)
+
+    solution, segment, outcome, scan_squares, scan_count = attempt
     residuals = raw_residuals(samples, solution.atoms, segment, shape)
     freedom = np.count_nonzero(segment.weights) - len(solution.scores) - terms
     chi2 = solution.chi2 * model.inflation**2 / freedom if freedom > 0 else math.nan
-    overloaded = outcome == OVERLOADED
+    overloaded = outcome != CONVERGED
     return Fit(solution, segment, rules, residuals, overloaded, chi2, scan_squares, scan_count)
+
+
+class _Attempt(NamedTuple):
+    solution: Solution
+    segment: Segment
+    outcome: int
+    scan_squares: float
+    scan_count: float
+
+    def cost(self, rules: Rules) -> float:
+        """Comparable between masks: a masked sample costs what it would if it fitted."""
+        return cost(self.solution, rules) - int(np.count_nonzero(self.segment.weights))
+
+
+class _Problem(NamedTuple):
+    samples: Floats
+    model: Model
+    baseline_terms: int
+
+    def solve(self, atoms: Atoms, rules: Rules) -> _Attempt:
+        """Pursue from these atoms, masking each large step as it turns up."""
+        model = self.model
+        for _ in range(_MAX_MASKINGS):
+            masked = mask_edges(self.samples, atoms)
+            segment = make_segment(masked, model.noise.whitener, model.sigma, self.baseline_terms)
+            solution, outcome, squares, count = pursue(atoms, segment, model.templates, rules)
+            if outcome != FOUND_STEP:
+                break
+            atoms = steps_to_edges(solution.atoms, rules.large_step, model)
+        return _Attempt(solution, segment, outcome, squares, count)
+
+
+def _simpler_with_pulses(attempt: _Attempt, problem: _Problem, rules: Rules) -> _Attempt | None:
+    """A better fit without some new disturbances. Greed takes a few close pulses for a step."""
+    atoms, better = attempt.solution.atoms, None
+    if not atoms["kind"].any():
+        return None
+    doubtful = (atoms["kind"] != PULSE) & (atoms["kind"] != SPIKE) & (atoms["sure"] == 0)
+    # All at once, as false ones prop each other up; then singly, as one may be real.
+    suspects = [atoms[doubtful]] if doubtful.any() else []
+    if 1 < doubtful.sum() <= _MAX_SUSPECTS:
+        suspects += [atoms[[index]] for index in np.flatnonzero(doubtful)]
+    for suspect in suspects:
+        atoms = attempt.solution.atoms
+        rest = atoms[~np.isin(np.round(atoms["onset"]), np.round(suspect["onset"]))]
+        if len(rest) == len(atoms):
+            continue
+        room = min(len(atoms) + _PULSES_PER_SUSPECT * min(len(suspect), 2), rules.max_atoms)
+        trial = problem.solve(rest, rules._replace(pulses_only=True, max_atoms=room))
+        if trial.outcome == CONVERGED and trial.cost(rules) < attempt.cost(rules):
+            attempt = better = trial
+    return better

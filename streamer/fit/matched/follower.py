@@ -32,7 +32,7 @@ class ShapeFollower:
         return len(self.pulses) == _REMEMBERED_PULSES
 
     def add(self, deviations: Floats, shape: PulseShape, adapt: bool) -> PulseShape:
-        """Take in rows of `shape_deviations`. With `adapt`, return a better shape if one is clear."""
+        """Take in rows of `shape_deviations`. With `adapt`, return any clearly better shape."""
         useful = deviations[(deviations[:, 2] > 0) & (deviations[:, 2] < _USEFUL_VARIANCE)]
         if len(useful) == 0:
             return shape

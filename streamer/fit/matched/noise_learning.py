@@ -15,7 +15,9 @@ from streamer.fit.noise import MAX_ORDER, NoiseModel, autocovariance
 from streamer.fit.shape import PulseShape
 
 MIN_NOISE_SAMPLES = 32
-_MAX_ROUNDS = 10
+_MAX_ROUNDS = 12
+# Low enough to get past a crowd of faint pulses that pass for noise.
+_EAGER_THRESHOLD = 3.6
 # Even on noise-free data, the tables are only this exact.
 _RELATIVE_NOISE_FLOOR = 2e-5
 
@@ -53,7 +55,7 @@ def noise_from_residuals(
 
 
 def first_model(
-    samples: Floats, shape: PulseShape, sampling: Sampling, first_onset: int, threshold: float
+    samples: Floats, shape: PulseShape, sampling: Sampling, first_onset: int
 ) -> Model | None:
     """Learn the noise with nothing to go on; None if the samples never move.
 
@@ -68,7 +70,7 @@ def first_model(
         return None
     model = Model(shape, sampling, NoiseModel.from_autocovariance(covariance, count))
     for _ in range(_MAX_ROUNDS):
-        fit = fit_segment(samples, model, first_onset=first_onset, threshold=threshold)
+        fit = fit_segment(samples, model, first_onset=first_onset, threshold=_EAGER_THRESHOLD)
         if fit.overloaded:
             break
         heights = fit.atoms["height"][fit.atoms["kind"] == PULSE]

@@ -19,15 +19,23 @@ from streamer.fit.matched.atoms import (
     with_atom,
     without_atom,
 )
-from streamer.fit.matched.search import Grid, appraise, make_grid, scan_glitches, scan_pulses
+from streamer.fit.matched.search import (
+    Grid,
+    appraise,
+    make_grid,
+    quiet_spread,
+    scan_glitches,
+    scan_pulses,
+)
 from streamer.fit.matched.segment import Segment
 from streamer.fit.matched.solver import Solution, refit, white_residuals
 from streamer.fit.matched.templates import Templates
 
 CONVERGED, FOUND_STEP, OVERLOADED = range(3)
 
-# Beside a known pulse there are few places to look, so less evidence makes the same few fakes.
-_NEIGHBOUR_THRESHOLD = 0.72
+# Pulses are fitted from this share of the threshold on. Left in the residuals, the faint ones would
+# pass for noise; and beside a known pulse there are few places to look, so less evidence will do.
+_FITTED_THRESHOLD = 0.72
 # Chi-square that a disturbance has to explain.
 _DISTURBANCE_GAIN = 36.0
 # Detectors are not linear: the shape is taken to be 1 % off for each 600 sigma, up to 10 %.
@@ -35,6 +43,8 @@ _DISTORTION_PER_SIGMA = 1 / 60_000
 _MAX_DISTORTION = 0.1
 # A pulse is rigid until its likely distortion is this many sigma.
 _FLEXIBLE_SIGMAS = 4.5
+# A false step fades as the pulses that it stood for are added; a real one outlasts this many rounds.
+_ROUNDS_TO_DOUBT_STEP = 6
 
 
 class Rules(NamedTuple):
@@ -45,6 +55,7 @@ class Rules(NamedTuple):
     shape_error: float  # Relative uncertainty of the pulse's width and rise.
     max_atoms: int
     large_step: float  # Stop at a step this high, so that the caller can mask it.
+    pulses_only: bool = False  # Add no disturbance but spikes.
 
 
 @kernel
@@ -56,11 +67,12 @@ def distortion(significance: float, shape_error: float) -> float:
 @kernel
 def _price(kind: int, rules: Rules) -> float:
     """The chi-square that an atom must save."""
-    return (_NEIGHBOUR_THRESHOLD * rules.threshold) ** 2 if kind == PULSE else _DISTURBANCE_GAIN
+    return (_FITTED_THRESHOLD * rules.threshold) ** 2 if kind == PULSE else _DISTURBANCE_GAIN
 
 
 @kernel
-def _cost(solution: Solution, rules: Rules) -> float:
+def cost(solution: Solution, rules: Rules) -> float:
+    """Chi-square plus the price of every atom: lower is better."""
     total = solution.chi2
     for i in range(len(solution.atoms)):
         total += _price(solution.atoms[i]["kind"], rules)
@@ -81,8 +93,9 @@ def _fit(atoms: Atoms, segment: Segment, shape: Templates, rules: Rules) -> Solu
 
 
 @kernel
-def _prune(solution: Solution, segment: Segment, shape: Templates, rules: Rules) -> Solution:
-    """Drop, weakest first, atoms that are insignificant or that the others can stand in for."""
+def _settle(atoms: Atoms, segment: Segment, shape: Templates, rules: Rules) -> Solution:
+    """Fit, then drop, weakest first, atoms of the wrong sign or that the others can stand in for."""
+    solution = _fit(atoms, segment, shape, rules)
     needed = np.zeros(len(solution.atoms), np.int64)
     while True:
         weakest, lowest = -1, 1.0
@@ -92,16 +105,14 @@ def _prune(solution: Solution, segment: Segment, shape: Templates, rules: Rules)
                 continue
             # Between close pulses the linear error overstates; only a refit can tell.
             merit = (atom["height"] / atom["error"]) ** 2 / (1.3 * _price(atom["kind"], rules))
-            if atom["kind"] == PULSE and atom["significance"] < rules.threshold:
-                merit = -1 - rules.threshold + atom["significance"]
-            if atom["kind"] == INVERTED and atom["height"] > 0:
-                merit = -1.0
+            if atom["kind"] == (PULSE if atom["height"] < 0 else INVERTED):
+                merit = -1 - merit
             if merit < lowest:
                 weakest, lowest = i, merit
         if weakest < 0:
             return solution
         trial = _fit(without_atom(solution.atoms, weakest), segment, shape, rules)
-        if lowest < 0 or _cost(trial, rules) < _cost(solution, rules):
+        if lowest < 0 or cost(trial, rules) < cost(solution, rules):
             solution, needed = trial, np.zeros(len(trial.atoms), np.int64)
         else:
             needed[weakest] = 1
@@ -136,12 +147,11 @@ def _candidates(
         weighted[i] *= weights[i]
     scores, freedom = scan_pulses(weighted, solution.atoms, grid, shape)
     offers = np.zeros(0, ATOM)
-    # A refit often gains more than the first-order estimate promises.
-    least_gain = 0.4 * _price(np.int64(PULSE), rules)
+    price = _price(np.int64(PULSE), rules)
     for i in range(len(scores)):
         size = abs(scores[i])
         if scores[i] > 0:
-            faint = size**2 < max(0.6 * least_gain, 0.4 * rules.threshold**2 * freedom[i])
+            faint = size**2 < price * max(0.25, 0.5 * freedom[i])
         else:
             faint = size**2 < 0.6 * _DISTURBANCE_GAIN
         before, after = scores[max(i - 1, 0)], scores[min(i + 1, len(scores) - 1)]
@@ -150,14 +160,15 @@ def _candidates(
         onset, kind = float(grid.first + i * grid.stride), PULSE if scores[i] > 0 else INVERTED
         gain, height, sigmas = appraise(kind, onset, residuals, solution, segment, shape)
         if kind == PULSE:
-            promising = gain > least_gain and sigmas > 0.9 * rules.threshold
+            # Beside another pulse, a refit often gains more than the first order promises.
+            promising = gain > 0.4 * price and sigmas**2 > 0.9 * price
         else:
-            promising = gain > _DISTURBANCE_GAIN and height < 0
+            promising = gain > _DISTURBANCE_GAIN and height < 0 and not rules.pulses_only
         if promising:
             offers = _offer(offers, kind, onset, height, gain, refused)
 
     spike_at, spike_gain, jump_at, jump_gain = scan_glitches(weighted, grid, shape, segment.sigma)
-    for kind in range(SPIKE, STEP + 1):
+    for kind in range(SPIKE, (SPIKE if rules.pulses_only else STEP) + 1):
         if (spike_gain if kind == SPIKE else jump_gain) < 0.4 * _DISTURBANCE_GAIN:
             continue
         onset = float(spike_at if kind == SPIKE else jump_at)
@@ -196,43 +207,50 @@ def _with_clear_pulses(atoms: Atoms, offers: Atoms, best: int, shape: Templates)
 
 
 @kernel
+def _has_large_step(atoms: Atoms, rules: Rules) -> bool:
+    for i in range(len(atoms)):
+        if atoms[i]["kind"] == STEP and abs(atoms[i]["height"]) > rules.large_step:
+            return True
+    return False
+
+
+@kernel
 def pursue(
     atoms: Atoms, segment: Segment, shape: Templates, rules: Rules
 ) -> tuple[Solution, int, float, float]:
     """Grow a fit from `atoms` until nothing significant is left.
 
-    Also returns why it ended, and the sum of squares and count of the last scan's scores where
-    no pulse is near. That sum uses the negative scores only, which no missed pulse can raise.
+    Also returns why it ended, and the `quiet_spread` of the last scan.
     """
     grid = make_grid(segment, shape, rules.first_onset)
-    solution = _prune(_fit(atoms.copy(), segment, shape, rules), segment, shape, rules)
-    refused = np.zeros(0, ATOM)
-    for _ in range(3 * rules.max_atoms):
+    solution = _settle(atoms.copy(), segment, shape, rules)
+    refused, singly = np.zeros(0, ATOM), False
+    outcome, squares, count, rounds_with_step = OVERLOADED, 0.0, 0.0, 0
+    for _ in range(4 * rules.max_atoms):
         offers, scores, freedom = _candidates(solution, segment, shape, rules, grid, refused)
         if len(offers) == 0:
-            squares, count = 0.0, 0.0
-            for i in range(len(scores)):
-                if freedom[i] > 0.8 and scores[i] != 0:
-                    squares += 2 * min(scores[i], 0.0) ** 2
-                    count += 1
-            return solution, CONVERGED, squares * grid.stride, count * grid.stride
-        if len(solution.atoms) >= rules.max_atoms:
+            outcome = CONVERGED
+            squares, count = quiet_spread(scores, freedom, grid)
+            break
+        if len(solution.atoms) >= rules.max_atoms or rounds_with_step == _ROUNDS_TO_DOUBT_STEP:
             break
         best = _best_offer(offers, rules)
         kind, onset = offers[best]["kind"], offers[best]["onset"]
         grown = with_atom(solution.atoms, kind, onset, offers[best]["height"])
-        if kind == PULSE and len(refused) == 0:
+        if kind == PULSE and not singly:
             grown = _with_clear_pulses(grown, offers, best, shape)
-        trial = _prune(_fit(grown, segment, shape, rules), segment, shape, rules)
-        if _cost(trial, rules) < _cost(solution, rules) - 0.5:
-            solution = trial
+        trial = _settle(grown, segment, shape, rules)
+        gained = cost(solution, rules) - cost(trial, rules)
+        if gained > 0.5:
+            solution, singly = trial, False
+            if gained > _DISTURBANCE_GAIN:
+                refused = refused[:0]  # Much has changed: they deserve another try.
+            rounds_with_step = rounds_with_step + 1 if _has_large_step(trial.atoms, rules) else 0
         elif len(grown) > len(solution.atoms) + 1:
-            refused = with_atom(refused, np.int64(EDGE), onset, 0.0)  # Go on one at a time.
+            singly = True
         else:
             refused = with_atom(refused, kind, onset, 0.0)
             refused[-1]["span"] = 0.0 if kind in (SPIKE, JUMP) else 1.5 * grid.stride
-        for i in range(len(solution.atoms)):
-            atom = solution.atoms[i]
-            if atom["kind"] == STEP and abs(atom["height"]) > rules.large_step:
-                return solution, FOUND_STEP, 0.0, 0.0
-    return solution, OVERLOADED, 0.0, 0.0
+    if _has_large_step(solution.atoms, rules):
+        outcome = FOUND_STEP
+    return solution, outcome, squares, count

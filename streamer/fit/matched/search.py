@@ -83,6 +83,20 @@ def scan_pulses(
 
 
 @kernel
+def quiet_spread(scores: Floats, freedom: Floats, grid: Grid) -> tuple[float, float]:
+    """Sum of squares of the scores where no pulse is near, and the samples that this covers.
+
+    Only the negative scores are used, doubled, as no missed pulse can raise those.
+    """
+    squares, count = 0.0, 0.0
+    for i in range(len(scores)):
+        if freedom[i] > 0.8 and scores[i] != 0:
+            squares += 2 * min(scores[i], 0.0) ** 2 * grid.stride
+            count += grid.stride
+    return squares, count
+
+
+@kernel
 def scan_glitches(
     weighted: Floats, grid: Grid, shape: Templates, sigma: float
 ) -> tuple[int, float, int, float]:

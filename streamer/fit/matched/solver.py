@@ -94,6 +94,15 @@ def _stepped(solution: Solution, limit: float) -> Atoms:
 
 
 @kernel
+def _turned_negative(before: Atoms, after: Atoms) -> bool:
+    """Two close pulses of opposite sign can mimic a third; the fit must not slide there."""
+    for i in range(len(before)):
+        if before[i]["kind"] == PULSE and after[i]["height"] < 0 < before[i]["height"]:
+            return True
+    return False
+
+
+@kernel
 def refit(atoms: Atoms, segment: Segment, shape: Templates) -> Solution:
     """Fit all atoms together, starting from their onsets."""
     damping, limit = 3e-3, 0.4 * shape.peak + 0.3
@@ -106,7 +115,7 @@ def refit(atoms: Atoms, segment: Segment, shape: Templates) -> Solution:
         moved = _stepped(best, limit)
         eased = max(damping / 6, _MIN_DAMPING)
         trial = _solve(moved, make_design(moved, segment, shape), segment, eased)
-        if trial.chi2 < best.chi2:
+        if trial.chi2 < best.chi2 and not _turned_negative(best.atoms, trial.atoms):
             gained, best, damping = best.chi2 - trial.chi2, trial, eased
             if gained < _CONVERGED_CHI2:
                 break

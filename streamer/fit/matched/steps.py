@@ -1,4 +1,4 @@
-"""Heater steps. A real detector answers them non-linearly, so their edges are masked, not fitted."""
+"""Heater steps. A real detector answers them non-linearly, so their edges are masked."""
 
 import math
 
@@ -38,7 +38,7 @@ def mask_edges(samples: Floats, atoms: Atoms) -> Floats:
 def steps_to_edges(atoms: Atoms, large: float, model: Model, sure: bool = False) -> Atoms:
     """Replace steps higher than `large` by edges, joining those that overlap.
 
-    A `sure` edge is kept even if the level is the same on both sides, as after a short burst.
+    A `sure` edge is not tried against pulses again.
     """
     shape = model.templates
     masked = (atoms["kind"] == EDGE) | ((atoms["kind"] == STEP) & (abs(atoms["height"]) > large))
@@ -51,7 +51,7 @@ def steps_to_edges(atoms: Atoms, large: float, model: Model, sure: bool = False)
         if edges and start <= edges[-1]["onset"][0] + edges[-1]["span"][0]:
             last = edges.pop()[0]
             start, stop = min(start, last["onset"]), max(stop, last["onset"] + last["span"])
-            keep = True
+            keep = keep or last["sure"]
         edges.append(make_atom(EDGE, math.floor(start), atom["height"], math.ceil(stop - start)))
         edges[-1]["sure"] = keep
     others = atoms[~masked]
@@ -59,18 +59,6 @@ def steps_to_edges(atoms: Atoms, large: float, model: Model, sure: bool = False)
         since = others["onset"] - edge["onset"]
         others = others[(since < 0) | (since >= edge["span"])]
     return np.concatenate([others, *edges])
-
-
-def without_false_edges(atoms: Atoms, model: Model) -> Atoms | None:
-    """The atoms without edges that turned out to hide pulses and no step; None if all are real."""
-    false = [
-        index
-        for index in _of_kind(atoms, EDGE)
-        if not atoms[index]["sure"]
-        and abs(atoms[index]["height"] + atoms[index]["stretch"]) < model.noise.rms * 2
-        and abs(atoms[index]["height"]) < model.noise.rms * LARGE_STEP_RMS
-    ]
-    return np.delete(atoms, false) if false else None
 
 
 def steps_for_pulse_train(solution: Solution, segment: Segment, model: Model) -> Atoms | None:

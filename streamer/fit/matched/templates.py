@@ -99,7 +99,7 @@ def _whiten(raw: Tables, whitener: Floats) -> Tables:
 
 @kernel
 def _freedom(pulse: Floats, slope: Floats) -> Floats:
-    """For lags from `-len(pulse)`: what is left of a pulse after fitting another's height and time."""
+    """For lags from `-len(pulse)`: what is left of a pulse after fitting another one."""
     length = len(pulse)
     pulse_norm, mixed, slope_norm = dot(pulse, pulse), dot(pulse, slope), dot(slope, slope)
     freedom = np.zeros(2 * length + 1)
