@@ -1,0 +1,44 @@
+from streamer.outputs.outbox import Outbox
+from streamer.outputs.topics import Delivery, Publication
+
+
+def event(payload):
+    return Publication("A/peak", str(payload), Delivery.EVENT)
+
+
+def state(payload, topic="A/status"):
+    return Publication(topic, str(payload), Delivery.STATE)
+
+
+def drain(outbox):
+    sent = []
+    while batch := outbox.take():
+        sent += batch
+        outbox.confirm()
+    return sent
+
+
+def test_events_keep_their_order_and_go_before_the_newest_state():
+    outbox = Outbox(max_events=1000)
+    events = [event(number) for number in range(200)]
+    outbox.put([state("old"), *events, state("new")])
+    assert drain(outbox) == [*events, state("new")]
+
+
+def test_a_new_connection_gets_unconfirmed_events_and_all_states_but_no_hints():
+    outbox = Outbox(max_events=10)
+    outbox.put([event(1), state("confirmed", "B/status")])
+    drain(outbox)
+    outbox.put([event(2), state("old"), Publication("A/preview", "", Delivery.HINT)])
+    outbox.take()
+    outbox.put([event(3), state("new"), Publication("A/preview", "", Delivery.HINT)])
+    outbox.rewind()
+    assert outbox.waiting_events == 2
+    assert drain(outbox) == [event(2), event(3), state("confirmed", "B/status"), state("new")]
+
+
+def test_past_the_limit_the_oldest_events_are_dropped_and_counted():
+    outbox = Outbox(max_events=3)
+    outbox.put(event(number) for number in range(5))
+    assert outbox.dropped == 2
+    assert drain(outbox) == [event(2), event(3), event(4)]
