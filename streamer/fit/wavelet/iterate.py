@@ -3,17 +3,18 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.ndimage import maximum_filter1d
 
 from streamer.fit.arrays import Floats, runs
 from streamer.fit.wavelet.flags import flag_peaks
 from streamer.fit.wavelet.joint_fit import JointFit, JointFitter
 from streamer.fit.wavelet.lengths import Lengths
 from streamer.fit.wavelet.model import PeakModel, Peaks
-from streamer.fit.wavelet.noise import robust_rms
+from streamer.fit.wavelet.noise import robust_rms, slow_rms
 
 MAX_ITERATIONS = 20
-# No model peak is exact. This share of the fit counts as noise, which matters for huge pulses.
-_MODEL_ERROR = 3e-3
+# No model peak is exact. Near a huge pulse, this share of its height counts as noise.
+_MODEL_ERROR = 1e-3
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,18 +81,20 @@ def _first_fit(
     new += _hidden_peaks(denoised - fit.pulses, fit.peaks, slope_noise, model.lengths)
     if len(new):
         fit = fitter.fit(fit.peaks + new)
-    if np.ptp(fit.offset) > noise:
-        return fitter, fit
-    fitter = JointFitter(denoised, model, noise, tilted=False)
+    tilted = bool(np.ptp(fit.offset) > noise)
+    # Coloured noise moves heights more than its fast part tells. The cap is for unfitted pulses.
+    slow_noise = slow_rms(raw - fit.offset - fit.pulses, model.lengths.half_flag)
+    fitter = JointFitter(denoised, model, min(slow_noise, 3 * noise), tilted)
     return fitter, fitter.fit(fit.peaks)
 
 
 def _flagged_peaks(denoised: Floats, fit: JointFit, slope_noise: float, lengths: Lengths) -> Peaks:
     """A model peak at the maximum of each interval flagged in the residuals."""
     residuals = denoised - fit.offset - fit.pulses
-    noise = np.hypot(slope_noise, _MODEL_ERROR * fit.pulses / lengths.rise)
+    nearby = maximum_filter1d(fit.pulses, 3 * lengths.measured)
+    noise = np.hypot(slope_noise, _MODEL_ERROR * nearby / lengths.rise)
     tops = flag_peaks(residuals, noise, lengths)
-    return Peaks(tops - lengths.rise, np.abs(residuals[tops]))
+    return Peaks(tops.astype(np.float64) - lengths.rise, np.abs(residuals[tops]))
 
 
 def _mean_square(raw: Floats, fit: JointFit) -> float:

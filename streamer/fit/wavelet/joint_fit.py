@@ -9,8 +9,8 @@ from streamer.fit.wavelet.model import PeakModel, Peaks
 
 _MAX_STEPS = 30
 _CONVERGED = 1e-4
-_DUPLICATE_RISES = 0.4
-_LEAST_SIGNIFICANCE = 3.0
+_DUPLICATE_RISES = 0.2
+_LEAST_SIGNIFICANCE = 4.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,11 +64,12 @@ class JointFitter:
         """Each height's standard deviation under white noise of unit rms."""
         jacobian = self._level(np.vstack(self._model.columns(self._positions, peaks.onsets)))
         curvature = jacobian @ jacobian.T + 1e-9 * np.eye(len(jacobian))
-        return np.sqrt(np.abs(np.diag(np.linalg.inv(curvature))[: len(peaks)]))
+        variances = np.linalg.inv(curvature).diagonal()[: len(peaks)]
+        return np.asarray(np.sqrt(np.abs(variances)), dtype=np.float64)
 
     def _level(self, rows: Floats) -> Floats:
         """What is left of each row once the offsets have taken their share."""
-        return rows - rows @ self._levels.T @ self._levels
+        return np.asarray(rows - rows @ self._levels.T @ self._levels)
 
     def _minimise(self, peaks: Peaks) -> Peaks:
         """Levenberg-Marquardt. scipy's costs several times as much on problems this small."""

@@ -17,6 +17,7 @@ from streamer.fit.wavelet.noise import robust_rms
 LEAST_SNR = 10.0
 _CLEAR_WIDTHS_BEFORE = 5
 _CLEAR_WIDTHS_AFTER = 3
+_NEIGHBOUR_SNR = 4.0
 _KEPT_CANDIDATES = 9
 _PIECE_SAMPLES = 8192
 
@@ -63,6 +64,9 @@ def add_candidates(
     before = round(_CLEAR_WIDTHS_BEFORE * lengths.width) + 4
     after = round(_CLEAR_WIDTHS_AFTER * lengths.width) + 4
     tops = flag_peaks(denoised, derivative_noise(denoised), lengths)
+    # Noise that outlives the shrinkage is flagged too, and must not count as a neighbour.
+    climbs = denoised[tops] - denoised[np.maximum(tops - 2 * lengths.half_flag, 0)]
+    tops = tops[~(climbs < _NEIGHBOUR_SNR * robust_rms(raw - denoised))]
     alone = (np.diff(tops, prepend=0) >= before) & (np.diff(tops, append=len(raw)) >= after)
     for top in tops[alone].tolist():
         least_height = 2 * kept[-1].height if len(kept) == _KEPT_CANDIDATES else 0.0
@@ -94,7 +98,8 @@ def _measure(raw: Floats, denoised: Floats, rate_hz: float) -> Candidate | None:
     positions = np.arange(len(raw), dtype=float)
     floor, scale = denoised[0], denoised[middle] - denoised[0]
     raw, denoised = (raw - floor) / scale, (denoised - floor) / scale
-    if LEAST_SNR * robust_rms(raw - denoised) > 1:
+    fast_noise = robust_rms(raw - denoised)
+    if LEAST_SNR * fast_noise > 1:
         return None
 
     def misfit(guess: Floats) -> Floats:
@@ -113,11 +118,12 @@ def _measure(raw: Floats, denoised: Floats, rate_hz: float) -> Candidate | None:
     onset, height, level = result.x[:3]
     rise_s, decay_s = sorted(float(one) / rate_hz for one in np.exp(result.x[3:]))
     own = Lengths.of(PulseShape(rise_s, decay_s), rate_hz)
-    noise = robust_rms(result.fun[: max(int(onset), 2)])
+    noise = float(np.std(result.fun[: max(int(onset), 2)]))
+    quiet_before = noise < np.hypot(3 * fast_noise, 0.002 * height)
     pulse_like = np.std(result.fun[int(onset) :]) < np.hypot(1.5 * noise, 0.02 * height)
     measured = min(own.measured, int(len(raw) - 1 - onset))
     whole = own.width >= 2 and measured >= own.width
-    if not (pulse_like and whole and height > LEAST_SNR * noise):
+    if not (quiet_before and pulse_like and whole and height > LEAST_SNR * noise):
         return None
     head = CubicSpline(positions, denoised - level)(onset + np.arange(measured + 1))
     head[0] = 0.0
