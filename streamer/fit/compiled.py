@@ -6,6 +6,7 @@ from importlib import resources
 from typing import TypeVar, cast
 
 import numba
+from numba.extending import register_jitable
 
 from streamer.fit.arrays import Floats
 
@@ -13,6 +14,7 @@ _Function = TypeVar("_Function", bound=Callable[..., object])
 
 # Enough to vectorise sums. Full fast-math would also assume that there is no NaN.
 _FAST_MATH = {"reassoc", "contract", "nsz", "arcp"}
+_OPTIONS = {"fastmath": _FAST_MATH, "error_model": "numpy", "no_cfunc_wrapper": True}
 
 
 def _cache_folder() -> str:
@@ -20,7 +22,9 @@ def _cache_folder() -> str:
     package = resources.files("streamer.fit")
     files = [*package.iterdir(), *(package / "matched").iterdir()]
     sources = sorted(file.read_bytes() for file in files if file.name.endswith(".py"))
-    digest = hashlib.sha256(b"".join(text for text in sources if b"@kernel" in text)).hexdigest()
+    digest = hashlib.sha256(
+        b"".join(text for text in sources if b"compiled import" in text or b"@part" in text)
+    ).hexdigest()
     return f"{numba.config.CACHE_DIR or package / '__pycache__'}/kernels-{digest[:12]}"
 
 
@@ -29,22 +33,21 @@ _CACHE_FOLDER = _cache_folder()
 
 def kernel(function: _Function) -> _Function:
     """Compile on first use, release the interpreter lock, and keep the result on disk."""
-    options = {
-        "nogil": True,
-        "fastmath": _FAST_MATH,
-        "error_model": "numpy",
-        "no_cfunc_wrapper": True,
-    }
     users_folder, numba.config.CACHE_DIR = numba.config.CACHE_DIR, _CACHE_FOLDER
     try:
-        return cast(_Function, numba.njit(cache=True, **options)(function))
+        return cast(_Function, numba.njit(cache=True, nogil=True, **_OPTIONS)(function))
     except RuntimeError:  # No writable folder anywhere: compile at every start.
-        return cast(_Function, numba.njit(**options)(function))
+        return cast(_Function, numba.njit(nogil=True, **_OPTIONS)(function))
     finally:
         numba.config.CACHE_DIR = users_folder
 
 
-@kernel
+def part(function: _Function) -> _Function:
+    """Compile into the kernels that call it. Called from Python, it stays plain Python."""
+    return cast(_Function, register_jitable(**_OPTIONS)(function))
+
+
+@part
 def dot(left: Floats, right: Floats) -> float:
     """Inner product over the shorter of the two. Far cheaper to call than BLAS."""
     total = 0.0
@@ -53,7 +56,7 @@ def dot(left: Floats, right: Floats) -> float:
     return total
 
 
-@kernel
+@part
 def add_scaled(target: Floats, scale: float, source: Floats) -> None:
     """`target += scale * source` over the shorter of the two."""
     for i in range(min(len(target), len(source))):

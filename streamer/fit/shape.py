@@ -26,7 +26,7 @@ def two_exponential(time: Floats, rise: float, decay: float) -> Floats:
     rise, decay = sorted((rise, decay))
     top = peak_time(rise, decay)
     after = np.maximum(time, 0.0)
-    fall = np.exp((top - after) / decay)
+    fall: Floats = np.exp((top - after) / decay)
     if decay - rise < _EQUAL_CONSTANTS * decay:
         return fall * after / top
     gap = 1 / rise - 1 / decay
@@ -86,9 +86,9 @@ class PulseShape:
         decay_s = self.width_s - rise_s
         table = self.table
         if table is not None:
-            time_s = np.arange(len(table)) * self.table_step_s
-            table = table - two_exponential(time_s, self.rise_s, self.decay_s)
-            table += two_exponential(time_s, rise_s, decay_s)
+            time_s = np.arange(len(table), dtype=float) * self.table_step_s
+            table = table + two_exponential(time_s, rise_s, decay_s)
+            table -= two_exponential(time_s, self.rise_s, self.decay_s)
             table /= table.max()
         return PulseShape(rise_s * factor, decay_s * factor, table, self.table_step_s * factor)
 

@@ -92,15 +92,25 @@ def to_pulse(atom: Found, atoms: list[Found], fit: Fit, model: Model, origin: in
     )
 
 
+def _is_kink(spike: Found, atoms: list[Found]) -> bool:
+    """Two pulses within a sample or two fit as one, with a small spike at its onset."""
+    return spike.kind == SPIKE and any(
+        atom.kind == PULSE and abs(atom.onset - spike.onset) < 2 and atom.height > abs(spike.height)
+        for atom in atoms
+    )
+
+
 def dead_spans(
     atoms: list[Found], fit: Fit, model: Model, lo: int, hi: int, origin: int
 ) -> list[DeadSpan]:
     """Dead time among the fit's samples `lo` to `hi`, as positions in the stream."""
-    disturbances = [atom for atom in atoms if atom.kind != PULSE]
+    disturbances = [atom for atom in atoms if atom.kind != PULSE and not _is_kink(atom, atoms)]
     usable = fit.segment.weights[lo:hi]
     if not disturbances and usable.all():
         return []
     reasons = np.where(usable > 0, "", "missing").astype("U8")
+    if origin + lo == 0:  # The whitening filter has to fill first.
+        reasons[: len(model.noise.whitener) - 1] = "start"
     for atom in disturbances:
         start, length = math.ceil(atom.onset), 1.0
         if atom.kind == EDGE:

@@ -44,7 +44,7 @@ class Lengths:
         width = shape.width_s * rate_hz
         hop = min(max(round(12.5 * width), 48), _MAX_HOP_SAMPLES)
         warm_up = max(min(max(round(102.4 * rate_hz), 256), 1024), round(12 * width))
-        return cls(width, max(round(17 * width), 128), hop, max(round(6 * width), 24), warm_up)
+        return cls(width, max(round(24 * width), 128), hop, max(round(6 * width), 24), warm_up)
 
 
 @dataclass

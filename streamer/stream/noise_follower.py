@@ -36,10 +36,10 @@ class NoiseFollower:
         self._largest_height = max(
             [fade * self._largest_height, *(p.height for p in settled.pulses)]
         )
-        fade = math.exp(-fit.scan_count / (_SCAN_MEMORY_WIDTHS * model.templates.width))
-        squares = min(fit.scan_squares, _MAX_SCAN_VARIANCE * fit.scan_count)
+        fade = math.exp(-fit.outcome.scan_count / (_SCAN_MEMORY_WIDTHS * model.templates.width))
+        squares = min(fit.outcome.scan_squares, _MAX_SCAN_VARIANCE * fit.outcome.scan_count)
         self._scan_squares = fade * self._scan_squares + squares * model.inflation**2
-        self._scan_count = fade * self._scan_count + fit.scan_count
+        self._scan_count = fade * self._scan_count + fit.outcome.scan_count
 
         interval = min((self._updated_at - self.since) // 2, WINDOW_SAMPLES // 2)
         surprised = not 0.7 < fit.chi2 < 1.3

@@ -35,7 +35,8 @@ def _gate_filter(model: Model) -> Floats:
     pulse = np.concatenate([np.zeros(before), shape.white[PULSE_WAVE, 0, :age]])
     tails = np.linalg.qr(np.column_stack([time * 0 + 1, time, np.exp(-time / shape.decay)]))[0]
     pulse -= tails @ (tails.T @ pulse)
-    return np.convolve(pulse, shape.whitener[::-1]) / (np.linalg.norm(pulse) * model.sigma)
+    pulse /= np.linalg.norm(pulse) * model.sigma
+    return np.convolve(pulse, shape.whitener[::-1]).astype(float)
 
 
 @dataclass

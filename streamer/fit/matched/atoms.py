@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from streamer.fit.compiled import kernel
+from streamer.fit.compiled import part
 
 PULSE = 0
 INVERTED = 1  # A pulse of the wrong sign.
@@ -34,7 +34,7 @@ def make_atom(kind: int, onset: float, height: float, span: float = 0.0) -> Atom
     return np.array([(kind, onset, height, 0.0, 0.0, 0.0, 0.0, 0.0, span, 0)], ATOM)
 
 
-@kernel
+@part
 def with_atom(atoms: Atoms, kind: int, onset: float, height: float) -> Atoms:
     """A copy with one more atom at the end."""
     grown = np.zeros(len(atoms) + 1, ATOM)
@@ -44,7 +44,7 @@ def with_atom(atoms: Atoms, kind: int, onset: float, height: float) -> Atoms:
     return grown
 
 
-@kernel
+@part
 def without_atom(atoms: Atoms, index: int) -> Atoms:
     """A copy without one atom."""
     shrunk = np.zeros(len(atoms) - 1, ATOM)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from streamer.fit.arrays import Floats, Ints
-from streamer.fit.compiled import dot, kernel
+from streamer.fit.compiled import dot, part
 from streamer.fit.matched.atoms import EDGE, INVERTED, JUMP, PULSE, SPIKE, STEP, Atoms
 from streamer.fit.matched.segment import Segment
 from streamer.fit.matched.templates import (
@@ -46,7 +46,7 @@ class Design(NamedTuple):
     projection: Floats
 
 
-@kernel
+@part
 def wave_of(kind: int, role: int) -> int:
     """The table that one column of an atom is drawn from."""
     if role == STRETCH:
@@ -60,7 +60,7 @@ def wave_of(kind: int, role: int) -> int:
     return JUMP_WAVE if kind in (JUMP, EDGE) else PULSE_WAVE
 
 
-@kernel
+@part
 def support(
     wave: int, onset: float, sigmas: float, count: int, shape: Templates
 ) -> tuple[int, int]:
@@ -78,7 +78,7 @@ def support(
     return lo, min(max(first + length, lo), count)
 
 
-@kernel
+@part
 def fill_column(
     out: Floats, wave: int, onset: float, lo: int, slope: bool, segment: Segment, shape: Templates
 ) -> None:
@@ -89,14 +89,14 @@ def fill_column(
         out[i] *= weights[i]
 
 
-@kernel
+@part
 def overlap(left: Floats, left_first: int, right: Floats, right_first: int) -> float:
     """Inner product of two columns that start at different samples."""
     lag = right_first - left_first
     return dot(left[max(lag, 0) :], right[max(-lag, 0) :])
 
 
-@kernel
+@part
 def _list_columns(atoms: Atoms) -> tuple[Ints, Ints, int]:
     owner, role = np.zeros(4 * len(atoms), np.int64), np.zeros(4 * len(atoms), np.int64)
     count = linear = 0
@@ -115,7 +115,7 @@ def _list_columns(atoms: Atoms) -> tuple[Ints, Ints, int]:
     return owner[:count], role[:count], linear
 
 
-@kernel
+@part
 def make_design(atoms: Atoms, segment: Segment, shape: Templates) -> Design:
     """Columns and normal equations of the atoms where they stand."""
     owner, role, linear = _list_columns(atoms)

@@ -9,10 +9,9 @@ import numpy as np
 from streamer.fit.arrays import Floats
 from streamer.fit.matched.atoms import ATOM, PULSE, SPIKE, Atoms
 from streamer.fit.matched.model import Model
-from streamer.fit.matched.pursuit import CONVERGED, FOUND_STEP, Rules, cost, pursue
+from streamer.fit.matched.pursuit import CONVERGED, FOUND_STEP, Outcome, Rules, pursue
 from streamer.fit.matched.render import raw_residuals
 from streamer.fit.matched.segment import Segment, make_segment
-from streamer.fit.matched.solver import Solution
 from streamer.fit.matched.steps import (
     LARGE_STEP_RMS,
     mask_edges,
@@ -29,26 +28,34 @@ _MAX_PULSES_PER_WIDTH = 1.7
 _MAX_ATOMS = 80
 _MAX_MASKINGS = 12
 _MAX_SUSPECTS = 4
-_PULSES_PER_SUSPECT = 6
+_USUAL_TERMS, _MAX_TERMS = 3, 9
+# The baseline may bend only on scales much longer than a pulse.
+_WIDTHS_PER_TERM = 5
+_TERM_CHI2 = 4.0
+_PULSES_PER_SUSPECT = 12
+# A sample that fits costs 1. A mask costs more, as it could hide any number of pulses.
+_MASKED_SAMPLE_CHI2 = 1.6
 
 
 @dataclass(frozen=True, slots=True)
 class Fit:
     """`residuals` are raw, and NaN where samples were missing or masked."""
 
-    solution: Solution
+    outcome: Outcome
     segment: Segment
     rules: Rules
     residuals: Floats
-    overloaded: bool
     chi2: float
-    scan_squares: float
-    scan_count: float
 
     @property
     def atoms(self) -> Atoms:
         """All that was fitted, in no order."""
-        return self.solution.atoms
+        return self.outcome.solution.atoms
+
+    @property
+    def overloaded(self) -> bool:
+        """Whether the samples held more than could be fitted."""
+        return self.outcome.ending != CONVERGED
 
 
 def fit_segment(
@@ -61,79 +68,105 @@ def fit_segment(
     carried: Atoms = NO_ATOMS,
 ) -> Fit:
     """Fit pulses from `first_onset` on; earlier samples only inform the baseline."""
-    shape, noise = model.templates, model.noise
+    shape = model.templates
     widths = (len(samples) - first_onset) / shape.width
     max_atoms = min(int(_MAX_PULSES_PER_WIDTH * widths) + 10, _MAX_ATOMS)
-    rules = Rules(first_onset, float(threshold), shape_error, max_atoms, LARGE_STEP_RMS * noise.rms)
-    present = np.count_nonzero(samples == samples)
-    # The baseline may bend only on scales much longer than a pulse.
-    terms = min(2 + int(present / (9 * shape.width)), 4)
+    large_step = LARGE_STEP_RMS * model.noise.rms
+    rules = Rules(first_onset, float(threshold), shape_error, max_atoms, large_step)
+    present = int(np.count_nonzero(samples == samples))
+    most_terms = min(2 + int(present / (_WIDTHS_PER_TERM * shape.width)), _MAX_TERMS)
+    problem = _Problem(samples, model, rules, most_terms)
 
-    problem = _Problem(samples, model, terms)
+    attempt = problem.solve(carried, rules, min(_USUAL_TERMS, (most_terms + 2) // 2))
+    attempt = problem.with_bent_baseline(problem.with_pulses_for_disturbances(attempt))
+    outcome, segment = problem.with_plateaus_for_trains(attempt)
 
-    attempt = problem.solve(carried, rules)
-    attempt = _simpler_with_pulses(attempt, problem, rules) or attempt
-    for _ in range(_MAX_MASKINGS):
-        boxed = steps_for_pulse_train(attempt.solution, attempt.segment, model)
-        if boxed is None:
-            break
-        attempt = problem.solve(boxed, rules)
-
-    solution, segment, outcome, scan_squares, scan_count = attempt
-    residuals = raw_residuals(samples, solution.atoms, segment, shape)
-    freedom = np.count_nonzero(segment.weights) - len(solution.scores) - terms
-    chi2 = solution.chi2 * model.inflation**2 / freedom if freedom > 0 else math.nan
-    overloaded = outcome != CONVERGED
-    return Fit(solution, segment, rules, residuals, overloaded, chi2, scan_squares, scan_count)
+    residuals = raw_residuals(samples, outcome.solution.atoms, segment, shape)
+    freedom = np.count_nonzero(segment.weights) - len(outcome.solution.scores) - len(segment.basis)
+    chi2 = outcome.solution.chi2 * model.inflation**2 / freedom if freedom > 0 else math.nan
+    return Fit(outcome, segment, rules, residuals, float(chi2))
 
 
 class _Attempt(NamedTuple):
-    solution: Solution
+    outcome: Outcome
     segment: Segment
-    outcome: int
-    scan_squares: float
-    scan_count: float
 
-    def cost(self, rules: Rules) -> float:
-        """Comparable between masks: a masked sample costs what it would if it fitted."""
-        return cost(self.solution, rules) - int(np.count_nonzero(self.segment.weights))
+    @property
+    def atoms(self) -> Atoms:
+        return self.outcome.solution.atoms
+
+    @property
+    def terms(self) -> int:
+        return len(self.segment.basis)
+
+    @property
+    def cost(self) -> float:
+        """Comparable between attempts with different masks and baselines."""
+        used = int(np.count_nonzero(self.segment.weights))
+        return self.outcome.cost + _TERM_CHI2 * self.terms - _MASKED_SAMPLE_CHI2 * used
+
+    def beats(self, other: "_Attempt") -> bool:
+        return self.outcome.ending == CONVERGED and self.cost < other.cost
 
 
 class _Problem(NamedTuple):
+    """A pursuit is greedy, so its result is tried against other explanations."""
+
     samples: Floats
     model: Model
-    baseline_terms: int
+    rules: Rules
+    most_terms: int
 
-    def solve(self, atoms: Atoms, rules: Rules) -> _Attempt:
+    def solve(self, atoms: Atoms, rules: Rules, terms: int) -> _Attempt:
         """Pursue from these atoms, masking each large step as it turns up."""
-        model = self.model
+        model, terms = self.model, min(terms, self.most_terms)
         for _ in range(_MAX_MASKINGS):
             masked = mask_edges(self.samples, atoms)
-            segment = make_segment(masked, model.noise.whitener, model.sigma, self.baseline_terms)
-            solution, outcome, squares, count = pursue(atoms, segment, model.templates, rules)
-            if outcome != FOUND_STEP:
+            segment = make_segment(masked, model.noise.whitener, model.sigma, terms)
+            outcome = pursue(atoms, segment, model.templates, rules)
+            if outcome.ending != FOUND_STEP:
                 break
-            atoms = steps_to_edges(solution.atoms, rules.large_step, model)
-        return _Attempt(solution, segment, outcome, squares, count)
+            atoms = steps_to_edges(outcome.solution.atoms, rules.large_step, model)
+        return _Attempt(outcome, segment)
 
+    def with_pulses_for_disturbances(self, attempt: _Attempt) -> _Attempt:
+        """A few close pulses, or a bend in the baseline, can pass for a step."""
+        atoms, terms = attempt.atoms, attempt.terms + 2
+        if not atoms["kind"].any():
+            return attempt
+        doubtful = (atoms["kind"] != PULSE) & (atoms["kind"] != SPIKE) & (atoms["sure"] == 0)
+        # All at once, as false ones prop each other up; then singly, as one may be real.
+        suspects = [atoms[doubtful]] if doubtful.any() else []
+        if 1 < doubtful.sum() <= _MAX_SUSPECTS:
+            suspects += [atoms[[index]] for index in np.flatnonzero(doubtful)]
+        for suspect in suspects:
+            atoms = attempt.atoms
+            rest = atoms[~np.isin(np.round(atoms["onset"]), np.round(suspect["onset"]))]
+            if len(rest) < len(atoms):
+                room = len(atoms) + _PULSES_PER_SUSPECT * min(len(suspect), 2)
+                room = min(room, self.rules.max_atoms)
+                trial = self.solve(
+                    rest, self.rules._replace(pulses_only=True, max_atoms=room), terms
+                )
+                attempt = trial if trial.beats(attempt) else attempt
+        return attempt
 
-def _simpler_with_pulses(attempt: _Attempt, problem: _Problem, rules: Rules) -> _Attempt | None:
-    """A better fit without some new disturbances. Greed takes a few close pulses for a step."""
-    atoms, better = attempt.solution.atoms, None
-    if not atoms["kind"].any():
-        return None
-    doubtful = (atoms["kind"] != PULSE) & (atoms["kind"] != SPIKE) & (atoms["sure"] == 0)
-    # All at once, as false ones prop each other up; then singly, as one may be real.
-    suspects = [atoms[doubtful]] if doubtful.any() else []
-    if 1 < doubtful.sum() <= _MAX_SUSPECTS:
-        suspects += [atoms[[index]] for index in np.flatnonzero(doubtful)]
-    for suspect in suspects:
-        atoms = attempt.solution.atoms
-        rest = atoms[~np.isin(np.round(atoms["onset"]), np.round(suspect["onset"]))]
-        if len(rest) == len(atoms):
-            continue
-        room = min(len(atoms) + _PULSES_PER_SUSPECT * min(len(suspect), 2), rules.max_atoms)
-        trial = problem.solve(rest, rules._replace(pulses_only=True, max_atoms=room))
-        if trial.outcome == CONVERGED and trial.cost(rules) < attempt.cost(rules):
-            attempt = better = trial
-    return better
+    def with_bent_baseline(self, attempt: _Attempt) -> _Attempt:
+        """A stiff baseline measures heights best, so it gets more terms only if it needs them."""
+        while attempt.outcome.strain > 3 * _TERM_CHI2 and attempt.terms < self.most_terms:
+            trial = self.solve(attempt.atoms, self.rules, attempt.terms + 2)
+            if not trial.beats(attempt):
+                break
+            attempt = trial
+        return attempt
+
+    def with_plateaus_for_trains(self, attempt: _Attempt) -> _Attempt:
+        """A short heater pulse fits as an even train of particles."""
+        for _ in range(_MAX_MASKINGS):
+            boxed = steps_for_pulse_train(
+                attempt.outcome.solution, attempt.segment, self.model, self.rules
+            )
+            if boxed is None:
+                break
+            attempt = self.solve(boxed, self.rules, attempt.terms)
+        return attempt

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from streamer.fit.arrays import Floats
-from streamer.fit.compiled import dot, kernel
+from streamer.fit.compiled import dot, kernel, part
 from streamer.fit.matched.atoms import (
     ATOM,
     EDGE,
@@ -27,7 +27,7 @@ from streamer.fit.matched.search import (
     scan_glitches,
     scan_pulses,
 )
-from streamer.fit.matched.segment import Segment
+from streamer.fit.matched.segment import Segment, baseline_strain
 from streamer.fit.matched.solver import Solution, refit, white_residuals
 from streamer.fit.matched.templates import Templates
 
@@ -43,7 +43,7 @@ _DISTORTION_PER_SIGMA = 1 / 60_000
 _MAX_DISTORTION = 0.1
 # A pulse is rigid until its likely distortion is this many sigma.
 _FLEXIBLE_SIGMAS = 4.5
-# A false step fades as the pulses that it stood for are added; a real one outlasts this many rounds.
+# A false step fades as the pulses that it stood for are added; a real one outlasts these rounds.
 _ROUNDS_TO_DOUBT_STEP = 6
 
 
@@ -58,20 +58,31 @@ class Rules(NamedTuple):
     pulses_only: bool = False  # Add no disturbance but spikes.
 
 
-@kernel
+class Outcome(NamedTuple):
+    """A finished pursuit. The last three are measured only if it has converged."""
+
+    solution: Solution
+    ending: int
+    cost: float
+    scan_squares: float  # This and the next: see `quiet_spread`.
+    scan_count: float
+    strain: float  # See `baseline_strain`.
+
+
+@part
 def distortion(significance: float, shape_error: float) -> float:
     """Relative uncertainty of the shape of a pulse of this significance."""
     return math.hypot(shape_error, min(abs(significance) * _DISTORTION_PER_SIGMA, _MAX_DISTORTION))
 
 
-@kernel
+@part
 def _price(kind: int, rules: Rules) -> float:
     """The chi-square that an atom must save."""
     return (_FITTED_THRESHOLD * rules.threshold) ** 2 if kind == PULSE else _DISTURBANCE_GAIN
 
 
-@kernel
-def cost(solution: Solution, rules: Rules) -> float:
+@part
+def _cost(solution: Solution, rules: Rules) -> float:
     """Chi-square plus the price of every atom: lower is better."""
     total = solution.chi2
     for i in range(len(solution.atoms)):
@@ -79,22 +90,38 @@ def cost(solution: Solution, rules: Rules) -> float:
     return total
 
 
-@kernel
-def _fit(atoms: Atoms, segment: Segment, shape: Templates, rules: Rules) -> Solution:
-    """Refit, with large pulses free to differ a little from the template."""
+@part
+def _set_slack(atoms: Atoms, segment: Segment, shape: Templates, rules: Rules) -> bool:
+    """Let large pulses differ a little from the template. Tells whether much has changed."""
     sigmas_per_height = math.sqrt(dot(shape.probe, shape.probe)) / segment.sigma
+    changed = False
     for i in range(len(atoms)):
-        height = abs(atoms[i]["height"])
+        height, before = abs(atoms[i]["height"]), atoms[i]["slack"]
         slack = height * distortion(height * sigmas_per_height, rules.shape_error)
-        is_pulse = atoms[i]["kind"] in (PULSE, INVERTED)
-        flexible = is_pulse and slack * sigmas_per_height > _FLEXIBLE_SIGMAS
-        atoms[i]["slack"] = slack if flexible else 0.0
-    return refit(atoms, segment, shape)
+        is_pulse = atoms[i]["kind"] == PULSE or atoms[i]["kind"] == INVERTED
+        if not is_pulse or slack * sigmas_per_height < _FLEXIBLE_SIGMAS:
+            slack = 0.0
+        if abs(slack - before) > 0.15 * before:
+            atoms[i]["slack"], changed = slack, True
+    return changed
 
 
-@kernel
+@part
+def _fit(atoms: Atoms, segment: Segment, shape: Templates, rules: Rules) -> Solution:
+    """Refit until each pulse's slack suits its height; otherwise two fits cannot be compared."""
+    _set_slack(atoms, segment, shape, rules)
+    solution = refit(atoms, segment, shape)
+    for _ in range(3):
+        atoms = solution.atoms.copy()
+        if not _set_slack(atoms, segment, shape, rules):
+            break
+        solution = refit(atoms, segment, shape)
+    return solution
+
+
+@part
 def _settle(atoms: Atoms, segment: Segment, shape: Templates, rules: Rules) -> Solution:
-    """Fit, then drop, weakest first, atoms of the wrong sign or that the others can stand in for."""
+    """Fit, then drop, weakest first, atoms of the wrong sign or that others can stand in for."""
     solution = _fit(atoms, segment, shape, rules)
     needed = np.zeros(len(solution.atoms), np.int64)
     while True:
@@ -112,13 +139,13 @@ def _settle(atoms: Atoms, segment: Segment, shape: Templates, rules: Rules) -> S
         if weakest < 0:
             return solution
         trial = _fit(without_atom(solution.atoms, weakest), segment, shape, rules)
-        if lowest < 0 or cost(trial, rules) < cost(solution, rules):
+        if lowest < 0 or _cost(trial, rules) < _cost(solution, rules):
             solution, needed = trial, np.zeros(len(trial.atoms), np.int64)
         else:
             needed[weakest] = 1
 
 
-@kernel
+@part
 def _offer(
     offers: Atoms, kind: int, onset: float, height: float, gain: float, refused: Atoms
 ) -> Atoms:
@@ -131,9 +158,10 @@ def _offer(
     return offers
 
 
-@kernel
+@part
 def _candidates(
     solution: Solution,
+    residuals: Floats,
     segment: Segment,
     shape: Templates,
     rules: Rules,
@@ -141,13 +169,12 @@ def _candidates(
     refused: Atoms,
 ) -> tuple[Atoms, Floats, Floats]:
     """Atoms worth trying, with the scan's scores and freedom."""
-    residuals = white_residuals(solution, segment)
     weighted, weights = residuals[grid.first :].copy(), segment.weights[grid.first :]
     for i in range(len(weighted)):
         weighted[i] *= weights[i]
     scores, freedom = scan_pulses(weighted, solution.atoms, grid, shape)
     offers = np.zeros(0, ATOM)
-    price = _price(np.int64(PULSE), rules)
+    price = _price(PULSE, rules)
     for i in range(len(scores)):
         size = abs(scores[i])
         if scores[i] > 0:
@@ -182,7 +209,7 @@ def _candidates(
     return offers, scores, freedom
 
 
-@kernel
+@part
 def _best_offer(offers: Atoms, rules: Rules) -> int:
     best, highest = 0, -math.inf
     for i in range(len(offers)):
@@ -192,7 +219,7 @@ def _best_offer(offers: Atoms, rules: Rules) -> int:
     return best
 
 
-@kernel
+@part
 def _with_clear_pulses(atoms: Atoms, offers: Atoms, best: int, shape: Templates) -> Atoms:
     """Also add the strong pulses that nothing better lies near: fewer rounds, same result."""
     for i in range(len(offers)):
@@ -206,7 +233,7 @@ def _with_clear_pulses(atoms: Atoms, offers: Atoms, best: int, shape: Templates)
     return atoms
 
 
-@kernel
+@part
 def _has_large_step(atoms: Atoms, rules: Rules) -> bool:
     for i in range(len(atoms)):
         if atoms[i]["kind"] == STEP and abs(atoms[i]["height"]) > rules.large_step:
@@ -215,22 +242,24 @@ def _has_large_step(atoms: Atoms, rules: Rules) -> bool:
 
 
 @kernel
-def pursue(
-    atoms: Atoms, segment: Segment, shape: Templates, rules: Rules
-) -> tuple[Solution, int, float, float]:
+def pursue(atoms: Atoms, segment: Segment, shape: Templates, rules: Rules) -> Outcome:
     """Grow a fit from `atoms` until nothing significant is left.
 
-    Also returns why it ended, and the `quiet_spread` of the last scan.
+    With no room for any atom, `rules.max_atoms` being zero, it only refits and prunes.
     """
     grid = make_grid(segment, shape, rules.first_onset)
     solution = _settle(atoms.copy(), segment, shape, rules)
     refused, singly = np.zeros(0, ATOM), False
-    outcome, squares, count, rounds_with_step = OVERLOADED, 0.0, 0.0, 0
+    ending, squares, count, strain, rounds_with_step = OVERLOADED, 0.0, 0.0, 0.0, 0
     for _ in range(4 * rules.max_atoms):
-        offers, scores, freedom = _candidates(solution, segment, shape, rules, grid, refused)
+        residuals = white_residuals(solution, segment)
+        offers, scores, freedom = _candidates(
+            solution, residuals, segment, shape, rules, grid, refused
+        )
         if len(offers) == 0:
-            outcome = CONVERGED
+            ending = CONVERGED
             squares, count = quiet_spread(scores, freedom, grid)
+            strain = baseline_strain(residuals, segment)
             break
         if len(solution.atoms) >= rules.max_atoms or rounds_with_step == _ROUNDS_TO_DOUBT_STEP:
             break
@@ -240,7 +269,7 @@ def pursue(
         if kind == PULSE and not singly:
             grown = _with_clear_pulses(grown, offers, best, shape)
         trial = _settle(grown, segment, shape, rules)
-        gained = cost(solution, rules) - cost(trial, rules)
+        gained = _cost(solution, rules) - _cost(trial, rules)
         if gained > 0.5:
             solution, singly = trial, False
             if gained > _DISTURBANCE_GAIN:
@@ -252,5 +281,5 @@ def pursue(
             refused = with_atom(refused, kind, onset, 0.0)
             refused[-1]["span"] = 0.0 if kind in (SPIKE, JUMP) else 1.5 * grid.stride
     if _has_large_step(solution.atoms, rules):
-        outcome = FOUND_STEP
-    return solution, outcome, squares, count
+        ending = FOUND_STEP
+    return Outcome(solution, ending, _cost(solution, rules), squares, count, strain)

@@ -25,7 +25,7 @@ def add_atoms(target: Floats, scale: float, atoms: Atoms, shape: Templates, sigm
                 wave, sigmas = wave_of(atom["kind"], role), abs(atom["height"]) / sigma
                 lo, hi = support(wave, atom["onset"], sigmas, len(target), shape)
                 values = np.empty(hi - lo)
-                sample_wave(values, shape.raw[wave], lo - atom["onset"], np.bool_(False))
+                sample_wave(values, shape.raw[wave], lo - atom["onset"], False)
                 add_scaled(target[lo:], scale * size, values)
 
 

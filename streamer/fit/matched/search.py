@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from streamer.fit.arrays import Floats
-from streamer.fit.compiled import add_scaled, dot, kernel
+from streamer.fit.compiled import add_scaled, dot, part
 from streamer.fit.matched.atoms import INVERTED, PULSE, Atoms
 from streamer.fit.matched.design import HEIGHT, fill_column, overlap, support, wave_of
 from streamer.fit.matched.segment import Segment
@@ -27,7 +27,7 @@ class Grid(NamedTuple):
     jump_norms: Floats  # At every sample from `first`, with the baseline projected out.
 
 
-@kernel
+@part
 def make_grid(segment: Segment, shape: Templates, first: int) -> Grid:
     """The part of a scan that does not change while atoms are added."""
     weights = segment.weights[first:]
@@ -58,7 +58,7 @@ def make_grid(segment: Segment, shape: Templates, first: int) -> Grid:
     return Grid(first, stride, pulse_norms, jump_norms)
 
 
-@kernel
+@part
 def scan_pulses(
     weighted: Floats, atoms: Atoms, grid: Grid, shape: Templates
 ) -> tuple[Floats, Floats]:
@@ -82,7 +82,7 @@ def scan_pulses(
     return scores, freedom
 
 
-@kernel
+@part
 def quiet_spread(scores: Floats, freedom: Floats, grid: Grid) -> tuple[float, float]:
     """Sum of squares of the scores where no pulse is near, and the samples that this covers.
 
@@ -96,7 +96,7 @@ def quiet_spread(scores: Floats, freedom: Floats, grid: Grid) -> tuple[float, fl
     return squares, count
 
 
-@kernel
+@part
 def scan_glitches(
     weighted: Floats, grid: Grid, shape: Templates, sigma: float
 ) -> tuple[int, float, int, float]:
@@ -115,7 +115,7 @@ def scan_glitches(
     return grid.first + spike_at, spike_gain, grid.first + jump_at, jump_best
 
 
-@kernel
+@part
 def appraise(
     kind: int,
     onset: float,
@@ -125,10 +125,10 @@ def appraise(
     shape: Templates,
 ) -> tuple[float, float, float]:
     """Gain in chi-square, height and significance of one more atom, to first order in the rest."""
-    design, wave = solution.design, wave_of(kind, np.int64(HEIGHT))
+    design, wave = solution.design, wave_of(kind, HEIGHT)
     lo, hi = support(wave, onset, 1.0, len(residuals), shape)
     column = np.empty(hi - lo)
-    fill_column(column, wave, onset, lo, np.bool_(False), segment, shape)
+    fill_column(column, wave, onset, lo, False, segment, shape)
     on_baseline = np.empty(len(segment.basis))
     for term in range(len(on_baseline)):
         on_baseline[term] = dot(column, segment.basis[term, lo:])
@@ -139,7 +139,7 @@ def appraise(
         other = design.values[design.bounds[i] : design.bounds[i + 1]]
         mimicked[i] = overlap(column, lo, other, design.first[i])
         mimicked[i] -= dot(on_baseline, design.on_baseline[i])
-    forward_solve(solution.factor, mimicked, np.int64(0))
+    forward_solve(solution.factor, mimicked, 0)
     free = alone - dot(mimicked, mimicked)
     if free <= 1e-6 * alone or alone * segment.sigma**2 < 1e-6:
         return 0.0, 0.0, 0.0

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from streamer.fit.arrays import Floats
-from streamer.fit.compiled import add_scaled, dot, kernel
+from streamer.fit.compiled import add_scaled, dot, kernel, part
 
 BRIDGED_SAMPLES = 2
 """Gaps up to this long are interpolated, so that they do not blind the whitening filter."""
@@ -44,7 +44,7 @@ def make_segment(samples: Floats, whitener: Floats, sigma: float, terms: int) ->
     return Segment(data, weights, polynomials, basis, dot(data, data), sigma)
 
 
-@kernel
+@part
 def _fill_gaps(samples: Floats, order: int) -> tuple[Floats, Floats]:
     """Samples with gaps interpolated and the offset removed, and 1 where they can be whitened."""
     filled, usable = np.zeros(len(samples)), np.zeros(len(samples))
@@ -67,7 +67,7 @@ def _fill_gaps(samples: Floats, order: int) -> tuple[Floats, Floats]:
     return filled, usable
 
 
-@kernel
+@part
 def _weigh_by_noise(weights: Floats, white: Floats, sigma: float) -> None:
     """Divide the weights by the noise, which may have risen since the model was learned."""
     blocks = max(len(white) // _NOISE_BLOCK, 1)
@@ -89,7 +89,7 @@ def _weigh_by_noise(weights: Floats, white: Floats, sigma: float) -> None:
             part[i] *= scale
 
 
-@kernel
+@part
 def _roughness(white: Floats, usable: Floats, sigma: float) -> float:
     """Rms of white noise from capped second differences, which pulses and spikes hardly move."""
     per_sigma = math.sqrt(12 / math.pi)
@@ -108,7 +108,7 @@ def _roughness(white: Floats, usable: Floats, sigma: float) -> float:
     return estimate
 
 
-@kernel
+@part
 def _baseline_basis(weights: Floats, terms: int) -> tuple[Floats, Floats]:
     """Polynomials orthonormal under the weights, and their products with the weights.
 
@@ -132,3 +132,16 @@ def _baseline_basis(weights: Floats, terms: int) -> tuple[Floats, Floats]:
             row[i] *= scale
             weighted[i] *= scale
     return polynomials, basis
+
+
+@part
+def baseline_strain(residuals: Floats, segment: Segment) -> float:
+    """Roughly, the chi-square that two more baseline terms would save."""
+    # The next orthogonal polynomial is the last one times twice the position, from -1 to 1,
+    # less lower ones, of which the residuals hold nothing.
+    last, step, first, second = segment.basis[-1], 4 / len(residuals), 0.0, 0.0
+    for i in range(len(residuals)):
+        position = i * step - 2
+        first += residuals[i] * last[i] * position
+        second += residuals[i] * last[i] * position**2
+    return first**2 + second**2

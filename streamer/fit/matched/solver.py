@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from streamer.fit.arrays import Floats
-from streamer.fit.compiled import add_scaled, dot, kernel
+from streamer.fit.compiled import add_scaled, dot, part
 from streamer.fit.matched.atoms import PULSE, Atoms
 from streamer.fit.matched.design import BEND, HEIGHT, SLOPE, STRETCH, Design, make_design
 from streamer.fit.matched.segment import Segment
@@ -29,14 +29,14 @@ class Solution(NamedTuple):
     chi2: float
 
 
-@kernel
+@part
 def forward_solve(factor: Floats, vector: Floats, start: int) -> None:
     """Solve `factor @ x = vector` in place. The vector is zero before `start`."""
     for i in range(start, len(vector)):
         vector[i] = (vector[i] - dot(factor[i, start:i], vector[start:])) / factor[i, i]
 
 
-@kernel
+@part
 def _back_solve(factor: Floats, scores: Floats) -> Floats:
     """Coefficients of the first `len(scores)` columns, with the others held at zero."""
     solved = scores.copy()
@@ -46,7 +46,7 @@ def _back_solve(factor: Floats, scores: Floats) -> Floats:
     return solved
 
 
-@kernel
+@part
 def _solve(atoms: Atoms, design: Design, segment: Segment, damping: float) -> Solution:
     """Set the atoms' heights. As slopes come last, one factor also holds the step in the onsets."""
     count = len(design.owner)
@@ -64,7 +64,7 @@ def _solve(atoms: Atoms, design: Design, segment: Segment, damping: float) -> So
             ridge += 1 / (slack * (BEND_SLACK if design.role[i] == BEND else 1.0)) ** 2
         row[i] = math.sqrt(max(design.gram[i, i] - dot(row[:i], row), 0.0) + abs(ridge))
     scores = design.projection.copy()
-    forward_solve(factor, scores, np.int64(0))
+    forward_solve(factor, scores, 0)
     solved = _back_solve(factor, scores[: design.linear])
     for i in range(design.linear):
         atom = atoms[design.owner[i]]
@@ -78,7 +78,7 @@ def _solve(atoms: Atoms, design: Design, segment: Segment, damping: float) -> So
     return Solution(atoms, design, factor, scores, chi2)
 
 
-@kernel
+@part
 def _stepped(solution: Solution, limit: float) -> Atoms:
     """The atoms with their onsets moved by one damped Gauss-Newton step of at most `limit`."""
     design, atoms = solution.design, solution.atoms.copy()
@@ -93,7 +93,7 @@ def _stepped(solution: Solution, limit: float) -> Atoms:
     return atoms
 
 
-@kernel
+@part
 def _turned_negative(before: Atoms, after: Atoms) -> bool:
     """Two close pulses of opposite sign can mimic a third; the fit must not slide there."""
     for i in range(len(before)):
@@ -102,7 +102,7 @@ def _turned_negative(before: Atoms, after: Atoms) -> bool:
     return False
 
 
-@kernel
+@part
 def refit(atoms: Atoms, segment: Segment, shape: Templates) -> Solution:
     """Fit all atoms together, starting from their onsets."""
     damping, limit = 3e-3, 0.4 * shape.peak + 0.3
@@ -131,7 +131,7 @@ def refit(atoms: Atoms, segment: Segment, shape: Templates) -> Solution:
     return best
 
 
-@kernel
+@part
 def variance(solution: Solution, column: int) -> float:
     """Variance of one coefficient with all others free."""
     unit = np.zeros(len(solution.scores))
@@ -140,7 +140,7 @@ def variance(solution: Solution, column: int) -> float:
     return dot(unit, unit)
 
 
-@kernel
+@part
 def white_residuals(solution: Solution, segment: Segment) -> Floats:
     """What the atoms and the baseline leave, in standard deviations."""
     design, residuals = solution.design, segment.data.copy()

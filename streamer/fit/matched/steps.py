@@ -7,8 +7,9 @@ import numpy as np
 from streamer.fit.arrays import Floats, Ints, runs
 from streamer.fit.matched.atoms import EDGE, INVERTED, PULSE, STEP, Atoms, make_atom
 from streamer.fit.matched.model import Model
+from streamer.fit.matched.pursuit import Rules, pursue
 from streamer.fit.matched.segment import Segment
-from streamer.fit.matched.solver import Solution, refit
+from streamer.fit.matched.solver import Solution
 
 LARGE_STEP_RMS = 3.0
 """Steps from this many times the noise rms are masked; smaller ones are fitted as they are."""
@@ -61,7 +62,9 @@ def steps_to_edges(atoms: Atoms, large: float, model: Model, sure: bool = False)
     return np.concatenate([others, *edges])
 
 
-def steps_for_pulse_train(solution: Solution, segment: Segment, model: Model) -> Atoms | None:
+def steps_for_pulse_train(
+    solution: Solution, segment: Segment, model: Model, rules: Rules
+) -> Atoms | None:
     """The atoms with two edges in place of a train of pulses that a plateau explains better."""
     for kind in (PULSE, INVERTED):
         members = _of_kind(solution.atoms, kind)
@@ -70,13 +73,15 @@ def steps_for_pulse_train(solution: Solution, segment: Segment, model: Model) ->
         order = np.array(members)[np.argsort(solution.atoms["onset"][members])]
         close = np.diff(solution.atoms["onset"][order]) < _TRAIN_GAP_WIDTHS * model.templates.width
         for first, last in runs(close):
-            boxed = _try_plateau(solution, order[first : last + 1], segment, model)
+            boxed = _try_plateau(solution, order[first : last + 1], segment, model, rules)
             if boxed is not None:
                 return boxed
     return None
 
 
-def _try_plateau(solution: Solution, train: Ints, segment: Segment, model: Model) -> Atoms | None:
+def _try_plateau(
+    solution: Solution, train: Ints, segment: Segment, model: Model, rules: Rules
+) -> Atoms | None:
     heights = np.abs(solution.atoms["height"][train]).tolist()
     usual = sorted(heights)[len(heights) // 2]
     # Real pulses on the plateau stand out from its even train, and stay in the fit.
@@ -86,12 +91,11 @@ def _try_plateau(solution: Solution, train: Ints, segment: Segment, model: Model
     onsets = solution.atoms["onset"][even]
     half_gap = (onsets[-1] - onsets[0]) / (2 * (len(onsets) - 1))
     steps = [make_atom(STEP, onsets[0] - half_gap, 0), make_atom(STEP, onsets[-1] + half_gap, 0)]
-    trial = refit(
-        np.concatenate([np.delete(solution.atoms, even), *steps]), segment, model.templates
-    )
+    atoms = np.concatenate([np.delete(solution.atoms, even), *steps])
+    trial = pursue(atoms, segment, model.templates, rules._replace(max_atoms=0)).solution
     allowance = _CHI2_PER_PULSE * (len(even) - 3)
     if len(even) > 5:
         allowance += _EDGE_MISFIT * float(np.sum(solution.atoms["significance"][even] ** 2))
-    if trial.chi2 > solution.chi2 + allowance:
+    if trial.chi2 > solution.chi2 + allowance or len(_of_kind(trial.atoms, STEP)) < 2:
         return None
     return steps_to_edges(trial.atoms, 0.0, model, sure=True)

@@ -18,7 +18,7 @@ _LOOSE_SHAPE_ERROR = 0.3
 def loosened(fit: Fit, model: Model) -> Solution:
     """The fit again, with the shapes of its pulses set free and nothing added."""
     rules = fit.rules._replace(shape_error=_LOOSE_SHAPE_ERROR, max_atoms=0)
-    return pursue(fit.atoms, fit.segment, model.templates, rules)[0]
+    return pursue(fit.atoms, fit.segment, model.templates, rules).solution
 
 
 @kernel

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from streamer.fit.arrays import Floats
-from streamer.fit.compiled import dot, kernel
+from streamer.fit.compiled import dot, kernel, part
 from streamer.fit.shape import PulseShape, two_exponential
 
 Tables = NDArray[np.float32]
@@ -112,7 +112,7 @@ def _freedom(pulse: Floats, slope: Floats) -> Floats:
     return freedom
 
 
-@kernel
+@part
 def sample_wave(out: Floats, table: Tables, elapsed: float, slope: bool) -> None:
     """Fill `out` with a waveform from `elapsed` samples after its onset.
 
