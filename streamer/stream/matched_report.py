@@ -9,8 +9,8 @@ from streamer.fit.arrays import runs
 from streamer.fit.matched.atoms import EDGE, INVERTED, JUMP, PULSE, SPIKE, STEP, Atoms
 from streamer.fit.matched.fit import Fit
 from streamer.fit.matched.model import Model
-from streamer.fit.matched.pursuit import distortion
 from streamer.fit.matched.render import largest_residual
+from streamer.fit.matched.rules import distortion
 from streamer.stream.records import DeadSpan, Pulse
 
 # In pulse widths.
@@ -21,6 +21,8 @@ _SETTLING_REACH = 3.0
 _SNR_SPAN_PEAKS = 35 / 17.43
 # Share of a shape's uncertainty that stretching and bending it may fail to follow.
 _UNMODELLED_SHARE = 0.5
+# A pair that blurs the onset by less than this times the uncertainty of the width is one pulse.
+_TWIN_BLUR = 1.5
 _REASONS = {INVERTED: "inverted", SPIKE: "spike", JUMP: "jump", STEP: "step", EDGE: "step"}
 
 
@@ -44,12 +46,35 @@ def listed(atoms: Atoms) -> list[Found]:
     return sorted(map(Found._make, atoms.tolist()), key=lambda atom: atom.onset)
 
 
+def _with_twins_joined(atoms: list[Found], shape_error: float, width: float) -> list[Found]:
+    """A pulse that starts more gently than the template fits as two, a moment apart."""
+    joined = atoms[:1]
+    for atom in atoms[1:]:
+        last = joined[-1]
+        if last.kind == atom.kind == PULSE and (last.slack or atom.slack):
+            height, lag = last.height + atom.height, atom.onset - last.onset
+            significance = last.significance + atom.significance
+            blur = lag * math.sqrt(abs(last.height * atom.height)) / height
+            if blur < _TWIN_BLUR * distortion(significance, shape_error) * width:
+                joined[-1] = last._replace(
+                    onset=last.onset + lag * atom.height / height,
+                    height=height,
+                    error=max(height / significance, min(last.error, atom.error)),
+                    slack=last.slack + atom.slack,
+                    significance=significance,
+                )
+                continue
+        joined.append(atom)
+    return joined
+
+
 def without_satellites(atoms: list[Found], shape_error: float, model: Model) -> list[Found]:
     """Leave out what may be no more than the misfit of a far larger pulse's shape."""
     shape = model.templates
-    parents = [atom for atom in atoms if atom.slack > 0]
-    if not parents:
+    if not any(atom.slack for atom in atoms):
         return atoms
+    atoms = _with_twins_joined(atoms, shape_error, shape.width)
+    parents = [atom for atom in atoms if atom.slack > 0]
 
     def doubt(parent: Found, lag: float) -> float:
         if lag < -0.5 * shape.width:

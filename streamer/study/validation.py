@@ -5,6 +5,7 @@ import multiprocessing
 import signal
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import daq_sim
 from streamer.errors import InputError
@@ -136,7 +137,8 @@ def _try_cell(
     rule, default, loosest = _CUTS[study.method], study.default_cut, study.all_cuts[0]
     runs = {default: _run(settings, samples)}
     if loosest < default:
-        runs[loosest] = _run(EngineSettings(**vars(settings) | {rule.setting: loosest}), samples)
+        looser: dict[str, Any] = {rule.setting: loosest}
+        runs[loosest] = _run(replace(settings, **looser), samples)
     scores = {}
     for cut in study.all_cuts:
         pulses = runs[default if cut >= default else loosest].pulses

@@ -9,8 +9,9 @@ import numpy as np
 from streamer.fit.arrays import Floats
 from streamer.fit.matched.atoms import ATOM, PULSE, SPIKE, Atoms
 from streamer.fit.matched.model import Model
-from streamer.fit.matched.pursuit import CONVERGED, FOUND_STEP, Outcome, Rules, pursue
+from streamer.fit.matched.pursuit import CONVERGED, FOUND_STEP, Outcome, pursue
 from streamer.fit.matched.render import raw_residuals
+from streamer.fit.matched.rules import Rules
 from streamer.fit.matched.segment import Segment, make_segment
 from streamer.fit.matched.steps import (
     LARGE_STEP_RMS,

@@ -7,7 +7,8 @@ import numpy as np
 from streamer.fit.arrays import Floats, Ints, runs
 from streamer.fit.matched.atoms import EDGE, INVERTED, PULSE, STEP, Atoms, make_atom
 from streamer.fit.matched.model import Model
-from streamer.fit.matched.pursuit import Rules, pursue
+from streamer.fit.matched.pursuit import pursue
+from streamer.fit.matched.rules import Rules
 from streamer.fit.matched.segment import Segment
 from streamer.fit.matched.solver import Solution
 

@@ -8,7 +8,8 @@ from streamer.fit.matched.atoms import PULSE
 from streamer.fit.matched.design import BEND, STRETCH
 from streamer.fit.matched.fit import Fit
 from streamer.fit.matched.model import Model
-from streamer.fit.matched.pursuit import distortion, pursue
+from streamer.fit.matched.pursuit import pursue
+from streamer.fit.matched.rules import distortion
 from streamer.fit.matched.solver import BEND_SLACK, Solution, variance
 
 # So loose that a wrong template shows as a change of shape, not as satellite pulses.

@@ -1,0 +1,116 @@
+"""Atoms worth adding to a fit. An offer holds its gain in chi-square as `significance`."""
+
+import math
+
+import numpy as np
+
+from streamer.fit.arrays import Floats
+from streamer.fit.compiled import part
+from streamer.fit.matched.atoms import (
+    ATOM,
+    INVERTED,
+    PULSE,
+    SPIKE,
+    STEP,
+    Atoms,
+    with_atom,
+)
+from streamer.fit.matched.rules import DISTURBANCE_GAIN, Rules, price
+from streamer.fit.matched.search import (
+    Grid,
+    appraise,
+    scan_glitches,
+    scan_pulses,
+)
+from streamer.fit.matched.segment import Segment
+from streamer.fit.matched.solver import Solution
+from streamer.fit.matched.templates import Templates
+
+
+@part
+def _offer(
+    offers: Atoms, kind: int, onset: float, height: float, gain: float, refused: Atoms
+) -> Atoms:
+    """Add a candidate, unless it was tried in vain before."""
+    for i in range(len(refused)):
+        if refused[i]["kind"] == kind and abs(refused[i]["onset"] - onset) <= refused[i]["span"]:
+            return offers
+    offers = with_atom(offers, kind, onset, height)
+    offers[-1]["significance"] = gain
+    return offers
+
+
+@part
+def find_offers(
+    solution: Solution,
+    residuals: Floats,
+    segment: Segment,
+    shape: Templates,
+    rules: Rules,
+    grid: Grid,
+    refused: Atoms,
+) -> tuple[Atoms, Floats, Floats]:
+    """Atoms worth trying, with the scan's scores and freedom."""
+    weighted, weights = residuals[grid.first :].copy(), segment.weights[grid.first :]
+    for i in range(len(weighted)):
+        weighted[i] *= weights[i]
+    scores, freedom = scan_pulses(weighted, solution.atoms, grid, shape)
+    offers = np.zeros(0, ATOM)
+    needed = price(PULSE, rules)
+    for i in range(len(scores)):
+        size = abs(scores[i])
+        if scores[i] > 0:
+            faint = size**2 < needed * max(0.25, 0.5 * freedom[i])
+        else:
+            faint = size**2 < 0.6 * DISTURBANCE_GAIN
+        before, after = scores[max(i - 1, 0)], scores[min(i + 1, len(scores) - 1)]
+        if faint or before * scores[i] > size**2 or after * scores[i] > size**2:
+            continue
+        onset, kind = float(grid.first + i * grid.stride), PULSE if scores[i] > 0 else INVERTED
+        gain, height, sigmas = appraise(kind, onset, residuals, solution, segment, shape)
+        if kind == PULSE:
+            # Beside another pulse, a refit often gains more than the first order promises.
+            promising = gain > 0.4 * needed and sigmas**2 > 0.9 * needed
+        else:
+            promising = gain > DISTURBANCE_GAIN and height < 0 and not rules.pulses_only
+        if promising:
+            offers = _offer(offers, kind, onset, height, gain, refused)
+
+    spike_at, spike_gain, jump_at, jump_gain = scan_glitches(weighted, grid, shape, segment.sigma)
+    for kind in range(SPIKE, (SPIKE if rules.pulses_only else STEP) + 1):
+        if (spike_gain if kind == SPIKE else jump_gain) < 0.4 * DISTURBANCE_GAIN:
+            continue
+        onset = float(spike_at if kind == SPIKE else jump_at)
+        if kind == STEP:
+            onset -= 0.85 * shape.width  # It is half done where a jump fits best.
+        gain, height, _ = appraise(kind, onset, residuals, solution, segment, shape)
+        # Near the end, a step and a pulse look alike.
+        in_view = kind != STEP or onset < len(residuals) - 2.5 * shape.width
+        if gain > DISTURBANCE_GAIN and in_view:
+            offers = _offer(offers, kind, onset, height, gain, refused)
+    return offers, scores, freedom
+
+
+@part
+def best_offer(offers: Atoms, rules: Rules) -> int:
+    """Index of the offer that gains the most beyond its price."""
+    best, highest = 0, -math.inf
+    for i in range(len(offers)):
+        profit = offers[i]["significance"] - price(offers[i]["kind"], rules)
+        if profit > highest:
+            best, highest = i, profit
+    return best
+
+
+@part
+def with_clear_pulses(atoms: Atoms, offers: Atoms, best: int, shape: Templates) -> Atoms:
+    """Also add the strong pulses that nothing better lies near: fewer rounds, same result."""
+    for i in range(len(offers)):
+        gain = offers[i]["significance"]
+        clear = gain > max(0.02 * offers[best]["significance"], DISTURBANCE_GAIN)
+        for j in range(len(offers)):
+            near = abs(offers[j]["onset"] - offers[i]["onset"]) < 2 * shape.width
+            clear = clear and not (near and offers[j]["significance"] > gain)
+        if clear and i != best and offers[i]["kind"] == PULSE:
+            atoms = with_atom(atoms, offers[i]["kind"], offers[i]["onset"], offers[i]["height"])
+    return atoms

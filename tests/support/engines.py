@@ -1,0 +1,77 @@
+"""Running the engine on an array, and the real recordings."""
+
+import os
+from collections import Counter
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from streamer.fit.shape import PulseShape
+from streamer.stream.engine import Engine
+from streamer.stream.records import EngineSettings
+from streamer.study.scoring import score
+
+KNOWN = {"shape": PulseShape(1.1, 3.0), "polarity": "positive"}
+
+
+@dataclass
+class Run:
+    engine: Engine
+    settled: list
+
+    @property
+    def pulses(self):
+        return [pulse for part in self.settled for pulse in part.pulses]
+
+    @property
+    def onsets(self):
+        return np.array([pulse.onset for pulse in self.pulses])
+
+    @property
+    def heights(self):
+        return np.array([pulse.height for pulse in self.pulses])
+
+    @property
+    def dead(self):
+        return [span for part in self.settled for span in part.dead]
+
+    @property
+    def dead_samples(self):
+        total = Counter()
+        for span in self.dead:
+            total[span.reason] += span.stop - span.start
+        return total
+
+    def score(self, truth, gain=1.0):
+        onsets_s = self.onsets / self.engine.settings.rate_hz
+        return score(onsets_s, self.heights * gain, truth.onset_s, truth.energy_kev)
+
+
+def run_engine(samples, **settings):
+    """Analyse all samples, and check that the results tile them."""
+    engine = Engine(EngineSettings(**settings))
+    settled = engine.push(samples) + engine.flush()
+    assert_tiled(settled, len(samples))
+    return Run(engine, settled)
+
+
+def assert_tiled(settled, length):
+    position = 0
+    for part in settled:
+        assert part.start == position
+        for span in part.dead:
+            assert position <= span.start < span.stop <= part.stop
+            position = span.stop
+        assert all(part.start <= pulse.onset < part.stop for pulse in part.pulses)
+        position = part.stop
+    assert position == length
+
+
+def real_data(name):
+    """The path of a real recording; skips the test where there are none."""
+    folder = os.environ.get("STREAMER_REAL_DATA")
+    if not folder:
+        pytest.skip("STREAMER_REAL_DATA does not name the folder of real recordings")
+    return Path(folder) / name
