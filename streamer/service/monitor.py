@@ -38,13 +38,13 @@ class Monitor:
 
     def __init__(self, config: Config) -> None:
         self.cells: dict[str, Cell] = {}
-        self.views: dict[str, CellView] = {}
         self.peaks = 0
         self.analysis_errors = 0
         self._config = config
         # Read now, so that a bad template stops the start and not a channel hours later.
         self._shared_settings = engine_settings(config.analysis)
         self._own_settings = {name: engine_settings(own) for name, own in config.channels.items()}
+        self._views: dict[str, CellView] = {}
         self._unpreviewed: dict[str, Cell] = {}
         self._refreshes: list[tuple[float, str]] = []
         self._clock_jumps: dict[str, int] = {}
@@ -110,6 +110,10 @@ class Monitor:
         made, self._made = self._made, []
         return made
 
+    def views(self) -> tuple[CellView, ...]:
+        """The latest news of each cell that has any, in the order of their discovery."""
+        return tuple(self._views[name] for name in self.cells if name in self._views)
+
     def _discover(self, name: str, arrival: Moment) -> Cell | None:
         known, spectra = len(self.cells), self._config.spectra
         if known >= self._config.feed.max_channels:
@@ -150,11 +154,11 @@ class Monitor:
         self._check_rate(cell)
 
     def _update_view(self, cell: Cell, now: Moment, peak: PeakMessage | None = None) -> CellView:
-        if peak is None and cell.name in self.views:
-            peak = self.views[cell.name].last_peak
+        if peak is None and cell.name in self._views:
+            peak = self._views[cell.name].last_peak
         status = reports.channel_status(cell, self._config.spectra.span_s, now.unix_s)
-        self.views[cell.name] = CellView(status, peak)
-        return self.views[cell.name]
+        self._views[cell.name] = CellView(status, peak)
+        return self._views[cell.name]
 
     def _check_rate(self, cell: Cell) -> None:
         jumps = cell.channel.clock_jumps

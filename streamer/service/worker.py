@@ -1,8 +1,10 @@
 """The thread that reads the feed and runs the monitor, so that the event loop never waits."""
 
 import logging
+import math
 import threading
 import time
+from concurrent import futures
 
 import streamer
 from streamer.config import Config
@@ -19,6 +21,7 @@ from streamer.stream.engine import warm_up
 
 log = logging.getLogger(__name__)
 
+_USUAL_LOAD_S = 3.0
 _TURN_S = 0.1
 """Roughly the longest that one turn spends waiting for messages, or analysing them."""
 
@@ -42,10 +45,7 @@ class Worker:
     def run(self) -> None:
         """Work until `stopping` is set, then through the backlog, and settle what is pending."""
         try:
-            self._feed.read(_TURN_S)
-            self._report(online=True)
-            log.info("Loading the fit; the first start after an installation compiles it")
-            warm_up()
+            self._load_fit()
             while not self.stopping.is_set():
                 self._turn(wait_s=_TURN_S)
             deadline_s = time.monotonic() + self._config.feed.shutdown_s
@@ -56,6 +56,20 @@ class Worker:
             self._monitor.close(_now())
             self._commit()
             self._report(online=False)
+
+    def _load_fit(self) -> None:
+        """Keep reading and reporting while the kernels load, or compile on the first start."""
+        announce_at_s = time.monotonic() + _USUAL_LOAD_S
+        with futures.ThreadPoolExecutor(1, "warm-up") as thread:
+            loading = thread.submit(warm_up)
+            while not loading.done():
+                self._feed.read(0)
+                self._report(online=True)
+                if time.monotonic() > announce_at_s:
+                    announce_at_s = math.inf
+                    log.info("Compiling the fit, once after each installation; the data is kept")
+                futures.wait([loading], _TURN_S)
+        loading.result()
 
     def _turn(self, wait_s: float) -> bool:
         """Read, analyse for a while, and publish. False if there was no message."""
@@ -102,7 +116,7 @@ class Worker:
     def _report(self, online: bool) -> None:
         status, now_s = self._status(online), time.monotonic()
         changed = status.feed_connected != self.overview.service.feed_connected
-        self.overview = Overview(status, tuple(self._monitor.views.values()))
+        self.overview = Overview(status, self._monitor.views())
         if changed or not online or now_s >= self._status_due_s:
             self._status_due_s = now_s + self._config.mqtt.refresh_s
             self._outbox.put([about_service(status)])
