@@ -12,7 +12,7 @@ from daq_sim import simulate
 from streamer.inputs.wire import Block
 from streamer.service.monitor import Moment, Monitor
 from streamer.stream.engine import Engine
-from tests.support.live import SHAPE, config, pulses
+from tests.support.live import ANALYSIS, config, pulses
 
 EPOCH = 1.7e9
 
@@ -53,7 +53,7 @@ def test_live_peaks_equal_those_of_analyze_however_the_samples_are_cut(method, s
         bench.monitor.preview()
         bench.wait(0.01)
     bench.monitor.close(bench.now)
-    offline = streamer.analyze(samples, method=method, **SHAPE).peaks
+    offline = streamer.analyze(samples, method=method, **ANALYSIS).peaks
     fields = ("sample", "energy", "pileup", "flags")
     assert len(offline) > 10
     assert [[peak[name] for name in fields] for peak in bench.on("B/peak")] == [

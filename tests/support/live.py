@@ -10,17 +10,18 @@ from streamer.config import load_config
 from streamer.service.serve import serve
 from tests.support.brokers import until
 
-SHAPE = {"rise": 1.1, "decay": 3.0, "polarity": "positive"}
+# These tests follow large pulses through the service, whatever the fit makes of faint ones.
+ANALYSIS = {"rise": 1.1, "decay": 3.0, "polarity": "positive", "threshold": 10.0}
 
 
 def config(**sections):
-    return load_config(overrides={"analysis": SHAPE, **sections})
+    return load_config(overrides={"analysis": ANALYSIS, **sections})
 
 
 def pulses(length_s, onsets_s, height=50.0):
-    """Pulses of `SHAPE` at 10 Hz, on a baseline of 100 with a noise of 1."""
+    """Pulses that suit `ANALYSIS`, at 10 Hz, on a baseline of 100 with a noise of 1."""
     since_s = np.maximum(np.arange(length_s * 10)[:, None] / 10 - np.array(onsets_s), 0)
-    shapes = np.exp(-since_s / SHAPE["decay"]) - np.exp(-since_s / SHAPE["rise"])
+    shapes = np.exp(-since_s / ANALYSIS["decay"]) - np.exp(-since_s / ANALYSIS["rise"])
     noise = np.random.default_rng(0).normal(100, 1, len(shapes))
     return noise + height * shapes.sum(axis=1) / shapes.max()
 
