@@ -41,6 +41,17 @@ class Found(NamedTuple):
     sure: int
 
 
+def is_clear(atom: Found, threshold: float) -> bool:
+    """Whether this is a pulse to publish.
+
+    Close neighbours blur each other's height though both are plainly there, and noise on a tail
+    looks significant while the tail is held fixed. So the test lies midway between the two views.
+    """
+    with_neighbours_free = atom.height / atom.error
+    midway = atom.significance * min(with_neighbours_free, atom.significance)
+    return atom.kind == PULSE and atom.height > 0 and midway >= threshold**2
+
+
 def listed(atoms: Atoms) -> list[Found]:
     """The atoms in order of onset."""
     return sorted(map(Found._make, atoms.tolist()), key=lambda atom: atom.onset)
@@ -51,10 +62,10 @@ def _with_twins_joined(atoms: list[Found], shape_error: float, width: float) -> 
     joined = atoms[:1]
     for atom in atoms[1:]:
         last = joined[-1]
-        if last.kind == atom.kind == PULSE and (last.slack or atom.slack):
+        if last.kind == atom.kind == PULSE and min(last.height, atom.height) > 0:
             height, lag = last.height + atom.height, atom.onset - last.onset
             significance = last.significance + atom.significance
-            blur = lag * math.sqrt(abs(last.height * atom.height)) / height
+            blur = lag * math.sqrt(last.height * atom.height) / height
             if blur < _TWIN_BLUR * distortion(significance, shape_error) * width:
                 joined[-1] = last._replace(
                     onset=last.onset + lag * atom.height / height,
@@ -71,10 +82,10 @@ def _with_twins_joined(atoms: list[Found], shape_error: float, width: float) -> 
 def without_satellites(atoms: list[Found], shape_error: float, model: Model) -> list[Found]:
     """Leave out what may be no more than the misfit of a far larger pulse's shape."""
     shape = model.templates
-    if not any(atom.slack for atom in atoms):
-        return atoms
     atoms = _with_twins_joined(atoms, shape_error, shape.width)
     parents = [atom for atom in atoms if atom.slack > 0]
+    if not parents:
+        return atoms
 
     def doubt(parent: Found, lag: float) -> float:
         if lag < -0.5 * shape.width:

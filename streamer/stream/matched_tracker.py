@@ -15,7 +15,14 @@ from streamer.fit.matched.render import add_atoms
 from streamer.fit.matched.survey import loosened, shape_deviations
 from streamer.fit.matched.templates import Sampling
 from streamer.fit.shape import PulseShape
-from streamer.stream.matched_report import Found, dead_spans, listed, to_pulse, without_satellites
+from streamer.stream.matched_report import (
+    Found,
+    dead_spans,
+    is_clear,
+    listed,
+    to_pulse,
+    without_satellites,
+)
 from streamer.stream.noise_follower import NoiseFollower
 from streamer.stream.records import DeadSpan, Settled
 from streamer.stream.window import Window
@@ -182,7 +189,7 @@ class MatchedTracker:
             dead.append(DeadSpan(origin + seen, origin + hi, "end"))
         settled = Settled(origin + lo, origin + hi, dead=dead)
         for atom in around:
-            if atom.kind == PULSE and lo <= atom.onset < hi and atom.significance >= self.threshold:
+            if lo <= atom.onset < hi and is_clear(atom, self.threshold):
                 pulse = to_pulse(atom, around, fit, model, origin)
                 if atom.onset > count - _UNRIPE_WIDTHS * self._lengths.width:
                     pulse = replace(pulse, flags=(*pulse.flags, "truncated"))

@@ -6,13 +6,12 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from streamer.fit.arrays import Floats
-from streamer.fit.matched.atoms import PULSE
 from streamer.fit.matched.fit import fit_segment
 from streamer.fit.matched.model import Model
 from streamer.fit.matched.noise_learning import MIN_NOISE_SAMPLES, first_model
 from streamer.fit.matched.templates import PULSE_WAVE
 from streamer.stream.lane import Lane, bin_means
-from streamer.stream.matched_report import listed, to_pulse, without_satellites
+from streamer.stream.matched_report import is_clear, listed, to_pulse, without_satellites
 from streamer.stream.matched_tracker import MatchedTracker
 from streamer.stream.records import Pulse
 from streamer.stream.window import Window
@@ -102,9 +101,7 @@ class Previewer:
         pulses = [
             lane.raw_pulse(to_pulse(atom, atoms, fit, model, start - lead))
             for atom in atoms
-            if atom.kind == PULSE
-            and atom.onset > max(oldest, lead)
-            and atom.significance > self.threshold
+            if atom.onset > max(oldest, lead) and is_clear(atom, self.threshold)
         ]
         reach = shape.peak * binned
         self._sent_onsets = [

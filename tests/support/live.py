@@ -10,8 +10,7 @@ from streamer.config import load_config
 from streamer.service.serve import serve
 from tests.support.brokers import until
 
-# These tests follow large pulses through the service, whatever the fit makes of faint ones.
-ANALYSIS = {"rise": 1.1, "decay": 3.0, "polarity": "positive", "threshold": 10.0}
+ANALYSIS = {"rise": 1.1, "decay": 3.0, "polarity": "positive"}
 
 
 def config(**sections):
