@@ -21,7 +21,7 @@ def pulses(length_s, onsets_s, height=50.0):
     """Pulses that suit `ANALYSIS`, at 10 Hz, on a baseline of 100 with a noise of 1."""
     since_s = np.maximum(np.arange(length_s * 10)[:, None] / 10 - np.array(onsets_s), 0)
     shapes = np.exp(-since_s / ANALYSIS["decay"]) - np.exp(-since_s / ANALYSIS["rise"])
-    noise = np.random.default_rng(0).normal(100, 1, len(shapes))
+    noise = np.random.default_rng(1).normal(100, 1, len(shapes))
     return noise + height * shapes.sum(axis=1) / shapes.max()
 
 
