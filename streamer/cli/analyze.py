@@ -5,15 +5,24 @@ from typing import Annotated
 
 import typer
 
-from streamer.cli.options import AnalysisFlags, ColumnOption, ConfigOption, with_analysis_flags
+from streamer.cli.options import (
+    AnalysisFlags,
+    ColumnOption,
+    ConfigOption,
+    ReadingFlags,
+    with_analysis_flags,
+    with_reading_flags,
+)
 
 
+@with_reading_flags
 @with_analysis_flags()
 def analyze(
     files: Annotated[
         list[Path], typer.Argument(metavar="FILE...", help="CSV or .npy, a column per channel.")
     ],
     analysis: AnalysisFlags,
+    reading: ReadingFlags,
     column: ColumnOption = None,
     output: Annotated[
         Path | None, typer.Option("--output", "-o", metavar="FILE", help="Write the peaks as CSV.")

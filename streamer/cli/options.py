@@ -11,6 +11,10 @@ import typer
 AnalysisFlags = dict[str, Any]
 """The analysis flags that were given, by their keys in the config file."""
 
+ReadingFlags = dict[str, Any]
+"""The reading flags that were given, as keywords for `open_recording`."""
+Command = Callable[..., None]
+
 ConfigOption = Annotated[
     Path | None,
     typer.Option("--config", metavar="FILE", help="TOML settings. Flags win over the file."),
@@ -21,9 +25,9 @@ ColumnOption = Annotated[
 ]
 
 
-def _flag(kind: Any, metavar: str | None, text: str) -> Any:
+def _flag(kind: Any, metavar: str | None, text: str, panel: str = "Analysis") -> Any:
     # Defaults belong to the config model, so that a flag left out does not mask the file.
-    option = typer.Option(metavar=metavar, help=text, rich_help_panel="Analysis")
+    option = typer.Option(metavar=metavar, help=text, rich_help_panel=panel)
     return Annotated[kind | None, option]
 
 
@@ -40,32 +44,64 @@ _ANALYSIS_FLAGS = {
     "snr_cut": _flag(float, "RATIO", "Least S/N, for wavelet. Default: 5."),
 }
 
+_file_flag = functools.partial(_flag, panel="Reading files")
+_READING_FLAGS = {
+    "time_column": _file_flag(str, "NAME", "The column that holds time, or 'none'."),
+    "time_unit": _file_flag(
+        Literal["s", "ms", "us", "ns", "min", "h", "d"], None, "Unit of the time column."
+    ),
+    "time_zone": _file_flag(str, "NAME", "Zone of dates that name none. Default: UTC."),
+    "date_order": _file_flag(Literal["dmy", "mdy"], None, "How to read 01/02/2026."),
+    "delimiter": _file_flag(
+        Literal["comma", "semicolon", "tab", "space", "bar"], None, "What separates columns."
+    ),
+    "decimal": _file_flag(Literal["point", "comma"], None, "The decimal mark."),
+    "encoding": _file_flag(str, "NAME", "Text encoding, such as cp1252."),
+    "header_line": _file_flag(int, "N", "The line with the column names, from 1; 0 for none."),
+    "resample": Annotated[
+        bool | None,
+        typer.Option(
+            "--resample",
+            help="Bring uneven times to an even grid, at --rate or the file's mean rate.",
+            rich_help_panel="Reading files",
+        ),
+    ],
+}
 
-def with_analysis_flags(*names: str) -> Callable[[Callable[..., None]], Callable[..., None]]:
+
+def with_analysis_flags(*names: str) -> Callable[[Command], Command]:
     """Give a command the named analysis flags, or all, in place of its parameter `analysis`.
 
     @with_analysis_flags()
     def run(analysis: AnalysisFlags, config: ConfigOption = None) -> None:
         settings = load_config(config, {"analysis": analysis})
     """
-    chosen = names or tuple(_ANALYSIS_FLAGS)
+    chosen = {name: _ANALYSIS_FLAGS[name] for name in names or _ANALYSIS_FLAGS}
+    return lambda command: _with_flags(command, "analysis", chosen)
 
-    def decorate(command: Callable[..., None]) -> Callable[..., None]:
-        @functools.wraps(command)
-        def gather(**arguments: Any) -> None:
-            flags = {name: arguments.pop(name, None) for name in chosen}
-            given = {name: value for name, value in flags.items() if value is not None}
-            command(analysis=given, **arguments)
 
-        own = inspect.signature(command, eval_str=True).parameters.values()
-        parameters = [parameter for parameter in own if parameter.name != "analysis"] + [
-            inspect.Parameter(
-                name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=_ANALYSIS_FLAGS[name]
-            )
-            for name in chosen
-        ]
-        gather.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
-        gather.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
-        return gather
+def with_reading_flags(command: Command) -> Command:
+    """Give a command the flags for reading recordings, in place of its parameter `reading`.
 
-    return decorate
+    @with_reading_flags
+    def show(file: Path, reading: ReadingFlags, column: ColumnOption = None) -> None:
+        recording = open_recording(file, column or [], **reading)
+    """
+    return _with_flags(command, "reading", _READING_FLAGS)
+
+
+def _with_flags(command: Command, group: str, flags: dict[str, Any]) -> Command:
+    @functools.wraps(command)
+    def gather(**arguments: Any) -> None:
+        values = {name: arguments.pop(name, None) for name in flags}
+        given = {name: value for name, value in values.items() if value is not None}
+        command(**{group: given}, **arguments)
+
+    own = inspect.signature(command, eval_str=True).parameters.values()
+    parameters = [parameter for parameter in own if parameter.name != group] + [
+        inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=kind)
+        for name, kind in flags.items()
+    ]
+    gather.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
+    gather.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
+    return gather

@@ -6,16 +6,24 @@ from typing import Annotated
 
 import typer
 
-from streamer.cli.options import AnalysisFlags, ColumnOption, with_analysis_flags
+from streamer.cli.options import (
+    AnalysisFlags,
+    ColumnOption,
+    ReadingFlags,
+    with_analysis_flags,
+    with_reading_flags,
+)
 from streamer.cli.terminal import progress_bar, tell
 from streamer.errors import InputError
 
 
+@with_reading_flags
 @with_analysis_flags("rate")
 def replay(
     file: Annotated[Path, typer.Argument(metavar="FILE", help="CSV or .npy.")],
     bind: Annotated[str, typer.Option(metavar="tcp://HOST:PORT", help="Where to publish.")],
     analysis: AnalysisFlags,
+    reading: ReadingFlags,
     speed: Annotated[
         float, typer.Option(metavar="N", help="Times real time; 0 for as fast as it is taken.")
     ] = 1.0,
@@ -30,7 +38,7 @@ def replay(
     if not speed >= 0:
         raise InputError(f"--speed: should be 0 or more, not {speed:g}")
     config = load_config(None, {"analysis": analysis})
-    recording = open_recording(file, column or [], config.analysis.rate)
+    recording = open_recording(file, column or [], config.analysis.rate, **reading)
     rate_hz = recording.rate_hz or EngineSettings.rate_hz
     with Replay(bind) as feed:
         flag = "" if rate_hz == EngineSettings.rate_hz else f" --rate {rate_hz:.12g}"

@@ -5,15 +5,23 @@ from typing import Annotated
 
 import typer
 
-from streamer.cli.options import AnalysisFlags, ColumnOption, with_analysis_flags
+from streamer.cli.options import (
+    AnalysisFlags,
+    ColumnOption,
+    ReadingFlags,
+    with_analysis_flags,
+    with_reading_flags,
+)
 from streamer.cli.terminal import printable
 from streamer.errors import InputError
 
 
+@with_reading_flags
 @with_analysis_flags("method", "rate", "polarity")
 def template(
     file: Annotated[Path, typer.Argument(metavar="FILE", help="A recording with clear pulses.")],
     analysis: AnalysisFlags,
+    reading: ReadingFlags,
     column: ColumnOption = None,
     output: Annotated[
         Path, typer.Option("--output", "-o", metavar="FILE", help="Where to save the shape.")
@@ -29,7 +37,7 @@ def template(
 
     refuse_overwrite(output, [file])
     config = load_config(None, {"analysis": analysis})
-    recording = open_recording(file, column or [], config.analysis.rate)
+    recording = open_recording(file, column or [], config.analysis.rate, **reading)
     name, *others = recording.channels
     if others:
         raise InputError(f"{file} has several channels; choose one, as in --column {name}")

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from pathlib import Path
+from typing import Any
 
 from streamer.errors import InputError
 from streamer.inputs.recording.array_table import open_npy
@@ -16,7 +17,7 @@ _READERS_BY_SIGNATURE: dict[bytes, Callable[[Path], Table]] = {
 
 
 def open_recording(
-    path: Path, columns: Sequence[str] = (), rate_hz: float | None = None
+    path: Path, columns: Sequence[str] = (), rate_hz: float | None = None, **options: Any
 ) -> Recording:
     """Survey a file. Its samples are read later, piece by piece."""
     with blaming(path):

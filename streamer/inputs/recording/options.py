@@ -1,0 +1,50 @@
+"""What a user can say about a file where the file does not."""
+
+import codecs
+from dataclasses import dataclass
+from datetime import UTC, tzinfo
+from typing import Literal
+from zoneinfo import ZoneInfo
+
+from streamer.errors import InputError
+
+NO_TIME_COLUMN = "none"
+
+
+@dataclass(frozen=True)
+class ReadOptions:
+    """The reading flags. None leaves the matter to the file."""
+
+    time_column: str | None = None
+    time_unit: Literal["s", "ms", "us", "ns", "min", "h", "d"] | None = None
+    time_zone: str | None = None
+    date_order: Literal["dmy", "mdy"] | None = None
+    delimiter: Literal["comma", "semicolon", "tab", "space", "bar"] | None = None
+    decimal: Literal["point", "comma"] | None = None
+    encoding: str | None = None
+    header_line: int | None = None
+    """Counted from 1; 0 if the columns have no names."""
+    resample: bool = False
+
+    def __post_init__(self) -> None:
+        self.zone()
+        if self.encoding is not None:
+            try:
+                "".encode(codecs.lookup(self.encoding).name)
+            except (LookupError, ValueError):
+                raise InputError(
+                    f"--encoding: {self.encoding!r} is unknown; try utf-8, utf-16 or cp1252"
+                ) from None
+        if self.header_line is not None and self.header_line < 0:
+            raise InputError("--header-line: should be a line number from 1, or 0 for none")
+
+    def zone(self) -> tzinfo:
+        """The zone of dates that name none."""
+        if self.time_zone in (None, "UTC"):
+            return UTC
+        try:
+            return ZoneInfo(str(self.time_zone))
+        except (LookupError, ValueError, OSError):
+            raise InputError(
+                f"--time-zone: {self.time_zone!r} is unknown; give a name such as Europe/Paris"
+            ) from None
