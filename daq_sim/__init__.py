@@ -1,5 +1,6 @@
 """A simulated bolometer DAQ with known truth."""
 
+from daq_sim.faults import Fault
 from daq_sim.recording import Recording, Truth, simulate
 from daq_sim.scenarios import SCENARIOS, Background, RateChange, Scenario
 from daq_sim.simulator import Simulator
@@ -7,6 +8,7 @@ from daq_sim.simulator import Simulator
 __all__ = [
     "SCENARIOS",
     "Background",
+    "Fault",
     "RateChange",
     "Recording",
     "Scenario",

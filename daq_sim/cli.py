@@ -8,15 +8,15 @@ from typing import Annotated
 
 import typer
 
-from daq_sim.files import check_recording_name, truth_file, write_recording
+from daq_sim.errors import ScenarioError, require_positive
+from daq_sim.faults import FAULT_KINDS, parse_faults
+from daq_sim.files import check_recording_name, truth_file, write_faults, write_recording
 from daq_sim.publisher import Pace, Publisher
 from daq_sim.scenarios import (
     SCENARIOS,
     RateChange,
     Scenario,
-    ScenarioError,
     named,
-    require_positive,
 )
 from daq_sim.simulator import Simulator
 
@@ -44,6 +44,16 @@ Changes = Annotated[
         "in one cell or in all. May be repeated.",
     ),
 ]
+Faults = Annotated[
+    list[str] | None,
+    typer.Option(
+        metavar="KIND:S[,size=X][,for=S][,cell=NAME][,count=N,every=S]",
+        help=f"A fault at S seconds of sample time: {', '.join(FAULT_KINDS)}. May be repeated.",
+    ),
+]
+FaultPath = Annotated[Path | None, typer.Option(help="List the faults in this CSV file.")]
+Gain = Annotated[float, typer.Option(help="Output for each keV. Negative inverts the signal.")]
+Offset = Annotated[float, typer.Option(help="Added to the output, after the gain.")]
 
 
 @app.command()
@@ -76,12 +86,19 @@ def serve(
     decay: Decay = Scenario.decay_s,
     noise: Noise = None,
     rate_change: Changes = None,
+    fault: Faults = None,
+    fault_truth: FaultPath = None,
+    gain: Gain = Scenario.gain,
+    offset: Offset = Scenario.offset,
 ) -> None:
     """Publish a simulated feed over ZeroMQ."""
     scenario = _scenario(name, cells, rate, rise, decay, noise, rate_change)
+    scenario = _with_readout(scenario, fault, gain, offset)
     if hours is not None:
         require_positive("the length in hours", hours)
     pace = Pace(speed, history, None if hours is None else hours * 3600, wait)
+    if fault_truth is not None:
+        write_faults(fault_truth, scenario)
     # Both signals raise, which also ends the wait for a subscriber that has stopped reading.
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, signal.default_int_handler)
@@ -109,15 +126,23 @@ def write(
     decay: Decay = Scenario.decay_s,
     noise: Noise = None,
     rate_change: Changes = None,
+    fault: Faults = None,
+    fault_truth: FaultPath = None,
+    gain: Gain = Scenario.gain,
+    offset: Offset = Scenario.offset,
 ) -> None:
     """Write a simulated recording."""
     scenario = _scenario(name, cells, rate, rise, decay, noise, rate_change)
+    scenario = _with_readout(scenario, fault, gain, offset)
     if hours is not None:
         scenario = replace(scenario, hours=hours)
     simulator = Simulator(scenario, seed)
     check_recording_name(file)
-    if truth is not None and truth.resolve() == file.resolve():
-        raise ScenarioError("--truth names the recording itself; give it a file of its own")
+    for flag, path in ("--truth", truth), ("--fault-truth", fault_truth):
+        if path is not None and path.resolve() == file.resolve():
+            raise ScenarioError(f"{flag} names the recording itself; give it a file of its own")
+    if fault_truth is not None:
+        write_faults(fault_truth, scenario)
     with truth_file(truth, rate) as on_hits:
         write_recording(file, simulator, on_hits)
     typer.echo(f"Wrote {scenario.hours:g} h of {_describe(name, scenario)} to {file}")
@@ -146,6 +171,13 @@ def _scenario(
         background=background,
         rate_changes=tuple(map(_rate_change, changes or ())),
     )
+
+
+def _with_readout(
+    scenario: Scenario, faults: list[str] | None, gain: float, offset: float
+) -> Scenario:
+    scripted = (fault for text in faults or () for fault in parse_faults(text))
+    return replace(scenario, faults=(*scenario.faults, *scripted), gain=gain, offset=offset)
 
 
 def _rate_change(text: str) -> RateChange:

@@ -9,8 +9,9 @@ from typing import BinaryIO
 import numpy as np
 
 from daq_sim.arrivals import Hit
-from daq_sim.scenarios import ScenarioError
-from daq_sim.simulator import DECIMALS, Block, Simulator
+from daq_sim.errors import ScenarioError
+from daq_sim.scenarios import Scenario
+from daq_sim.simulator import Block, Simulator
 
 HitSink = Callable[[list[Hit]], None]
 
@@ -38,6 +39,16 @@ def truth_file(path: Path | None, rate_hz: float) -> Iterator[HitSink]:
         yield append
 
 
+def write_faults(path: Path, scenario: Scenario) -> None:
+    """List the scripted faults as CSV, a row for each cell that one befalls."""
+    with path.open("w", newline="", encoding="utf-8") as file:
+        table = csv.writer(file, lineterminator="\n")
+        table.writerow(["channel", "kind", "at_s", "duration_s", "size"])
+        for cell in scenario.cells:
+            for fault in scenario.faults_of(cell):
+                table.writerow([cell, fault.kind, fault.at_s, fault.duration_s, fault.size])
+
+
 def check_recording_name(path: Path) -> None:
     """Refuse a name that promises a format which is not written."""
     if path.suffix.lower() not in (".csv", ".npy"):
@@ -58,7 +69,7 @@ def write_recording(path: Path, simulator: Simulator, on_hits: HitSink = ignore_
 def _start_csv(file: BinaryIO, simulator: Simulator) -> Callable[[Block], object]:
     scenario = simulator.scenario
     file.write((",".join(["time", *scenario.cells]) + "\n").encode())
-    formats = ["%.15g", *[f"%.{DECIMALS}f"] * len(scenario.cells)]
+    formats = ["%.15g", *[f"%.{scenario.decimals}f"] * len(scenario.cells)]
 
     def append(block: Block) -> None:
         time_s = (block.index + np.arange(block.samples.shape[1])) / scenario.rate_hz

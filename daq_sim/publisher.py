@@ -7,11 +7,12 @@ import time
 from dataclasses import dataclass
 from typing import Self
 
+import numpy as np
 import zmq
 
+from daq_sim.errors import ScenarioError
 from daq_sim.files import HitSink, ignore_hits
-from daq_sim.scenarios import ScenarioError
-from daq_sim.simulator import DECIMALS, Block, Simulator
+from daq_sim.simulator import Block, Simulator
 
 _MESSAGES_PER_WALL_S = 10
 _MAX_BLOCK_SAMPLES = 600
@@ -119,11 +120,12 @@ class Publisher:
 
     def _encode(self, block: Block, first_time: float) -> bytes:
         scenario = self._simulator.scenario
-        rows = block.samples.round(DECIMALS).tolist()
+        rows = block.samples.round(scenario.decimals).astype(object)
+        rows[np.isnan(block.samples)] = None
         message = {
             "index": block.index,
             "time": first_time + block.index / scenario.rate_hz,
-            "samples": dict(zip(scenario.cells, rows, strict=True)),
+            "samples": dict(zip(scenario.cells, rows.tolist(), strict=True)),
         }
         return json.dumps(message, separators=(",", ":")).encode()
 

@@ -1,11 +1,13 @@
 """A whole simulated run in memory."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
 
 from daq_sim.arrivals import Hit
+from daq_sim.faults import Fault
 from daq_sim.particles import Floats
 from daq_sim.scenarios import Scenario, named
 from daq_sim.simulator import Simulator
@@ -13,16 +15,20 @@ from daq_sim.simulator import Simulator
 
 @dataclass(frozen=True, eq=False)
 class Truth:
-    """The pulses of one cell in order of onset. A kind is muon, gamma or electron."""
+    """The pulses and faults of one cell in order of time. A pulse that a fault hides is listed.
+
+    A pulse's kind is muon, gamma, electron or huge.
+    """
 
     onset_s: Floats
     energy_kev: Floats
     kind: NDArray[np.str_]
+    faults: tuple[Fault, ...] = ()
 
 
 @dataclass(frozen=True, eq=False)
 class Recording:
-    """Samples in keV and true pulses, both by cell name. The first sample is at time zero."""
+    """Samples and truth, both by cell name. The first sample is at time zero."""
 
     rate_hz: float
     samples: dict[str, Floats]
@@ -30,13 +36,21 @@ class Recording:
 
 
 def simulate(
-    scenario: str | Scenario = "cell-b", *, hours: float | None = None, seed: int = 0
+    scenario: str | Scenario = "cell-b",
+    *,
+    hours: float | None = None,
+    seed: int = 0,
+    faults: Iterable[Fault] = (),
 ) -> Recording:
-    """Run a scenario for `hours`, or for its own length. A longer run continues a shorter one."""
+    """Run a scenario for `hours`, or for its own length. A longer run continues a shorter one.
+
+    `faults` come on top of the scenario's own.
+    """
     if isinstance(scenario, str):
         scenario = named(scenario)
     if hours is not None:
         scenario = replace(scenario, hours=hours)
+    scenario = replace(scenario, faults=(*scenario.faults, *faults))
     block = Simulator(scenario, seed).read(scenario.sample_count)
     hits: dict[str, list[Hit]] = {cell: [] for cell in scenario.cells}
     for hit in block.hits:
@@ -44,13 +58,15 @@ def simulate(
     return Recording(
         scenario.rate_hz,
         samples=dict(zip(scenario.cells, block.samples, strict=True)),
-        truth={cell: _truth(hits[cell]) for cell in scenario.cells},
+        truth={cell: _truth(hits[cell], scenario, cell) for cell in scenario.cells},
     )
 
 
-def _truth(hits: list[Hit]) -> Truth:
+def _truth(hits: list[Hit], scenario: Scenario, cell: str) -> Truth:
+    length_s = scenario.sample_count / scenario.rate_hz
     return Truth(
         onset_s=np.array([hit.onset_s for hit in hits]),
         energy_kev=np.array([hit.energy_kev for hit in hits]),
         kind=np.array([hit.kind for hit in hits], dtype=np.str_),
+        faults=tuple(fault for fault in scenario.faults_of(cell) if fault.at_s < length_s),
     )

@@ -1,6 +1,7 @@
 """What the readout shows: pulses and background, one chunk after another."""
 
 import math
+from typing import Any, overload
 
 import numpy as np
 from scipy.signal import lfilter
@@ -10,15 +11,21 @@ from daq_sim.particles import Floats
 from daq_sim.scenarios import Scenario
 
 
-def unit_pulse(time_s: float, rise_s: float, decay_s: float) -> float:
+@overload
+def unit_pulse(time_s: float, rise_s: float, decay_s: float) -> float: ...
+@overload
+def unit_pulse(time_s: Floats, rise_s: float, decay_s: float) -> Floats: ...
+def unit_pulse(time_s: Any, rise_s: float, decay_s: float) -> Any:
     """`exp(-t/decay) - exp(-t/rise)` scaled to unit height, at a time after the onset."""
+    # numpy may round the last bit differently from one processor to the next.
+    maths: Any = np if isinstance(time_s, np.ndarray) else math
     fast_s, slow_s = sorted((rise_s, decay_s))
     if math.isclose(fast_s, slow_s):
-        return time_s / slow_s * math.exp(1 - time_s / slow_s)
+        return time_s / slow_s * maths.exp(1 - time_s / slow_s)
     gap_hz = 1 / fast_s - 1 / slow_s
     top_s = math.log(slow_s / fast_s) / gap_hz
-    fall = math.exp((top_s - time_s) / slow_s)
-    return fall * math.expm1(-gap_hz * time_s) / math.expm1(-gap_hz * top_s)
+    fall = maths.exp((top_s - time_s) / slow_s)
+    return fall * maths.expm1(-gap_hz * time_s) / math.expm1(-gap_hz * top_s)
 
 
 class Pulses:
@@ -64,8 +71,8 @@ class Backgrounds:
         before = np.array([rng.standard_normal(1) for rng in rngs])
         self._state = self._background.noise_correlation * before
 
-    def render(self, start: int, count: int) -> Floats:
-        """The next `count` samples, one row a cell."""
+    def render(self, start: int, count: int) -> tuple[Floats, Floats]:
+        """The next `count` samples, one row a cell, and the part of them that is noise."""
         background = self._background
         time_s = np.arange(start, start + count) / self._rate_hz
         shared = np.full(count, background.level_kev, dtype=float)
@@ -76,4 +83,5 @@ class Backgrounds:
         noise, self._state = lfilter(
             [math.sqrt(1 - memory**2)], [1.0, -memory], white, zi=self._state
         )
-        return np.asarray(shared + background.noise_rms_kev * noise)
+        noise_kev = background.noise_rms_kev * noise
+        return shared + noise_kev, noise_kev

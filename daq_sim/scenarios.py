@@ -3,6 +3,8 @@
 import math
 from dataclasses import dataclass, replace
 
+from daq_sim.errors import ScenarioError, require_positive
+from daq_sim.faults import MAX_RATE_FACTOR, Fault
 from daq_sim.particles import (
     CO57_ABSORBED_GAMMAS,
     CO57_ELECTRONS,
@@ -12,20 +14,9 @@ from daq_sim.particles import (
 )
 
 MAX_CELLS = 10_000
-MAX_RATE_FACTOR = 1000.0
 SAMPLE_RATES_HZ = (0.1, 10_000.0)
 MUON_RATE_HZ = 0.011
 ELECTRON_RATE_HZ = 0.02
-
-
-class ScenarioError(ValueError):
-    """The simulation cannot be run as described. The text names the cause."""
-
-
-def require_positive(name: str, value: float) -> None:
-    """Refuse zero, negative numbers, infinity and NaN."""
-    if not 0 < value < math.inf:
-        raise ScenarioError(f"{name} must be a positive number, not {value:g}")
 
 
 @dataclass(frozen=True)
@@ -73,7 +64,10 @@ class RateChange:
 
 @dataclass(frozen=True)
 class Scenario:
-    """A detector and its surroundings. Vary one with `dataclasses.replace`."""
+    """A detector and its surroundings. Vary one with `dataclasses.replace`.
+
+    The readout shows `gain` times the signal in keV, plus `offset`.
+    """
 
     cells: tuple[str, ...]
     sources: tuple[Source, ...]
@@ -83,6 +77,9 @@ class Scenario:
     decay_s: float = 3.0
     background: Background = Background()
     rate_changes: tuple[RateChange, ...] = ()
+    faults: tuple[Fault, ...] = ()
+    gain: float = 1.0
+    offset: float = 0.0
 
     def __post_init__(self) -> None:
         require_positive("the length in hours", self.hours)
@@ -93,15 +90,29 @@ class Scenario:
             raise ScenarioError(
                 f"the sample rate must be from {low_hz:g} to {high_hz:g} Hz, not {self.rate_hz:g}"
             )
-        for change in self.rate_changes:
-            if change.cell is not None and change.cell not in self.cells:
+        require_positive("the size of the gain", abs(self.gain))
+        if not math.isfinite(self.offset):
+            raise ScenarioError(f"the offset must be a finite number, not {self.offset:g}")
+        named_cells = [("a rate change", change.cell) for change in self.rate_changes]
+        for what, cell in named_cells + [("a fault", fault.cell) for fault in self.faults]:
+            if cell is not None and cell not in self.cells:
                 known = ", ".join(self.cells[:9]) + (", ..." if len(self.cells) > 9 else "")
-                raise ScenarioError(f"a rate change names cell {change.cell!r}; there are {known}")
+                raise ScenarioError(f"{what} names cell {cell!r}; there are {known}")
 
     @property
     def sample_count(self) -> int:
         """Samples of each cell in a recording of this length."""
         return round(self.hours * 3600 * self.rate_hz)
+
+    @property
+    def decimals(self) -> int:
+        """How many a text format needs in order to keep 0.0001 keV."""
+        return max(0, 4 - math.floor(math.log10(abs(self.gain))))
+
+    def faults_of(self, cell: str) -> tuple[Fault, ...]:
+        """The faults that befall a cell, in order of time."""
+        befalling = (fault for fault in self.faults if fault.befalls(cell))
+        return tuple(sorted(befalling, key=lambda fault: fault.at_s))
 
     def with_cells(self, count: int) -> "Scenario":
         """Independent copies of this detector, `count` cells in all: A, B, C, A2, B2, ..."""
@@ -147,12 +158,29 @@ _ROUGH = Background(
     noise_correlation=0.6, waves=(*Background().waves, Wave(10.0, 1 / 1800), Wave(2.0, 0.73))
 )
 
+_EVERY_FAULT = (
+    Fault("spike", 1800),
+    Fault("jump", 2400),
+    Fault("wrong-sign", 3000),
+    Fault("jump", 3600, size=-40),
+    Fault("huge", 4200),
+    Fault("heater", 4800),
+    Fault("clip", 5400, duration_s=600),
+    Fault("stuck", 6600),
+    Fault("flat", 7200),
+    Fault("nan", 7800),
+    Fault("burst", 8400),
+    Fault("noise", 9600),
+    Fault("drift", 10_800),
+)
+
 SCENARIOS = {
     "cell-a": Scenario(("A",), (Source("muon", MUON_RATE_HZ, MUONS, ("A",)),)),
     "cell-b": Scenario(("B",), _cell_b()),
     "crowded": Scenario(("B",), _cell_b(rate_factor=5.0), hours=3.0),
     "rough": Scenario(("B",), _cell_b(), background=_ROUGH),
     "mache3": Scenario(("A", "B", "C"), _mache3()),
+    "faulty": Scenario(("B",), _cell_b(), hours=5.0, faults=_EVERY_FAULT),
 }
 
 

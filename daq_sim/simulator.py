@@ -7,20 +7,20 @@ from dataclasses import dataclass
 import numpy as np
 
 from daq_sim.arrivals import Arrivals, Hit
+from daq_sim.damage import Damage
+from daq_sim.errors import ScenarioError
 from daq_sim.particles import Floats
 from daq_sim.response import Backgrounds, Pulses
-from daq_sim.scenarios import Scenario, ScenarioError
+from daq_sim.scenarios import Scenario
 
-# Text formats keep this many decimals of a keV.
-DECIMALS = 4
 # Random numbers are drawn in chunks of this fixed size, so the size of a read changes nothing.
 _CHUNK_SAMPLES = 1024
-_ARRIVALS, _NOISE = range(2)
+_ARRIVALS, _NOISE, _FAULTS = range(3)
 
 
 @dataclass(frozen=True, eq=False)
 class Block:
-    """Samples in keV from `index` on, one row a cell, and the hits that begin there, in order."""
+    """Samples from `index` on, one row a cell, and the hits that begin there, in order."""
 
     index: int
     samples: Floats
@@ -43,6 +43,11 @@ class Simulator:
         noise_rngs = [np.random.default_rng([seed, _NOISE, n]) for n in range(len(scenario.cells))]
         self._backgrounds = Backgrounds(scenario, noise_rngs)
         self._pulses = Pulses(scenario)
+        self._damages = {
+            cell: Damage(scenario, cell, np.random.default_rng([seed, _FAULTS, n]))
+            for n, cell in enumerate(scenario.cells)
+            if scenario.faults_of(cell)
+        }
         self._unread = np.empty((len(scenario.cells), 0))
         self._unread_hits: list[Hit] = []
 
@@ -69,7 +74,17 @@ class Simulator:
     def _draw_chunk(self, start: int) -> Floats:
         start_s = start / self.scenario.rate_hz
         stop_s = (start + _CHUNK_SAMPLES) / self.scenario.rate_hz
-        hits = sorted(hit for source in self._arrivals for hit in source.between(start_s, stop_s))
+        hits = [hit for source in self._arrivals for hit in source.between(start_s, stop_s)]
+        damages = self._damages
+        hits += [hit for damage in damages.values() for hit in damage.add_hits(start_s, stop_s)]
+        hits.sort()
         self._unread_hits += hits
-        pulses = self._pulses.render(hits, start, _CHUNK_SAMPLES)
-        return pulses + self._backgrounds.render(start, _CHUNK_SAMPLES)
+        usual = [
+            hit for hit in hits if not (hit.cell in damages and damages[hit.cell].take_if_odd(hit))
+        ]
+        background_kev, noise_kev = self._backgrounds.render(start, _CHUNK_SAMPLES)
+        samples_kev = self._pulses.render(usual, start, _CHUNK_SAMPLES) + background_kev
+        for row, cell in enumerate(self.scenario.cells):
+            if cell in damages:
+                damages[cell].apply(samples_kev[row], noise_kev[row], start)
+        return self.scenario.gain * samples_kev + self.scenario.offset
