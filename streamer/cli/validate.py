@@ -1,72 +1,160 @@
-"""`streamer validate`: efficiency and contamination on simulated data."""
+"""`streamer validate`: how well pulses are found, in simulated data or in a recording."""
 
 from itertools import product
 from pathlib import Path
-from typing import Annotated, Literal, get_args
+from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 import typer
 
+from streamer.cli.options import (
+    AnalysisFlags,
+    ColumnOption,
+    ConfigOption,
+    ReadingFlags,
+    with_analysis_flags,
+    with_reading_flags,
+)
+from streamer.cli.terminal import printable, progress_bar, tell
 from streamer.errors import InputError
 
+if TYPE_CHECKING:
+    from streamer.config import Config
+    from streamer.inputs.recording import Recording
+    from streamer.study.efficiency import EfficiencyCurve
+    from streamer.study.validation import Study
 
+_METHODS: tuple[Literal["matched", "wavelet"], ...] = ("matched", "wavelet")
+_USUAL_SEEDS = 5
+_USUAL_PULSES = 100
+
+
+def _for_scenarios(text: str, **more: Any) -> Any:
+    return typer.Option(help=text, rich_help_panel="Without FILE", **more)
+
+
+def _for_files(text: str, **more: Any) -> Any:
+    return typer.Option(help=text, rich_help_panel="With FILE", **more)
+
+
+@with_reading_flags
+@with_analysis_flags(
+    "rate", "rise", "decay", "template", "polarity", "gain", "unit", "threshold", "snr_cut"
+)
 def validate(
+    analysis: AnalysisFlags,
+    reading: ReadingFlags,
+    file: Annotated[
+        Path | None, typer.Argument(metavar="[FILE]", help="A recording to inject pulses into.")
+    ] = None,
     scenario: Annotated[
         list[str] | None,
-        typer.Option(
-            metavar="NAME",
-            help="cell-a, cell-b, crowded, rough or mache3. May be repeated. "
+        _for_scenarios(
+            "cell-a, cell-b, crowded, rough or mache3. May be repeated. "
             "Default: cell-a and cell-b.",
+            metavar="NAME",
         ),
     ] = None,
     method: Annotated[
-        Literal["matched", "wavelet", "both"], typer.Option(help="Fitting method.")
-    ] = "both",
+        Literal["matched", "wavelet", "both"] | None,
+        typer.Option(help="Fitting method. Default: both, and with FILE the configured one."),
+    ] = None,
     shape: Annotated[
-        Literal["given", "learned", "both"],
-        typer.Option(help="Give the engine the true shape and polarity, or have it learn them."),
-    ] = "given",
-    seeds: Annotated[int, typer.Option(min=1, max=1000, help="How many seeds to average.")] = 5,
+        Literal["given", "learned", "both"] | None,
+        _for_scenarios("Give the engine the true shape and polarity (default), or have it learn."),
+    ] = None,
+    seeds: Annotated[
+        int | None, _for_scenarios("How many seeds to average. Default: 5.", min=1, max=1000)
+    ] = None,
     first_seed: Annotated[int, typer.Option(min=0, help="Seeds count up from here.")] = 1001,
     hours: Annotated[
-        float | None, typer.Option(help="Length of each run. Default: the scenario's.")
+        float | None, _for_scenarios("Length of each run. Default: the scenario's.")
     ] = None,
     cut: Annotated[
         list[float] | None,
-        typer.Option(
-            help="A cut to score beside the default: significance for matched, S/N for wavelet. "
+        _for_scenarios(
+            "A cut to score beside the default: significance for matched, S/N for wavelet. "
             "May be repeated. Cuts below the default cost a second run."
         ),
     ] = None,
-    jobs: Annotated[int, typer.Option(min=1, max=256, help="Processes to run seeds in.")] = 1,
+    jobs: Annotated[
+        int | None, _for_scenarios("Processes to run seeds in. Default: 1.", min=1, max=256)
+    ] = None,
+    energy: Annotated[
+        list[float] | None,
+        _for_files("An energy to inject. May be repeated. Default: 0.5 to 100 times the noise."),
+    ] = None,
+    pulses: Annotated[
+        int | None, _for_files("Pulses wanted at each energy. Default: 100.", min=1, max=10**6)
+    ] = None,
+    column: ColumnOption = None,
+    config: ConfigOption = None,
     output: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="Also save all figures as JSON.")
+        Path | None,
+        typer.Option("--output", "-o", metavar="FILE", help="Also save all figures as JSON."),
     ] = None,
 ) -> None:
-    """Measure efficiency, contamination and resolution on simulated data."""
+    """Measure efficiency and resolution on simulated data, or by injection into a recording."""
+    from streamer.cli.batch import refuse_overwrite
+    from streamer.config import load_config
+    from streamer.inputs.recording import open_recording
+    from streamer.study.efficiency import check_energies
+    from streamer.study.validation import Study
+
+    if output is not None:
+        refuse_overwrite(output, [path for path in (file, config) if path])
+        check_writable(output)
+    if file is None:
+        own = {"energy": energy, "pulses": pulses, "column": column, "config": config}
+        _refuse_given(own | analysis | reading, "needs a recording: streamer validate FILE")
+        seed_numbers = tuple(range(first_seed, first_seed + (seeds or _USUAL_SEEDS)))
+        studies = [
+            Study(name, each_method, seed_numbers, each_shape == "given", hours, tuple(cut or ()))
+            for name, each_method, each_shape in product(
+                dict.fromkeys(scenario or ("cell-a", "cell-b")),
+                _METHODS if method is None or method == "both" else (method,),
+                ("given", "learned") if shape == "both" else (shape or "given",),
+            )
+        ]
+        _on_scenarios(studies, jobs or 1, output)
+        return
+    _refuse_given(
+        {
+            "scenario": scenario,
+            "shape": shape,
+            "seeds": seeds,
+            "hours": hours,
+            "cut": cut,
+            "jobs": jobs,
+        },
+        "is for simulated data, and does not go with a recording",
+    )
+    check_energies(energy or ())
+    configs = [
+        load_config(config, {"analysis": analysis | {"method": each}})
+        for each in (_METHODS if method == "both" else (method,))
+    ]
+    recording = open_recording(file, column or [], configs[0].analysis.rate, **reading)
+    _on_recording(recording, configs, energy or [], pulses or _USUAL_PULSES, first_seed, output)
+
+
+def _refuse_given(flags: dict[str, Any], cause: str) -> None:
+    for name, value in flags.items():
+        if value is not None:
+            raise InputError(f"--{name.replace('_', '-')} {cause}")
+
+
+def _on_scenarios(studies: "list[Study]", jobs: int, output: Path | None) -> None:
     from rich.console import Console
     from rich.progress import Progress
 
-    from streamer.stream.records import Method
-    from streamer.study.validation import Study, run_studies
+    from streamer.study.validation import run_studies
     from streamer.study.validation_results import to_json
     from streamer.study.validation_tables import details, overview
-
-    seed_numbers = tuple(range(first_seed, first_seed + seeds))
-    studies = [
-        Study(name, each_method, seed_numbers, each_shape == "given", hours, tuple(cut or ()))
-        for name, each_method, each_shape in product(
-            dict.fromkeys(scenario or ("cell-a", "cell-b")),
-            get_args(Method) if method == "both" else (method,),
-            ("given", "learned") if shape == "both" else (shape,),
-        )
-    ]
-    if output is not None:
-        _check_writable(output)
 
     console = Console(highlight=False)
     results = []
     with Progress(console=console, transient=True, disable=not console.is_terminal) as progress:
-        task = progress.add_task("Fitting", total=len(studies) * seeds)
+        task = progress.add_task("Fitting", total=sum(len(study.seeds) for study in studies))
         for result in run_studies(studies, jobs=jobs, on_seed=lambda: progress.advance(task)):
             results.append(result)
             console.print(details(result))
@@ -75,7 +163,55 @@ def validate(
         output.write_text(to_json(results), encoding="utf-8")
 
 
-def _check_writable(path: Path) -> None:
+def _on_recording(
+    recording: "Recording",
+    configs: "list[Config]",
+    energies: list[float],
+    pulses: int,
+    seed: int,
+    output: Path | None,
+) -> None:
+    from streamer.inputs.template import engine_settings
+    from streamer.study.efficiency import measure_efficiency
+    from streamer.study.injection import Survey
+    from streamer.study.validation_results import to_json
+
+    curves, problems = [], []
+    for name, config in product(recording.channels, configs):
+        try:
+            settings = engine_settings(config.analysis_for(name), recording.rate_hz)
+            with progress_bar(f"Analysing {name}") as show:
+                survey = Survey.of(recording, name, settings, show)
+            with progress_bar(f"Injecting into {name}") as show:
+                curves.append(measure_efficiency(survey, energies, pulses, seed, show))
+            _show(curves[-1])
+        except InputError as error:
+            problems.append(f"channel {name!r}: {error}")
+    for note in recording.notes:
+        tell("note", f"{recording.path}: {note}")
+    if output is not None and curves:
+        output.write_text(to_json(curves, kind="injection"), encoding="utf-8")
+    if problems:
+        raise InputError("\n".join(problems))
+
+
+def _show(curve: "EfficiencyCurve") -> None:
+    from rich.console import Console
+
+    from streamer.study.validation_tables import against_energy
+
+    lines = (
+        f"{curve.file}, channel {curve.channel}, {curve.method}, energies in {curve.unit}",
+        f"{curve.own_peaks} peaks of its own, noise {curve.noise_rms:.3g} rms, "
+        f"live for {curve.live_s:.0f} of {curve.elapsed_s:.0f} s, passes: {curve.passes}",
+        f"Injected with the {curve.shape_source} shape: rise {curve.rise_s:.3g} s, "
+        f"decay {curve.decay_s:.3g} s, {curve.polarity}",
+    )
+    print(*map(printable, lines), "", sep="\n")
+    Console(highlight=False).print(against_energy(curve), "")
+
+
+def check_writable(path: Path) -> None:
     """Find out before minutes of fitting, and leave an earlier result as it is."""
     try:
         existed = path.exists()

@@ -14,6 +14,7 @@ from streamer.fit.arrays import Floats, Ints, Mask
 ONSET_TOLERANCE_S = 1.5
 ENERGY_TOLERANCE_KEV = 1.5
 ENERGY_TOLERANCE_FRACTION = 0.2
+ISOLATION_S = 15.0
 BANDS_KEV = tuple(pairwise((1.0, 5.0, 10.0, 20.0, math.inf)))
 _MAD_TO_SIGMA = 1.4826
 
@@ -66,7 +67,7 @@ def score(
             found_count,
             efficiency=_ratio(int(true[true_index].sum()), true_count),
             contamination=_ratio(found_count - int(found[found_index].sum()), found_count),
-            resolution_kev=_robust_width(error_kev[true[true_index]]),
+            resolution_kev=robust_width(error_kev[true[true_index]]),
         )
 
     bands = {
@@ -111,7 +112,21 @@ def _ratio(part: int, whole: int) -> float:
     return part / whole if whole else math.nan
 
 
-def _robust_width(errors: Floats) -> float:
+def isolated_pulls(
+    pairs: Score, found_energy: Floats, found_error: Floats, true_s: Floats, true_energy: Floats
+) -> Floats:
+    """Energy error over stated error, for matched pulses with no true neighbour within 15 s.
+
+    The true pulses are in order of onset.
+    """
+    apart = np.diff(true_s, prepend=-np.inf, append=np.inf) > ISOLATION_S
+    isolated = (apart[:-1] & apart[1:])[pairs.true_index] & (found_error[pairs.found_index] > 0)
+    found, true = pairs.found_index[isolated], pairs.true_index[isolated]
+    return (found_energy[found] - true_energy[true]) / found_error[found]
+
+
+def robust_width(errors: Floats) -> float:
+    """The standard deviation of a Gaussian with the same median absolute deviation."""
     # One error alone would read as a perfect resolution.
     if len(errors) < 2:
         return math.nan

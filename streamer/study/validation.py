@@ -7,13 +7,15 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
+
 import daq_sim
 from streamer.errors import InputError
 from streamer.fit.arrays import Floats
 from streamer.fit.shape import PulseShape
 from streamer.stream.engine import Engine
 from streamer.stream.records import EngineSettings, Method, Pulse, ShapeSource
-from streamer.study.scoring import Score, score
+from streamer.study.scoring import Score, isolated_pulls, score
 from streamer.study.validation_results import AtCut, Mean, Validation
 
 MAX_HOURS = 1000.0
@@ -86,6 +88,7 @@ class _Trial:
     """One cell and one seed: a score for each cut, and how the default run went."""
 
     scores: dict[float, Score]
+    pull_width: float
     live_fraction: float
     shape_source: ShapeSource
 
@@ -148,7 +151,12 @@ def _try_cell(
         onsets_s = [pulse.onset / settings.rate_hz for pulse in pulses]
         heights_kev = [pulse.height for pulse in pulses]
         scores[cut] = score(onsets_s, heights_kev, truth.onset_s, truth.energy_kev)
-    return _Trial(scores, runs[default].live_fraction, runs[default].shape_source)
+    heights, errors = np.reshape(
+        [(p.height, p.height_error) for p in runs[default].pulses], (-1, 2)
+    ).T
+    pulls = isolated_pulls(scores[default], heights, errors, truth.onset_s, truth.energy_kev)
+    pull_width = float(np.std(pulls, ddof=1)) if len(pulls) > 1 else math.nan
+    return _Trial(scores, pull_width, runs[default].live_fraction, runs[default].shape_source)
 
 
 def _run(settings: EngineSettings, samples: Floats) -> _Run:
@@ -172,6 +180,7 @@ def _summarize(study: Study, cell: str, trials: list[_Trial]) -> Validation:
         seeds=study.seeds,
         shape_sources=tuple(trial.shape_source for trial in trials),
         live_fraction=Mean.of([trial.live_fraction for trial in trials]),
+        pull_width=Mean.of([trial.pull_width for trial in trials]),
         cut_on=_CUTS[study.method].field,
         default_cut=study.default_cut,
         cuts=tuple(

@@ -9,6 +9,7 @@ from typing import Any, Self
 
 import streamer
 from streamer.stream.records import Method, ShapeSource
+from streamer.study.efficiency import EfficiencyCurve
 from streamer.study.scoring import BANDS_KEV, Figures, Score
 
 FORMAT_VERSION = 1
@@ -93,6 +94,8 @@ class Validation:
     shape_sources: tuple[ShapeSource, ...]
     """Where the shape in use came from at the end of each seed's run."""
     live_fraction: Mean
+    pull_width: Mean
+    """The standard deviation of energy error over stated error, for isolated pulses."""
     cut_on: str
     """The field of a peak that the cuts apply to."""
     default_cut: float
@@ -104,13 +107,13 @@ class Validation:
         return next(point for point in self.cuts if point.cut == self.default_cut)
 
 
-def to_json(validations: Sequence[Validation]) -> str:
+def to_json(results: Sequence[Validation | EfficiencyCurve], kind: str = "validation") -> str:
     """Strict JSON, with null for NaN and for the top band's open edge."""
     document = {
-        "format": "streamer-validation",
+        "format": f"streamer-{kind}",
         "version": FORMAT_VERSION,
         "streamer": streamer.__version__,
-        "results": [asdict(validation, dict_factory=_finite) for validation in validations],
+        "results": [asdict(result, dict_factory=_finite) for result in results],
     }
     return json.dumps(document, indent=1, allow_nan=False) + "\n"
 

@@ -7,6 +7,8 @@ from rich import box
 from rich.console import Group
 from rich.table import Table
 
+from streamer.study.efficiency import EfficiencyCurve
+from streamer.study.line_fit import Estimate
 from streamer.study.validation_results import Band, Mean, MeanFigures, Validation
 
 _FIGURE_HEADINGS = ("Efficiency\n%", "Contamination\n%", "Resolution\nkeV")
@@ -19,6 +21,7 @@ def details(result: Validation) -> Group:
     lines = [
         f"[bold]{result.scenario}, cell {result.cell}, {result.method}, shape {_shape(result)}[/]",
         f"{result.hours:g} h, {seeds}, live {_percent(result.live_fraction)} % of the time",
+        f"Energy pulls of isolated pulses: width {_with_error(result.pull_width, decimals=2)}",
     ]
     if fallbacks := result.shape_sources.count("default"):
         lines.append(f"{fallbacks} of {len(result.seeds)} runs ended on the default shape.")
@@ -36,6 +39,28 @@ def overview(results: Sequence[Validation]) -> Table:
         name = result.scenario if one_cell else f"{result.scenario} {result.cell}"
         table.add_row(name, result.method, _shape(result), *_figures(result.at_default.overall))
     return table
+
+
+def against_energy(curve: EfficiencyCurve) -> Table:
+    """What became of the pulses injected into one channel."""
+    table = _table("Injected pulses, with standard errors")
+    _add_number_columns(
+        table, "Energy", "Injected", "Flagged", "Efficiency %", "Bias", "Resolution"
+    )
+    for point in curve.points:
+        table.add_row(
+            f"{point.energy:g}",
+            str(point.injected),
+            str(point.flagged),
+            _percent(point.efficiency),
+            _at_any_scale(point.bias),
+            _at_any_scale(point.resolution),
+        )
+    return table
+
+
+def _at_any_scale(figure: Estimate) -> str:
+    return "-" if math.isnan(figure.value) else f"{figure.value:.3g} ± {figure.error:.2g}"
 
 
 def _against_cut(result: Validation) -> Table:
@@ -92,7 +117,7 @@ def _pair(figures: MeanFigures) -> str:
     return f"{efficiency} /{contamination:>5}"
 
 
-def _percent(mean: Mean) -> str:
+def _percent(mean: Mean | Estimate) -> str:
     return _with_error(Mean(100 * mean.value, 100 * mean.error), decimals=1)
 
 

@@ -1,0 +1,129 @@
+"""`streamer calibrate`: gain, resolution and rate from known lines."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from streamer.cli.options import (
+    AnalysisFlags,
+    ConfigOption,
+    ReadingFlags,
+    with_analysis_flags,
+    with_reading_flags,
+)
+from streamer.cli.terminal import progress_bar, tell
+from streamer.errors import InputError
+
+if TYPE_CHECKING:
+    from streamer.config import Config
+    from streamer.inputs.recording import Recording
+    from streamer.study.calibration import Calibration
+    from streamer.study.line_choice import KnownLines
+
+
+@with_reading_flags
+@with_analysis_flags(
+    "method", "rate", "rise", "decay", "template", "polarity", "gain", "threshold", "snr_cut"
+)
+def calibrate(
+    file: Annotated[Path, typer.Argument(metavar="FILE", help="A peaks CSV, or a recording.")],
+    line: Annotated[
+        list[float], typer.Option(metavar="ENERGY", help="A known line. May be repeated.")
+    ],
+    analysis: AnalysisFlags,
+    reading: ReadingFlags,
+    unit: Annotated[str, typer.Option(metavar="NAME", help="The unit of --line.")] = "keV",
+    near: Annotated[
+        list[float] | None,
+        typer.Option(metavar="VALUE", help="Where a line lies now, in the order of --line."),
+    ] = None,
+    within: Annotated[
+        tuple[float, float] | None,
+        typer.Option("--range", metavar="LOW HIGH", help="Take only lines that now lie in here."),
+    ] = None,
+    channel: Annotated[
+        list[str] | None,
+        typer.Option(
+            "--channel", "--column", metavar="NAME", help="Only this channel. May be repeated."
+        ),
+    ] = None,
+    source_rate: Annotated[
+        bool, typer.Option(help="For a recording, inject pulses to give each line's true rate.")
+    ] = True,
+    output: Annotated[
+        Path | None, typer.Option("--output", "-o", metavar="FILE", help="Also save the TOML.")
+    ] = None,
+    config: ConfigOption = None,
+) -> None:
+    """Fit known lines, and print the gain as TOML for the config file.
+
+    For a peaks CSV, --gain or --config tells the gain that the peaks were made with.
+    """
+    from functools import partial
+
+    from streamer.cli.batch import refuse_overwrite
+    from streamer.cli.validate import check_writable
+    from streamer.config import load_config
+    from streamer.inputs.recording import open_recording
+    from streamer.study import calibration
+    from streamer.study.calibration_text import to_toml
+    from streamer.study.line_choice import KnownLines
+    from streamer.study.peak_file import holds_peaks, read_spectra
+
+    known = KnownLines(tuple(line), unit, tuple(near or ()), within)
+    load_config(None, {"analysis": {"unit": unit}})  # What is printed has to load.
+    settings = load_config(config, {"analysis": analysis})
+    if output is not None:
+        refuse_overwrite(output, [file])
+        if config is not None and output.exists() and output.samefile(config):
+            raise InputError(f"--output {output} would replace the whole config file")
+        check_writable(output)
+    recording = None
+    if holds_peaks(file):
+        spectra = read_spectra(file, channel or [], settings)
+        jobs = {one.channel: partial(calibration.calibrate, one, known) for one in spectra}
+    else:
+        recording = open_recording(file, channel or [], settings.analysis.rate, **reading)
+        jobs = {
+            name: partial(_from_recording, recording, name, settings, known, source_rate)
+            for name in recording.channels
+        }
+
+    texts, problems = [], []
+    for name, job in jobs.items():
+        try:
+            result = job()
+        except InputError as error:
+            problems.append(f"channel {name!r}: {error}")
+            continue
+        texts.append(to_toml(result))
+        print(texts[-1], flush=True)
+        if result.gain is None:
+            problems.append(
+                f"channel {name!r}: its peaks are in {result.spectrum.unit!r} already; "
+                "for the new gain, give the one they were made with by --gain or --config"
+            )
+    for note in recording.notes if recording else ():
+        tell("note", f"{file}: {note}")
+    if output is not None and texts:
+        output.write_text("\n".join(texts), encoding="utf-8")
+    if problems:
+        raise InputError("\n".join(problems))
+
+
+def _from_recording(
+    recording: "Recording", channel: str, config: "Config", known: "KnownLines", rates: bool
+) -> "Calibration":
+    from streamer.inputs.template import engine_settings
+    from streamer.study import calibration
+    from streamer.study.injection import Survey
+
+    settings = engine_settings(config.analysis_for(channel), recording.rate_hz)
+    with progress_bar(f"Analysing {channel}") as show:
+        survey = Survey.of(recording, channel, settings, show)
+    result = calibration.calibrate(calibration.spectrum_of(survey), known)
+    if not rates:
+        return result
+    with progress_bar(f"Injecting into {channel}") as show:
+        return calibration.with_rates(result, survey, show)
