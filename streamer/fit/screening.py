@@ -11,9 +11,10 @@ MAX_PLAUSIBLE_RUN = 200
 """This many equal samples in a row are stuck, however coarse the converter."""
 
 # Chances that noise alone makes a run of equal samples long enough to be judged.
-_CLIP_CHANCE = 1e-3
+_CLIP_CHANCE = 1e-4
 _STUCK_CHANCE = 1e-12
 _CLIP_DISTANCE_RMS = 8.0
+_BRIEF_RUN = 12
 
 
 def frozen_runs(samples: Floats) -> list[tuple[int, int, str]]:
@@ -24,12 +25,16 @@ def frozen_runs(samples: Floats) -> list[tuple[int, int, str]]:
     edges = np.flatnonzero(np.diff(equal, prepend=False, append=False))
     starts, stops = edges[::2], edges[1::2] + 1
     present = samples[~np.isnan(samples)]
-    # How often a value repeats, counted by run so that the suspects themselves weigh little.
-    repeat_chance = min((len(starts) + 1) / (len(present) - equal.sum() + 4), 0.9)
+    lengths = stops - starts
+    # How often noise repeats a value. The suspects themselves must not count.
+    brief = lengths[lengths < _BRIEF_RUN]
+    others = len(present) - int(lengths.sum() - brief.sum())
+    repeat_chance = min((int(brief.sum()) - len(brief) + 1) / (others + 4), 0.9)
     clip_length = 1 + math.ceil(math.log(_CLIP_CHANCE) / math.log(repeat_chance))
-    stuck_length = 1 + math.ceil(math.log(_STUCK_CHANCE) / math.log(repeat_chance))
-    stuck_length = min(max(stuck_length, 6), MAX_PLAUSIBLE_RUN)
-    long = stops - starts >= min(clip_length, stuck_length)
+    stuck_length = max(1 + math.ceil(math.log(_STUCK_CHANCE) / math.log(repeat_chance)), 6)
+    if repeat_chance > 0.4:  # The noise is below one count, and may rest on a value for long.
+        stuck_length = MAX_PLAUSIBLE_RUN
+    long = lengths >= min(clip_length, stuck_length)
     if not long.any():
         return []
 

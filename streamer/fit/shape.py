@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy.interpolate import CubicSpline
@@ -12,6 +13,7 @@ from streamer.fit.arrays import Floats
 # Closer than this, the difference of exponentials cancels to rounding error.
 _EQUAL_CONSTANTS = 1e-6
 _MIN_BLUNTNESS = 1e-3
+_FAINTEST_TAIL = 3e-3
 
 
 def peak_time(rise: float, decay: float) -> float:
@@ -72,6 +74,16 @@ class PulseShape:
     def width_s(self) -> float:
         """The time scale by which the fit's lengths grow: both constants added."""
         return self.rise_s + self.decay_s
+
+    @cached_property
+    def tail_s(self) -> float:
+        """A decay constant that bounds the whole tail, even a table's slower or negative one."""
+        if self.table is None:
+            return self.decay_s
+        envelope = np.maximum.accumulate(np.abs(self.table)[::-1])[::-1]
+        late_s = np.arange(len(envelope)) * self.table_step_s - self.peak_s
+        seen = envelope > _FAINTEST_TAIL
+        return max(self.decay_s, float(np.max(late_s[seen] / np.log(3 / envelope[seen]))))
 
     @property
     def bluntness(self) -> float:

@@ -16,6 +16,7 @@ from streamer.fit.shape import two_exponential
 _BEFORE, _AFTER, _BINS = 0.75, 2.5, 32
 _BUMPS_PER_SCALE = 8
 _MIN_SIGNIFICANCE = 12.0
+_MIN_PROMINENCE = 8.0
 # Share of a bump's power that the best pulse may miss. A plateau or a valley misses far more.
 _MAX_MISFIT = 0.03
 
@@ -77,6 +78,7 @@ def sight_pulses(samples: Floats) -> list[Sighting]:
     values = (values - values[0]) / rms
     totals, seen = np.cumsum(values), np.cumsum(present)
 
+    tilt = 1e-9 * index  # A flat top longer than the search has no prominence.
     sightings: list[Sighting] = []
     scale = 1
     while scale * _BINS <= len(values):
@@ -87,7 +89,10 @@ def sight_pulses(samples: Floats) -> list[Sighting]:
             coarse = max(scale // 2, 1)
             limits = (4 * scale / coarse if scale > 1 else 1.5, 24 * scale / coarse)
             _, bumps = find_peaks(
-                sign * smooth[::coarse], prominence=6 * noise, width=limits, wlen=int(6 * limits[1])
+                sign * smooth[::coarse] + tilt[::coarse],
+                prominence=_MIN_PROMINENCE * noise,
+                width=limits,
+                wlen=int(6 * limits[1]),
             )
             for bump in np.argsort(-bumps["prominences"])[:_BUMPS_PER_SCALE]:
                 left, width = coarse * bumps["left_ips"][bump], coarse * bumps["widths"][bump]
@@ -95,6 +100,10 @@ def sight_pulses(samples: Floats) -> list[Sighting]:
                 lo, hi = int(edges[0]), int(edges[-1])
                 known = any(abs(other.position - left) < width for other in sightings)
                 if known or lo < 0 or hi >= len(values) or seen[hi] - seen[lo] < 0.9 * (hi - lo):
+                    continue
+                # Slow noise makes bumps too; it shows at the bump's own width.
+                slow_noise = _local_rms(smooth, max(int(width / 2), 1), noise)
+                if bumps["prominences"][bump] < _MIN_PROMINENCE * slow_noise:
                     continue
                 step = edges[1] - edges[0]
                 cutout = sign * np.diff(np.interp(edges - 0.5, index, totals)) / step

@@ -23,7 +23,7 @@ from streamer.stream.records import (
     Settled,
     ShapeSource,
 )
-from streamer.stream.scout import Scout, Verdict
+from streamer.stream.scout import Scout, Verdict, rehearse
 from streamer.stream.window import WINDOW_SAMPLES, Window
 
 MAX_MAGNITUDE = 1e30
@@ -37,7 +37,6 @@ _LOOK_INTERVAL_S = 60.0
 _LOOKS_UNTIL_HASTY = 3
 _LOOKS_UNTIL_DEFAULT = 5
 _MAX_AUDIT_WINDOWS = 32
-_REHEARSALS = 3
 _SPECTRUM_SAMPLES = 256
 
 
@@ -200,8 +199,7 @@ class Engine:
         start = lane.settled_until if lane else 0
         verdict = self._scout.look(raw, min(start, raw.end - _LOOKS_UNTIL_DEFAULT * step))
         hasty = final or lane is not None or raw.end >= _LOOKS_UNTIL_HASTY * step
-        if verdict is not None and (verdict.sure or hasty):
-            self._adopt(verdict, start)
+        if verdict is not None and (verdict.sure or hasty) and self._adopt(verdict, start):
             return
         if lane is None and (final or raw.end >= _LOOKS_UNTIL_DEFAULT * step):
             self._guessing = True
@@ -216,36 +214,25 @@ class Engine:
         if verdict is not None and verdict.sure:
             shape = self.settings.shape or verdict.shape
             ratio = shape.width_s / lane.tracker.shape.width_s
-            if verdict.sign != lane.sign or not 0.5 < ratio < 2:
-                self._adopt(verdict, lane.settled_until)
+            differs = verdict.sign != lane.sign or not 0.5 < ratio < 2
+            if differs and self._adopt(verdict, lane.settled_until):
                 return
             self._audit_samples = min(
                 4 * self._audit_samples, _MAX_AUDIT_WINDOWS * self._raw.capacity
             )
         self._look_due = self._raw.end + self._audit_samples
 
-    def _adopt(self, verdict: Verdict, start: int) -> None:
+    def _adopt(self, verdict: Verdict, start: int) -> bool:
+        """Analyse from `start` on as the scout says, unless a rehearsal finds no such pulse."""
+        shape = rehearse(self._raw, self.settings, verdict)
+        if shape is None:
+            self._scout.forget()
+            return False
         self._guessing = False
-        self._open(self.settings.shape or self._rehearsed(verdict), verdict.sign, start)
+        self._open(shape, verdict.sign, start)
         self._audit_samples = self._raw.capacity // 2
         self._look_due = self._raw.end + self._audit_samples
-
-    def _rehearsed(self, verdict: Verdict) -> PulseShape:
-        """The rough shape, refined by fitting the samples at hand a few times over."""
-        shape, raw = verdict.shape, self._raw
-        settings = replace(self.settings, method="matched")
-        for _ in range(_REHEARSALS):
-            lane = Lane.open(settings, shape, verdict.sign, raw.start)
-            while lane.due < raw.end:
-                lane.advance(raw, lane.due, final=False)
-            lane.advance(raw, raw.end, final=True)
-            shape, before = lane.tracker.shape, shape
-            if (
-                abs(shape.peak_s / before.peak_s - 1) + abs(shape.width_s / before.width_s - 1)
-                < 0.05
-            ):
-                break
-        return shape
+        return True
 
 
 def warm_up() -> None:

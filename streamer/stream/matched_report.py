@@ -90,10 +90,12 @@ def without_satellites(atoms: list[Found], shape_error: float, model: Model) -> 
     def doubt(parent: Found, lag: float) -> float:
         if lag < -0.5 * shape.width:
             return 0.0
-        # A wrong decay shows late, so the doubt fades more slowly than the pulse.
+        # A wrong decay or a second, slow one shows late, so the doubt outlasts the pulse.
         late = max(lag - shape.peak, 0.0) / shape.decay
         size = abs(parent.height) * distortion(parent.significance, shape_error)
-        return _UNMODELLED_SHARE * size * (1 + late) * math.exp(-late)
+        return (
+            _UNMODELLED_SHARE * size * ((0.8 + late) * math.exp(-late) + 0.2 * math.exp(-late / 3))
+        )
 
     return [
         atom
@@ -137,16 +139,27 @@ def _is_kink(spike: Found, atoms: list[Found]) -> bool:
 
 
 def dead_spans(
-    atoms: list[Found], fit: Fit, model: Model, lo: int, hi: int, origin: int
+    atoms: list[Found],
+    trains: list[tuple[float, float]],
+    fit: Fit,
+    model: Model,
+    lo: int,
+    hi: int,
+    origin: int,
 ) -> list[DeadSpan]:
-    """Dead time among the fit's samples `lo` to `hi`, as positions in the stream."""
+    """Dead time among the fit's samples `lo` to `hi`, as positions in the stream.
+
+    `trains` are the first and last onsets of stretches where the baseline could not be followed.
+    """
     disturbances = [atom for atom in atoms if atom.kind != PULSE and not _is_kink(atom, atoms)]
     usable = fit.segment.weights[lo:hi]
-    if not disturbances and usable.all():
+    if not disturbances and not trains and usable.all():
         return []
     reasons = np.where(usable > 0, "", "missing").astype("U8")
     if origin + lo == 0:  # The whitening filter has to fill first.
         reasons[: len(model.noise.whitener) - 1] = "start"
+    for first, last in trains:
+        reasons[max(math.floor(first) - lo, 0) : max(math.floor(last) + 1 - lo, 0)] = "baseline"
     for atom in disturbances:
         start, length = math.ceil(atom.onset), 1.0
         if atom.kind == EDGE:

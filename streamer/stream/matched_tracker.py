@@ -15,6 +15,7 @@ from streamer.fit.matched.render import add_atoms
 from streamer.fit.matched.survey import loosened, shape_deviations
 from streamer.fit.matched.templates import Sampling
 from streamer.fit.shape import PulseShape
+from streamer.stream.averager import Averager
 from streamer.stream.matched_report import (
     Found,
     dead_spans,
@@ -25,12 +26,13 @@ from streamer.stream.matched_report import (
 )
 from streamer.stream.noise_follower import NoiseFollower
 from streamer.stream.records import DeadSpan, Settled
+from streamer.stream.trouble import Habit, explains_better, is_flooded, is_skewed
 from streamer.stream.window import Window
 
 _MAX_HOP_SAMPLES = 512
 _HOPS_PER_SURVEY = 4
-# This many overloaded hops in a row may mean new noise, not too many pulses.
-_HOPS_TO_RELEARN_NOISE = 4
+# A flood of pulses this long is fitted again, in case it is a new baseline with new noise.
+_HOPS_TO_RETRY_FLOOD = 32
 # In pulse widths: a pulse this near the window's end is cut short, and not worth carrying over.
 _UNRIPE_WIDTHS = 3.0
 
@@ -70,6 +72,8 @@ class MatchedTracker:
     residuals: Window = field(default_factory=Window)
     shape_follower: ShapeFollower = field(default_factory=ShapeFollower)
     _noise_follower: NoiseFollower = field(default_factory=NoiseFollower)
+    _habit: Habit = field(default_factory=Habit)
+    _averager: Averager = field(init=False)
     _lengths: Lengths = field(init=False)
     _frozen_until: int = 0  # Earlier pulses are subtracted. Only a flush settles past this.
     _explained: Floats = field(default_factory=lambda: np.zeros(0))  # Sum of the frozen atoms.
@@ -80,6 +84,7 @@ class MatchedTracker:
 
     def __post_init__(self) -> None:
         self._lengths = Lengths.of(self.shape, self.sampling.rate_hz)
+        self._averager = Averager(max(round(self._lengths.width), 1))
         self._frozen_until = self.residuals.end = self.settled_until
         self.due = self.settled_until + self._lengths.warm_up
 
@@ -93,28 +98,18 @@ class MatchedTracker:
         self._hops += 1
         if self.model is None and not self._warm_up(samples, first_onset, final):
             return self._wait(samples, origin, final)
-        if self._overloaded_hops % _HOPS_TO_RELEARN_NOISE == _HOPS_TO_RELEARN_NOISE - 1:
-            self._warm_up(samples, first_onset, final=True)
-        assert self.model is not None
-        model = self.model
-        fit = fit_segment(
-            samples,
-            model,
-            first_onset=first_onset,
-            threshold=self.threshold,
-            shape_error=self.shape_follower.error,
-            carried=self._carried,
-        )
-        self.chi2 = fit.chi2
-        self._overloaded_hops = self._overloaded_hops + 1 if fit.overloaded else 0
-        if fit.overloaded:
+        fit = self._trusted_fit(samples, first_onset)
+        self._overloaded_hops = 0 if fit else self._overloaded_hops + 1
+        if fit is None:
             return self._give_up(window.end if final else window.end - lengths.margin, "overload")
+        assert self.model is not None
+        model, self.chi2 = self.model, fit.chi2
 
         atoms = listed(fit.atoms)
         frontier = self._frontier(atoms, len(samples))
         settled = self._report(fit, model, atoms, origin, len(samples) if final else frontier)
         self._note_baseline(samples, fit, model)
-        self._learn(fit, model, settled, origin)
+        self._learn(window, fit, model, settled, origin)
         self._freeze(fit, model, frontier, len(samples))
         return settled
 
@@ -127,15 +122,50 @@ class MatchedTracker:
         return samples
 
     def _warm_up(self, samples: Floats, first_onset: int, final: bool) -> bool:
-        """Learn the noise afresh, if there are samples enough."""
+        """Learn the noise for the first time, if there are samples enough."""
         present = np.count_nonzero(samples == samples)
         overdue = final or len(samples) > self._lengths.context + 2 * self._lengths.warm_up
-        if present < (MIN_NOISE_SAMPLES if overdue else 0.75 * self._lengths.warm_up):
-            return False
-        model = first_model(samples, self.shape, self.sampling, first_onset)
-        if model is not None:
-            self.model, self._noise_follower = model, NoiseFollower(since=self.settled_until)
-        return model is not None
+        if present >= (MIN_NOISE_SAMPLES if overdue else 0.75 * self._lengths.warm_up):
+            self.model = first_model(samples, self.shape, self.sampling, first_onset)
+        return self.model is not None
+
+    def _fit(self, samples: Floats, model: Model, first_onset: int, carried: Atoms) -> Fit:
+        error = self.shape_follower.error
+        return fit_segment(
+            samples,
+            model,
+            first_onset=first_onset,
+            threshold=self.threshold,
+            shape_error=error,
+            carried=carried,
+        )
+
+    def _trusted_fit(self, samples: Floats, first_onset: int) -> Fit | None:
+        """The fit, under a new noise model if the noise has changed; None if pulses are too dense."""
+        model, lengths = self.model, self._lengths
+        assert model is not None
+        retry = self._overloaded_hops % _HOPS_TO_RETRY_FLOOD == _HOPS_TO_RETRY_FLOOD - 1
+        newest = samples[-2 * lengths.margin :]
+        if self._overloaded_hops and not retry and is_flooded(newest, self.baseline, model):
+            return None
+        fit = self._fit(samples, model, first_onset, self._carried)
+        if self._habit.is_broken_by(fit, (len(samples) - first_onset) / lengths.width):
+            if not retry and is_flooded(newest, self.baseline, model):
+                return None
+            recent = samples[first_onset:]
+            enough = np.count_nonzero(recent == recent) >= 4 * MIN_NOISE_SAMPLES
+            if enough and (other := first_model(recent, self.shape, self.sampling, 0)):
+                # Both see the recent samples alone: the older ones would favour the older noise.
+                new, old = (self._fit(recent, each, 0, NO_ATOMS) for each in (other, model))
+                if explains_better(new, other, old, model):
+                    if is_skewed(new, other):
+                        return None
+                    self.model, self._noise_follower = other, NoiseFollower(self.settled_until)
+                    fit = self._fit(samples, other, first_onset, self._carried)
+        elif math.isnan(self.baseline) and is_skewed(fit, model):
+            self.model = None
+            return None
+        return None if fit.overloaded else fit
 
     def _wait(self, samples: Floats, origin: int, final: bool) -> Settled:
         """With no noise model yet, give up on what is missing or can wait no longer."""
@@ -184,7 +214,11 @@ class MatchedTracker:
         around = without_satellites(listed(self._frozen) + atoms, self.shape_follower.error, model)
         # A pulse that has barely begun when the samples end cannot be measured.
         seen = max(hi - math.ceil(model.templates.peak / 2), lo) if hi == count else hi
-        dead = dead_spans(around, fit, model, lo, seen, origin)
+        trains = self._habit.faint_trains(around, self._lengths.width)
+        dead = dead_spans(around, trains, fit, model, lo, seen, origin)
+        self._habit.note(
+            [atom for atom in atoms if lo <= atom.onset < hi], (hi - lo) / self._lengths.width
+        )
         if seen < hi:
             dead.append(DeadSpan(origin + seen, origin + hi, "end"))
         settled = Settled(origin + lo, origin + hi, dead=dead)
@@ -209,7 +243,7 @@ class MatchedTracker:
         if not math.isnan(level[0]):
             self.baseline = float(level[0])
 
-    def _learn(self, fit: Fit, model: Model, settled: Settled, origin: int) -> None:
+    def _learn(self, window: Window, fit: Fit, model: Model, settled: Settled, origin: int) -> None:
         """Update shape and noise for the next fit."""
         shapes = self.shape_follower
         if settled.pulses and (not shapes.is_sure or self._hops % _HOPS_PER_SURVEY == 0):
@@ -217,6 +251,16 @@ class MatchedTracker:
                 loosened(fit, model), float(settled.start - origin), float(settled.stop - origin)
             )
             self.shape = shapes.add(deviations, self.shape, self.follow_shape)
+        if self.follow_shape:
+            # Under a poor template, the largest pulses may well have been set aside as dead time.
+            fitted = [
+                (origin + atom.onset, atom.height)
+                for atom in listed(fit.atoms)
+                if atom.kind == PULSE
+            ]
+            fitted = [pulse for pulse in fitted if settled.start <= pulse[0] < settled.stop]
+            if averaged := self._averager.update(window, fitted, model):
+                self.shape, self.shape_follower = averaged, ShapeFollower()
         model = self._noise_follower.update(model, fit, settled, self.residuals)
         self.model = model if model.shape is self.shape else replace(model, shape=self.shape)
 
@@ -235,11 +279,13 @@ class MatchedTracker:
         self._carried["onset"] -= shift
         self._carried["sure"] = self._carried["kind"] != PULSE
 
+        older = self._frozen.copy()
+        older["onset"] -= shift
         explained = np.zeros(lengths.context + model.templates.raw.shape[-1])
         kept = self._explained[shift : shift + len(explained)]
         explained[: len(kept)] = kept
         frozen["onset"] -= shift
         add_atoms(explained, 1.0, frozen, model.templates, model.sigma)
         self._explained = explained
-        self._frozen = frozen
+        self._frozen = np.concatenate([older[older["onset"] > 0], frozen]) if len(older) else frozen
         self._frozen_until += shift

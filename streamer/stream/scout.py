@@ -1,17 +1,21 @@
 """Decides a channel's polarity and rough pulse shape from pulses seen in its raw samples."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from streamer.fit.shape import PulseShape
 from streamer.fit.sighting import Sighting, sight_pulses
+from streamer.stream.lane import Lane
+from streamer.stream.records import EngineSettings
 from streamer.stream.window import Window
 
 _REMEMBERED_SIGHTINGS = 24
 # No one pulse, however large, outvotes three clear ones.
 _MAX_VOTE = 60.0
+_REHEARSALS = 3
+_CONVINCING = 8.0
 
 
 @dataclass(frozen=True)
@@ -30,6 +34,14 @@ class Scout:
     rate_hz: float
     sign: int
     _sightings: list[Sighting] = field(default_factory=list)
+    _discounted_until: float = 0.0
+
+    def forget(self) -> None:
+        """Discount all that was seen so far; a later look does not count it again."""
+        self._discounted_until = max(
+            [self._discounted_until, *(s.position + s.decay for s in self._sightings)]
+        )
+        self._sightings.clear()
 
     def look(self, raw: Window, since: int) -> Verdict | None:
         """Search the samples from `since` on, and judge by all that has been seen."""
@@ -37,7 +49,7 @@ class Scout:
         for found in sight_pulses(raw.since(start)):
             position = start + found.position
             known = any(abs(old.position - position) < found.decay for old in self._sightings)
-            if not known and self.sign in (0, found.sign):
+            if not known and position > self._discounted_until and self.sign in (0, found.sign):
                 self._sightings.append(
                     Sighting(position, found.sign, found.rise, found.decay, found.significance)
                 )
@@ -57,6 +69,26 @@ class Scout:
         )
         sure = len(party) >= 3 and _votes(party) > 2 * _votes(others)
         return Verdict(party[0].sign, PulseShape(rise / self.rate_hz, decay / self.rate_hz), sure)
+
+
+def rehearse(raw: Window, settings: EngineSettings, verdict: Verdict) -> PulseShape | None:
+    """The shape after fitting the samples at hand a few times over; None if they hold no pulse.
+
+    Slow noise can look like a pulse, but does not pass for one under its own noise model.
+    """
+    shape = settings.shape or verdict.shape
+    settings = replace(settings, method="matched", threshold=EngineSettings.threshold)
+    for _ in range(_REHEARSALS):
+        lane, results = Lane.open(settings, shape, verdict.sign, raw.start), []
+        while lane.due < raw.end:
+            results.append(lane.advance(raw, lane.due, final=False))
+        results.append(lane.advance(raw, raw.end, final=True))
+        if all(p.significance < _CONVINCING for settled in results for p in settled.pulses):
+            return None
+        shape, before = lane.tracker.shape, shape
+        if abs(shape.peak_s / before.peak_s - 1) + abs(shape.width_s / before.width_s - 1) < 0.05:
+            break
+    return shape
 
 
 def _alike(one: Sighting, other: Sighting) -> bool:

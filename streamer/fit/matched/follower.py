@@ -12,6 +12,7 @@ from streamer.fit.matched.solver import BEND_SLACK
 from streamer.fit.shape import PulseShape
 
 _REMEMBERED_PULSES = 48
+_SURE_ERROR = 0.01
 # A pulse that measures its width worse than this says nothing.
 _USEFUL_VARIANCE = 0.25**2
 # The first-order measurement of a change holds up to about here.
@@ -29,7 +30,7 @@ class ShapeFollower:
     @property
     def is_sure(self) -> bool:
         """Whether an occasional look at new pulses is enough."""
-        return len(self.pulses) == _REMEMBERED_PULSES
+        return len(self.pulses) == _REMEMBERED_PULSES and self.error < _SURE_ERROR
 
     def add(self, deviations: Floats, shape: PulseShape, adapt: bool) -> PulseShape:
         """Take in rows of `shape_deviations`. With `adapt`, return any clearly better shape."""
@@ -43,8 +44,8 @@ class ShapeFollower:
             better = shape.reshaped(_limited(stretch), _limited(bend))
             moved = np.log([better.width_s / shape.width_s, better.bluntness / shape.bluntness])
             self.pulses[:, :2] -= moved
-            # Measured against a poor template, old pulses are biased in second order.
-            self.pulses[:, 2:] += (moved @ moved) ** 2
+            # The more the shape moves, the less old pulses say about it.
+            self.pulses[:, 2:] += moved**2
             shape, stretch, bend = better, stretch - moved[0], bend - moved[1]
         spread = max(
             math.hypot(stretch, stretch_error, stretch_scatter),

@@ -4,6 +4,7 @@ import math
 from dataclasses import replace
 
 import numpy as np
+from scipy.signal import detrend
 
 from streamer.fit.arrays import Floats
 from streamer.fit.compiled import dot, kernel
@@ -16,6 +17,8 @@ from streamer.fit.shape import PulseShape
 
 MIN_NOISE_SAMPLES = 32
 _MAX_ROUNDS = 12
+_BLOCK_WIDTHS = 4
+_CALM_POWER = 4.0
 # Low enough to get past a crowd of faint pulses that pass for noise.
 _EAGER_THRESHOLD = 3.6
 # Even on noise-free data, the tables are only this exact.
@@ -54,28 +57,38 @@ def noise_from_residuals(
     return NoiseModel.from_autocovariance(covariance, count) if covariance[0] > 0 else old
 
 
+def calm_blocks(samples: Floats, width: float) -> Floats:
+    """The samples less a line for each block; NaN in blocks far louder than the calmest."""
+    present = samples[~np.isnan(samples)]
+    length = min(max(round(_BLOCK_WIDTHS * width), 48), len(present))
+    blocks = present[: len(present) // length * length].reshape(-1, length) - present[0]
+    blocks = detrend(blocks)
+    power = np.mean(blocks**2, axis=1)
+    if power.any():
+        blocks[power > _CALM_POWER * np.quantile(power[power > 0], 0.25)] = np.nan
+    return blocks.ravel()
+
+
 def first_model(
     samples: Floats, shape: PulseShape, sampling: Sampling, first_onset: int
 ) -> Model | None:
     """Learn the noise with nothing to go on; None if the samples never move.
 
-    It starts from above, taking everything for noise, and comes down as pulses are fitted and
-    removed. From below, coloured noise would be fitted as pulses and never show.
+    It starts from above, taking all in the calmer stretches for noise, and comes down as pulses
+    are fitted and removed. From below, coloured noise would be fitted as pulses and never show.
     """
-    present = np.flatnonzero(~np.isnan(samples))
-    centred = samples - samples[present[0]]
-    trend = np.polynomial.Polynomial.fit(present, centred[present], 1)
-    covariance, count = autocovariance(centred - trend(np.arange(len(samples))))
+    covariance, count = autocovariance(calm_blocks(samples, shape.width_s * sampling.rate_hz))
     if not covariance[0] > 0:
         return None
     model = Model(shape, sampling, NoiseModel.from_autocovariance(covariance, count))
+    present = int(np.count_nonzero(~np.isnan(samples)))
     for _ in range(_MAX_ROUNDS):
         fit = fit_segment(samples, model, first_onset=first_onset, threshold=_EAGER_THRESHOLD)
         if fit.overloaded:
             break
         heights = fit.atoms["height"][fit.atoms["kind"] == PULSE]
         noise = noise_from_residuals(
-            fit.residuals, len(heights) / count, model, heights.max(initial=0.0)
+            fit.residuals, len(heights) / present, model, heights.max(initial=0.0)
         )
         settled = abs(math.log(noise.rms / model.noise.rms)) < 0.02
         model = replace(model, noise=noise)

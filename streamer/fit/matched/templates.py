@@ -52,7 +52,7 @@ class Templates(NamedTuple):
 
 def raw_tables(shape: PulseShape, sampling: Sampling) -> Tables:
     """All waveforms for a shape, before whitening."""
-    length = int((_TABLE_DECAYS * shape.decay_s + shape.peak_s) * sampling.rate_hz) + 40
+    length = int((_TABLE_DECAYS * shape.tail_s + shape.peak_s) * sampling.rate_hz) + 40
     index = np.arange(length, dtype=float)
     times_s = sampling.times_s(index + _PHASES[:, None])
     nudge = 1e-3
@@ -76,7 +76,7 @@ def raw_tables(shape: PulseShape, sampling: Sampling) -> Tables:
 def prepare(shape: PulseShape, sampling: Sampling, raw: Tables, whitener: Floats) -> Templates:
     """Templates from the result of `raw_tables` and a whitening filter."""
     white = _whiten(raw, whitener)
-    peak, decay = shape.peak_s * sampling.rate_hz, shape.decay_s * sampling.rate_hz
+    peak, decay = shape.peak_s * sampling.rate_hz, shape.tail_s * sampling.rate_hz
     length = min(int(peak + 4.5 * decay) + len(whitener), raw.shape[-1])
     probe = white[PULSE_WAVE, 0, :length].astype(float)
     freedom = _freedom(probe, white[PULSE_WAVE, 1, :length].astype(float))

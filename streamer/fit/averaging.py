@@ -1,0 +1,128 @@
+"""The pulse shape as the average of aligned pulses, for detectors that no formula describes."""
+
+import math
+
+import numpy as np
+from scipy.interpolate import make_lsq_spline
+from scipy.ndimage import uniform_filter1d
+
+from streamer.fit.arrays import Floats
+from streamer.fit.noise import NoiseModel
+from streamer.fit.shape import PulseShape
+
+BEFORE_WIDTHS, AFTER_WIDTHS = 3, 15
+"""How much of the samples around its onset a pulse's cut-out needs."""
+
+# Below this many samples of rise, interpolation would blur the average.
+MIN_PEAK_SAMPLES = 4
+# The template stands unless a typical pulse would miss it by this much chi-square and this share.
+_MISFIT_CHI2 = 25.0
+_MISFIT_SHARE = 0.015
+_KNOT_RATIO = 1.2
+
+
+def cut_out(samples: Floats, width: int, peak: float, rms: float) -> tuple[Floats, float] | None:
+    """A pulse scaled to unit height, and that height; None if its start is not clean.
+
+    Its onset is about `BEFORE_WIDTHS` into the samples. It is shifted to reach half height there.
+    """
+    onset, index = BEFORE_WIDTHS * width, np.arange(len(samples), dtype=float)
+    if np.isnan(samples).any():
+        return None
+    levels = samples.reshape(-1, width).mean(axis=1)
+    if abs(levels[0] - levels[1]) > rms:
+        return None
+    # Of the last few blocks, the lowest is the one least likely to hold another pulse.
+    after = len(levels) - 3 + int(np.argmin(levels[-3:]))
+    before = levels[:2].mean()
+    pulse = samples - before - (levels[after] - before) * (index / width - 1) / (after - 0.5)
+    smooth = uniform_filter1d(pulse, int(peak / 4) | 1)
+    top = onset + int(np.argmax(smooth[onset : onset + int(2 * peak) + 1]))
+    height = float(smooth[top])
+    below = np.flatnonzero(smooth[:top] < height / 2)
+    if height < 10 * rms or len(below) == 0:
+        return None
+    last = below[-1]
+    half = last + (height / 2 - smooth[last]) / (smooth[last + 1] - smooth[last])
+    return np.interp(index + half - onset, index, pulse) / height, height
+
+
+def average_shape(
+    pulses: Floats, heights: Floats, shape: PulseShape, rate_hz: float, noise: NoiseModel
+) -> PulseShape | None:
+    """The average of rows from `cut_out`, if it is plainly not `shape` stretched or bent."""
+    width = pulses.shape[1] // (BEFORE_WIDTHS + AFTER_WIDTHS)
+    mean = _mean_without_pile_up(pulses, noise.rms / heights, width)
+    if mean is None:
+        return None
+    error = noise.rms / math.sqrt(heights @ heights)
+    quiet = np.flatnonzero(mean[: BEFORE_WIDTHS * width] < max(2 * error, 0.01))
+    if len(quiet) == 0:
+        return None
+    # Interpolation has rounded the onset; the tangent at the foot of the rise finds it again.
+    foot = int(quiet[-1])
+    rise = mean[foot + 2] - mean[foot + 1]
+    onset = foot + 1 - min(mean[foot + 1] / rise, 3.0) if rise > 0 else float(foot)
+    first = math.floor(onset) + 1
+    since = np.arange(first, len(mean)) - onset
+    candidate = PulseShape.from_table(_smoothed(mean[first:], since), 1 / rate_hz)
+    share, power = _misfit(candidate, shape, rate_hz, noise)
+    chi2 = share**2 * power * float(np.median(heights)) ** 2
+    return candidate if share > _MISFIT_SHARE and chi2 > _MISFIT_CHI2 else None
+
+
+def _mean_without_pile_up(pulses: Floats, noises: Floats, width: int) -> Floats | None:
+    """At each lag, the mean of the pulses that agree; others can only lie above them."""
+    span = max(width // 3, 1)
+    smooth = uniform_filter1d(pulses, span, axis=1)
+    usual = np.quantile(smooth, 0.35, axis=0)
+    tolerance = 4 * noises[:, None] / math.sqrt(span) + 0.03 * np.abs(usual)
+    agree = np.abs(smooth - usual) < tolerance
+    if agree.sum(axis=0).min() < max(0.4 * len(pulses), 3):
+        return None
+    weights = agree / noises[:, None] ** 2
+    return np.asarray((weights * pulses).sum(axis=0) / weights.sum(axis=0))
+
+
+def _smoothed(values: Floats, since: Floats) -> Floats:
+    """A spline through the values, ever stiffer along the tail, at each sample from the onset."""
+    step = max(float(since[np.argmax(values)]) / 4, 2.0)
+    knots = [step]
+    while (following := max(knots[-1] + step, knots[-1] * _KNOT_RATIO)) < 0.8 * since[-1]:
+        knots.append(following)
+    weights = np.ones(len(values) + 1)
+    weights[0] = 100.0  # Pins the onset to zero.
+    spline = make_lsq_spline(
+        np.append(0.0, since),
+        np.append(0.0, values),
+        [*[0.0] * 4, *knots, *[since[-1]] * 4],
+        w=weights,
+    )
+    table = np.asarray(spline(np.arange(int(since[-1]), dtype=float)), dtype=float)
+    table[0] = 0.0
+    # The baseline was drawn through the last fifth, so the pulse ends there.
+    return table * np.minimum(np.linspace(5, 0, len(table)), 1.0)
+
+
+def _misfit(
+    measured: PulseShape, shape: PulseShape, rate_hz: float, noise: NoiseModel
+) -> tuple[float, float]:
+    """The share of `measured` that `shape` cannot follow, and its power at unit height."""
+    assert measured.table is not None
+    time_s = np.arange(len(measured.table), dtype=float) / rate_hz
+    own = PulseShape(measured.rise_s, measured.decay_s) if shape.table is None else shape
+    moved_s = time_s + _half_height_s(own) - _half_height_s(measured)
+    variants = [own, own.reshaped(0.01, 0.0), own.reshaped(0.0, -0.01)]
+    curves = [variant.at(moved_s) for variant in variants] + [own.at(moved_s + 0.2 / rate_hz)]
+    white = [
+        np.convolve(curve, noise.whitener)[: len(time_s)] for curve in [measured.table, *curves]
+    ]
+    design = np.column_stack([*white[1:], np.ones(len(time_s)), time_s])
+    left = white[0] - design @ np.linalg.lstsq(design, white[0], rcond=None)[0]
+    power = float(white[0] @ white[0])
+    return math.sqrt(left @ left / power), power / noise.sigma**2
+
+
+def _half_height_s(shape: PulseShape) -> float:
+    time_s = np.linspace(0, shape.peak_s, 200)
+    return float(time_s[np.argmax(shape.at(time_s) > 0.5)])
