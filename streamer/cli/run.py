@@ -15,8 +15,25 @@ def run(
         str | None, typer.Option(metavar="tcp://HOST:PORT", help="The DAQ's ZeroMQ publisher.")
     ] = None,
     wire_format: Annotated[
-        Literal["json"] | None,
+        Literal["json", "text", "raw"] | None,
         typer.Option("--format", help="Format of the feed's messages. Default: json."),
+    ] = None,
+    channels: Annotated[
+        str | None,
+        typer.Option(
+            metavar="A,B", help="Names of the columns of text or raw. Default: the topic."
+        ),
+    ] = None,
+    sample_type: Annotated[
+        str | None,
+        typer.Option(metavar="TYPE", help="For raw: float32, float64, int16, uint16, int32, ..."),
+    ] = None,
+    byte_order: Annotated[
+        Literal["little", "big"] | None, typer.Option(help="For raw. Default: little.")
+    ] = None,
+    length_prefix: Annotated[
+        Literal["none", "values", "bytes", "shape"] | None,
+        typer.Option(help="For raw: what the 32-bit size before the array counts. Default: none."),
     ] = None,
     mqtt: Annotated[
         str | None,
@@ -33,7 +50,14 @@ def run(
 
     flags = {
         "analysis": analysis,
-        "feed": {"address": feed, "format": wire_format},
+        "feed": {
+            "address": feed,
+            "format": wire_format,
+            "channels": channels,
+            "sample_type": sample_type,
+            "byte_order": byte_order,
+            "length_prefix": length_prefix,
+        },
         "mqtt": {"broker": mqtt, "prefix": prefix},
     }
     settings = load_config(config, flags)

@@ -24,11 +24,17 @@ _EVENTS = zmq.EVENT_HANDSHAKE_SUCCEEDED | zmq.EVENT_DISCONNECTED | zmq.EVENT_CON
 
 @dataclass(frozen=True, slots=True)
 class Arrival:
-    """The payload of one message, and when it was read on the Unix and the monotonic clock."""
+    """One message, and when it was read on the Unix and the monotonic clock."""
 
+    topic: bytes
     payload: bytes
     unix_s: float
     monotonic_s: float
+
+    @property
+    def size_bytes(self) -> int:
+        """Roughly what it takes in the backlog."""
+        return len(self.topic) + len(self.payload) + _BOOKKEEPING_BYTES
 
 
 class Feed:
@@ -81,7 +87,7 @@ class Feed:
     def pop(self) -> Arrival:
         """Take the oldest message out of the backlog."""
         arrival = self._backlog.popleft()
-        self._backlog_bytes -= len(arrival.payload) + _BOOKKEEPING_BYTES
+        self._backlog_bytes -= arrival.size_bytes
         return arrival
 
     def close(self) -> None:
@@ -110,15 +116,16 @@ class Feed:
         deadline_s = time.monotonic() + _LONGEST_READ_S
         while (now_s := time.monotonic()) < deadline_s:
             try:
-                payload = self._socket.recv_multipart(zmq.NOBLOCK)[-1]
+                *envelope, payload = self._socket.recv_multipart(zmq.NOBLOCK)
             except zmq.Again:
                 return
             self.received += 1
             if self._backlog_bytes >= self._config.max_backlog_bytes:
                 self.dropped += 1
             else:
-                self._backlog.append(Arrival(payload, time.time(), now_s))
-                self._backlog_bytes += len(payload) + _BOOKKEEPING_BYTES
+                arrival = Arrival(envelope[0] if envelope else b"", payload, time.time(), now_s)
+                self._backlog.append(arrival)
+                self._backlog_bytes += arrival.size_bytes
 
     def _follow_connection(self) -> None:
         while self._events.poll(0):

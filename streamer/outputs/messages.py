@@ -5,6 +5,9 @@ from typing import Annotated, Literal
 from pydantic import BaseModel, ConfigDict, Field
 
 ChannelState = Literal["learning", "running", "stale", "failed", "stopped"]
+RateSource = Literal["given", "measuring", "measured", "default"]
+DeadCount = Annotated[int, Field(description="Spans of dead time since the monitor started")]
+DeadSeconds = Annotated[float, Field(description="Dead seconds since the monitor started")]
 Timestamp = Annotated[float, Field(description="Unix seconds")]
 
 
@@ -88,6 +91,32 @@ class ChannelStatus(Message):
     restarts: int
     """Times that the DAQ began to count anew."""
     peaks: int
+    sample_rate: float | None
+    """In hertz."""
+    sample_rate_source: RateSource
+    shape_source: Literal["given", "learning", "learned", "default"]
+    rise: float | None
+    """The time constant in use, in seconds, like `decay`."""
+    decay: float | None
+    polarity: Literal["positive", "negative"] | None
+    missing_count: DeadCount
+    missing_time: DeadSeconds
+    stuck_count: DeadCount
+    stuck_time: DeadSeconds
+    clipped_count: DeadCount
+    clipped_time: DeadSeconds
+    spike_count: DeadCount
+    spike_time: DeadSeconds
+    jump_count: DeadCount
+    jump_time: DeadSeconds
+    step_count: DeadCount
+    step_time: DeadSeconds
+    inverted_count: DeadCount
+    inverted_time: DeadSeconds
+    unfit_count: DeadCount
+    unfit_time: DeadSeconds
+    other_count: DeadCount
+    other_time: DeadSeconds
 
 
 class ServiceStatus(Message):

@@ -74,9 +74,16 @@ def cell_table(overview: Overview, title: str, height: int) -> Table:
     caption = _totals(overview.service)
     if len(shown) < len(cells):
         caption += f"; {len(cells) - len(shown)} cells not shown"
-    table = Table(title=Text(title, "bold"), caption=Text(caption, "dim"), box=None, expand=True)
+    table = Table(
+        title=Text(title, "bold"),
+        caption=Text(caption, "dim"),
+        box=None,
+        expand=True,
+        padding=(0, 1, 0, 0),
+    )
     table.add_column("Cell", no_wrap=True, max_width=20)
     table.add_column("State", no_wrap=True)
+    table.add_column("Shape", no_wrap=True)
     for heading in ("Peaks", "Rate (/min)", "Noise", "Live", "Last peak", "At"):
         table.add_column(heading, justify="right", no_wrap=True)
     for cell in shown:
@@ -85,6 +92,7 @@ def cell_table(overview: Overview, title: str, height: int) -> Table:
         table.add_row(
             Text(status.channel),
             Text(status.state, _STATE_STYLES.get(status.state, "")),
+            Text(status.shape_source, "yellow" if status.shape_source == "default" else ""),
             str(status.peaks),
             _rate_per_minute(status),
             _number(status.noise_rms, ".3g"),
@@ -112,12 +120,13 @@ def _log_summary(overview: Overview) -> None:
     for cell in _by_urgency(overview)[:_MOST_CELLS_IN_LOG]:
         status = cell.status
         log.info(
-            "Cell %s: %s, %d peaks, rate %s /min, last peak %s",
+            "Cell %s: %s, %d peaks, rate %s /min, last peak %s, %s",
             status.channel,
             status.state,
             status.peaks,
             _rate_per_minute(status).replace("±", "+/-"),
             _energy(cell.last_peak),
+            _shape(status),
         )
 
 
@@ -146,6 +155,13 @@ def _rate_per_minute(status: ChannelStatus) -> str:
     if status.rate is None or status.rate_error is None or math.isnan(status.rate):
         return "-"
     return f"{60 * status.rate:.2f} ± {60 * status.rate_error:.2f}"
+
+
+def _shape(status: ChannelStatus) -> str:
+    if status.rise is None or status.decay is None:
+        return "shape not yet known"
+    source = "given" if status.shape_source == "learning" else status.shape_source
+    return f"{source} shape (rise {status.rise:.3g} s, decay {status.decay:.3g} s)"
 
 
 def _energy(peak: PeakMessage | None) -> str:

@@ -1,11 +1,18 @@
 """All that the monitor knows about one channel."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
-from streamer.outputs.messages import ChannelState
+from streamer.fit.arrays import Floats
+from streamer.outputs.messages import ChannelState, RateSource
+from streamer.service.tally import DeadTally
 from streamer.stream.channel import Channel
 from streamer.stream.peak import Peak, Stretch
+from streamer.stream.rate_meter import RateMeter
 from streamer.watch.history import History
+
+# The clock takes up a smaller error as drift, which is cheaper than learning the channel anew.
+_RATE_TOLERANCE = 0.01
 
 
 @dataclass(frozen=True)
@@ -18,21 +25,36 @@ class Counts:
     restarts: int = 0
 
 
+class _Held(NamedTuple):
+    samples: Floats
+    first_index: int | None
+    time_s: float | None
+    arrival_s: float
+
+
 @dataclass
 class Cell:
-    """A channel, and what outlasts a failure of its analysis."""
+    """A channel, and what outlasts a failure of its analysis or a change of its sample rate."""
 
     channel: Channel
     history: History
     heard_s: float
     """When its last message arrived, on the monotonic clock."""
+    rate_source: RateSource = "given"
+    """While it is `measuring`, samples are held back."""
     condition: ChannelState | None = None
     """Set while it is stale, failed or stopped."""
     settled_until: float | None = None
     peaks: int = 0
     spectrum_top: float | None = None
+    dead: DeadTally = field(default_factory=DeadTally)
     _settled_s: float = 0.0
-    _before_failure: Counts = field(default_factory=Counts)
+    _earlier: Counts = field(default_factory=Counts)
+    _meter: RateMeter | None = None
+    _held: list[_Held] = field(default_factory=list)
+
+    def __post_init__(self) -> None:
+        self.measure_rate()
 
     @property
     def name(self) -> str:
@@ -41,32 +63,88 @@ class Cell:
 
     @property
     def counts(self) -> Counts:
-        """Since the monitor started."""
-        before, channel = self._before_failure, self.channel
+        """Since the monitor started. Samples that are held back count as they came."""
+        before, channel = self._earlier, self.channel
         return Counts(
-            before.samples + channel.samples,
+            before.samples + channel.samples + sum(len(held.samples) for held in self._held),
             before.missing + channel.missing,
             before.duplicates + channel.duplicates,
             before.restarts + channel.restarts,
         )
 
-    def record(self, stretches: list[Stretch]) -> list[Peak]:
-        """Take in what has settled, and return its peaks."""
-        for stretch in stretches:
-            self.history.add(stretch)
-            self.settled_until, self._settled_s = stretch.stop_timestamp, stretch.stop_s
-            if self.condition == "failed":
-                self.condition = None
-        peaks = [peak for stretch in stretches for peak in stretch.peaks]
-        self.peaks += len(peaks)
-        return peaks
+    def measure_rate(self) -> None:
+        """Take the sample rate from the coming times, unless the user gave one."""
+        if self.rate_source != "given" and self._meter is None:
+            self._meter = RateMeter()
+
+    def receive(
+        self, samples: Floats, index: int | None, time_s: float | None, arrival_s: float
+    ) -> list[Peak]:
+        """Take a block as `Channel.receive` does, and return the peaks that settle."""
+        if (meter := self._meter) is None:
+            return self._record(self.channel.receive(samples, index, time_s, arrival_s))
+        meter.add(len(samples), index, time_s)
+        # A copy, since a view would keep the whole message alive.
+        self._held.append(_Held(samples.copy(), index, time_s, arrival_s))
+        if meter.done:
+            self._meter = None
+            return self._adopt(meter.rate_hz) + self._release()
+        return [] if self.rate_source == "measuring" else self._release()
+
+    def flush(self) -> list[Peak]:
+        """Settle all that has come. A rate that is not yet certain is still measured afterwards."""
+        peaks = []
+        if self._meter is not None and self.rate_source == "measuring":
+            peaks = self._adopt(self._meter.rate_hz) + self._release()
+        return peaks + self._record(self.channel.flush())
 
     def start_over(self) -> None:
         """Replace an analysis that raised. What it had not settled becomes dead time."""
         broken = self.channel
-        received_s = broken.timeline.position / broken.settings.rate_hz
-        self.history.add_unanalysed(received_s - self._settled_s)
-        self._before_failure = self.counts
-        self.channel = Channel(broken.name, broken.settings)
-        self._settled_s = 0.0
+        received = broken.timeline.position + sum(len(held.samples) for held in self._held)
+        lost_s = received / broken.settings.rate_hz - self._settled_s
+        self.history.add_unanalysed(lost_s)
+        self.dead.add_seconds("other", lost_s)
+        self._replace_channel(broken.settings.rate_hz, self.counts)
+        self._held.clear()
         self.condition = "failed"
+
+    def _adopt(self, rate_hz: float | None) -> list[Peak]:
+        fresh = self.rate_source == "measuring"
+        if rate_hz is None:
+            self.rate_source = "default" if fresh else self.rate_source
+            return []
+        self.rate_source = "measured"
+        if fresh:
+            self._replace_channel(rate_hz, self._earlier)
+        elif abs(rate_hz / self.channel.settings.rate_hz - 1) > _RATE_TOLERANCE:
+            peaks = self._record(self.channel.flush())
+            held, self._held = self._held, []
+            self._replace_channel(rate_hz, self.counts)
+            self._held = held
+            return peaks
+        return []
+
+    def _release(self) -> list[Peak]:
+        stretches = []
+        self._held.reverse()
+        while self._held:
+            stretches += self.channel.receive(*self._held.pop())
+        return self._record(stretches)
+
+    def _replace_channel(self, rate_hz: float, counts: Counts) -> None:
+        self.channel = Channel(self.name, replace(self.channel.settings, rate_hz=rate_hz))
+        self._earlier, self._settled_s = counts, 0.0
+
+    def _record(self, stretches: list[Stretch]) -> list[Peak]:
+        peaks: list[Peak] = []
+        for stretch in stretches:
+            self.history.add(stretch)
+            for span in stretch.dead:
+                self.dead.add(span)
+            peaks += stretch.peaks
+            self.settled_until, self._settled_s = stretch.stop_timestamp, stretch.stop_s
+            if self.condition == "failed":
+                self.condition = None
+        self.peaks += len(peaks)
+        return peaks

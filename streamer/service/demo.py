@@ -5,8 +5,8 @@ from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 
 from daq_sim import SCENARIOS, Simulator
+from daq_sim.errors import ScenarioError
 from daq_sim.publisher import Pace, Publisher
-from daq_sim.scenarios import ScenarioError
 from streamer.config import AnalysisConfig, Config, FeedConfig
 
 _USUAL_FEED = "tcp://127.0.0.1:5555"

@@ -12,16 +12,16 @@ from streamer.outputs.messages import ChannelState, PeakMessage
 from streamer.outputs.terminal import CellView
 from streamer.outputs.topics import Delivery, Publication
 from streamer.service import reports
+from streamer.service.announcer import CHANNELS_ANNOUNCED, Announcer
 from streamer.service.cell import Cell
 from streamer.service.throttle import ThrottledLog
 from streamer.stream.channel import Channel
-from streamer.stream.peak import Stretch
+from streamer.stream.peak import Peak
 from streamer.watch.history import History
 
 log = logging.getLogger(__name__)
 
 _GOLDEN_RATIO = (math.sqrt(5) - 1) / 2
-_CHANNELS_ANNOUNCED = 10
 _SUSPICIOUS_CLOCK_JUMPS = 3
 
 
@@ -49,6 +49,7 @@ class Monitor:
         self._refreshes: list[tuple[float, str]] = []
         self._clock_jumps: dict[str, int] = {}
         self._made: list[Publication] = []
+        self._announcer = Announcer()
         self._log = ThrottledLog()
 
     def receive(self, block: Block, arrival: Moment) -> bool:
@@ -64,10 +65,8 @@ class Monitor:
                 cell.condition = None
             self._unpreviewed[name] = cell
             try:
-                if settled := cell.channel.receive(
-                    samples, block.index, block.time_s, arrival.unix_s
-                ):
-                    self._publish_peaks(cell, settled, arrival)
+                if peaks := cell.receive(samples, block.index, block.time_s, arrival.unix_s):
+                    self._publish_peaks(cell, peaks, arrival)
             except Exception:
                 self._fail(cell)
         return whole
@@ -118,18 +117,21 @@ class Monitor:
         known, spectra = len(self.cells), self._config.spectra
         if known >= self._config.feed.max_channels:
             return None
-        if known < _CHANNELS_ANNOUNCED:
+        if known < CHANNELS_ANNOUNCED:
             log.info("Found channel %s", name)
         channel = Channel(name, self._own_settings.get(name, self._shared_settings))
         history = History(keep_s=max([spectra.span_s, *spectra.further_spans_s.values()]))
-        self.cells[name] = Cell(channel, history, heard_s=arrival.monotonic_s)
+        given = self._config.analysis_for(name).rate is not None
+        self.cells[name] = Cell(
+            channel, history, arrival.monotonic_s, "given" if given else "measuring"
+        )
         # Golden-ratio phases spread any number of cells evenly over the period.
         phase_s = known * _GOLDEN_RATIO % 1 * self._config.mqtt.refresh_s
         heapq.heappush(self._refreshes, (arrival.monotonic_s + phase_s, name))
         return self.cells[name]
 
-    def _publish_peaks(self, cell: Cell, settled: list[Stretch], now: Moment) -> None:
-        messages = [reports.peak_message(peak) for peak in cell.record(settled)]
+    def _publish_peaks(self, cell: Cell, peaks: list[Peak], now: Moment) -> None:
+        messages = [reports.peak_message(peak) for peak in peaks]
         self._made += [reports.about(cell, "peak", each, Delivery.EVENT) for each in messages]
         self.peaks += len(messages)
         if messages:
@@ -137,7 +139,7 @@ class Monitor:
 
     def _settle(self, cell: Cell, condition: ChannelState, now: Moment) -> None:
         try:
-            self._publish_peaks(cell, cell.channel.flush(), now)
+            self._publish_peaks(cell, cell.flush(), now)
         except Exception:
             self._fail(cell)
         cell.condition = condition
@@ -157,17 +159,22 @@ class Monitor:
         if peak is None and cell.name in self._views:
             peak = self._views[cell.name].last_peak
         status = reports.channel_status(cell, self._config.spectra.span_s, now.unix_s)
+        self._announcer.follow(status)
         self._views[cell.name] = CellView(status, peak)
         return self._views[cell.name]
 
     def _check_rate(self, cell: Cell) -> None:
         jumps = cell.channel.clock_jumps
-        if jumps >= self._clock_jumps.get(cell.name, 0) + _SUSPICIOUS_CLOCK_JUMPS:
+        # The count starts again when the channel's analysis does.
+        self._clock_jumps[cell.name] = min(self._clock_jumps.get(cell.name, 0), jumps)
+        if jumps >= self._clock_jumps[cell.name] + _SUSPICIOUS_CLOCK_JUMPS:
             self._clock_jumps[cell.name] = jumps
+            cell.measure_rate()
             self._log.warning(
-                "The times of channel %s keep departing from %g Hz; check --rate",
+                "The times of channel %s keep departing from %g Hz; %s",
                 cell.name,
                 cell.channel.settings.rate_hz,
+                "check --rate" if cell.rate_source == "given" else "measuring the rate again",
             )
 
     def _fail(self, cell: Cell) -> None:

@@ -1,6 +1,7 @@
 """Turns the state of a cell into MQTT messages."""
 
 from dataclasses import asdict
+from typing import Any
 
 from streamer.config import SpectraConfig
 from streamer.outputs.messages import (
@@ -35,10 +36,13 @@ def peak_message(peak: Peak) -> PeakMessage:
 def channel_status(cell: Cell, span_s: float, unix_s: float) -> ChannelStatus:
     """The cell's status now, with rate and live fraction over the last `span_s`."""
     engine, recent, counts = cell.channel.engine.status(), cell.history.last(span_s), cell.counts
+    measuring, shape = cell.rate_source == "measuring", engine.shape
+    learning = measuring or engine.shape_source == "learning"
+    dead: dict[str, Any] = cell.dead.fields()
     return ChannelStatus(
         channel=cell.name,
         timestamp=unix_s,
-        state=cell.condition or ("learning" if engine.shape_source == "learning" else "running"),
+        state=cell.condition or ("learning" if learning else "running"),
         rate=recent.rate_hz,
         rate_error=recent.rate_error_hz,
         baseline=engine.baseline,
@@ -51,11 +55,20 @@ def channel_status(cell: Cell, span_s: float, unix_s: float) -> ChannelStatus:
         duplicate_samples=counts.duplicates,
         restarts=counts.restarts,
         peaks=cell.peaks,
+        sample_rate=None if measuring else cell.channel.settings.rate_hz,
+        sample_rate_source=cell.rate_source,
+        shape_source=engine.shape_source,
+        rise=shape.rise_s if shape else None,
+        decay=shape.decay_s if shape else None,
+        polarity=None if engine.polarity == "auto" else engine.polarity,
+        **dead,
     )
 
 
 def energy_spectra(cell: Cell, config: SpectraConfig) -> list[Publication]:
     """One spectrum for each span, all with the same edges so that they can be compared."""
+    if cell.rate_source == "measuring":
+        return []
     low, high = config.ranges.get(cell.name) or config.range or (0.0, _follow_energies(cell))
     further = config.further_spans_s.items()
     spans_s = {f"spectrum/{topic_level(name)}": span_s for name, span_s in further}

@@ -10,7 +10,7 @@ import streamer
 from streamer.config import Config
 from streamer.errors import InputError
 from streamer.inputs.feed import Arrival, Feed
-from streamer.inputs.wire import DECODERS
+from streamer.inputs.wire import decode
 from streamer.outputs.messages import ServiceStatus
 from streamer.outputs.outbox import Outbox
 from streamer.outputs.terminal import Overview
@@ -35,7 +35,6 @@ class Worker:
         self._feed = feed
         self._outbox = outbox
         self._monitor = Monitor(config)
-        self._decode = DECODERS[config.feed.format]
         self._log = ThrottledLog()
         self._malformed = 0
         self._losses_logged: dict[str, int] = {}
@@ -96,14 +95,16 @@ class Worker:
 
     def _analyse(self, arrival: Arrival) -> None:
         try:
-            block = self._decode(arrival.payload)
+            blocks = decode(arrival.payload, arrival.topic, self._config.feed)
         except InputError as error:
             self._malformed += 1
             self._log.warning("Skipped a malformed message: %s", error)
             return
-        problem = block.problem
-        if not self._monitor.receive(block, Moment(arrival.unix_s, arrival.monotonic_s)):
-            problem = f"more than {self._config.feed.max_channels} channels (feed.max_channels)"
+        problem = None
+        for block in blocks:
+            problem = block.problem or problem
+            if not self._monitor.receive(block, Moment(arrival.unix_s, arrival.monotonic_s)):
+                problem = f"more than {self._config.feed.max_channels} channels (feed.max_channels)"
         if problem:
             self._malformed += 1
             self._log.warning("Skipped part of a malformed message: %s", problem)

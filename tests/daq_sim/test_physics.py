@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from daq_sim import SCENARIOS, Background, RateChange, Simulator, simulate
-from daq_sim.scenarios import ScenarioError
+from daq_sim.errors import ScenarioError
 
 SILENT = Background(level_kev=0.0, noise_rms_kev=0.0, waves=())
 

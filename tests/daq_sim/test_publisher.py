@@ -7,8 +7,8 @@ import pytest
 import zmq
 
 from daq_sim import SCENARIOS, Simulator, simulate
+from daq_sim.errors import ScenarioError
 from daq_sim.publisher import Pace, Publisher
-from daq_sim.scenarios import ScenarioError
 
 ANY_PORT = "tcp://127.0.0.1:*"
 

@@ -9,12 +9,13 @@ from streamer.outputs.terminal import CellView, Overview, show
 from tests.support.brokers import until
 
 UNKNOWN = dict.fromkeys(["baseline", "noise_rms", "chi2", "live_fraction"], math.nan)
+SHAPE = {"shape_source": "default", "rise": 1.1, "decay": 3.0}
 SERVICE = ServiceStatus(timestamp=0, online=True, version="1", channels=1, peaks=7, messages=5)
 
 
 def cell(name, state="running"):
     status = ChannelStatus.model_construct(
-        channel=name, state=state, peaks=7, rate=0.03, rate_error=0.005, **UNKNOWN
+        channel=name, state=state, peaks=7, rate=0.03, rate_error=0.005, **UNKNOWN, **SHAPE
     )
     return CellView(status, PeakMessage.model_construct(energy=13.6, unit="[keV]", timestamp=0.0))
 
@@ -39,7 +40,7 @@ async def shown(*cells, terminal):
 
 async def test_the_table_shows_rate_and_last_peak_and_keeps_outside_text_as_text():
     screen = await shown(cell("[/bold]A"), terminal=True)
-    for text in ("[/bold]A", "1.80 ± 0.30", "13.6 [keV]"):
+    for text in ("[/bold]A", "1.80 ± 0.30", "13.6 [keV]", "default"):
         assert text in screen
     assert "nan" not in screen
 
@@ -54,3 +55,4 @@ async def test_without_a_terminal_there_are_log_lines_and_no_table(caplog):
     caplog.set_level("INFO")
     assert await shown(cell("A"), terminal=False) == ""
     assert "Cell A: running, 7 peaks, rate 1.80 +/- 0.30 /min, last peak 13.6" in caplog.text
+    assert "default shape (rise 1.1 s, decay 3 s)" in caplog.text

@@ -10,7 +10,7 @@ from streamer.config import load_config
 from streamer.service.serve import serve
 from tests.support.brokers import until
 
-ANALYSIS = {"rise": 1.1, "decay": 3.0, "polarity": "positive"}
+ANALYSIS = {"rate": 10.0, "rise": 1.1, "decay": 3.0, "polarity": "positive"}
 
 
 def config(**sections):

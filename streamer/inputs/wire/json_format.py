@@ -1,30 +1,16 @@
-"""Turns the payload of one feed message into samples."""
+"""The `json` format."""
 
 import json
-from collections.abc import Callable
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from streamer.errors import InputError
 from streamer.fit.arrays import Floats
+from streamer.inputs.wire.block import Block, checked_time, name_problem
 
-MAX_NAME_CHARACTERS = 128
 MAX_INDEX = 2**53
-MAX_TIME_S = 1e11
 _SAMPLE_TYPES = {float, type(None)}
-
-
-@dataclass(frozen=True, slots=True)
-class Block:
-    """The samples of one message by channel name, with NaN for a missing one."""
-
-    samples: dict[str, Floats]
-    index: int | None = None
-    time_s: float | None = None
-    problem: str | None = None
-    """Why some channel of the message was left out, if one was."""
 
 
 def decode_json(payload: bytes) -> Block:
@@ -39,10 +25,7 @@ def decode_json(payload: bytes) -> Block:
     if not isinstance(message, dict) or not isinstance(message.get("samples"), dict):
         raise InputError('expected an object such as {"samples": {"A": [100.2, 99.8]}}')
     samples, problem = _channels(message["samples"])
-    return Block(samples, _index(message.get("index")), _time(message.get("time")), problem)
-
-
-DECODERS: dict[str, Callable[[bytes], Block]] = {"json": decode_json}
+    return Block(samples, _index(message.get("index")), checked_time(message.get("time")), problem)
 
 
 def _channels(entries: dict[str, object]) -> tuple[dict[str, Floats], str | None]:
@@ -52,11 +35,8 @@ def _channels(entries: dict[str, object]) -> tuple[dict[str, Floats], str | None
     problem = None
     for name, entry in entries.items():
         values: list[Any] = entry if isinstance(entry, list) else [entry]
-        if not (0 < len(name) <= MAX_NAME_CHARACTERS and name.isprintable()):
-            problem = (
-                f"channel name {name[:40]!r} must be 1 to {MAX_NAME_CHARACTERS} "
-                "printable characters"
-            )
+        if bad_name := name_problem(name):
+            problem = bad_name
         elif not _SAMPLE_TYPES.issuperset(map(type, values)):
             problem = f"samples of channel {name!r} must be numbers or null"
         elif values:
@@ -73,9 +53,3 @@ def _index(value: object) -> int | None:
     if isinstance(value, float) and 0 <= value < MAX_INDEX and value.is_integer():
         return int(value)
     raise InputError(f'"index" must be a whole number from 0 to 2^53, not {value!r:.40}')
-
-
-def _time(value: object) -> float | None:
-    if value is None or (isinstance(value, float) and abs(value) < MAX_TIME_S):
-        return value
-    raise InputError(f'"time" must be Unix time in seconds, not {value!r:.40}')

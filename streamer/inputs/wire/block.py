@@ -1,0 +1,78 @@
+"""What all formats decode to, and how columns get their names."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from streamer.errors import InputError
+from streamer.fit.arrays import Floats
+
+MAX_NAME_CHARACTERS = 128
+MAX_TIME_S = 1e11
+MAX_TIMED_ROWS = 100_000
+TIME_COLUMN = "time"
+UNNAMED_CHANNEL = "signal"
+
+
+@dataclass(frozen=True, slots=True)
+class Block:
+    """Samples by channel name, with NaN for a missing one, and the place of the first."""
+
+    samples: dict[str, Floats]
+    index: int | None = None
+    time_s: float | None = None
+    problem: str | None = None
+    """Why some part of the message was left out, if one was."""
+
+
+def name_problem(name: str) -> str | None:
+    """Why a channel cannot have this name, if it cannot."""
+    if 0 < len(name) <= MAX_NAME_CHARACTERS and name.isprintable():
+        return None
+    return f"channel name {name[:40]!r} must be 1 to {MAX_NAME_CHARACTERS} printable characters"
+
+
+def checked_time(value: object) -> float | None:
+    """A time in seconds, or None for none."""
+    if value is None or (isinstance(value, float) and abs(value) < MAX_TIME_S):
+        return value
+    raise InputError(f'"time" must be Unix time in seconds, not {value!r:.40}')
+
+
+def infinite_to_missing(values: Floats) -> Floats:
+    """The values with NaN in place of infinity."""
+    return np.where(np.isfinite(values), values, np.nan)
+
+
+def from_interleaved(values: Floats, topic: bytes, columns: tuple[str, ...]) -> list[Block]:
+    """Deal values out to the columns in turn. With no columns, all belong to one channel."""
+    width = len(columns) or 1
+    if len(values) % width:
+        raise InputError(f"{len(values)} values cannot be shared among {width} --channels")
+    rows = infinite_to_missing(values).reshape(-1, width)
+    places = {
+        _channel_name(topic, column): place
+        for place, column in enumerate(columns or ("",))
+        if column != TIME_COLUMN
+    }
+    if TIME_COLUMN not in columns:
+        return [Block({name: rows[:, at] for name, at in places.items()})] if len(rows) else []
+    if len(rows) > MAX_TIMED_ROWS:
+        raise InputError(f"more than {MAX_TIMED_ROWS} rows with a time in one message")
+    times_s = map(checked_time, rows[:, columns.index(TIME_COLUMN)].tolist())
+    return [
+        Block({name: row[at : at + 1] for name, at in places.items()}, time_s=time_s)
+        for row, time_s in zip(rows, times_s, strict=True)
+    ]
+
+
+def _channel_name(topic: bytes, column: str) -> str:
+    try:
+        # A sender written in C often includes the string's terminator.
+        stem = topic.decode().rstrip("\0").strip()
+    except UnicodeDecodeError:
+        raise InputError(f"the topic {topic[:40]!r} names the channel and must be UTF-8") from None
+    name = "/".join(filter(None, (stem, column))) or UNNAMED_CHANNEL
+    if problem := name_problem(name):
+        raise InputError(problem)
+    return name
