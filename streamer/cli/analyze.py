@@ -19,7 +19,7 @@ from streamer.cli.options import (
 @with_analysis_flags()
 def analyze(
     files: Annotated[
-        list[Path], typer.Argument(metavar="FILE...", help="CSV or .npy, a column per channel.")
+        list[Path], typer.Argument(metavar="FILE...", help="Text, .lvm, .npy, .npz, HDF5 or TDMS.")
     ],
     analysis: AnalysisFlags,
     reading: ReadingFlags,
@@ -27,10 +27,15 @@ def analyze(
     output: Annotated[
         Path | None, typer.Option("--output", "-o", metavar="FILE", help="Write the peaks as CSV.")
     ] = None,
+    dead_time: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE", help="Write disturbances and other dead time as CSV."),
+    ] = None,
     config: ConfigOption = None,
 ) -> None:
     """Find the pulses in recordings, with the engine of the live monitor."""
     from streamer.cli.batch import analyze_files
     from streamer.config import load_config
 
-    analyze_files(files, column or [], load_config(config, {"analysis": analysis}), output)
+    settings = load_config(config, {"analysis": analysis})
+    analyze_files(files, column or [], reading, settings, output, dead_time)

@@ -6,26 +6,38 @@ from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
+from streamer.cli.options import ReadingFlags
 from streamer.cli.summary import describe
 from streamer.cli.terminal import printable, progress_bar, tell
 from streamer.config import Config
 from streamer.errors import InputError
 from streamer.inputs.recording import Recording, open_recording
+from streamer.outputs.dead_time_csv import write_dead_time
 from streamer.outputs.peak_csv import PeakCsv
-from streamer.stream.peak import Peak
+from streamer.stream.peak import DeadTime, Peak
 from streamer.study.offline import OfflineRun
 
 
 def analyze_files(
-    paths: list[Path], columns: list[str], config: Config, output: Path | None
+    paths: list[Path],
+    columns: list[str],
+    reading: ReadingFlags,
+    config: Config,
+    output: Path | None,
+    dead_time: Path | None,
 ) -> None:
     """Print a summary of each file. A bad one is reported at the end and stops no other."""
     if output is not None:
         refuse_overwrite(output, paths)
+    if dead_time is not None:
+        refuse_overwrite(dead_time, paths, "--dead-time")
+        if output is not None and output.resolve() == dead_time.resolve():
+            raise InputError("--dead-time and --output name the same file")
+    spans: list[tuple[str, DeadTime]] = []
     recordings, problems = [], []
     for path in {path.resolve(): path for path in paths}.values():
         try:
-            recordings.append(open_recording(path, columns, config.analysis.rate))
+            recordings.append(open_recording(path, columns, config.analysis.rate, **reading))
         except InputError as error:
             problems.append(str(error))
     with ExitStack() as stack:
@@ -34,6 +46,9 @@ def analyze_files(
             run = OfflineRun(recording, config, aliases)
             if output is not None and table is None:
                 table = stack.enter_context(PeakCsv(output))
+            if dead_time is not None and not spans:
+                # A path that cannot be written should fail before the long part.
+                write_dead_time(dead_time, spans)
             try:
                 process(recording, run, table.write if table else lambda peaks: None)
             except InputError as error:
@@ -42,8 +57,13 @@ def analyze_files(
                 print(printable(str(recording.path)))
                 for tally in run.tallies.values():
                     print(*(f"  {printable(line)}" for line in describe(tally)), sep="\n")
+                    spans += [(tally.channel.name, span) for span in tally.dead_spans]
+                if dead_time is not None:
+                    write_dead_time(dead_time, spans)
     if table is not None:
         print(f"Peaks written to {printable(str(output))}")
+    if dead_time is not None and recordings:
+        print(f"Dead time written to {printable(str(dead_time))}")
     if problems:
         raise InputError("\n".join(problems))
 
@@ -66,10 +86,10 @@ def process(recording: Recording, run: OfflineRun, keep: Callable[[list[Peak]], 
         raise KeyboardInterrupt
 
 
-def refuse_overwrite(output: Path, inputs: list[Path]) -> None:
+def refuse_overwrite(output: Path, inputs: list[Path], flag: str = "--output") -> None:
     """A slip on the command line must not cost a recording."""
     if output.exists() and any(path.exists() and path.samefile(output) for path in inputs):
-        raise InputError(f"--output {output} would overwrite a recording; choose another name")
+        raise InputError(f"{flag} {output} would overwrite a recording; choose another name")
 
 
 @contextmanager

@@ -20,7 +20,7 @@ from streamer.errors import InputError
 @with_reading_flags
 @with_analysis_flags("rate")
 def replay(
-    file: Annotated[Path, typer.Argument(metavar="FILE", help="CSV or .npy.")],
+    file: Annotated[Path, typer.Argument(metavar="FILE", help="A recording, as for analyze.")],
     bind: Annotated[str, typer.Option(metavar="tcp://HOST:PORT", help="Where to publish.")],
     analysis: AnalysisFlags,
     reading: ReadingFlags,

@@ -9,7 +9,7 @@ _SHAPE_SOURCES = {
     "given": "given",
     "learned": "learned",
     "learning": "still being learned",
-    "default": "the default, as no pulse was fit to learn from; try --rise and --decay",
+    "default": "the default shape, for want of a clear pulse to learn from; try --rise and --decay",
 }
 
 
@@ -29,6 +29,9 @@ def describe(tally: Tally) -> list[str]:
     if elapsed_s > 0:
         dead = ", ".join(f"{_duration(time_s)} {why}" for why, time_s in tally.dead_s.items())
         lines.append(f"  live   {tally.live_s / elapsed_s:.1%}" + (dead and f"; dead: {dead}"))
+    if tally.flagged_count:
+        flags = ", ".join(f"{count} {flag}" for flag, count in tally.flags.most_common())
+        lines.append(f"  flags  on {tally.flagged_count} of the peaks: {flags}")
     if math.isfinite(status.noise_rms):
         lines.append(f"  noise  {status.noise_rms * settings.gain:.3g} {settings.unit} rms")
     return [*lines, f"  pulse  {describe_shape(status)}"]

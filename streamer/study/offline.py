@@ -1,6 +1,7 @@
 """The live engine, run over a recording or an array."""
 
 from bisect import bisect_right
+from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -15,7 +16,7 @@ from streamer.inputs.recording import Piece, Recording
 from streamer.inputs.recording.array_table import ArrayTable
 from streamer.inputs.template import engine_settings
 from streamer.stream.channel import Channel
-from streamer.stream.peak import Peak, Stretch
+from streamer.stream.peak import DeadTime, Peak, Stretch
 from streamer.stream.records import EngineStatus
 
 
@@ -28,17 +29,32 @@ class Tally:
     live_s: float = 0.0
     dead_s: dict[str, float] = field(default_factory=dict)
     """Seconds by reason."""
+    dead_spans: list[DeadTime] = field(default_factory=list)
+    flags: Counter[str] = field(default_factory=Counter)
+    """Peaks by flag."""
+    flagged_count: int = 0
 
     def add(self, stretches: list[Stretch]) -> list[Peak]:
         """Count stretches, and return their peaks."""
         peaks = [peak for stretch in stretches for peak in stretch.peaks]
         self.peak_count += len(peaks)
+        self.flagged_count += sum(bool(peak.flags) for peak in peaks)
+        self.flags.update(flag for peak in peaks for flag in peak.flags.split())
         for stretch in stretches:
             self.live_s += stretch.live_s
             for span in stretch.dead:
                 seconds = self.dead_s.get(span.reason, 0.0)
                 self.dead_s[span.reason] = seconds + span.stop_s - span.start_s
+                self._keep(span)
         return peaks
+
+    def _keep(self, span: DeadTime) -> None:
+        """One disturbance is one span, however many stretches it crosses."""
+        last = self.dead_spans[-1] if self.dead_spans else None
+        if last and (last.stop_s, last.reason) == (span.start_s, span.reason):
+            span = replace(last, stop_s=span.stop_s, stop_timestamp=span.stop_timestamp)
+            self.dead_spans.pop()
+        self.dead_spans.append(span)
 
 
 class OfflineRun:
@@ -93,6 +109,8 @@ class Analysis:
     dead_s: float
     status: EngineStatus
     """The pulse shape, polarity, baseline and noise at the end."""
+    dead_spans: list[DeadTime]
+    """When no pulse could be counted, and why."""
 
 
 def analyze(samples: ArrayLike, *, channel: str = "signal", **options: Any) -> Analysis:
@@ -109,7 +127,8 @@ def analyze(samples: ArrayLike, *, channel: str = "signal", **options: Any) -> A
     run = OfflineRun(recording, load_config(None, {"analysis": plain}), {"samples": channel})
     peaks = [peak for piece in recording.pieces() for peak in run.feed(piece)] + run.finish()
     (tally,) = run.tallies.values()
-    return Analysis(peaks, tally.live_s, sum(tally.dead_s.values()), tally.channel.engine.status())
+    status = tally.channel.engine.status()
+    return Analysis(peaks, tally.live_s, sum(tally.dead_s.values()), status, tally.dead_spans)
 
 
 def _vector(samples: ArrayLike) -> NDArray[Any]:

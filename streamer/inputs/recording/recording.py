@@ -1,20 +1,22 @@
 """A table read as channels over time."""
 
 from collections.abc import Iterator, Sequence
-from contextlib import closing, contextmanager
+from contextlib import contextmanager
 from dataclasses import dataclass
-from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
 
 from streamer.errors import InputError
 from streamer.fit.arrays import Floats
-from streamer.inputs.recording import timing
-from streamer.inputs.recording.table import Rows, Table
+from streamer.inputs.recording import naming, runs, timing
+from streamer.inputs.recording.options import ReadOptions
+from streamer.inputs.recording.table import Rows, Table, listed
+from streamer.inputs.recording.time_column import assign_roles, find_unit_s
 
 _SAME_RATE = 0.01
-_LISTED_NAMES = 20
+_BY_COUNTER = timing.Sampling(rate_hz=1.0, longest_step_s=1.5)
+_PACKED_SUFFIXES = (".gz", ".bz2", ".xz")
 
 
 @dataclass(frozen=True)
@@ -34,152 +36,156 @@ class Piece:
 
 
 class Recording:
-    """The channels of a table: every column but time, or those named in `columns`.
+    """The channels of a table: every column but clocks and counters, or those named in `columns`.
 
-    A lone unnamed column is called after the file. A given `rate_hz` wins over the time column.
+    A lone unnamed column is called after the file. A given `rate_hz` wins over the file's.
     """
 
     def __init__(
-        self, table: Table, path: Path, columns: Sequence[str] = (), rate_hz: float | None = None
+        self,
+        table: Table,
+        path: Path,
+        columns: Sequence[str] = (),
+        rate_hz: float | None = None,
+        options: ReadOptions | None = None,
     ) -> None:
         self.path = path
         self.rate_hz = rate_hz
         """None if neither the caller nor the file tells."""
-        self._table = table
-        self._notes = [f"column {name!r} holds no numbers" for name in table.unusable]
+        self._table, self._options = table, options or ReadOptions()
         self._sampling: timing.Sampling | None = None
-        self._start_s: float | None = None
-        self._time_place: int | None = None
+        self._start_s = table.start_s
         self._time_unit_s = 1.0
+        for name in table.unusable:
+            table.note(f"column {name!r} holds no numbers")
 
-        signals = {name: place for place, name in enumerate(table.names)}
-        if (not_signal := self._find_time(columns)) is not None:
-            del signals[table.names[not_signal]]
-        if self.rate_hz is None and (clocks := [*filter(timing.seconds_per_unit, table.unusable)]):
-            raise InputError(
-                f"its time column {clocks[0]!r} holds no numbers; "
-                "save it as seconds, or give --rate to take the rows as even"
-            )
-        if not signals:
-            raise InputError("it has no column of samples")
-        if len(signals) == 1 and not table.named and not set(columns) & set(signals):
-            signals = {path.stem: signals.popitem()[1]}
-        if unknown := [name for name in columns if name not in signals]:
-            choice = ", ".join(map(repr, list(signals)[:_LISTED_NAMES]))
-            raise InputError(f"it has no channel {unknown[0]!r}; --column takes {choice}")
-        self._places = {name: signals[name] for name in columns or signals}
+        roles = assign_roles(table, columns, self._options)
+        self._has_time = roles.time is not None
+        self._clock_place = roles.time if self._has_time else roles.counter
+        self._places = self._choose(roles.signals, columns)
         self.channels = list(self._places)
-        self._head(list(self._places.values()))
+        if roles.time is not None:
+            self._take_rate_from_column(roles.time)
+        else:
+            self._take_stated_rate()
+            self._sampling = None if roles.counter is None else _BY_COUNTER
+        table.head(list(self._places.values()))
 
     @property
     def notes(self) -> list[str]:
         """What was assumed or passed over so far, for the user to see."""
-        return list(dict.fromkeys(self._table.notes + self._notes))
+        return list(dict.fromkeys(self._table.notes))
 
     def pieces(self) -> Iterator[Piece]:
         """The whole recording in order, cut at gaps and in pieces of limited size."""
         with blaming(self.path):
-            if self._sampling is not None and self._time_place is not None:
-                yield from self._timed_pieces(self._sampling, self._time_place)
-            else:
-                yield from self._even_pieces()
+            for row, index, time_s, values, progress in self._runs():
+                if not self._has_time or time_s is None:
+                    time_s = None
+                    if self._start_s is not None and self.rate_hz is not None:
+                        time_s = self._start_s + index / self.rate_hz
+                samples = dict(zip(self.channels, np.ascontiguousarray(values.T), strict=True))
+                yield Piece(row, index, time_s, samples, progress)
 
-    def _even_pieces(self) -> Iterator[Piece]:
+    def _runs(self) -> Iterator[runs.Run]:
+        if self._sampling is None or self._clock_place is None:
+            row = 0
+            for values, progress in self._table.read(list(self._places.values())):
+                yield runs.Run(row, row, None, values, progress)
+                row += len(values)
+        elif self._options.resample:
+            yield from runs.resample(self._timed_rows(self._clock_place), self._sampling)
+        else:
+            blocks = self._timed_rows(self._clock_place)
+            yield from runs.cut_at_gaps(blocks, self._sampling, self._table.note)
+
+    def _timed_rows(self, clock_place: int) -> Iterator[Rows]:
         row = 0
-        for values, progress in self._table.read(list(self._places.values())):
-            time_s = None
-            if self._start_s is not None and self.rate_hz is not None:
-                time_s = self._start_s + row / self.rate_hz
-            yield Piece(row, row, time_s, self._by_channel(values), progress)
+        for values, progress in self._table.read([clock_place, *self._places.values()]):
+            time_s = _complete(values[:, 0], row) * self._time_unit_s
+            yield Rows(np.column_stack([time_s, values[:, 1:]]), progress)
             row += len(values)
 
-    def _timed_pieces(self, sampling: timing.Sampling, time_place: int) -> Iterator[Piece]:
-        row = index = 0
-        previous = None
-        for values, progress in self._table.read([time_place, *self._places.values()]):
-            time_s = self._times(values[:, 0], row)
-            before = np.vstack([values[:1] * np.nan if previous is None else previous, values[:-1]])
-            steps_s = time_s - before[:, 0] * self._time_unit_s
-            repeated = np.all(values == before, axis=1)
-            cut = (steps_s > sampling.longest_step_s) | (steps_s < 0) | repeated
-            cut[1:] |= repeated[:-1]
-            edges = sorted({0, *np.flatnonzero(cut).tolist(), len(values)})
-            for start, stop in pairwise(edges):
-                if repeated[start]:
-                    self._note("rows that repeat the one before, time and all, were left out")
-                    continue
-                if steps_s[start] > sampling.longest_step_s:
-                    index += round(steps_s[start] * sampling.rate_hz) - 1
-                elif steps_s[start] < -sampling.longest_step_s:
-                    self._note("its time steps back; the rows were taken in the file's order")
-                samples = self._by_channel(values[start:stop, 1:])
-                yield Piece(row + start, index, float(time_s[start]), samples, progress)
-                index += stop - start
-            row += len(values)
-            previous = values[-1:]
+    def _choose(self, places: list[int], columns: Sequence[str]) -> dict[str, int]:
+        signals = {self._table.names[place]: place for place in places}
+        if not signals:
+            text = listed(self._table.unusable)
+            raise InputError("it has no column of samples" + (text and f"; {text} holds text"))
+        if len(signals) == 1 and not self._table.named and not set(columns) & set(signals):
+            plain = Path(self.path.stem) if self.path.suffix in _PACKED_SUFFIXES else self.path
+            signals = {plain.stem: places[0]}
+        if unknown := [name for name in columns if name not in signals]:
+            raise InputError(f"it has no channel {unknown[0]!r}; --column takes {listed(signals)}")
+        return {name: signals[name] for name in columns or signals}
 
-    def _find_time(self, wanted: Sequence[str]) -> int | None:
-        """Take up the time column, if any. Returns the column that is no signal."""
-        names = self._table.names
-        units = {place: timing.seconds_per_unit(name) for place, name in enumerate(names)}
-        # A bare T is as often a temperature.
-        if "T" in names and not timing.rises_steadily(self._head([names.index("T")])[:, 0]):
-            del units[names.index("T")]
-        place = next((place for place, unit in units.items() if unit), None)
-        if place is None:
-            if len(names) < 2 or names[0] in wanted:
-                return None
-            first = self._head([0])[:, 0]
-            if not timing.rises_steadily(first):
-                return None
-            if timing.counts_rows(first):
-                self._note(f"column {names[0]!r} was taken for a row number")
-                return 0
-            self._note(f"column {names[0]!r} was taken for time in seconds")
-            place = 0
-        self._time_place, self._time_unit_s = place, units.get(place) or 1.0
-        self._take_rate(self._times(self._head([place])[:, 0], row=0))
-        return place
+    def _take_stated_rate(self) -> None:
+        stated_hz = self._table.rate_hz
+        if self._options.resample:
+            raise InputError("--resample needs a time column; name it with --time-column")
+        if self.rate_hz and stated_hz and abs(self.rate_hz / stated_hz - 1) > _SAME_RATE:
+            self._table.note(f"it states {stated_hz:g} Hz, not {self.rate_hz:g} Hz")
+        self.rate_hz = self.rate_hz or stated_hz
+        if self.rate_hz is None and (clocks := [*filter(naming.is_time, self._table.unusable)]):
+            raise InputError(
+                f"its time column {clocks[0]!r} holds no number or date for each row; "
+                "save it as seconds or ISO dates, or give --rate to take the rows as even"
+            )
 
-    def _take_rate(self, time_s: Floats) -> None:
+    def _take_rate_from_column(self, place: int) -> None:
+        table, name = self._table, self._table.names[place]
+        values = _complete(table.head([place])[:, 0], row=0)
+        if len(values) > 1 and np.median(np.diff(values)) < 0:
+            raise InputError("its time runs backwards; sort the rows with the oldest first")
+        unit_s = find_unit_s(table, name, values, self._options)
+        if unit_s is None and (self.rate_hz is None or self._options.resample):
+            raise InputError(
+                f"column {name!r} steps by {np.median(np.diff(values)):.3g} and names no unit; "
+                "give --time-unit, such as ms or s"
+            )
+        self._time_unit_s = unit_s or 1.0
+        time_s = values * self._time_unit_s
         self._start_s = float(time_s[0])
         if len(time_s) < 2:
             return
+        labels = [*filter(naming.labels_channels, table.names + table.unusable)]
+        if labels and not timing.is_fine(time_s):
+            raise InputError(
+                f"its times repeat, and column {labels[0]!r} seems to tell channels apart; "
+                "save one column per channel"
+            )
+        if self._options.resample:
+            self._sampling = runs.resampling(time_s, self.rate_hz)
+            self.rate_hz = self._sampling.rate_hz
+            table.note(f"it was resampled to {self.rate_hz:g} Hz")
+        else:
+            self._take_even_rate(time_s)
+
+    def _take_even_rate(self, time_s: Floats) -> None:
         try:
             sampling = timing.measure_sampling(time_s)
         except InputError:
             if self.rate_hz is None:
                 raise
-            self._note("its time column is uneven and gives only the start")
+            self._table.note("its time column is uneven and gives only the start")
             return
         if self.rate_hz is None or abs(self.rate_hz / sampling.rate_hz - 1) < _SAME_RATE:
             self._sampling, self.rate_hz = sampling, self.rate_hz or sampling.rate_hz
+            if sampling.tick_s:
+                self._table.note(
+                    f"its times are rounded to {sampling.tick_s:.3g} s; "
+                    f"the rows were taken as even at {self.rate_hz:g} Hz"
+                )
         else:
-            self._note(
+            self._table.note(
                 f"its time column says {sampling.rate_hz:g} Hz, not {self.rate_hz:g} Hz, "
                 "and gives only the start"
             )
 
-    def _times(self, values: Floats, row: int) -> Floats:
-        if len(blank := np.flatnonzero(~np.isfinite(values))):
-            raise InputError(f"data row {row + blank[0]}, counted from 0, has no time")
-        return values * self._time_unit_s
 
-    def _head(self, places: list[int]) -> Floats:
-        rows: Rows | None = None
-        if places:
-            with closing(self._table.read(places)) as blocks:
-                rows = next(blocks, None)
-        if rows is None:
-            raise InputError("it holds no samples")
-        return rows.values
-
-    def _by_channel(self, values: Floats) -> dict[str, Floats]:
-        return dict(zip(self.channels, np.ascontiguousarray(values.T), strict=True))
-
-    def _note(self, text: str) -> None:
-        if text not in self._notes:
-            self._notes.append(text)
+def _complete(times: Floats, row: int) -> Floats:
+    if len(blank := np.flatnonzero(~np.isfinite(times))):
+        raise InputError(f"data row {row + blank[0]}, counted from 0, has no time")
+    return times
 
 
 @contextmanager
@@ -190,4 +196,4 @@ def blaming(path: Path) -> Iterator[None]:
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
     except OSError as error:
-        raise InputError(f"cannot read {path}: {error.strerror}") from None
+        raise InputError(f"cannot read {path}: {error.strerror or error}") from None

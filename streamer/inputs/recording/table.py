@@ -1,13 +1,20 @@
 """What a file format must provide."""
 
-from collections.abc import Generator
-from typing import NamedTuple, Protocol
+from abc import ABC, abstractmethod
+from collections import Counter
+from collections.abc import Generator, Iterable
+from contextlib import closing
+from typing import NamedTuple
 
+import numpy as np
+
+from streamer.errors import InputError
 from streamer.fit.arrays import Floats
 
 MAX_COLUMNS = 10_000
 _BLOCK_ROWS = 16_384
 _BLOCK_VALUES = 2**19
+_LISTED_NAMES = 20
 
 
 class Rows(NamedTuple):
@@ -19,23 +26,75 @@ class Rows(NamedTuple):
     """The part of the file that is read with these, from 0 to 1."""
 
 
-class Table(Protocol):
+class Table(ABC):
     """Columns of numbers, read in blocks. Whatever cannot be read raises `InputError`."""
 
-    names: list[str]
-    """A distinct name for each column of numbers; its place from 0 if the file gives none."""
-    named: bool
-    """Whether the file names its columns."""
-    unusable: list[str]
-    """The names of the columns that hold no numbers."""
-    notes: list[str]
-    """What else was passed over, for the user to see."""
+    def __init__(self) -> None:
+        self.names: list[str] = []
+        """A distinct name for each column of numbers; its place from 0 if the file gives none."""
+        self.named = True
+        """Whether the file names its columns."""
+        self.unusable: list[str] = []
+        """The names of the columns that hold no numbers."""
+        self.notes: list[str] = []
+        """What was assumed or passed over, for the user to see."""
+        self.time_units_s: dict[str, float] = {}
+        """The columns that the file marks as time, by a date or a unit, with that unit."""
+        self.rate_hz: float | None = None
+        self.start_s: float | None = None
+        """Rate and start, where the file states them."""
+
+    @abstractmethod
+    def blocks(self, columns: list[int]) -> Generator[Rows]:
+        """The chosen columns from the first row on, in blocks of limited size."""
 
     def read(self, columns: list[int]) -> Generator[Rows]:
-        """The chosen columns from the first row on, in blocks of 1 to `block_rows` rows."""
-        ...
+        """The same in blocks of `block_rows` rows, so that the format does not set the cuts."""
+        size = block_rows(len(columns))
+        held, progress = np.empty((0, len(columns))), 0.0
+        problem = None
+        try:
+            with closing(self.blocks(columns)) as blocks:
+                for values, reached in blocks:
+                    held = np.concatenate([held, values])
+                    while len(held) > size:
+                        progress += (reached - progress) * size / len(held)
+                        yield Rows(held[:size], progress)
+                        held = held[size:]
+        except InputError as error:
+            problem = error
+        # The rows before a bad one are still analysed.
+        if len(held):
+            yield Rows(held, progress if problem else 1.0)
+        if problem:
+            raise problem
+
+    def head(self, columns: list[int]) -> Floats:
+        """The first block."""
+        with closing(self.read(columns)) as blocks:
+            if (rows := next(blocks, None)) is None:
+                raise InputError("it holds no samples")
+        return rows.values
+
+    def note(self, text: str) -> None:
+        """Tell the user, once."""
+        if text not in self.notes:
+            self.notes.append(text)
+
+    def set_names(self, names: list[str]) -> None:
+        """Name the columns of numbers."""
+        if len(names) > MAX_COLUMNS:
+            raise InputError(f"it has more than {MAX_COLUMNS} columns")
+        if twice := [name for name, count in Counter(names).items() if count > 1]:
+            raise InputError(f"two columns are named {twice[0]!r}; rename one")
+        self.names = names
 
 
 def block_rows(columns: int) -> int:
     """Rows to read at once, so that memory depends on neither length nor width."""
-    return min(_BLOCK_ROWS, _BLOCK_VALUES // columns)
+    return max(min(_BLOCK_ROWS, _BLOCK_VALUES // columns), 1)
+
+
+def listed(names: Iterable[str]) -> str:
+    """Names for a message."""
+    return ", ".join(map(repr, list(names)[:_LISTED_NAMES]))

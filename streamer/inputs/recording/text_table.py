@@ -1,158 +1,152 @@
 """Delimited text, such as CSV."""
 
-import csv
-import math
-import re
-from collections import Counter
 from collections.abc import Generator, Iterator
 from contextlib import closing
-from functools import partial
-from itertools import chain, islice
-from pathlib import Path
 
 import numpy as np
 
 from streamer.errors import InputError
 from streamer.fit.arrays import Floats
-from streamer.inputs.recording.table import MAX_COLUMNS, Rows, block_rows
+from streamer.inputs.recording import cells, dialect
+from streamer.inputs.recording.dates import Dates
+from streamer.inputs.recording.layout import Field, Row, survey
+from streamer.inputs.recording.options import ReadOptions
+from streamer.inputs.recording.source import Lines, Source
+from streamer.inputs.recording.table import Rows, Table
 
-MAX_LINE_CHARACTERS = 2**20
-_SURVEYED_LINES = 100
-_DELIMITERS = ";\t, "
-# A cell such as #N/A or #DIV/0! is a spreadsheet's error, not a comment.
-_COMMENT = re.compile(r"#(?!N/A|[A-Z/0]+[!?])")
-_MISSING = {"", "na", "n/a", "#n/a", "null", "none"}
-
-Line = tuple[int, str]
-"""A line's number from 1, and its text."""
+_SURVEYED_LINES = 1000
+_SURVEYED_CHARACTERS = 2**22
+_MAX_FOOTER_LINES = 20
+_COMPARED_ROWS = 100
 
 
-class TextTable:
-    """UTF-8 text with an optional header. Empty lines and lines that start with # are skipped."""
+class TextTable(Table):
+    """Rows of cells under any number of titles, comments, names and units."""
 
-    def __init__(self, path: Path) -> None:
-        self.notes: list[str] = []
-        self._path = path
-        self._read_bytes = 0
-        with closing(self._lines()) as lines:
-            head = list(islice(lines, _SURVEYED_LINES))
-        if not head:
-            raise InputError("the file holds no data")
-        # A header may hold spaces and commas in its names, so a data line decides.
-        _, sample = head[min(1, len(head) - 1)]
-        self._delimiter = next((mark for mark in _DELIMITERS if mark in sample.strip(" \r\n")), ",")
-        first, *others = self._split(head)
-        self._width = len(first)
-        if self._width > MAX_COLUMNS:
-            raise InputError(f"the file has more than {MAX_COLUMNS} columns")
-        self._places = [place for place in range(self._width) if _holds_numbers(others, place)]
-        # A delimiter at the end of each line is no column.
-        if self._width - 1 in self._places and not any(row[-1] for row in (first, *others)):
-            self._places.pop()
-        if not self._places:
-            raise InputError(
-                f"no column holds numbers; line {head[-1][0]} reads {head[-1][1].strip()[:60]!r}. "
-                "Save the data as CSV with decimal points and at most one header line"
-            )
-        self.named = any(_number(first[place]) is None for place in self._places)
-        labels = [cell.strip() if self.named else "" for cell in first]
-        self.names = [labels[place] or str(place) for place in self._places]
-        if twice := [name for name, count in Counter(self.names).items() if count > 1]:
-            raise InputError(f"two columns are named {twice[0]!r}; rename one")
-        passed_over = (label for place, label in enumerate(labels) if place not in self._places)
-        self.unusable = [label for label in passed_over if label]
+    def __init__(self, source: Source, options: ReadOptions) -> None:
+        super().__init__()
+        self.notes = source.notes
+        self.source, self.options = source, options
+        head = self._first_lines()
+        self.layout = survey(head, options)
+        self.preamble = {text.strip() for text in head[: self.layout.first_line - 1]}
+        self.named, self.unusable = self.layout.named, self.layout.unusable
+        fields = self.layout.fields
+        self.set_names([field.name for field in fields])
+        self.time_units_s = {one.name: one.time_unit_s for one in fields if one.time_unit_s}
+        for number, text in enumerate(head[: self.layout.first_line - 1], start=1):
+            row = dialect.split(text, self.layout.delimiter)
+            if row and dialect.is_value(row[0]):
+                self.note(f"line {number} does not fit the rows below it and was left out")
 
-    def read(self, columns: list[int]) -> Generator[Rows]:
+    def blocks(self, columns: list[int]) -> Generator[Rows]:
         """The chosen columns, in blocks."""
-        places = [self._places[column] for column in columns]
-        size_bytes = max(self._path.stat().st_size, 1)
-        with closing(self._lines()) as lines:
-            data = islice(lines, int(self.named), None)
-            while block := list(islice(data, block_rows(self._width))):
-                yield from self._convert(block, places, min(self._read_bytes / size_bytes, 1.0))
+        reader = _Reader(self, [self.layout.fields[column] for column in columns])
+        with closing(self.source.lines()) as blocks:
+            for lines in blocks:
+                for values in reader.convert(lines):
+                    yield Rows(values, lines.progress)
+        if reader.footer:
+            self.note(f"the text from line {reader.footer[0][0]} on was taken for a footer")
 
-    def _lines(self) -> Generator[Line]:
-        self._read_bytes = 0
-        with self._path.open(encoding="utf-8-sig", newline="") as file:
-            try:
-                texts = iter(partial(file.readline, MAX_LINE_CHARACTERS), "")
-                for number, text in enumerate(texts, start=1):
-                    self._read_bytes += len(text)
-                    if "\0" in text:
-                        raise UnicodeError
-                    if len(text) == MAX_LINE_CHARACTERS:
-                        raise InputError(f"line {number} is over {len(text)} characters long")
-                    if text.strip() and not (text[0] == "#" and _COMMENT.match(text)):
-                        yield number, text
-            except UnicodeError:
-                raise InputError("not UTF-8 text; save it as CSV in UTF-8, or as .npy") from None
-
-    def _split(self, lines: list[Line]) -> list[list[str]]:
-        texts = (text.strip(" \r\n") for _, text in lines)
-        reader = csv.reader(texts, delimiter=self._delimiter, skipinitialspace=True)
-        try:
-            rows = list(reader)
-        except csv.Error as error:
-            raise InputError(f"near line {lines[reader.line_num - 1][0]}: {error}") from None
-        if len(rows) != len(lines):
-            number = next(number for number, text in lines if text.count('"') % 2)
-            raise InputError(f"line {number} opens a quotation mark and does not close it")
-        return rows
-
-    def _convert(self, lines: list[Line], places: list[int], progress: float) -> Iterator[Rows]:
-        rows = self._split(lines)
-        if set(map(len, rows)) == {self._width}:
-            try:
-                yield Rows(_as_floats(rows, places), progress)
-                return
-            except ValueError:
-                pass
-        values: list[list[float]] = []
-        problem = None
-        for (number, text), row in zip(lines, rows, strict=True):
-            try:
-                if self._width == 1 or any(row):
-                    values.append(self._convert_row(number, row, places))
-            except InputError as error:
-                if text.endswith(("\n", "\r")):
-                    problem = error
+    def _first_lines(self) -> list[str]:
+        head: list[str] = []
+        count = _SURVEYED_LINES + (self.options.header_line or 0)
+        with closing(self.source.lines()) as blocks:
+            for lines in blocks:
+                if not lines.unended or len(head) < 3:
+                    head += lines.texts
+                if len(head) >= count or sum(map(len, head)) > _SURVEYED_CHARACTERS:
                     break
-                self.notes.append(f"line {number}, the last, is incomplete and was left out")
-        # The rows before a bad one are still analysed.
-        if values:
-            yield Rows(np.array(values), progress)
-        if problem:
-            raise problem
-
-    def _convert_row(self, number: int, row: list[str], places: list[int]) -> list[float]:
-        if len(row) <= self._places[-1] or any(row[self._width :]):
-            raise InputError(
-                f"line {number} has {len(row)} fields, but the first has {self._width}"
-            )
-        values = []
-        for place in places:
-            if (value := _number(row[place])) is None:
-                raise InputError(
-                    f"line {number}: {row[place][:40]!r} is not a number; "
-                    "correct it, or empty the cell to mark a missing sample"
-                )
-            values.append(value)
-        return values
+        return head[:count]
 
 
-def _as_floats(rows: list[list[str]], places: list[int]) -> Floats:
-    cells = chain.from_iterable([row[place] for row in rows] for place in places)
-    return np.fromiter(map(float, cells), np.float64).reshape(len(places), len(rows)).T
+class _Reader:
+    """One pass over a file."""
 
+    def __init__(self, table: TextTable, fields: list[Field]) -> None:
+        self._table, self._layout, self._fields = table, table.layout, fields
+        self._dates = {one.name: Dates(table.options, one.examples) for one in fields if one.dated}
+        self._least_width = self._layout.fields[-1].places.stop
+        self._last_cells: list[str] = []
+        self.footer: list[tuple[int, str]] = []
+        """Lines of text, each with what is wrong with it if data follows."""
 
-def _number(cell: str) -> float | None:
-    try:
-        return float(cell)
-    except ValueError:
-        return math.nan if cell.strip().lower() in _MISSING else None
+    def convert(self, lines: Lines) -> Iterator[Floats]:
+        """A block's values: at once if all is well, and else line by line."""
+        skipped = max(self._layout.first_line - lines.first, 0)
+        texts = lines.texts[skipped:]
+        rows = dialect.split_all(texts, self._layout.delimiter)
+        if lines.unended and rows and self._is_cut(rows[0]):
+            self._table.note(f"line {lines.first}, the last, is incomplete and was left out")
+            return
+        self._last_cells += [row[-1] for row in rows[-_COMPARED_ROWS:] if row]
+        del self._last_cells[:-_COMPARED_ROWS]
+        numbers = range(lines.first + skipped, lines.first + len(lines.texts))
+        # Nearly every line starts with a digit, and then needs no closer look.
+        kept = [at for at, text in enumerate(texts) if text[:1].isdigit() or self._counts(text)]
+        if len(kept) < len(rows):
+            rows = [rows[at] for at in kept]
+        if rows and not self.footer:
+            before = {name: dates.previous_s for name, dates in self._dates.items()}
+            try:
+                yield self._values(rows)
+                return
+            except (ValueError, InputError):
+                for name, previous_s in before.items():
+                    self._dates[name].previous_s = previous_s
+        yield from self._one_by_one([numbers[at] for at in kept], rows, lines.unended)
 
+    def _counts(self, text: str) -> bool:
+        if self._layout.width == 1 and text == '""':
+            return True
+        return bool(
+            text.strip(' \t,;"|')
+            and not dialect.COMMENT.match(text)
+            and text.strip() not in self._table.preamble
+        )
 
-def _holds_numbers(rows: list[list[str]], place: int) -> bool:
-    """Whether numbers outweigh text in a column. One that starts empty may fill later."""
-    numbers = [_number(row[place]) for row in rows if place < len(row) and row[place].strip()]
-    return 2 * numbers.count(None) <= len(numbers)
+    def _is_cut(self, row: Row) -> bool:
+        return len(row) == self._least_width and cells.looks_cut(row[-1], self._last_cells)
+
+    def _one_by_one(self, numbers: list[int], rows: list[Row], unended: bool) -> Iterator[Floats]:
+        for number, row in zip(numbers, rows, strict=True):
+            try:
+                values = self._values([row])
+            except InputError as error:
+                raise InputError(f"line {number}: {error}") from None
+            except ValueError as error:
+                problem = f"line {number}: {error}"
+                if unended:
+                    self._table.note(f"line {number}, the last, is incomplete and was left out")
+                    return
+                self.footer.append((number, problem))
+                if (row and dialect.is_value(row[0])) or len(self.footer) > _MAX_FOOTER_LINES:
+                    raise InputError(self.footer[0][1]) from None
+            else:
+                if self.footer:
+                    raise InputError(self.footer[0][1])
+                yield values
+
+    def _values(self, rows: list[Row]) -> Floats:
+        width = self._layout.width
+        for count in set(map(len, rows)):
+            if count < self._least_width or (
+                count > width and any(cell.strip() for row in rows for cell in row[width:])
+            ):
+                raise ValueError(f"it has {count} fields, but the others have {width}")
+        return np.stack([self._column(field, rows) for field in self._fields], axis=1)
+
+    def _column(self, field: Field, rows: list[Row]) -> Floats:
+        start, stop = field.places.start, field.places.stop
+        if field.dated:
+            stamps = [" ".join(map(str.strip, row[start:stop])) for row in rows]
+            return self._dates[field.name].seconds(stamps)
+        mark = self._layout.decimal_mark
+        try:
+            return cells.floats([row[start] for row in rows], mark)
+        except ValueError as error:
+            raise ValueError(
+                f"{error} with the decimal mark {mark!r}; correct it, empty the cell to mark a "
+                "missing sample, or check --decimal, --header-line and --column"
+            ) from None

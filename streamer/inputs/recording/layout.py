@@ -1,0 +1,223 @@
+"""Finds the header, the first row of data and the kind of each column in a file's first lines."""
+
+import re
+from collections import Counter
+from dataclasses import dataclass
+
+from streamer.errors import InputError
+from streamer.inputs.recording import cells, dates, dialect, naming
+from streamer.inputs.recording.options import ReadOptions
+from streamer.inputs.recording.table import MAX_COLUMNS
+
+_SURVEYED_CELLS = 6000
+_REMARKS = re.compile(r"(comment|remark|note|status|event|flag|label)s?|", re.IGNORECASE)
+_SPACED_NAME = re.compile(r'"([^"]*)"|(\S+(?: [(\[][^)\]]*[)\]])?)')
+
+Row = list[str]
+
+
+@dataclass(frozen=True)
+class Field:
+    """A column of numbers, or of times, which may spread over date, time and AM or PM."""
+
+    name: str
+    places: range
+    dated: bool
+    time_unit_s: float | None
+    examples: list[str]
+
+
+@dataclass(frozen=True)
+class Layout:
+    """What a text file looks like."""
+
+    delimiter: str
+    decimal_mark: str
+    first_line: int
+    """The number of the first line of data, from 1."""
+    width: int
+    named: bool
+    fields: list[Field]
+    unusable: list[str]
+
+
+def survey(lines: list[str], options: ReadOptions) -> Layout:
+    """The layout of a file that starts with these lines."""
+    filled = {
+        at: text
+        for at, text in enumerate(lines)
+        if text.strip(' \t,;"') and not dialect.COMMENT.match(text)
+        if at >= (options.header_line or 0)
+    }
+    if not filled:
+        raise InputError("the file holds no data")
+    delimiter = dialect.find_delimiter(list(filled.values()), options)
+    rows = {at: dialect.split(text, delimiter) for at, text in filled.items()}
+    sample = _sample(list(rows.values()))
+    if not sample:
+        if len(rows) == 1:
+            raise InputError("it holds no samples")
+        raise InputError(
+            f"no column holds numbers; line {max(rows) + 1} reads {lines[max(rows)][:60]!r}. "
+            "Check --delimiter and --encoding"
+        )
+    width = len(sample[0])
+    columns = [list(column) for column in zip(*sample, strict=True)]
+    kinds = [_kind(column) for column in columns]
+    start = next((at for at, row in rows.items() if _is_data(row, kinds)), max(rows))
+    if options.header_line:
+        start = next((at for at, row in rows.items() if any(map(dialect.is_value, row))), start)
+    spans = _spans(kinds)
+    header, units = _header(lines[:start], delimiter, spans, options.header_line)
+    if not header and delimiter == "," and not options.delimiter:
+        _refuse_split_decimals(sample)
+
+    fields, unusable = [], []
+    for places in spans:
+        kind = "stamp" if len(places) > 1 else kinds[places[0]]
+        name = header[places[0]] if header else ""
+        # A column that starts empty may fill later.
+        if kind in ("number", "stamp") or (kind == "" and not _REMARKS.fullmatch(name)):
+            if len(places) > 1 and header and naming.is_time(header[places[1]]):
+                name = header[places[1]]
+            stated = (naming.unit_seconds(row[places[0]]) for row in units)
+            unit_s = next(filter(None, stated), None) if kind in ("number", "") else 1.0
+            dated = kind == "stamp"
+            fields.append(Field(name or str(places[0]), places, dated, unit_s, columns[places[0]]))
+        elif name or kind:
+            unusable.append(name or str(places[0]))
+    if not fields:
+        raise InputError(f"no column holds numbers; line {start + 1} reads {lines[start][:60]!r}")
+    numbers = [column for column, kind in zip(columns, kinds, strict=True) if kind == "number"]
+    mark = {"point": ".", "comma": ","}.get(options.decimal or "")
+    mark = mark or cells.find_decimal_mark(numbers, delimiter)
+    return Layout(
+        delimiter, mark, start + 1, max(width, len(header)), bool(header), fields, unusable
+    )
+
+
+def _sample(rows: list[Row]) -> list[Row]:
+    """Rows of data of the usual width, from all over the head."""
+    if (widest := max(map(len, rows))) > MAX_COLUMNS:
+        raise InputError(f"it has more than {MAX_COLUMNS} columns; save one sample per line")
+    rows = [row for row in rows if any(map(dialect.is_value, row))]
+    if not rows:
+        return []
+    ((width, _),) = Counter(map(len, rows)).most_common(1)
+    rows = [row for row in rows if len(row) == width]
+    return rows[:: -(len(rows) * min(widest, 300) // _SURVEYED_CELLS + 1)]
+
+
+def _cell_kind(cell: str) -> str:
+    if cells.is_missing(cell):
+        return ""
+    if cells.is_number(cell):
+        return "number"
+    if dates.is_stamp(cell):
+        return "stamp"
+    if dates.is_day(cell):
+        return "day"
+    return "noon" if cell.strip().upper() in ("AM", "PM") else "text"
+
+
+def _kind(column: list[str]) -> str:
+    kinds = Counter(filter(None, map(_cell_kind, column)))
+    return max(kinds, key=lambda kind: (kinds[kind], kind != "text"), default="")
+
+
+def _is_data(row: Row, kinds: list[str]) -> bool:
+    wanted = [place for place, kind in enumerate(kinds) if kind in ("number", "stamp", "day")]
+    if not wanted or len(row) <= wanted[-1]:
+        return False
+    # The header that pandas gives to an array.
+    if len(row) > 1 and row == ["", *map(str, range(len(row) - 1))]:
+        return False
+    found = [(_cell_kind(row[place]), kinds[place]) for place in wanted]
+    return all(one in (kind, "") for one, kind in found) and (
+        len(kinds) == 1 or any(one for one, _ in found)
+    )
+
+
+def _spans(kinds: list[str]) -> list[range]:
+    spans: list[range] = []
+    for place, kind in enumerate(kinds):
+        if place and (kinds[place - 1], kind) in (("day", "stamp"), ("stamp", "noon")):
+            spans[-1] = range(spans[-1].start, place + 1)
+        else:
+            spans.append(range(place, place + 1))
+    return spans
+
+
+def _header(
+    lines: list[str], delimiter: str, spans: list[range], given: int | None
+) -> tuple[Row, list[Row]]:
+    """The names among the lines above the data, and the rows that may hold units."""
+    width = spans[-1].stop
+    rows = {at: _labels(text, delimiter, spans) for at, text in enumerate(lines)}
+    rows = {at: row for at, row in rows.items() if any(row) and not row[0].startswith("sep=")}
+    fitting = {at: row for at, row in rows.items() if len(row) >= width}
+    units = [row for row in fitting.values() if naming.is_unit_row(row)]
+    if given == 0 or not rows:
+        return [], units
+    if given:
+        if given - 1 not in fitting:
+            raise InputError(f"--header-line: line {given} does not name {width} columns")
+        return fitting[given - 1], units
+
+    def merit(at: int) -> tuple[object, ...]:
+        row = fitting[at]
+        words = sum(bool(cell) and not dialect.is_value(cell) for cell in row[:width])
+        return (
+            words >= max(width - 1, 1) and any(map(naming.is_time, row)) and len(row) <= width + 1,
+            not dialect.COMMENT.match(lines[at]),
+            not any(row[width:]),
+            row not in units,
+            words,
+            -at if row in units else at,
+        )
+
+    # A comment is a header only if it fits exactly, and prose does not.
+    for at, row in list(fitting.items()):
+        prose = any(row[width:]) or (width == 1 and " " in row[0])
+        if prose and (delimiter == " " or dialect.COMMENT.match(lines[at])):
+            del fitting[at]
+    if fitting:
+        return fitting[max(fitting, key=merit)], units
+    last = max(rows)
+    if delimiter != " " and len(rows[last]) > 1 and not dialect.COMMENT.match(lines[last]):
+        raise InputError(
+            f"line {last + 1} has {len(rows[last])} names, but the data has {width} fields. If "
+            "commas both part the columns and mark decimals, save it with semicolons; "
+            "if that line is no header, give --header-line 0"
+        )
+    return [], units
+
+
+def _labels(text: str, delimiter: str, spans: list[range]) -> Row:
+    width = spans[-1].stop
+    if comment := dialect.COMMENT.match(text):
+        text = text[comment.end() :] if len(dialect.split(text, delimiter)[0].strip()) > 1 else text
+        text = text[comment.end() :] if delimiter != "," and text.startswith("# ") else text
+    row = dialect.split(text, delimiter)
+    if width > 1 and (delimiter == " " or len(row) == 1):
+        choices = [re.split(r"\s{2,}|\t", text.strip()), re.split(r"\s*[,;]\s*", text.strip())]
+        if delimiter == " " or comment:
+            choices.insert(0, [quoted or bare for quoted, bare in _SPACED_NAME.findall(text)])
+        row = next((one for one in choices if len(one) in (width, len(spans))), row)
+    row = [cell.strip() for cell in row]
+    if len(row) == len(spans) < width:
+        return [name for name, places in zip(row, spans, strict=True) for _ in places]
+    # R leaves out the name of its column of row numbers.
+    if len(row) == width - 1 and text.startswith('"') and any(map(naming.is_time, row)):
+        return ["", *row]
+    return row
+
+
+def _refuse_split_decimals(sample: list[Row]) -> None:
+    if not any("." in cell for row in sample for cell in row):
+        for row in sample:
+            if any(re.fullmatch(r"0\d+", cell) for cell in row[1:]):
+                raise InputError(
+                    f"in {','.join(row)[:40]!r} commas seem both to part columns and to mark "
+                    "decimals; save it with semicolons, or give --delimiter comma if they only part"
+                )
