@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from streamer.stream.peak import DeadTime
 
 REASONS = ("missing", "stuck", "clipped", "spike", "jump", "step", "inverted", "unfit", "other")
-_SYNONYMS = {"rejected": "unfit", "crowded": "unfit", "overload": "unfit"}
+_SYNONYMS = {"rejected": "unfit", "baseline": "step"}
 
 
 @dataclass
