@@ -179,3 +179,23 @@ def test_a_waiting_replay_stops_cleanly(recording, stop):
             assert replay.wait(30) == 0
         finally:
             replay.kill()
+
+
+def test_dead_time_is_written_as_one_span_with_its_reason(cli, tmp_path):
+    time_s = 500 + np.r_[0:1000, 7000:9000] / 10
+    path = save_csv(tmp_path / "gap.csv", time_s=time_s, A=with_pulses([], 3000))
+    _, out, _ = cli("analyze", path, "--dead-time", "dead.csv", *SHAPE_FLAGS)
+    spans = list(csv.DictReader(Path("dead.csv").read_text().splitlines()))
+    (gap,) = [span for span in spans if float(span["start"]) < 900 < float(span["stop"])]
+    assert (float(gap["start"]), float(gap["stop"])) == pytest.approx((600, 1200), abs=10)
+    assert gap["channel"] == "A"
+    assert gap["reason"] in out
+    assert cli("analyze", path, "--dead-time", path)[0] == 2
+
+
+def test_reading_flags_reach_the_reader_and_a_default_shape_is_told(cli, tmp_path):
+    path = save_csv(tmp_path / "run.csv", clock=np.arange(3000) * 100, A=with_pulses([], 3000))
+    assert "--time-unit" in cli("analyze", path)[2]
+    _, out, _ = cli("analyze", path, "--time-column", "clock", "--time-unit", "ms")
+    assert "A: 0 peaks in 300 s at 10 Hz" in out
+    assert "the default shape" in out

@@ -26,6 +26,7 @@ def test_masked_samples_are_dead_time():
     result = streamer.analyze(samples, **SHAPE)
     assert result.peaks == []
     assert result.dead_s >= 50
+    assert any(span.start_s <= 90 and span.stop_s >= 140 for span in result.dead_spans)
 
 
 @pytest.mark.parametrize(

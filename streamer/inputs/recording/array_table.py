@@ -90,7 +90,7 @@ class ArrayTable(ColumnTable):
 
 def columns_of(array: Any, name: str = "", **facts: Any) -> list[Column]:
     """The vectors in an array or a data set. `facts` are further fields of each `Column`."""
-    shape, dtype = array.shape or (), array.dtype
+    shape, dtype = list(array.shape or ()), array.dtype
     prefix = f"{name}/" if name else ""
     if len(shape) == 1 and dtype.names:
         return [

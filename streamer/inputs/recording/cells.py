@@ -2,6 +2,7 @@
 
 import math
 import re
+import unicodedata
 from collections.abc import Sequence
 
 import numpy as np
@@ -29,7 +30,9 @@ def is_missing(cell: str) -> bool:
 
 def number(cell: str, mark: str) -> float | None:
     """A cell's value with the decimal mark `mark`: NaN if it is missing, None if it is text."""
-    cell = cell.strip().replace("\u2212", "-")
+    cell = cell.strip()
+    if not cell.isascii():
+        cell = unicodedata.normalize("NFKC", cell).replace("\u2212", "-")
     if cell.lower() in _MISSING:
         return math.nan
     if grouped := _GROUPED[mark].fullmatch(cell):

@@ -57,6 +57,8 @@ class Dates:
         try:
             moment = self._parse(cell)
             self.previous_s = self._unix(moment, cell) if isinstance(moment, datetime) else moment
+        except InputError:
+            raise
         except (ValueError, OverflowError):
             raise ValueError(f"{cell[:40]!r} is not a date or a time") from None
         return self.previous_s

@@ -36,7 +36,8 @@ class Layout:
     first_line: int
     """The number of the first line of data, from 1."""
     width: int
-    named: bool
+    header_line: int
+    """0 if the columns have no names."""
     fields: list[Field]
     unusable: list[str]
 
@@ -68,7 +69,20 @@ def survey(lines: list[str], options: ReadOptions) -> Layout:
     if options.header_line:
         start = next((at for at, row in rows.items() if any(map(dialect.is_value, row))), start)
     spans = _spans(kinds)
-    header, units = _header(lines[:start], delimiter, spans, options.header_line)
+    above = {at: _labels(text, delimiter, spans) for at, text in enumerate(lines[:start])}
+    above = {at: row for at, row in above.items() if any(row) and not row[0].startswith("sep=")}
+    units = [row for row in above.values() if len(row) >= width and naming.is_unit_row(row)]
+    header_line = options.header_line
+    if header_line is None:
+        comments = {at for at in above if dialect.COMMENT.match(lines[at])}
+        header_line = _find_header_line(above, comments, delimiter, kinds)
+    header = above.get(header_line - 1, [])
+    if header_line and len(header) < width:
+        raise InputError(
+            f"line {header_line} has {len(header)} names, but the data has {width} fields. If "
+            "commas both part the columns and mark decimals, save it with semicolons; "
+            "if that line is no header, give another --header-line, or 0 for none"
+        )
     if not header and delimiter == "," and not options.delimiter:
         _refuse_split_decimals(sample)
 
@@ -92,7 +106,7 @@ def survey(lines: list[str], options: ReadOptions) -> Layout:
     mark = {"point": ".", "comma": ","}.get(options.decimal or "")
     mark = mark or cells.find_decimal_mark(numbers, delimiter)
     return Layout(
-        delimiter, mark, start + 1, max(width, len(header)), bool(header), fields, unusable
+        delimiter, mark, start + 1, max(width, len(header)), header_line, fields, unusable
     )
 
 
@@ -148,56 +162,50 @@ def _spans(kinds: list[str]) -> list[range]:
     return spans
 
 
-def _header(
-    lines: list[str], delimiter: str, spans: list[range], given: int | None
-) -> tuple[Row, list[Row]]:
-    """The names among the lines above the data, and the rows that may hold units."""
-    width = spans[-1].stop
-    rows = {at: _labels(text, delimiter, spans) for at, text in enumerate(lines)}
-    rows = {at: row for at, row in rows.items() if any(row) and not row[0].startswith("sep=")}
-    fitting = {at: row for at, row in rows.items() if len(row) >= width}
-    units = [row for row in fitting.values() if naming.is_unit_row(row)]
-    if given == 0 or not rows:
-        return [], units
-    if given:
-        if given - 1 not in fitting:
-            raise InputError(f"--header-line: line {given} does not name {width} columns")
-        return fitting[given - 1], units
+def _find_header_line(
+    rows: dict[int, Row], comments: set[int], delimiter: str, kinds: list[str]
+) -> int:
+    """Which of the lines above the data names the columns, from 1, or 0 if none does."""
+    width = len(kinds)
 
-    def merit(at: int) -> tuple[object, ...]:
-        row = fitting[at]
+    def may_name(at: int) -> bool:
+        row = rows[at]
+        if len(row) < width or (any(row[width:]) and (delimiter == " " or at in comments)):
+            return False
+        if any(map(naming.is_time, row)):
+            return True
+        title = any(kinds[1:]) and not any(row[1:])
+        prose = at in comments and (row[0].endswith(":") or (width == 1 and " " in row[0]))
+        data = any(dialect.is_value(cell) and not cell.isdigit() for cell in row)
+        return not (title or prose or data or row[0].isdigit())
+
+    def merit(at: int) -> tuple[int, ...]:
+        row = rows[at]
         words = sum(bool(cell) and not dialect.is_value(cell) for cell in row[:width])
+        units = naming.is_unit_row(row)
+        timed = words >= width - 1 and len(row) <= width + 1 and any(map(naming.is_time, row))
         return (
-            words >= max(width - 1, 1) and any(map(naming.is_time, row)) and len(row) <= width + 1,
-            not dialect.COMMENT.match(lines[at]),
+            timed,
+            at not in comments,
             not any(row[width:]),
-            row not in units,
+            not units,
             words,
-            -at if row in units else at,
+            -at if units else at,
         )
 
-    # A comment is a header only if it fits exactly, and prose does not.
-    for at, row in list(fitting.items()):
-        prose = any(row[width:]) or (width == 1 and " " in row[0])
-        if prose and (delimiter == " " or dialect.COMMENT.match(lines[at])):
-            del fitting[at]
-    if fitting:
-        return fitting[max(fitting, key=merit)], units
-    last = max(rows)
-    if delimiter != " " and len(rows[last]) > 1 and not dialect.COMMENT.match(lines[last]):
-        raise InputError(
-            f"line {last + 1} has {len(rows[last])} names, but the data has {width} fields. If "
-            "commas both part the columns and mark decimals, save it with semicolons; "
-            "if that line is no header, give --header-line 0"
-        )
-    return [], units
+    if candidates := [*filter(may_name, rows)]:
+        return max(candidates, key=merit) + 1
+    # Too few names are a fault to report, not a title to skip.
+    last = max(rows.keys() - comments, default=None)
+    return last + 1 if last is not None and delimiter != " " and 1 < len(rows[last]) < width else 0
 
 
 def _labels(text: str, delimiter: str, spans: list[range]) -> Row:
     width = spans[-1].stop
-    if comment := dialect.COMMENT.match(text):
-        text = text[comment.end() :] if len(dialect.split(text, delimiter)[0].strip()) > 1 else text
-        text = text[comment.end() :] if delimiter != "," and text.startswith("# ") else text
+    comment = dialect.COMMENT.match(text)
+    # A # alone in its cell is the name of a column of row numbers.
+    if comment and (delimiter == " " or not text.startswith("#" + delimiter)):
+        text = text[comment.end() :]
     row = dialect.split(text, delimiter)
     if width > 1 and (delimiter == " " or len(row) == 1):
         choices = [re.split(r"\s{2,}|\t", text.strip()), re.split(r"\s*[,;]\s*", text.strip())]

@@ -30,13 +30,15 @@ class TextTable(Table):
         head = self._first_lines()
         self.layout = survey(head, options)
         self.preamble = {text.strip() for text in head[: self.layout.first_line - 1]}
-        self.named, self.unusable = self.layout.named, self.layout.unusable
+        self.named, self.unusable = self.layout.header_line > 0, self.layout.unusable
         fields = self.layout.fields
         self.set_names([field.name for field in fields])
         self.time_units_s = {one.name: one.time_unit_s for one in fields if one.time_unit_s}
         for number, text in enumerate(head[: self.layout.first_line - 1], start=1):
             row = dialect.split(text, self.layout.delimiter)
-            if row and dialect.is_value(row[0]):
+            adjoins = number == self.layout.first_line - 1 and not dialect.COMMENT.match(text)
+            spoilt = adjoins and any(dialect.is_value(cell) for cell in row)
+            if number != self.layout.header_line and (spoilt or (row and dialect.is_value(row[0]))):
                 self.note(f"line {number} does not fit the rows below it and was left out")
 
     def blocks(self, columns: list[int]) -> Generator[Rows]:

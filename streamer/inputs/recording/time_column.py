@@ -31,12 +31,15 @@ def assign_roles(table: Table, wanted: Sequence[str], options: ReadOptions) -> R
     """Tell clocks and counters from signals, by name and by how they behave."""
     names = table.names
     free = [place for place, name in enumerate(names) if name not in wanted]
-    heads = _heads(table, free[:_SURVEYED_COLUMNS]) if len(names) > 1 else {}
+    marked = [at for at in free if names[at] in table.time_units_s]
+    heads = _heads(table, sorted({*free[:_SURVEYED_COLUMNS], *marked[:_SURVEYED_COLUMNS]}))
+    if len(names) == 1 and heads and timing.is_clocklike(heads.pop(0)):
+        table.note("its only column runs one way, like a clock rather than a signal")
     rising = [place for place, values in heads.items() if timing.is_clocklike(values)]
     counters = [place for place in rising if _counts_rows(heads[place])]
     # A bare T is as often a temperature, and a column in seconds may be a duration.
     named = [at for at in free if naming.is_time(names[at]) and (names[at] != "T" or at in rising)]
-    marked = [at for at in free if names[at] in table.time_units_s]
+    marked = [at for at in marked if at not in heads or not _wanders(heads[at])]
     marked += [at for at in rising if naming.seconds_in_name(names[at])]
     clocks = [*named, *marked]
     # Further to the right, a column with another name may be a ramp that the lab drives.
@@ -92,6 +95,10 @@ def _heads(table: Table, places: list[int]) -> dict[int, Floats]:
     return dict(zip(places, table.head(places).T, strict=True)) if places else {}
 
 
+def _wanders(values: Floats) -> bool:
+    return 0.1 * len(values) < np.count_nonzero(values[1:] < values[:-1]) < 0.9 * len(values)
+
+
 def _counts_rows(values: Floats) -> bool:
-    whole = np.all(values % 1 == 0) and values[0] < _UNIX_TIMES_S[0]
+    whole = np.all(values == np.round(values)) and values[0] < _UNIX_TIMES_S[0]
     return bool(whole and np.median(np.diff(values)) == 1)
