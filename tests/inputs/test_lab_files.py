@@ -159,6 +159,10 @@ def test_a_spoilt_first_row_is_told_and_is_no_header(read):
     assert "line 1 does not fit" in recording.notes[0]
 
 
+def test_a_lone_column_with_spaces_between_thousands_is_one_channel(read):
+    assert_clean(*read("A\n" + rows("{v:,.4f}").replace(",", " ")), rate_hz=None)
+
+
 def test_a_late_stamp_is_no_gap(read):
     time_s = TIME_S.copy()
     time_s[100:103] = [10.25, 10.26, 10.27]
@@ -177,6 +181,9 @@ FAULTS = {
     "come again": "".join(LINES[:300] + LINES[200:]),
     "no longer advances": "t,A\n" + rows("{t},{v}", np.r_[0:400, 400:560:0.8] / 10),
     "one column per channel": "time,cell,A\n" + rows("{t},x,{v}\n{t},y,{v}"),
+    "in bursts": "t,A\n" + rows("{t},{v}", TIME_S // 1 + TIME_S % 1 / 100),
+    "one sample per line": ",".join(map(str, SIGNAL)) + "\n",
+    "both to part columns": commas(rows("{t},1.5{i:03}")),
     "semicolons": commas(CLEAN),
     "line 301: it has 1 fields": "".join([*LINES[:300], "29.9\n", *LINES[301:]]),
     "damaged": gzip.compress(CLEAN.encode())[:-8] + bytes(8),

@@ -13,8 +13,8 @@ DELIMITERS = {"tab": "\t", "semicolon": ";", "bar": "|", "comma": ",", "space": 
 COMMENT = re.compile(r'\s*"?(?:#(?!N/A|[A-Z/0]+[!?])#*|%+|//|!)')
 _DECLARATION = re.compile(r'"?sep=(.)"?\W*', re.IGNORECASE)
 _REMARK = re.compile(r"\s+# [^\"]*$")
-_ONE_NUMBER = re.compile(r"[+-]?\d+(?:,\d+)?(?:[eE][+-]?\d+)?|[+-]?\d{1,3}(?:,\d{3})*(?:\.\d+)?")
-_LEADING_ZERO = re.compile(r",0\d|^-0,")
+_NAME_WITH_UNIT = re.compile(r", | [(\[]")
+_LEADING_ZERO = re.compile(r"[,\s]0\d|^-0,")
 _SAMPLED_LINES = 40
 _SAMPLED_CHARACTERS = 2000
 
@@ -59,25 +59,32 @@ def find_delimiter(texts: list[str], options: ReadOptions) -> str:
         return sum(map(str.isdigit, values)), 2 * sum(len(row) > 1 for row in rows) > len(rows)
 
     delimiter = max(DELIMITERS.values(), key=merit)
-    return "\t" if delimiter == "," and _is_one_column(texts, options) else delimiter
+    return "\t" if delimiter in ", " and _is_one_column(texts, delimiter, options) else delimiter
 
 
-def _is_one_column(texts: list[str], options: ReadOptions) -> bool:
-    """Whether lines such as 2,677 hold one number each, and not two."""
+def _is_one_column(texts: list[str], delimiter: str, options: ReadOptions) -> bool:
+    """Whether lines such as 2,677 or 1 250.5 hold one number each, and not two."""
     texts = [text.strip() for text in texts]
-    start = next((at for at, text in enumerate(texts) if any(map(is_value, split(text, ",")))), 0)
+    start = next(
+        (at for at, one in enumerate(texts) if any(map(is_value, split(one, delimiter)))), 0
+    )
     data = texts[start:]
     data = [text for text in data[:-1] or data if any(map(str.isdigit, text))]
     header = texts[start - 1] if start else None
-    if not all(map(_ONE_NUMBER.fullmatch, data)) or not any("," in text for text in data):
+    parted = [text for text in data if len(split(text, delimiter)) > 1]
+    marks = {"point": ".", "comma": ","}.get(options.decimal or "", ".,")
+    if not parted or not all(
+        any(cells.number(one, mark) is not None for mark in marks) for one in data
+    ):
         return False
-    if options.decimal == "comma" or (header is not None and len(split(header, ",")) == 1):
+    if header is not None and len(split(header, delimiter)) == 1:
         return True
-    if header is not None and ", " not in header:
+    # A name such as "U, V" or "Signal (V)" may be a single one with its unit.
+    if header is not None and not _NAME_WITH_UNIT.search(header) and options.decimal != "comma":
         return False
-    if any(map(_LEADING_ZERO.search, data)):
+    if options.decimal or any(map(_LEADING_ZERO.search, data)):
         return True
     raise InputError(
-        f"lines such as {next(text for text in data if ',' in text)[:40]!r} may hold one number "
-        "or two; give --decimal comma for one, or --delimiter comma for two"
+        f"lines such as {parted[0][:40]!r} may hold one number or two; "
+        "give --decimal comma or --decimal point for one, or the --delimiter for two"
     )

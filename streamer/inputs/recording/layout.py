@@ -3,6 +3,7 @@
 import re
 from collections import Counter
 from dataclasses import dataclass
+from itertools import pairwise
 
 from streamer.errors import InputError
 from streamer.inputs.recording import cells, dates, dialect, naming
@@ -10,6 +11,7 @@ from streamer.inputs.recording.options import ReadOptions
 from streamer.inputs.recording.table import MAX_COLUMNS
 
 _SURVEYED_CELLS = 6000
+_LYING_ROWS, _LYING_COLUMNS = 16, 100
 _REMARKS = re.compile(r"(comment|remark|note|status|event|flag|label)s?|", re.IGNORECASE)
 _SPACED_NAME = re.compile(r'"([^"]*)"|(\S+(?: [(\[][^)\]]*[)\]])?)')
 
@@ -63,6 +65,8 @@ def survey(lines: list[str], options: ReadOptions) -> Layout:
             "Check --delimiter and --encoding"
         )
     width = len(sample[0])
+    if len(rows) <= _LYING_ROWS and width >= _LYING_COLUMNS:
+        raise InputError(f"it has {len(rows)} lines of {width} values; save one sample per line")
     columns = [list(column) for column in zip(*sample, strict=True)]
     kinds = [_kind(column) for column in columns]
     start = next((at for at, row in rows.items() if _is_data(row, kinds)), max(rows))
@@ -222,10 +226,13 @@ def _labels(text: str, delimiter: str, spans: list[range]) -> Row:
 
 
 def _refuse_split_decimals(sample: list[Row]) -> None:
-    if not any("." in cell for row in sample for cell in row):
-        for row in sample:
-            if any(re.fullmatch(r"0\d+", cell) for cell in row[1:]):
-                raise InputError(
-                    f"in {','.join(row)[:40]!r} commas seem both to part columns and to mark "
-                    "decimals; save it with semicolons, or give --delimiter comma if they only part"
-                )
+    """Whole numbers that look like the two halves of decimal ones."""
+    if len(sample[0]) % 2 or any("." in cell for row in sample for cell in row):
+        return
+    padded = any(re.fullmatch(r"0\d+", cell) for row in sample for cell in row[1::2])
+    repeats = sum(one[0] == other[0] for one, other in pairwise(sample))
+    if padded or (len(sample[0]) > 2 and 2 * repeats > len(sample)):
+        raise InputError(
+            f"in {','.join(sample[0])[:40]!r} commas seem both to part columns and to mark "
+            "decimals; save it with semicolons, or give --delimiter comma if they only part"
+        )

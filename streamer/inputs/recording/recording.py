@@ -14,7 +14,6 @@ from streamer.inputs.recording.options import ReadOptions
 from streamer.inputs.recording.table import Rows, Table, listed
 from streamer.inputs.recording.time_column import assign_roles, find_unit_s
 
-_SAME_RATE = 0.01
 _BY_COUNTER = timing.Sampling(rate_hz=1.0, longest_step_s=1.5)
 _PACKED_SUFFIXES = (".gz", ".bz2", ".xz")
 
@@ -122,7 +121,7 @@ class Recording:
         stated_hz = self._table.rate_hz
         if self._options.resample:
             raise InputError("--resample needs a time column; name it with --time-column")
-        if self.rate_hz and stated_hz and abs(self.rate_hz / stated_hz - 1) > _SAME_RATE:
+        if self.rate_hz and stated_hz and abs(self.rate_hz / stated_hz - 1) > timing.SAME_RATE:
             self._table.note(f"it states {stated_hz:g} Hz, not {self.rate_hz:g} Hz")
         self.rate_hz = self.rate_hz or stated_hz
         if self.rate_hz is None and (clocks := [*filter(naming.is_time, self._table.unusable)]):
@@ -139,7 +138,7 @@ class Recording:
         unit_s = find_unit_s(table, name, values, self._options)
         if unit_s is None and (self.rate_hz is None or self._options.resample):
             raise InputError(
-                f"column {name!r} steps by {np.median(np.diff(values)):.3g} and names no unit; "
+                f"column {name!r} names no unit, and its steps are unlikely to be seconds; "
                 "give --time-unit, such as ms or s"
             )
         self._time_unit_s = unit_s or 1.0
@@ -162,13 +161,13 @@ class Recording:
 
     def _take_even_rate(self, time_s: Floats) -> None:
         try:
-            sampling = timing.measure_sampling(time_s)
+            sampling = timing.measure_sampling(time_s, self.rate_hz)
         except InputError:
             if self.rate_hz is None:
                 raise
             self._table.note("its time column is uneven and gives only the start")
             return
-        if self.rate_hz is None or abs(self.rate_hz / sampling.rate_hz - 1) < _SAME_RATE:
+        if self.rate_hz is None or abs(self.rate_hz / sampling.rate_hz - 1) < timing.SAME_RATE:
             self._sampling, self.rate_hz = sampling, self.rate_hz or sampling.rate_hz
             if sampling.tick_s:
                 self._table.note(

@@ -47,7 +47,7 @@ def cut_at_gaps(
         steps_s = np.diff(time_s)[seam:]
         gaps = timing.find_gaps(time_s, period_s, sampling.longest_step_s)[seam:]
         repeated = np.all(known[seam + 1 :] == known[seam:-1], axis=1) & (not tick_s)
-        back = steps_s < -period_s / 2
+        back = steps_s < -sampling.most_back_s
         fault, problem = _first_fault(known, seam, gaps, back, repeated, sampling)
         cut = gaps | back | repeated
         cut[1:] |= repeated[:-1]
@@ -90,7 +90,8 @@ def _first_fault(
         if np.any(np.all(known[:place] == known[place], axis=1)):
             faults.append((at, "earlier rows come again; remove the overlap"))
         elif np.any(nearby_s > sampling.longest_step_s):
-            faults.append((at, "the rows are out of order; sort them by time"))
+            cause = f"the rows are out of order; sort them by time, or {timing.AS_EVEN}"
+            faults.append((at, cause))
         if len(faults) > 1:
             break
     for start in range(0, len(steps_s) - _CHECKED_STEPS // 4, _CHECKED_STEPS):
@@ -101,7 +102,7 @@ def _first_fault(
         expected_s = len(plain_s) * period_s
         changed = abs(plain_s.sum() - expected_s) > _MOST_RATE_CHANGE * expected_s + slack_s
         if changed or gaps[window].mean() > _MOST_GAPS:
-            cause = f"time no longer advances at {sampling.rate_hz:g} Hz. {timing.REMEDY}"
+            cause = f"time no longer advances at {sampling.rate_hz:g} Hz; give --resample, or {timing.AS_EVEN}"
             faults.append((start, cause))
             break
     return min(faults)

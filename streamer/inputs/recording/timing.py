@@ -8,13 +8,15 @@ from streamer.errors import InputError
 from streamer.fit.arrays import Floats
 
 LEAST_ROWS_TO_RECOGNISE = 10
-REMEDY = "Give --resample, or --time-column none and --rate to take the rows as even"
+AS_EVEN = "give --time-column none and --rate to take the rows as even"
 _MOST_UNEVEN_STEPS = 0.25
 _GAP_PERIODS = 1.5
 _GAP_JITTERS = 7.0
 # A DAQ's crystal is no better, and the channel's clock follows what is left as drift.
 _LEAST_RATE_ERROR = 2e-5
 _LEAST_ROUNDED_STEPS = 8
+_LEAST_BURSTS = 8
+SAME_RATE = 0.01
 
 
 @dataclass(frozen=True)
@@ -26,6 +28,12 @@ class Sampling:
     """A longer step from one row to the next is a gap, not jitter."""
     tick_s: float = 0.0
     """The last digit of times that are too coarse to show each step; else 0."""
+
+    @property
+    def most_back_s(self) -> float:
+        """A longer step back is disorder, not jitter."""
+        jittery = self.longest_step_s * self.rate_hz > 1.01 * _GAP_PERIODS and not self.tick_s
+        return self.longest_step_s if jittery else 0.5 / self.rate_hz
 
 
 def is_clocklike(values: Floats) -> bool:
@@ -45,7 +53,7 @@ def is_fine(values: Floats) -> bool:
     return len(values) > 1 and bool(np.mean(np.diff(values) > 0) > 0.9)
 
 
-def measure_sampling(time_s: Floats) -> Sampling:
+def measure_sampling(time_s: Floats, given_hz: float | None = None) -> Sampling:
     """The rate of evenly spaced times, which may be rounded, and some of which may be missing."""
     steps = np.diff(time_s)
     if rounded := _rounded_sampling(time_s):
@@ -60,8 +68,20 @@ def measure_sampling(time_s: Floats) -> Sampling:
     usual_s = np.median(steps)
     jitter_s = np.median(np.abs(steps - usual_s))
     longest_s = float(max(_GAP_PERIODS * usual_s, usual_s + _GAP_JITTERS * jitter_s))
-    breaks = find_gaps(time_s, float(usual_s), longest_s) | (steps == 0) | (steps < -usual_s / 2)
-    regular = steps[~breaks]
+    gaps = find_gaps(time_s, float(usual_s), longest_s)
+    regular = steps[~(gaps | (steps == 0) | (steps < -usual_s / 2))]
+    confirmed = given_hz is not None and abs(given_hz * regular.mean() - 1) < SAME_RATE
+    # A program that stamps each row as it writes a buffer shows its own speed, not the ADC's.
+    bursts = np.count_nonzero(gaps)
+    if (
+        bursts >= _LEAST_BURSTS
+        and np.median(steps[gaps]) * bursts > regular.sum()
+        and not confirmed
+    ):
+        raise InputError(
+            f"its times come in bursts; give --rate {1 / regular.mean():.4g} if the pauses are "
+            f"real, or the true --rate, near {1 / steps.mean():.3g}, to take the rows as even"
+        )
     # Jitter cancels in a sum of steps, except at the two ends of each unbroken run.
     runs = 1 + len(steps) - len(regular)
     scatter_s = regular.std() + np.spacing(np.abs(time_s).max())
@@ -75,7 +95,7 @@ def find_gaps(time_s: Floats, period_s: float, longest_s: float) -> np.ndarray:
     lag_s = time_s - time_s[0] - np.arange(len(time_s)) * period_s
     for step in np.flatnonzero(gaps):
         before_s, after_s = lag_s[max(step - 2, 0) : step + 1], lag_s[step + 1 : step + 33]
-        gaps[step] = not abs(after_s.min() - before_s.max()) < _GAP_PERIODS * period_s / 3
+        gaps[step] = not -longest_s < after_s.min() - before_s.max() < period_s / 2
     return gaps
 
 
