@@ -11,7 +11,8 @@ from streamer.errors import InputError
 from streamer.fit.arrays import Floats
 from streamer.study.injection import Survey, binomial, inject
 from streamer.study.line_choice import KnownLines, choose
-from streamer.study.line_fit import Estimate, Line, fit_lines, widths
+from streamer.study.line_fit import Estimate, Line, fit_lines
+from streamer.study.line_model import widths
 from streamer.study.line_search import find_bumps
 
 LEAST_PEAKS = 20

@@ -60,10 +60,15 @@ def choose(seen: Sequence[Line], known: KnownLines, peaks_unit: str) -> tuple[li
         raise refusal("no narrow line stands out of the background; more peaks may be needed")
     if others:
         fitting = _in_ratio(pool, known.energies)
-        if len(fitting) != 1:
+        totals = [sum(line.count.value for line in lines) for lines in fitting]
+        leading = [
+            one for one, total in zip(fitting, totals, strict=True) if 2 * total > max(totals)
+        ]
+        if len(leading) != 1:
             how_many = "several sets of" if fitting else "no"
             raise refusal(f"{how_many} lines stand in the ratio of the given energies")
-        return fitting[0], "the only lines in the ratio of the given energies"
+        which = "the only" if len(fitting) == 1 else "by far the strongest"
+        return leading[0], f"{which} lines in the ratio of the given energies"
     if len(pool) == 1:
         return pool, "the only line in the range" if known.within else "the only narrow line"
     calibrated = peaks_unit == known.unit

@@ -1,21 +1,22 @@
-"""Gaussian lines on a sloping background, by extended unbinned likelihood."""
+"""The lines of a spectrum, each fitted in a window of its own."""
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
-
-import numpy as np
-from scipy.optimize import minimize
-from scipy.special import ndtr
+from dataclasses import dataclass
+from typing import Self
 
 from streamer.fit.arrays import Floats
+from streamer.study.line_model import LineModel
 from streamer.study.line_search import Bump, typical_error
 
 # In widths: how far the fit looks to each side of its line, and of a neighbour in reach.
 _REACH = 6.0
 _NEIGHBOUR_REACH = 3.0
+_UNLIKE = 4.0
 _LEAST_COUNT = 8
-_STEP = 1e-5
+# Where a hidden neighbour is tried, and the width of both.
+_SHOULDERS = ((-4.0, 1.2), (-1.8, 0.7), (1.8, 0.7), (4.0, 1.2))
+_SHOULDER_CHI2 = 16.0
 _BROAD_SHARE = 0.1
 _BROAD_ERRORS = 3.0
 
@@ -43,101 +44,102 @@ class Line:
     """The median of the errors that its peaks state."""
 
     @property
+    def stands_out(self) -> bool:
+        """More than a fluctuation, which is weak or far narrower than its peaks' errors allow."""
+        strong = self.count.value > max(_LEAST_COUNT, 2 * self.count.error)
+        return strong and self.sigma.value > self.peak_error / _BROAD_ERRORS
+
+    @property
     def broad(self) -> bool:
         """Too wide for one energy, as the bump of muons is."""
         limit = max(_BROAD_SHARE * self.position.value, _BROAD_ERRORS * self.peak_error)
         return self.sigma.value > limit
 
 
-def widths(sigma: float, errors: Floats, typical: float) -> Floats:
-    """The line's width for each peak: one measured worse than most, in pile-up, strays further."""
-    return np.sqrt(sigma**2 + np.fmax(errors**2 - typical**2, 0.0))
-
-
 def fit_lines(energies: Floats, errors: Floats, bumps: Sequence[Bump]) -> list[Line]:
-    """A line for each bump that bears a fit. The second round takes its window from the first."""
-    guesses, lines = list(bumps), []
-    for _ in range(2):
-        fits = [(guess, _fit(energies, errors, guess, guesses)) for guess in guesses]
-        lines = [line for _, line in fits if line is not None]
-        guesses = [
-            replace(guess, centre=line.position.value, width=line.sigma.value)
-            for guess, line in fits
-            if line is not None
-        ]
-    return lines
+    """A line for each bump that bears a fit. Each round takes its windows from the one before."""
+    lines: list[Line] = []
+    for look_for_shoulders in (False, True, False, False):
+        fits = [_Fit.of(energies, errors, bump, bumps) for bump in bumps]
+        lines = [line for fit in fits if fit for line in fit.lines(look_for_shoulders)]
+        bumps = []
+        # Two fits may have come upon the same line.
+        for line in sorted(lines, key=lambda line: line.position.error):
+            new = Bump(line.position.value, line.sigma.value)
+            if all(abs(new.centre - old.centre) > min(new.width, old.width) for old in bumps):
+                bumps = [*bumps, new]
+    return sorted(lines, key=lambda line: line.position.value)
 
 
-def _fit(energies: Floats, errors: Floats, bump: Bump, bumps: Sequence[Bump]) -> Line | None:
-    reach = _REACH * bump.width
-    # A much wider bump is background here.
-    members = [bump] + [
-        other
-        for other in bumps
-        if other is not bump
-        and other.width < 3 * bump.width
-        and abs(other.centre - bump.centre) < reach + _NEIGHBOUR_REACH * other.width
-    ]
-    # In widths from the bump's centre, the fit is the same at any scale.
-    centres = np.array([one.centre - bump.centre for one in members]) / bump.width
-    sigmas = np.array([one.width for one in members]) / bump.width
-    low = max(min(-_REACH, *(centres - _NEIGHBOUR_REACH * sigmas)), -bump.centre / bump.width)
-    high = max(_REACH, *(centres + _NEIGHBOUR_REACH * sigmas))
-    x = (energies - bump.centre) / bump.width
-    inside = (x > low) & (x < high)
-    typical = typical_error(errors[np.abs(x) < 2])
-    model = _Model(x[inside], errors[inside] / bump.width, typical / bump.width, low, high)
-    if len(model.x) < _LEAST_COUNT:
-        return None
-
-    start, bounds = [0.1, 0.1], [(1e-9, 4.0), (1e-9, 4.0)]
-    for centre, sigma in zip(centres, sigmas, strict=True):
-        start += [0.8 * np.mean(np.abs(model.x - centre) < 2 * sigma), centre, math.log(sigma)]
-        bounds += [(1e-6, 4.0), (centre - 2 * sigma, centre + 2 * sigma)]
-        bounds += [(math.log(sigma / 4), math.log(sigma * 3))]
-    best = minimize(model.cost, start, bounds=bounds, method="L-BFGS-B").x
-    (share, centre, log_sigma), error = best[2:5], model.errors(best)[2:5]
-    count = Estimate(float(share), float(error[0])).times(len(model.x))
-    if not count.value > max(_LEAST_COUNT, 2 * count.error):
-        return None
-    return Line(
-        position=Estimate(bump.centre + float(centre) * bump.width, float(error[1]) * bump.width),
-        sigma=Estimate(1.0, float(error[2])).times(math.exp(log_sigma) * bump.width),
-        count=count,
-        peak_error=typical,
-    )
+def _window(bump: Bump, bumps: Sequence[Bump]) -> tuple[list[Bump], tuple[float, float]]:
+    """The bumps to fit together, this one first, and the energies between which to do it."""
+    low, high = bump.centre - _REACH * bump.width, bump.centre + _REACH * bump.width
+    members, floor, ceiling = [bump], 0.0, math.inf
+    for other in bumps:
+        distance, margin = other.centre - bump.centre, _NEIGHBOUR_REACH * other.width
+        in_reach = abs(distance) < _REACH * bump.width + margin
+        # A much wider bump is background here, and the window stops short of a much narrower one.
+        if other is bump or not in_reach or other.width > _UNLIKE * bump.width:
+            continue
+        if other.width * _UNLIKE > bump.width or abs(distance) - margin < 2 * bump.width:
+            members.append(other)
+            low, high = min(low, other.centre - margin), max(high, other.centre + margin)
+        elif distance < 0:
+            floor = max(floor, other.centre + margin)
+        else:
+            ceiling = min(ceiling, other.centre - margin)
+    return members, (max(low, floor), min(high, ceiling))
 
 
 @dataclass(frozen=True)
-class _Model:
-    """Parameters: the background at both ends, then each line's share, centre and log width."""
+class _Fit:
+    """One bump among its neighbours. In widths from its centre, the fit is alike at any scale."""
 
-    x: Floats
-    x_errors: Floats
-    typical: float
-    low: float
-    high: float
+    bump: Bump
+    model: LineModel
+    guesses: list[tuple[float, float]]
+    """Centre and width of each line, the bump's own first."""
 
-    def cost(self, parameters: Floats) -> float:
-        log_density, area = self._evaluate(parameters)
-        return area - float(log_density.mean())
+    @classmethod
+    def of(cls, energies: Floats, errors: Floats, bump: Bump, bumps: Sequence[Bump]) -> Self | None:
+        members, edges = _window(bump, bumps)
+        low, high = ((edge - bump.centre) / bump.width for edge in edges)
+        x, x_errors = (energies - bump.centre) / bump.width, errors / bump.width
+        inside = (x > low) & (x < high)
+        if inside.sum() < _LEAST_COUNT:
+            return None
+        model = LineModel(
+            x[inside], x_errors[inside], typical_error(x_errors[abs(x) < 2]), low, high
+        )
+        guesses = [((m.centre - bump.centre) / bump.width, m.width / bump.width) for m in members]
+        return cls(bump, model, guesses)
 
-    def errors(self, parameters: Floats) -> Floats:
-        """From the information that the peaks carry: the sum of their squared scores."""
-        here, _ = self._evaluate(parameters)
-        steps = _STEP * np.eye(len(parameters))
-        scores = np.array([self._evaluate(parameters + step)[0] - here for step in steps]) / _STEP
-        return np.sqrt(np.abs(np.diag(np.linalg.pinv(scores @ scores.T))))
+    def lines(self, look_for_shoulder: bool) -> list[Line]:
+        """The bump's line, or two if it hides a neighbour too close to make a bump of its own."""
+        alone = self.model.solve(self.guesses)
+        lines = [line for line in self._read(alone, [0]) if line.stands_out]
+        if not (look_for_shoulder and lines) or lines[0].broad:
+            return lines
+        splits = [[(0.0, width), (at, width), *self.guesses[1:]] for at, width in _SHOULDERS]
+        split = min(map(self.model.solve, splits), key=self.model.cost)
+        gain = 2 * len(self.model.x) * (self.model.cost(alone) - self.model.cost(split))
+        pair = self._read(split, [0, 1])
+        if gain < _SHOULDER_CHI2 or min(line.count.value for line in pair) < _LEAST_COUNT:
+            return lines
+        apart = abs(pair[0].position.value - pair[1].position.value)
+        return pair if apart > sum(line.sigma.value for line in pair) else lines
 
-    def _evaluate(self, parameters: Floats) -> tuple[Floats, float]:
-        span = self.high - self.low
-        left, right = parameters[:2]
-        density = (left * (self.high - self.x) + right * (self.x - self.low)) / span**2
-        area = (left + right) / 2
-        for share, centre, log_sigma in parameters[2:].reshape(-1, 3):
-            sigma = widths(math.exp(log_sigma), self.x_errors, self.typical)
-            bell = np.exp(-0.5 * ((self.x - centre) / sigma) ** 2) / math.sqrt(2 * math.pi)
-            density = density + share * bell / sigma
-            seen = ndtr((self.high - centre) / sigma) - ndtr((self.low - centre) / sigma)
-            area += share * seen.mean()
-        return np.log(density), float(area)
+    def _read(self, best: Floats, which: list[int]) -> list[Line]:
+        values, errors = best[2:].reshape(-1, 3), self.model.errors(best)[2:].reshape(-1, 3)
+        width, lines = self.bump.width, []
+        for (share, centre, log_sigma), error in zip(
+            values[which].tolist(), errors[which].tolist(), strict=True
+        ):
+            line = Line(
+                position=Estimate(self.bump.centre + centre * width, error[1] * width),
+                sigma=Estimate(1.0, error[2]).times(math.exp(log_sigma) * width),
+                count=Estimate(share, error[0]).times(len(self.model.x)),
+                peak_error=self.model.typical * width,
+            )
+            lines.append(line)
+        return lines

@@ -22,7 +22,7 @@ class Bump:
 
     centre: float
     width: float
-    significance: float
+    significance: float = 0.0
 
 
 def find_bumps(energies: Floats, errors: Floats, least_significance: float) -> list[Bump]:
@@ -56,7 +56,9 @@ def typical_error(errors: Floats) -> float:
 
 
 def _describes_better(new: Bump, old: Bump) -> bool:
-    return new.significance > old.significance and abs(new.centre - old.centre) < new.width
+    # Not so a much wider bump, which is the background that the line stands on.
+    alike = new.width < 2 * old.width and abs(new.centre - old.centre) < new.width
+    return alike and new.significance > old.significance
 
 
 def _excess(ordered: Floats, centres: Floats, width: float) -> Floats:

@@ -1,44 +1,62 @@
-"""Lines and source rates of simulated cell B over seeds, and the pulls of the line fit.
+"""Lines and source rates of simulated cell B over seeds.
 
 Usage: python tests/benchmarks/bench_calibration.py [SEEDS]
 """
 
 import sys
 from pathlib import Path
+from tempfile import TemporaryDirectory
 
 import numpy as np
 
 import daq_sim
-from streamer.inputs.recording import Recording
-from streamer.inputs.recording.array_table import ArrayTable
+from streamer.inputs.recording import open_recording
 from streamer.stream.records import EngineSettings
 from streamer.study.calibration import calibrate, spectrum_of, with_rates
 from streamer.study.injection import Survey
 from streamer.study.line_choice import KnownLines
 
 TRUE_RATES_HZ = {7.3: 0.008, 13.6: 0.002}
+FIGURES = (
+    "position off, %",
+    "position pull",
+    "rate, mHz",
+    "rate error, mHz",
+    "rate pull",
+    "rate over emitted",
+)
 
 
-def main(seeds):
+def main(seeds, path):
+    rows = {energy: [] for energy in TRUE_RATES_HZ}
     for seed in range(2001, 2001 + seeds):
         simulated = daq_sim.simulate("cell-b", seed=seed)
-        recording = Recording(ArrayTable(simulated.samples["B"]), Path("B"))
-        survey = Survey.of(recording, "B", EngineSettings())
+        np.save(path, simulated.samples["B"])
+        survey = Survey.of(open_recording(path), "B", EngineSettings())
         result = calibrate(spectrum_of(survey), KnownLines(tuple(TRUE_RATES_HZ)))
         for line in with_rates(result, survey).lines:
             position, rate_hz = line.fit.position, line.rate.rate_hz
             emitted = np.sum(simulated.truth["B"].energy_kev == line.energy)
             emitted_hz = emitted * simulated.rate_hz / len(simulated.samples["B"])
-            print(
-                f"seed {seed}  {line.energy:4} keV  "
-                f"off by {100 * (position.value / line.energy - 1):+.2f} "
-                f"+/- {100 * position.error / line.energy:.2f} %  "
-                f"rate {1e3 * rate_hz.value:.2f} +/- {1e3 * rate_hz.error:.2f} mHz  "
-                f"pull {(rate_hz.value - TRUE_RATES_HZ[line.energy]) / rate_hz.error:+.2f}  "
-                f"over emitted {rate_hz.value / emitted_hz:.3f}",
-                flush=True,
+            off = position.value - line.energy
+            rate_pull = (rate_hz.value - TRUE_RATES_HZ[line.energy]) / rate_hz.error
+            rows[line.energy].append(
+                (
+                    100 * off / line.energy,
+                    off / position.error,
+                    1e3 * rate_hz.value,
+                    1e3 * rate_hz.error,
+                    rate_pull,
+                    rate_hz.value / emitted_hz,
+                )
             )
+    for energy, table in rows.items():
+        print(f"{energy} keV, {seeds} seeds: mean, standard deviation, largest magnitude")
+        for name, values in zip(FIGURES, np.transpose(table), strict=True):
+            figures = values.mean(), values.std(ddof=1), abs(values).max()
+            print(f"  {name:20}", *(f"{figure:7.3f}" for figure in figures))
 
 
 if __name__ == "__main__":
-    main(int(sys.argv[1]) if sys.argv[1:] else 5)
+    with TemporaryDirectory() as folder:
+        main(int(sys.argv[1]) if sys.argv[1:] else 20, Path(folder, "B.npy"))

@@ -6,7 +6,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from streamer.study.scoring import score
+from streamer.study.scoring import isolated_pulls, score
 
 
 @pytest.mark.parametrize(
@@ -82,3 +82,11 @@ def test_figures_with_nothing_to_go_on_are_nan():
 def test_unequal_lengths_are_refused():
     with pytest.raises(ValueError, match="one energy"):
         score([1.0, 2.0], [5.0], [], [])
+
+
+def test_pulls_are_of_pulses_with_no_true_neighbour_found_or_not():
+    true_s, true_kev = np.array([0.0, 100.0, 114.0, 200.0]), np.array([10.0, 10.0, 1.0, 10.0])
+    found_s, found_kev = np.array([0.0, 100.0, 200.0]), np.array([10.5, 11.0, 9.0])
+    pairs = score(found_s, found_kev, true_s, true_kev)
+    pulls = isolated_pulls(pairs, found_kev, np.full(3, 0.5), true_s, true_kev)
+    assert sorted(pulls) == [-2, 1]

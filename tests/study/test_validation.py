@@ -68,6 +68,11 @@ def test_cells_are_scored_apart_and_alike_in_any_number_of_processes():
     assert to_json(list(run_studies(studies, jobs=2))) == to_json(alone)
 
 
+def test_stated_energy_errors_give_pulls_of_about_unit_width():
+    (result,) = run_studies([Study("cell-b", "matched", (1, 2), hours=2, cuts=(5,))])
+    assert result.pull_width.value == pytest.approx(1, abs=0.25)
+
+
 def test_a_mean_leaves_out_seeds_without_a_figure():
     assert Mean.of([1.0, math.nan, 3.0]) == Mean(2.0, pytest.approx(1.0))
     assert math.isnan(Mean.of([1.0]).error)
