@@ -102,7 +102,8 @@ def _first_fault(
         expected_s = len(plain_s) * period_s
         changed = abs(plain_s.sum() - expected_s) > _MOST_RATE_CHANGE * expected_s + slack_s
         if changed or gaps[window].mean() > _MOST_GAPS:
-            cause = f"time no longer advances at {sampling.rate_hz:g} Hz; give --resample, or {timing.AS_EVEN}"
+            remedy = f"give --resample, or {timing.AS_EVEN}"
+            cause = f"time no longer advances at {sampling.rate_hz:g} Hz; {remedy}"
             faults.append((start, cause))
             break
     return min(faults)

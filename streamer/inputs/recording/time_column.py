@@ -96,7 +96,7 @@ def _heads(table: Table, places: list[int]) -> dict[int, Floats]:
 
 
 def _wanders(values: Floats) -> bool:
-    return 0.1 * len(values) < np.count_nonzero(values[1:] < values[:-1]) < 0.9 * len(values)
+    return 0.1 * len(values) < int(np.sum(values[1:] < values[:-1])) < 0.9 * len(values)
 
 
 def _counts_rows(values: Floats) -> bool:

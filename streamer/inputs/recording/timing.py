@@ -69,7 +69,7 @@ def measure_sampling(time_s: Floats, given_hz: float | None = None) -> Sampling:
     jitter_s = np.median(np.abs(steps - usual_s))
     longest_s = float(max(_GAP_PERIODS * usual_s, usual_s + _GAP_JITTERS * jitter_s))
     gaps = find_gaps(time_s, float(usual_s), longest_s)
-    regular = steps[~(gaps | (steps == 0) | (steps < -usual_s / 2))]
+    regular = steps[~(gaps | (steps == 0) | (steps < -longest_s))]
     confirmed = given_hz is not None and abs(given_hz * regular.mean() - 1) < SAME_RATE
     # A program that stamps each row as it writes a buffer shows its own speed, not the ADC's.
     bursts = np.count_nonzero(gaps)
