@@ -15,9 +15,11 @@ BEFORE_WIDTHS, AFTER_WIDTHS = 3, 15
 
 # Below this many samples of rise, interpolation would blur the average.
 MIN_PEAK_SAMPLES = 4
-# The template stands unless a typical pulse would miss it by this much chi-square and this share.
+# The template stands unless a typical pulse misses it by this much chi-square and this share,
+# and the average misses it by this many times its own noise.
 _MISFIT_CHI2 = 25.0
 _MISFIT_SHARE = 0.015
+_MISFIT_NOISES = 2.0
 _KNOT_RATIO = 1.2
 
 
@@ -52,9 +54,12 @@ def average_shape(
 ) -> PulseShape | None:
     """The average of rows from `cut_out`, if it is plainly not `shape` stretched or bent."""
     width = pulses.shape[1] // (BEFORE_WIDTHS + AFTER_WIDTHS)
-    mean = _mean_without_pile_up(pulses, noise.rms / heights, width)
-    if mean is None:
+    weights = _weights_without_pile_up(pulses, noise.rms / heights, width)
+    if weights is None:
         return None
+    mean = (weights * pulses).sum(axis=0)
+    # With every other pulse turned over, only the noise of the mean is left.
+    scatter = (-1.0) ** np.arange(len(pulses)) @ (weights * (pulses - mean))
     error = noise.rms / math.sqrt(heights @ heights)
     quiet = np.flatnonzero(mean[: BEFORE_WIDTHS * width] < max(2 * error, 0.01))
     if len(quiet) == 0:
@@ -65,14 +70,19 @@ def average_shape(
     onset = foot + 1 - min(mean[foot + 1] / rise, 3.0) if rise > 0 else float(foot)
     first = math.floor(onset) + 1
     since = np.arange(first, len(mean)) - onset
-    candidate = PulseShape.from_table(_smoothed(mean[first:], since), 1 / rate_hz)
-    share, power = _misfit(candidate, shape, rate_hz, noise)
-    chi2 = share**2 * power * float(np.median(heights)) ** 2
-    return candidate if share > _MISFIT_SHARE and chi2 > _MISFIT_CHI2 else None
+    peak = float(np.argmax(mean)) - onset
+    table = _smoothed(mean[first:], since, peak)
+    candidate = PulseShape.from_table(table, 1 / rate_hz)
+    tolerated = max(
+        math.sqrt(_MISFIT_CHI2) * noise.sigma / float(np.median(heights)),
+        _MISFIT_SHARE * float(np.linalg.norm(table)),
+        _MISFIT_NOISES * float(np.linalg.norm(_smoothed(scatter[first:], since, peak))),
+    )
+    return candidate if _misfit(candidate, shape, rate_hz) > tolerated else None
 
 
-def _mean_without_pile_up(pulses: Floats, noises: Floats, width: int) -> Floats | None:
-    """At each lag, the mean of the pulses that agree; others can only lie above them."""
+def _weights_without_pile_up(pulses: Floats, noises: Floats, width: int) -> Floats | None:
+    """At each lag, weights for the pulses that agree; others can only lie above them."""
     span = max(width // 3, 1)
     smooth = uniform_filter1d(pulses, span, axis=1)
     usual = np.quantile(smooth, 0.35, axis=0)
@@ -81,12 +91,12 @@ def _mean_without_pile_up(pulses: Floats, noises: Floats, width: int) -> Floats 
     if agree.sum(axis=0).min() < max(0.4 * len(pulses), 3):
         return None
     weights = agree / noises[:, None] ** 2
-    return np.asarray((weights * pulses).sum(axis=0) / weights.sum(axis=0))
+    return np.asarray(weights / weights.sum(axis=0))
 
 
-def _smoothed(values: Floats, since: Floats) -> Floats:
+def _smoothed(values: Floats, since: Floats, peak: float) -> Floats:
     """A spline through the values, ever stiffer along the tail, at each sample from the onset."""
-    step = max(float(since[np.argmax(values)]) / 4, 2.0)
+    step = max(peak / 4, 2.0)
     knots = [step]
     while (following := max(knots[-1] + step, knots[-1] * _KNOT_RATIO)) < 0.8 * since[-1]:
         knots.append(following)
@@ -104,23 +114,17 @@ def _smoothed(values: Floats, since: Floats) -> Floats:
     return table * np.minimum(np.linspace(5, 0, len(table)), 1.0)
 
 
-def _misfit(
-    measured: PulseShape, shape: PulseShape, rate_hz: float, noise: NoiseModel
-) -> tuple[float, float]:
-    """The share of `measured` that `shape` cannot follow, and its power at unit height."""
+def _misfit(measured: PulseShape, shape: PulseShape, rate_hz: float) -> float:
+    """The norm of what is left of `measured` after fitting `shape`, stretched and bent."""
     assert measured.table is not None
     time_s = np.arange(len(measured.table), dtype=float) / rate_hz
     own = PulseShape(measured.rise_s, measured.decay_s) if shape.table is None else shape
     moved_s = time_s + _half_height_s(own) - _half_height_s(measured)
     variants = [own, own.reshaped(0.01, 0.0), own.reshaped(0.0, -0.01)]
     curves = [variant.at(moved_s) for variant in variants] + [own.at(moved_s + 0.2 / rate_hz)]
-    white = [
-        np.convolve(curve, noise.whitener)[: len(time_s)] for curve in [measured.table, *curves]
-    ]
-    design = np.column_stack([*white[1:], np.ones(len(time_s)), time_s])
-    left = white[0] - design @ np.linalg.lstsq(design, white[0], rcond=None)[0]
-    power = float(white[0] @ white[0])
-    return math.sqrt(left @ left / power), power / noise.sigma**2
+    design = np.column_stack([*curves, np.ones(len(time_s)), time_s])
+    fitted = design @ np.linalg.lstsq(design, measured.table, rcond=None)[0]
+    return float(np.linalg.norm(measured.table - fitted))
 
 
 def _half_height_s(shape: PulseShape) -> float:

@@ -17,6 +17,8 @@ from streamer.stream.records import DeadSpan, Pulse
 _PILEUP_REACH = 2.0
 _DISTURBED_REACH = 1.0
 _SETTLING_REACH = 3.0
+# With this many neighbours, a pulse is likely to be two or more.
+_CROWD = 7
 # The paper's 35 samples are twice its time to the maximum.
 _SNR_SPAN_PEAKS = 35 / 17.43
 # Share of a shape's uncertainty that stretching and bending it may fail to follow.
@@ -108,11 +110,11 @@ def without_satellites(atoms: list[Found], shape_error: float, model: Model) -> 
 def to_pulse(atom: Found, atoms: list[Found], fit: Fit, model: Model, origin: int) -> Pulse:
     """`atoms` are all those around it, and `origin` is the position of the fit's first sample."""
     shape = model.templates
-    pileup = disturbed = False
+    neighbours, disturbed = 0, False
     for other in atoms:
         since = (atom.onset - other.onset) / shape.width
         if other.kind == PULSE:
-            pileup |= other is not atom and abs(since) < _PILEUP_REACH
+            neighbours += other is not atom and abs(since) < _PILEUP_REACH
         elif other.kind in (STEP, EDGE):
             disturbed |= -_SETTLING_REACH < since < other.span / shape.width + _SETTLING_REACH
         elif other.kind != SPIKE:
@@ -125,8 +127,8 @@ def to_pulse(atom: Found, atoms: list[Found], fit: Fit, model: Model, origin: in
         height_error=atom.error,
         snr=atom.height / largest,
         significance=atom.significance,
-        pileup=pileup,
-        flags=("disturbed",) if disturbed else (),
+        pileup=neighbours > 0,
+        flags=("disturbed",) * disturbed + ("crowded",) * (neighbours >= _CROWD),
     )
 
 

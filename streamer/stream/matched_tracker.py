@@ -141,7 +141,7 @@ class MatchedTracker:
         )
 
     def _trusted_fit(self, samples: Floats, first_onset: int) -> Fit | None:
-        """The fit, under a new noise model if the noise has changed; None if pulses are too dense."""
+        """The fit, under a new noise model if need be; None if the pulses are too dense."""
         model, lengths = self.model, self._lengths
         assert model is not None
         retry = self._overloaded_hops % _HOPS_TO_RETRY_FLOOD == _HOPS_TO_RETRY_FLOOD - 1

@@ -70,7 +70,7 @@ def _is_faint(atom: Found) -> bool:
 
 
 def is_flooded(samples: Floats, baseline: float, model: Model) -> bool:
-    """Whether the samples ride high above the last baseline and heave slowly, as piled-up pulses do."""
+    """Whether the samples heave slowly, high above the last baseline, as piled-up pulses do."""
     present = samples[~np.isnan(samples)]
     if len(present) < 4 * model.templates.width:
         return False

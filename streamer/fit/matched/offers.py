@@ -9,6 +9,7 @@ from streamer.fit.compiled import part
 from streamer.fit.matched.atoms import (
     ATOM,
     INVERTED,
+    JUMP,
     PULSE,
     SPIKE,
     STEP,
@@ -21,6 +22,7 @@ from streamer.fit.matched.search import (
     appraise,
     scan_glitches,
     scan_pulses,
+    spike_scores,
 )
 from streamer.fit.matched.segment import Segment
 from streamer.fit.matched.solver import Solution
@@ -76,18 +78,19 @@ def find_offers(
         if promising:
             offers = _offer(offers, kind, onset, height, gain, refused)
 
-    spike_at, spike_gain, jump_at, jump_gain = scan_glitches(weighted, grid, shape, segment.sigma)
-    for kind in range(SPIKE, (SPIKE if rules.pulses_only else STEP) + 1):
-        if (spike_gain if kind == SPIKE else jump_gain) < 0.4 * DISTURBANCE_GAIN:
-            continue
-        onset = float(spike_at if kind == SPIKE else jump_at)
+    glitches = scan_glitches(spike_scores(weighted, shape), grid, shape, segment.sigma)
+    for kind, row in ((SPIKE, 0), (JUMP, 1), (STEP, 1), (JUMP, 2)):
+        onset, rough_gain = glitches[row, 0], glitches[row, 1]
         if kind == STEP:
             onset -= 0.85 * shape.width  # It is half done where a jump fits best.
-        gain, height, _ = appraise(kind, onset, residuals, solution, segment, shape)
         # Near the end, a step and a pulse look alike.
         in_view = kind != STEP or onset < len(residuals) - 2.5 * shape.width
-        if gain > DISTURBANCE_GAIN and in_view:
-            offers = _offer(offers, kind, onset, height, gain, refused)
+        allowed = kind == SPIKE or not rules.pulses_only
+        if allowed and in_view and rough_gain > 0.35 * DISTURBANCE_GAIN:
+            gain, height, _ = appraise(kind, onset, residuals, solution, segment, shape)
+            # A jump in the right place also frees the atoms that stood in for it.
+            if gain > (0.5 if kind == JUMP else 1.0) * DISTURBANCE_GAIN:
+                offers = _offer(offers, kind, onset, height, gain, refused)
     return offers, scores, freedom
 
 

@@ -97,22 +97,34 @@ def quiet_spread(scores: Floats, freedom: Floats, grid: Grid) -> tuple[float, fl
 
 
 @part
-def scan_glitches(
-    weighted: Floats, grid: Grid, shape: Templates, sigma: float
-) -> tuple[int, float, int, float]:
-    """Place and rough gain in chi-square of the best spike, and of the best jump."""
+def spike_scores(weighted: Floats, shape: Templates) -> Floats:
+    """The residuals' inner product with a whitened spike at each sample."""
     spikes = np.zeros(len(weighted))
     for lag in range(len(shape.whitener)):
         add_scaled(spikes, shape.whitener[lag], weighted[lag:])
-    spike_at, spike_best, jump_at, jump_best, after = 0, 0.0, 0, 0.0, 0.0
+    return spikes
+
+
+@part
+def scan_glitches(spikes: Floats, grid: Grid, shape: Templates, sigma: float) -> Floats:
+    """Onset and rough gain of the best spike, the best jump, and the sharpest jump.
+
+    Once pulses have taken up a jump's bulk, only its sharp edge is left to show where it is.
+    """
+    best, after = np.zeros((3, 2)), 0.0
+    unit = sigma**2 / dot(shape.whitener, shape.whitener)
     for i in range(len(spikes) - 1, -1, -1):
         after += spikes[i]
-        if abs(spikes[i]) > spike_best:
-            spike_at, spike_best = i, abs(spikes[i])
-        if after**2 > jump_best * grid.jump_norms[i] and grid.jump_norms[i] > 0:
-            jump_at, jump_best = i, after**2 / grid.jump_norms[i]
-    spike_gain = (spike_best * sigma) ** 2 / dot(shape.whitener, shape.whitener)
-    return grid.first + spike_at, spike_gain, grid.first + jump_at, jump_best
+        if spikes[i] ** 2 * unit > best[0, 1]:
+            best[0, 0], best[0, 1] = grid.first + i, spikes[i] ** 2 * unit
+        if after**2 > best[1, 1] * grid.jump_norms[i] and grid.jump_norms[i] > 0:
+            best[1, 0], best[1, 1] = grid.first + i, after**2 / grid.jump_norms[i]
+        if 3 <= i < len(spikes) - 2:
+            across = 3 * (spikes[i] - spikes[i - 1]) + 2 * (spikes[i + 1] - spikes[i - 2])
+            across += spikes[i + 2] - spikes[i - 3]
+            if across**2 * unit / 28 > best[2, 1]:
+                best[2, 0], best[2, 1] = grid.first + i, across**2 * unit / 28
+    return best
 
 
 @part
