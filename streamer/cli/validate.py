@@ -208,7 +208,8 @@ def _show(curve: "EfficiencyCurve") -> None:
         f"decay {curve.decay_s:.3g} s, {curve.polarity}",
     )
     print(*map(printable, lines), "", sep="\n")
-    Console(highlight=False).print(against_energy(curve), "")
+    # Figures in volts are long, and read badly when folded.
+    Console(highlight=False, width=100).print(against_energy(curve), "")
 
 
 def check_writable(path: Path) -> None:
