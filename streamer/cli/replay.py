@@ -41,8 +41,7 @@ def replay(
     recording = open_recording(file, column or [], config.analysis.rate, **reading)
     rate_hz = recording.rate_hz or EngineSettings.rate_hz
     with Replay(bind) as feed:
-        flag = "" if rate_hz == EngineSettings.rate_hz else f" --rate {rate_hz:.12g}"
-        print(f"Waiting for a monitor: streamer run --feed {feed.address}{flag}", flush=True)
+        print(f"Waiting for a monitor: streamer run --feed {feed.address}", flush=True)
         feed.wait_for_subscriber()
         with progress_bar(file.name) as show:
             rows = feed.play(recording.pieces(), rate_hz, speed or math.inf, show)

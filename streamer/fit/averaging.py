@@ -21,6 +21,7 @@ _MISFIT_CHI2 = 25.0
 _MISFIT_SHARE = 0.015
 _MISFIT_NOISES = 2.0
 _KNOT_RATIO = 1.2
+_SECOND_RISE = 0.04
 
 
 def cut_out(samples: Floats, width: int, peak: float, rms: float) -> tuple[Floats, float] | None:
@@ -78,7 +79,9 @@ def average_shape(
         _MISFIT_SHARE * float(np.linalg.norm(table)),
         _MISFIT_NOISES * float(np.linalg.norm(_smoothed(scatter[first:], since, peak))),
     )
-    return candidate if _misfit(candidate, shape, rate_hz) > tolerated else None
+    if _misfit(candidate, shape, rate_hz) < tolerated or _rises_again(table / table.max()):
+        return None
+    return candidate
 
 
 def _weights_without_pile_up(pulses: Floats, noises: Floats, width: int) -> Floats | None:
@@ -111,7 +114,8 @@ def _smoothed(values: Floats, since: Floats, peak: float) -> Floats:
     table = np.asarray(spline(np.arange(int(since[-1]), dtype=float)), dtype=float)
     table[0] = 0.0
     # The baseline was drawn through the last fifth, so the pulse ends there.
-    return table * np.minimum(np.linspace(5, 0, len(table)), 1.0)
+    table *= np.minimum(np.linspace(5, 0, len(table)), 1.0)
+    return table
 
 
 def _misfit(measured: PulseShape, shape: PulseShape, rate_hz: float) -> float:
@@ -122,9 +126,21 @@ def _misfit(measured: PulseShape, shape: PulseShape, rate_hz: float) -> float:
     moved_s = time_s + _half_height_s(own) - _half_height_s(measured)
     variants = [own, own.reshaped(0.01, 0.0), own.reshaped(0.0, -0.01)]
     curves = [variant.at(moved_s) for variant in variants] + [own.at(moved_s + 0.2 / rate_hz)]
-    design = np.column_stack([*curves, np.ones(len(time_s)), time_s])
-    fitted = design @ np.linalg.lstsq(design, measured.table, rcond=None)[0]
-    return float(np.linalg.norm(measured.table - fitted))
+    basis: Floats = np.linalg.qr(np.column_stack([*curves, np.ones(len(time_s)), time_s]))[0]
+    left = measured.table - basis @ (basis.T @ measured.table)
+    # A misfit that one later pulse accounts for is a regular companion, not a shape.
+    later = own.at(moved_s - np.linspace(0.7 * own.peak_s, time_s[-1] / 2, 80)[:, None])
+    later -= later @ basis @ basis.T
+    taken = np.max(later @ left / np.linalg.norm(later, axis=1))
+    norm = float(np.linalg.norm(left))
+    return 0.0 if taken > 0.75 * norm else norm
+
+
+def _rises_again(table: Floats) -> bool:
+    """Pulses at a fixed interval, as from a test pulser, put their successor into the average."""
+    tail = np.maximum(table[np.argmax(table > 0.9) :], 0.0)
+    tail = tail[np.argmax(tail < 0.7) :]
+    return bool((tail - np.minimum.accumulate(tail)).max() > _SECOND_RISE)
 
 
 def _half_height_s(shape: PulseShape) -> float:

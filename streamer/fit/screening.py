@@ -42,7 +42,13 @@ def frozen_runs(samples: Floats) -> list[tuple[int, int, str]]:
     far = _CLIP_DISTANCE_RMS * difference_rms(samples[1:][~equal])
     found = []
     for start, stop in zip(starts[long].tolist(), stops[long].tolist(), strict=True):
-        if samples[start] in extremes and abs(samples[start] - usual) > far > 0:
+        distance = abs(samples[start] - usual)
+        # A signal climbs to a limit or falls back from it; a dropout does neither.
+        beside = samples[[at for at in (start - 1, stop) if 0 <= at < len(samples)]]
+        reached = (
+            np.abs(beside - samples[start]) < distance / 2
+        ).any() or stop - start < stuck_length
+        if samples[start] in extremes and distance > far > 0 and reached:
             found.append((start, stop, "clipped"))
         elif stop - start >= stuck_length:
             found.append((start, stop, "stuck"))

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from pathlib import Path
 
 from streamer.errors import InputError
-from streamer.outputs.peak_csv import _cell
+from streamer.outputs.peak_csv import csv_cell
 from streamer.stream.peak import DeadTime
 
 COLUMNS = ("channel", "start", "stop", "reason")
@@ -21,6 +21,6 @@ def write_dead_time(path: Path, spans: Iterable[tuple[str, DeadTime]]) -> None:
                 times_s = (
                     round(float(one), 6) for one in (span.start_timestamp, span.stop_timestamp)
                 )
-                writer.writerow([_cell(channel), *times_s, span.reason])
+                writer.writerow([csv_cell(channel), *times_s, span.reason])
     except OSError as error:
         raise InputError(f"cannot write {path}: {error.strerror}") from None

@@ -28,7 +28,9 @@ class PeakCsv:
 
     def write(self, peaks: Iterable[Peak]) -> None:
         """Append peaks. Numbers keep all their digits; an unknown one is an empty cell."""
-        self._writer.writerows([_cell(getattr(peak, name)) for name in COLUMNS] for peak in peaks)
+        self._writer.writerows(
+            [csv_cell(getattr(peak, name)) for name in COLUMNS] for peak in peaks
+        )
         self._file.flush()
 
     def __enter__(self) -> Self:
@@ -40,7 +42,7 @@ class PeakCsv:
         self._file.close()
 
 
-def _cell(value: str | float | bool) -> str:
+def csv_cell(value: str | float | bool) -> str:
     if isinstance(value, bool):
         return str(value).lower()
     if isinstance(value, str):

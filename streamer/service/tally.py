@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from streamer.stream.peak import DeadTime
 
 REASONS = ("missing", "stuck", "clipped", "spike", "jump", "step", "inverted", "unfit", "other")
-_SYNONYMS = {"rejected": "unfit", "baseline": "step"}
+_SYNONYMS = {"rejected": "unfit", "overload": "unfit", "baseline": "step"}
 
 
 @dataclass

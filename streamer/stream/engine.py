@@ -37,6 +37,8 @@ _LOOK_INTERVAL_S = 60.0
 _LOOKS_UNTIL_HASTY = 3
 _LOOKS_UNTIL_DEFAULT = 5
 _MAX_AUDIT_WINDOWS = 32
+# Uncertainties of the shape: below the first, no sighting overrules it; above the second, any does.
+_CONFIRMED_ERROR, _LOST_ERROR = 0.04, 0.25
 _SPECTRUM_SAMPLES = 256
 
 
@@ -133,14 +135,12 @@ class Engine:
             return EngineStatus("learning", self.settings.shape, self.settings.polarity, *unknown)
         source: ShapeSource = "default" if self._guessing else "learned"
         polarity: Polarity = "positive" if lane.sign > 0 else "negative"
-        residuals = lane.tracker.residuals.values
-        present = residuals[residuals == residuals]
         return EngineStatus(
             shape_source="given" if self.settings.shape is not None else source,
             shape=lane.tracker.shape,
             polarity=polarity,
             baseline=lane.sign * lane.tracker.baseline,
-            noise_rms=math.sqrt(present @ present / len(present)) if len(present) else math.nan,
+            noise_rms=lane.noise_rms(self._raw),
             chi2=lane.tracker.chi2,
         )
 
@@ -214,7 +214,8 @@ class Engine:
         if verdict is not None and verdict.sure:
             shape = self.settings.shape or verdict.shape
             ratio = shape.width_s / lane.tracker.shape.width_s
-            differs = verdict.sign != lane.sign or not 0.5 < ratio < 2
+            lost = lane.shape_error > (_LOST_ERROR if 0.5 < ratio < 2 else _CONFIRMED_ERROR)
+            differs = verdict.sign != lane.sign or (lost and self.settings.shape is None)
             if differs and self._adopt(verdict, lane.settled_until):
                 return
             self._audit_samples = min(

@@ -6,14 +6,16 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from streamer.fit.arrays import Floats
+from streamer.fit.matched.fit import UNKNOWN_SHAPE_ERROR
 from streamer.fit.matched.templates import Sampling
+from streamer.fit.noise import difference_rms
 from streamer.fit.screening import MAX_PLAUSIBLE_RUN, frozen_runs
 from streamer.fit.shape import PulseShape
 from streamer.stream.matched_tracker import MatchedTracker
 from streamer.stream.records import DeadSpan, EngineSettings, Pulse, Settled
 from streamer.stream.tracker import Tracker
 from streamer.stream.wavelet_tracker import WaveletTracker
-from streamer.stream.window import Window
+from streamer.stream.window import WINDOW_SAMPLES, Window
 
 # Samples are averaged until a pulse is about this wide, if its rise stays resolved.
 _BINNED_WIDTH = 40
@@ -65,6 +67,22 @@ class Lane:
     def due(self) -> int:
         """The raw position at which `advance` is to be called next."""
         return self.raw_position(self.tracker.due)
+
+    @property
+    def shape_error(self) -> float:
+        """The relative uncertainty of the shape, where the method measures it."""
+        if isinstance(self.tracker, MatchedTracker):
+            return self.tracker.shape_follower.error
+        return UNKNOWN_SHAPE_ERROR
+
+    def noise_rms(self, raw: Window) -> float:
+        """The noise of one raw sample: that of the residuals, and what binning averaged out."""
+        residuals, binned = self.tracker.residuals.values, self.sampling.binned
+        present = residuals[residuals == residuals]
+        if len(present) == 0:
+            return math.nan
+        within = difference_rms(raw.values[-WINDOW_SAMPLES:]) if binned > 1 else 0.0
+        return math.sqrt(present @ present / len(present) + within**2 * (1 - 1 / binned))
 
     def raw_position(self, position: int) -> int:
         """Where a bin begins."""

@@ -13,6 +13,9 @@ from streamer.fit.matched.render import largest_residual
 from streamer.fit.matched.rules import distortion
 from streamer.stream.records import DeadSpan, Pulse
 
+POOR_FIT = 6.0
+"""The excess of chi-square around a pulse, in standard deviations, that gets it flagged."""
+
 # In pulse widths.
 _PILEUP_REACH = 2.0
 _DISTURBED_REACH = 1.0
@@ -39,6 +42,7 @@ class Found(NamedTuple):
     bend: float
     slack: float
     significance: float
+    misfit: float
     span: float
     sure: int
 
@@ -121,6 +125,11 @@ def to_pulse(atom: Found, atoms: list[Found], fit: Fit, model: Model, origin: in
             disturbed |= abs(since) < _DISTURBED_REACH
     top, span = atom.onset + shape.peak, max(_SNR_SPAN_PEAKS * shape.peak, 3.0)
     largest = largest_residual(fit.residuals, top, span) or model.noise.rms
+    flags = {
+        "disturbed": disturbed,
+        "crowded": neighbours >= _CROWD,
+        "poor_fit": atom.misfit > POOR_FIT,
+    }
     return Pulse(
         onset=origin + atom.onset + model.sampling.onset_shift,
         height=atom.height,
@@ -128,7 +137,7 @@ def to_pulse(atom: Found, atoms: list[Found], fit: Fit, model: Model, origin: in
         snr=atom.height / largest,
         significance=atom.significance,
         pileup=neighbours > 0,
-        flags=("disturbed",) * disturbed + ("crowded",) * (neighbours >= _CROWD),
+        flags=tuple(flag for flag, raised in flags.items() if raised),
     )
 
 

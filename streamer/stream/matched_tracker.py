@@ -26,11 +26,13 @@ from streamer.stream.matched_report import (
 )
 from streamer.stream.noise_follower import NoiseFollower
 from streamer.stream.records import DeadSpan, Settled
-from streamer.stream.trouble import Habit, explains_better, is_flooded, is_skewed
+from streamer.stream.trouble import Habit, explains_better, is_flooded, is_hushed, is_skewed
 from streamer.stream.window import Window
 
 _MAX_HOP_SAMPLES = 512
-_HOPS_PER_SURVEY = 4
+_HOPS_PER_SURVEY = 8
+# A pulse this large shows any change of shape, and would breed satellites if that were missed.
+_TELLING_SIGNIFICANCE = 150.0
 # A flood of pulses this long is fitted again, in case it is a new baseline with new noise.
 _HOPS_TO_RETRY_FLOOD = 32
 # In pulse widths: a pulse this near the window's end is cut short, and not worth carrying over.
@@ -80,7 +82,7 @@ class MatchedTracker:
     _frozen: Atoms = field(default_factory=NO_ATOMS.copy)
     _carried: Atoms = field(default_factory=NO_ATOMS.copy)
     _hops: int = 0
-    _overloaded_hops: int = 0
+    _flood_hops: int = 0
 
     def __post_init__(self) -> None:
         self._lengths = Lengths.of(self.shape, self.sampling.rate_hz)
@@ -99,7 +101,7 @@ class MatchedTracker:
         if self.model is None and not self._warm_up(samples, first_onset, final):
             return self._wait(samples, origin, final)
         fit = self._trusted_fit(samples, first_onset)
-        self._overloaded_hops = 0 if fit else self._overloaded_hops + 1
+        self._flood_hops = 0 if fit else self._flood_hops + 1
         if fit is None:
             return self._give_up(window.end if final else window.end - lengths.margin, "overload")
         assert self.model is not None
@@ -108,7 +110,7 @@ class MatchedTracker:
         atoms = listed(fit.atoms)
         frontier = self._frontier(atoms, len(samples))
         settled = self._report(fit, model, atoms, origin, len(samples) if final else frontier)
-        self._note_baseline(samples, fit, model)
+        self._note_baseline(samples, fit, model, min(frontier, len(samples) - 1))
         self._learn(window, fit, model, settled, origin)
         self._freeze(fit, model, frontier, len(samples))
         return settled
@@ -144,27 +146,35 @@ class MatchedTracker:
         """The fit, under a new noise model if need be; None if the pulses are too dense."""
         model, lengths = self.model, self._lengths
         assert model is not None
-        retry = self._overloaded_hops % _HOPS_TO_RETRY_FLOOD == _HOPS_TO_RETRY_FLOOD - 1
-        newest = samples[-2 * lengths.margin :]
-        if self._overloaded_hops and not retry and is_flooded(newest, self.baseline, model):
+        retry = self._flood_hops % _HOPS_TO_RETRY_FLOOD == _HOPS_TO_RETRY_FLOOD - 1
+        suspected = self._flood_hops > 0 and not retry
+        newest, widths = (
+            samples[-2 * lengths.margin :],
+            (len(samples) - first_onset) / lengths.width,
+        )
+        if suspected and is_flooded(newest, self.baseline, model):
             return None
         fit = self._fit(samples, model, first_onset, self._carried)
-        if self._habit.is_broken_by(fit, (len(samples) - first_onset) / lengths.width):
-            if not retry and is_flooded(newest, self.baseline, model):
-                return None
-            recent = samples[first_onset:]
-            enough = np.count_nonzero(recent == recent) >= 4 * MIN_NOISE_SAMPLES
-            if enough and (other := first_model(recent, self.shape, self.sampling, 0)):
-                # Both see the recent samples alone: the older ones would favour the older noise.
-                new, old = (self._fit(recent, each, 0, NO_ATOMS) for each in (other, model))
-                if explains_better(new, other, old, model):
-                    if is_skewed(new, other):
-                        return None
-                    self.model, self._noise_follower = other, NoiseFollower(self.settled_until)
-                    fit = self._fit(samples, other, first_onset, self._carried)
-        elif math.isnan(self.baseline) and is_skewed(fit, model):
-            self.model = None
+        if math.isnan(self.baseline) and is_skewed(fit, model, suspected):
+            self.model = None  # Its first noise model was learned from a flood.
             return None
+        if not (self._habit.is_exceeded_by(fit, widths) or is_hushed(fit)):
+            return fit
+        if not retry and is_flooded(newest, self.baseline, model):
+            return None
+
+        # Both models see the recent samples alone: the older ones would favour the older noise.
+        recent = samples[first_onset:]
+        enough = np.count_nonzero(recent == recent) >= 4 * MIN_NOISE_SAMPLES
+        if enough and (other := first_model(recent, self.shape, self.sampling, 0)):
+            new, old = (self._fit(recent, each, 0, NO_ATOMS) for each in (other, model))
+            if explains_better(new, other, old, model):
+                if is_skewed(new, other, suspected):
+                    return None
+                self.model, self._noise_follower = other, NoiseFollower(self.settled_until)
+                fit = self._fit(samples, other, first_onset, self._carried)
+                # Neither model suits the hop in which the noise changed.
+                return None if self._habit.is_exceeded_by(fit, widths) else fit
         return None if fit.overloaded else fit
 
     def _wait(self, samples: Floats, origin: int, final: bool) -> Settled:
@@ -233,9 +243,8 @@ class MatchedTracker:
         self.settled_until = settled.stop
         return settled
 
-    def _note_baseline(self, samples: Floats, fit: Fit, model: Model) -> None:
-        """The level under the newest samples that are well measured."""
-        at = max(len(samples) - self._lengths.margin // 2, 0)
+    def _note_baseline(self, samples: Floats, fit: Fit, model: Model, at: int) -> None:
+        """The level under sample `at`, if that could be measured."""
         level = samples[at : at + 1] - fit.residuals[at]
         pulses = fit.atoms[fit.atoms["kind"] < JUMP]
         pulses["onset"] -= at
@@ -246,7 +255,9 @@ class MatchedTracker:
     def _learn(self, window: Window, fit: Fit, model: Model, settled: Settled, origin: int) -> None:
         """Update shape and noise for the next fit."""
         shapes = self.shape_follower
-        if settled.pulses and (not shapes.is_sure or self._hops % _HOPS_PER_SURVEY == 0):
+        telling = max((pulse.significance for pulse in settled.pulses), default=0.0)
+        routine = not shapes.is_sure or self._hops % _HOPS_PER_SURVEY == 0
+        if telling > (0 if routine else _TELLING_SIGNIFICANCE):
             deviations = shape_deviations(
                 loosened(fit, model), float(settled.start - origin), float(settled.stop - origin)
             )

@@ -89,8 +89,7 @@ class Previewer:
         # Pulses may begin in this gap, which lets them stand in for tails from earlier.
         lead = math.ceil(shape.width)
         samples = np.concatenate([np.full(lead, np.nan), samples])
-        tracker = lane.tracker
-        error = tracker.shape_follower.error if isinstance(tracker, MatchedTracker) else 0.1
+        error = lane.shape_error
         fit = fit_segment(
             samples, model, first_onset=0, threshold=self.threshold, shape_error=error
         )

@@ -113,7 +113,8 @@ def _common_slope(places: Floats, times_s: Floats, breaks: Floats) -> _Estimate 
 
     def centred(values: Floats) -> Floats:
         values = values - values[0]
-        return values - (np.bincount(run, values) / np.bincount(run))[run]
+        means: Floats = np.bincount(run, values) / np.bincount(run)
+        return np.asarray(values - means[run])
 
     x, y = centred(places), centred(times_s)
     if not x @ y > 0:

@@ -16,6 +16,7 @@ _REMEMBERED_SIGHTINGS = 24
 _MAX_VOTE = 60.0
 _REHEARSALS = 3
 _CONVINCING = 8.0
+_BAR_FADING = 0.997
 
 
 @dataclass(frozen=True)
@@ -34,22 +35,21 @@ class Scout:
     rate_hz: float
     sign: int
     _sightings: list[Sighting] = field(default_factory=list)
-    _discounted_until: float = 0.0
+    _bar: float = 0.0
 
     def forget(self) -> None:
-        """Discount all that was seen so far; a later look does not count it again."""
-        self._discounted_until = max(
-            [self._discounted_until, *(s.position + s.decay for s in self._sightings)]
-        )
+        """Discount all that was seen: from now on a sighting has to be clearer than those."""
+        self._bar = min(1.1 * max(seen.significance for seen in self._sightings), _MAX_VOTE)
         self._sightings.clear()
 
     def look(self, raw: Window, since: int) -> Verdict | None:
         """Search the samples from `since` on, and judge by all that has been seen."""
         start = max(since, raw.start)
+        self._bar *= _BAR_FADING
         for found in sight_pulses(raw.since(start)):
             position = start + found.position
             known = any(abs(old.position - position) < found.decay for old in self._sightings)
-            if not known and position > self._discounted_until and self.sign in (0, found.sign):
+            if not known and found.significance > self._bar and self.sign in (0, found.sign):
                 self._sightings.append(
                     Sighting(position, found.sign, found.rise, found.decay, found.significance)
                 )

@@ -14,7 +14,7 @@ from streamer.fit.matched.fit import Fit
 from streamer.fit.matched.model import Model
 from streamer.fit.matched.noise_learning import calm_blocks
 from streamer.fit.noise import difference_rms
-from streamer.stream.matched_report import Found
+from streamer.stream.matched_report import POOR_FIT, Found
 
 _MEMORY_WIDTHS = 400
 _ATOMS_PER_EDGE = 4
@@ -40,7 +40,7 @@ class Habit:
         self._atoms = fade * self._atoms + len(atoms)
         self._faint = fade * self._faint + sum(map(_is_faint, atoms))
 
-    def is_broken_by(self, fit: Fit, widths: float) -> bool:
+    def is_exceeded_by(self, fit: Fit, widths: float) -> bool:
         """Whether the fit holds far more than usual."""
         kinds = fit.atoms["kind"].tolist()
         expected = widths * self._atoms / self._widths if self._widths else math.inf
@@ -66,7 +66,16 @@ class Habit:
 
 
 def _is_faint(atom: Found) -> bool:
-    return atom.kind == PULSE and atom.significance < _FAINT_SIGNIFICANCE
+    limit = _FAINT_SIGNIFICANCE * (4 if atom.misfit > POOR_FIT else 1)
+    return atom.kind == PULSE and atom.significance < limit
+
+
+def is_hushed(fit: Fit) -> bool:
+    """Whether the noise has died down. The model would keep the threshold high for a window."""
+    scans = fit.outcome
+    return fit.chi2 < 0.5 or (
+        scans.scan_count > 400 and scans.scan_squares < 0.05 * scans.scan_count
+    )
 
 
 def is_flooded(samples: Floats, baseline: float, model: Model) -> bool:
@@ -82,8 +91,11 @@ def is_flooded(samples: Floats, baseline: float, model: Model) -> bool:
     return bool(lifted and slow_share > 3)
 
 
-def is_skewed(fit: Fit, model: Model) -> bool:
-    """Whether what passed for noise is lopsided, like pulses too dense to tell apart."""
+def is_skewed(fit: Fit, model: Model, suspected: bool) -> bool:
+    """Whether what passed for noise is lopsided, like pulses too dense to tell apart.
+
+    Less evidence will do where they are `suspected` already.
+    """
     white = np.convolve(fit.residuals, model.noise.whitener, "valid")
     white = white[~np.isnan(white)]
     if len(white) < 100 or not white.any():
@@ -91,7 +103,7 @@ def is_skewed(fit: Fit, model: Model) -> bool:
     white = np.clip((white - white.mean()) / white.std(), -4, 4)
     skewness = float(np.mean((white - white.mean()) ** 3))
     slow = model.noise.rms > 3 * model.noise.sigma
-    return slow and skewness > max(0.3, 4 * math.sqrt(6 / len(white)))
+    return slow and skewness > (-0.1 if suspected else max(0.3, 4 * math.sqrt(6 / len(white))))
 
 
 def explains_better(fit: Fit, model: Model, other: Fit, other_model: Model) -> bool:

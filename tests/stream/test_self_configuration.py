@@ -52,7 +52,9 @@ def test_polarity_and_shape_are_learned_at_any_rate(rate_hz, rise_s, decay_s, si
     assert status.shape.width_s == pytest.approx(rise_s + decay_s, rel=0.03)
     assert status.shape.rise_s == pytest.approx(rise_s, rel=0.15)
     large = truth.energy_kev > 5
-    assert np.isin(np.flatnonzero(large), run.score(truth).true_index).mean() > 0.88
+    found = np.isin(np.flatnonzero(large), run.score(truth).true_index).mean()
+    assert found > (0.88 if rate_hz >= 10 else 0.8)  # At 1 Hz, a pulse has a tenth of the samples.
+    assert status.noise_rms == pytest.approx(1, rel=0.06)
 
 
 @pytest.mark.parametrize(("name", "hours"), [("cell-b", 8), ("crowded", 1.5)])
@@ -166,3 +168,13 @@ def test_pulses_injected_into_real_noise_come_back():
     score = run_engine(with_truth(noise / noise.std(), truth, DEFAULT_SHAPE.at)).score(truth)
     assert score.bands[(5.0, 10.0)].efficiency >= 0.88
     assert score.contamination <= 0.04
+
+
+@pytest.mark.parametrize(("lag", "height"), [(25, 8), (80, 8), (300, 50)])
+def test_a_regular_companion_does_not_become_part_of_the_shape(lag, height):
+    onsets = np.arange(500, 40_000, 900)
+    samples = with_pulses(onsets, 41_000)
+    for onset in onsets:
+        samples += height * two_exponential(np.arange(41_000.0) - onset - lag, 11, 30)
+    late = run_engine(samples).onsets[-60:]
+    assert late == pytest.approx(np.sort([*onsets, *(onsets + lag)])[-60:], abs=4)

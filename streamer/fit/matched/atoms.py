@@ -22,6 +22,7 @@ ATOM = np.dtype(
         ("bend", np.float64),  # Height times the relative change of bluntness.
         ("slack", np.float64),  # Prior rms of stretch and bend; zero for a rigid pulse.
         ("significance", np.float64),  # Height over its error, were the other atoms fixed.
+        ("misfit", np.float64),  # Excess of chi-square around it, in standard deviations.
         ("span", np.float64),
         ("sure", np.int64),  # A disturbance that needs no further proof.
     ]
@@ -31,7 +32,9 @@ Atoms = NDArray[np.void]
 
 def make_atom(kind: int, onset: float, height: float, span: float = 0.0) -> Atoms:
     """An array of one atom."""
-    return np.array([(kind, onset, height, 0.0, 0.0, 0.0, 0.0, 0.0, span, 0)], ATOM)
+    atom = np.zeros(1, ATOM)
+    atom["kind"], atom["onset"], atom["height"], atom["span"] = kind, onset, height, span
+    return atom
 
 
 @part

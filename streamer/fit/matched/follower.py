@@ -12,7 +12,7 @@ from streamer.fit.matched.solver import BEND_SLACK
 from streamer.fit.shape import PulseShape
 
 _REMEMBERED_PULSES = 48
-_SURE_ERROR = 0.01
+_NEWEST_PULSES = 10
 # A pulse that measures its width worse than this says nothing.
 _USEFUL_VARIANCE = 0.25**2
 # The first-order measurement of a change holds up to about here.
@@ -26,11 +26,12 @@ class ShapeFollower:
     error: float = UNKNOWN_SHAPE_ERROR
     """Relative uncertainty of the template, including any offset that was not followed."""
     pulses: Floats = field(default_factory=lambda: np.zeros((0, 4)))
+    _drift_per_pulse: float = 0.0
 
     @property
     def is_sure(self) -> bool:
         """Whether an occasional look at new pulses is enough."""
-        return len(self.pulses) == _REMEMBERED_PULSES and self.error < _SURE_ERROR
+        return len(self.pulses) == _REMEMBERED_PULSES
 
     def add(self, deviations: Floats, shape: PulseShape, adapt: bool) -> PulseShape:
         """Take in rows of `shape_deviations`. With `adapt`, return any clearly better shape."""
@@ -40,15 +41,20 @@ class ShapeFollower:
         self.pulses = np.concatenate([self.pulses, useful])[-_REMEMBERED_PULSES:]
         stretch, stretch_error, stretch_scatter = _robust_mean(self.pulses, 0)
         bend, bend_error, bend_scatter = _robust_mean(self.pulses, 1)
+        self._drift_per_pulse *= math.exp(-len(useful) / _REMEMBERED_PULSES)
         if adapt and math.hypot(stretch / stretch_error, bend / bend_error) > 1.5:
             better = shape.reshaped(_limited(stretch), _limited(bend))
             moved = np.log([better.width_s / shape.width_s, better.bluntness / shape.bluntness])
             self.pulses[:, :2] -= moved
             # The more the shape moves, the less old pulses say about it.
             self.pulses[:, 2:] += moved**2
+            self._drift_per_pulse += float(moved[0]) / _REMEMBERED_PULSES if self.is_sure else 0.0
             shape, stretch, bend = better, stretch - moved[0], bend - moved[1]
+        newest, newest_error, _ = _robust_mean(self.pulses[-_NEWEST_PULSES:], 0)
+        # A mean over the remembered pulses trails a drifting shape by over half their number.
+        lag = max(abs(newest) - newest_error, abs(self._drift_per_pulse) * _REMEMBERED_PULSES * 0.7)
         spread = max(
-            math.hypot(stretch, stretch_error, stretch_scatter),
+            math.hypot(stretch, stretch_error, stretch_scatter, lag),
             math.hypot(bend, bend_error, bend_scatter) / (2 * BEND_SLACK),
         )
         # A few pulses can agree by chance, or all hide a neighbour.

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from streamer.fit.arrays import Floats
 from streamer.fit.compiled import dot, kernel, part
 from streamer.fit.matched.atoms import (
     ATOM,
@@ -119,6 +120,14 @@ def _has_large_step(atoms: Atoms, rules: Rules) -> bool:
     return False
 
 
+@part
+def _note_misfits(atoms: Atoms, residuals: Floats, width: float) -> None:
+    length = max(int(2 * width), 16)
+    for i in range(len(atoms)):
+        near = residuals[max(int(atoms[i]["onset"]) - length // 4, 0) :][:length]
+        atoms[i]["misfit"] = (dot(near, near) - len(near)) / math.sqrt(2 * length)
+
+
 @kernel
 def pursue(atoms: Atoms, segment: Segment, shape: Templates, rules: Rules) -> Outcome:
     """Grow a fit from `atoms` until nothing significant is left.
@@ -138,6 +147,7 @@ def pursue(atoms: Atoms, segment: Segment, shape: Templates, rules: Rules) -> Ou
             ending = CONVERGED
             squares, count = quiet_spread(scores, freedom, grid)
             strain = baseline_strain(residuals, segment)
+            _note_misfits(solution.atoms, residuals, shape.width)
             break
         if len(solution.atoms) >= rules.max_atoms or rounds_with_step == _ROUNDS_TO_DOUBT_STEP:
             break

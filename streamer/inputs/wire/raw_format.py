@@ -1,7 +1,5 @@
 """The `raw` format: an array of a stated type and byte order, perhaps after its length."""
 
-import math
-
 from streamer.config import FeedConfig
 from streamer.errors import InputError
 from streamer.inputs.wire.block import Block, from_interleaved
@@ -30,7 +28,7 @@ def decode_raw(payload: bytes, topic: bytes, config: FeedConfig) -> list[Block]:
         likely = likely_layout(payload, layout.sample_type)
         if likely and (wild > _MOST_WILD_VALUES or likely.length_prefix != layout.length_prefix):
             raise InputError(f"read with {layout.flags}, its values are absurd. Try {likely.flags}")
-    if layout.length_prefix == "shape" and math.prod(sizes):
+    if layout.length_prefix == "shape" and all(sizes):
         if sizes[0] != (len(config.channels) or 1):
             raise InputError(
                 f"the array is {sizes[0]} by {sizes[1]}; send a row for each channel, "
