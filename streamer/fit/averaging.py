@@ -19,7 +19,8 @@ MIN_PEAK_SAMPLES = 4
 # and the average misses it by this many times its own noise.
 _MISFIT_CHI2 = 25.0
 _MISFIT_SHARE = 0.015
-_MISFIT_NOISES = 2.0
+_MISFIT_NOISES = 1.5
+_SMALL_SAMPLE_NOISES = 12.0  # From few pulses, that noise is itself uncertain.
 _KNOT_RATIO = 1.2
 _SECOND_RISE = 0.04
 
@@ -53,7 +54,10 @@ def cut_out(samples: Floats, width: int, peak: float, rms: float) -> tuple[Float
 def average_shape(
     pulses: Floats, heights: Floats, shape: PulseShape, rate_hz: float, noise: NoiseModel
 ) -> PulseShape | None:
-    """The average of rows from `cut_out`, if it is plainly not `shape` stretched or bent."""
+    """The average of rows from `cut_out`, if neither `shape` nor two exponentials fit it.
+
+    If two exponentials do and `shape` is a table, those are returned instead.
+    """
     width = pulses.shape[1] // (BEFORE_WIDTHS + AFTER_WIDTHS)
     weights = _weights_without_pile_up(pulses, noise.rms / heights, width)
     if weights is None:
@@ -77,11 +81,17 @@ def average_shape(
     tolerated = max(
         math.sqrt(_MISFIT_CHI2) * noise.sigma / float(np.median(heights)),
         _MISFIT_SHARE * float(np.linalg.norm(table)),
-        _MISFIT_NOISES * float(np.linalg.norm(_smoothed(scatter[first:], since, peak))),
+        (_MISFIT_NOISES + _SMALL_SAMPLE_NOISES / len(pulses))
+        * float(np.linalg.norm(_smoothed(scatter[first:], since, peak))),
     )
-    if _misfit(candidate, shape, rate_hz) < tolerated or _rises_again(table / table.max()):
+    if _rises_again(table / table.max()):
         return None
-    return candidate
+    formula = PulseShape(candidate.rise_s, candidate.decay_s)
+    if _misfit(candidate, formula, rate_hz) < tolerated:
+        return None if shape.table is None else formula
+    return (
+        candidate if shape.table is None or _misfit(candidate, shape, rate_hz) > tolerated else None
+    )
 
 
 def _weights_without_pile_up(pulses: Floats, noises: Floats, width: int) -> Floats | None:
@@ -122,14 +132,13 @@ def _misfit(measured: PulseShape, shape: PulseShape, rate_hz: float) -> float:
     """The norm of what is left of `measured` after fitting `shape`, stretched and bent."""
     assert measured.table is not None
     time_s = np.arange(len(measured.table), dtype=float) / rate_hz
-    own = PulseShape(measured.rise_s, measured.decay_s) if shape.table is None else shape
-    moved_s = time_s + _half_height_s(own) - _half_height_s(measured)
-    variants = [own, own.reshaped(0.01, 0.0), own.reshaped(0.0, -0.01)]
-    curves = [variant.at(moved_s) for variant in variants] + [own.at(moved_s + 0.2 / rate_hz)]
+    moved_s = time_s + _half_height_s(shape) - _half_height_s(measured)
+    variants = [shape, shape.reshaped(0.01, 0.0), shape.reshaped(0.0, -0.01)]
+    curves = [variant.at(moved_s) for variant in variants] + [shape.at(moved_s + 0.2 / rate_hz)]
     basis: Floats = np.linalg.qr(np.column_stack([*curves, np.ones(len(time_s)), time_s]))[0]
     left = measured.table - basis @ (basis.T @ measured.table)
     # A misfit that one later pulse accounts for is a regular companion, not a shape.
-    later = own.at(moved_s - np.linspace(0.7 * own.peak_s, time_s[-1] / 2, 80)[:, None])
+    later = shape.at(moved_s - np.linspace(0.7 * shape.peak_s, time_s[-1] / 2, 80)[:, None])
     later -= later @ basis @ basis.T
     taken = np.max(later @ left / np.linalg.norm(later, axis=1))
     norm = float(np.linalg.norm(left))

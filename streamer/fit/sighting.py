@@ -78,7 +78,8 @@ def sight_pulses(samples: Floats) -> list[Sighting]:
     values = (values - values[0]) / rms
     totals, seen = np.cumsum(values), np.cumsum(present)
 
-    tilt = 1e-9 * index  # A flat top longer than the search has no prominence.
+    # Scipy warns of a flat top that is longer than its search.
+    tilt = 1e-13 * max(float(np.abs(values).max()), 1.0) * index
     sightings: list[Sighting] = []
     scale = 1
     while scale * _BINS <= len(values):

@@ -26,7 +26,14 @@ from streamer.stream.matched_report import (
 )
 from streamer.stream.noise_follower import NoiseFollower
 from streamer.stream.records import DeadSpan, Settled
-from streamer.stream.trouble import Habit, explains_better, is_flooded, is_hushed, is_skewed
+from streamer.stream.trouble import (
+    Habit,
+    explains_better,
+    is_dense,
+    is_flooded,
+    is_hushed,
+    is_skewed,
+)
 from streamer.stream.window import Window
 
 _MAX_HOP_SAMPLES = 512
@@ -160,7 +167,7 @@ class MatchedTracker:
             return None
         if not (self._habit.is_exceeded_by(fit, widths) or is_hushed(fit)):
             return fit
-        if not retry and is_flooded(newest, self.baseline, model):
+        if not retry and is_dense(fit, widths) and is_flooded(newest, self.baseline, model):
             return None
 
         # Both models see the recent samples alone: the older ones would favour the older noise.

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from streamer.fit.arrays import Floats
-from streamer.fit.matched.fit import fit_segment
+from streamer.fit.matched.fit import FULL_WORK, fit_segment
 from streamer.fit.matched.model import Model
 from streamer.fit.matched.noise_learning import MIN_NOISE_SAMPLES, first_model
 from streamer.fit.matched.templates import PULSE_WAVE
@@ -91,7 +91,12 @@ class Previewer:
         samples = np.concatenate([np.full(lead, np.nan), samples])
         error = lane.shape_error
         fit = fit_segment(
-            samples, model, first_onset=0, threshold=self.threshold, shape_error=error
+            samples,
+            model,
+            first_onset=0,
+            threshold=self.threshold,
+            shape_error=error,
+            work=FULL_WORK / 100,
         )
         if fit.overloaded:
             return []

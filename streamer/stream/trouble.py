@@ -18,11 +18,13 @@ from streamer.stream.matched_report import POOR_FIT, Found
 
 _MEMORY_WIDTHS = 400
 _ATOMS_PER_EDGE = 4
+_DENSE_ATOMS_PER_WIDTH = 1.1
 # Only a pulse this faint can be a piece of baseline: a larger one shows its sharp start.
 _FAINT_SIGNIFICANCE = 22.0
 _TRAIN_GAP_WIDTHS = 2.2
 _TRAIN_CHANCE = 3e-3
 _SHORTEST_TRAIN = 3
+_DECISIVE_CHI2 = 30.0
 
 
 @dataclass
@@ -42,10 +44,8 @@ class Habit:
 
     def is_exceeded_by(self, fit: Fit, widths: float) -> bool:
         """Whether the fit holds far more than usual."""
-        kinds = fit.atoms["kind"].tolist()
-        expected = widths * self._atoms / self._widths if self._widths else math.inf
-        count = len(kinds) + (_ATOMS_PER_EDGE - 1) * kinds.count(EDGE)
-        return fit.overloaded or count > expected + 3 * math.sqrt(expected) + 4
+        expected = widths * (self._atoms + 2) / self._widths if self._widths else math.inf
+        return fit.overloaded or len(fit.atoms) > expected + 3 * math.sqrt(expected) + 4
 
     def faint_trains(self, atoms: list[Found], width: float) -> list[tuple[float, float]]:
         """First and last onset of each row of faint pulses too long to be chance."""
@@ -68,6 +68,16 @@ class Habit:
 def _is_faint(atom: Found) -> bool:
     limit = _FAINT_SIGNIFICANCE * (4 if atom.misfit > POOR_FIT else 1)
     return atom.kind == PULSE and atom.significance < limit
+
+
+def _atom_count(fit: Fit) -> int:
+    kinds = fit.atoms["kind"].tolist()
+    return len(kinds) + (_ATOMS_PER_EDGE - 1) * int(kinds.count(EDGE))
+
+
+def is_dense(fit: Fit, widths: float) -> bool:
+    """Whether the fit holds nearly as much as can be fitted."""
+    return fit.overloaded or _atom_count(fit) > _DENSE_ATOMS_PER_WIDTH * widths
 
 
 def is_hushed(fit: Fit) -> bool:
@@ -107,7 +117,7 @@ def is_skewed(fit: Fit, model: Model, suspected: bool) -> bool:
 
 
 def explains_better(fit: Fit, model: Model, other: Fit, other_model: Model) -> bool:
-    """Whether `fit` is likelier than `other`, a fit of the same samples under other noise."""
+    """Whether `fit` is far likelier than `other`, a fit of the same samples under other noise."""
 
     def cost_per_sample(each: Fit, its_model: Model) -> float:
         weights = each.segment.weights[each.segment.weights > 0] * its_model.inflation
@@ -118,4 +128,5 @@ def explains_better(fit: Fit, model: Model, other: Fit, other_model: Model) -> b
 
     if fit.overloaded or other.overloaded:
         return not fit.overloaded
-    return cost_per_sample(fit, model) < cost_per_sample(other, other_model)
+    margin = _DECISIVE_CHI2 / len(fit.residuals)
+    return cost_per_sample(fit, model) + margin < cost_per_sample(other, other_model)

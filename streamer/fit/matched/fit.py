@@ -24,11 +24,15 @@ NO_ATOMS: Atoms = np.zeros(0, ATOM)
 UNKNOWN_SHAPE_ERROR = 0.1
 """How far a shape may be off until pulses have shown otherwise."""
 
+FULL_WORK = 3e9
+"""What one fit may spend, about half a second: one bad channel must not stall the others."""
+
 # More pulses than this for each pulse width leave no baseline to measure them against.
 _MAX_PULSES_PER_WIDTH = 1.7
 _MAX_ATOMS = 80
 _MAX_MASKINGS = 12
 _MAX_SUSPECTS = 4
+_CHALLENGE_WORK_SHARE = 0.1
 _USUAL_TERMS, _MAX_TERMS = 3, 9
 # The baseline may bend only on scales much longer than a pulse.
 _WIDTHS_PER_TERM = 5
@@ -67,13 +71,16 @@ def fit_segment(
     threshold: float,
     shape_error: float = UNKNOWN_SHAPE_ERROR,
     carried: Atoms = NO_ATOMS,
+    work: float = FULL_WORK,
 ) -> Fit:
     """Fit pulses from `first_onset` on; earlier samples only inform the baseline."""
     shape = model.templates
     widths = (len(samples) - first_onset) / shape.width
     max_atoms = min(int(_MAX_PULSES_PER_WIDTH * widths) + 10, _MAX_ATOMS)
     large_step = LARGE_STEP_RMS * model.noise.rms
-    rules = Rules(first_onset, float(threshold), shape_error, max_atoms, large_step)
+    rules = Rules(
+        first_onset, float(threshold), shape_error, max_atoms, large_step, np.array([work])
+    )
     present = int(np.count_nonzero(samples == samples))
     most_terms = min(2 + int(present / (_WIDTHS_PER_TERM * shape.width)), _MAX_TERMS)
     problem = _Problem(samples, model, rules, most_terms)
@@ -146,9 +153,10 @@ class _Problem(NamedTuple):
             if len(rest) < len(atoms):
                 room = len(atoms) + _PULSES_PER_SUSPECT * min(len(suspect), 2)
                 room = min(room, self.rules.max_atoms)
-                trial = self.solve(
-                    rest, self.rules._replace(pulses_only=True, max_atoms=room), terms
-                )
+                # Against a real step it can only lose, so it must not use up the main budget.
+                work_left = self.rules.work_left * _CHALLENGE_WORK_SHARE
+                rules = self.rules._replace(pulses_only=True, max_atoms=room, work_left=work_left)
+                trial = self.solve(rest, rules, terms)
                 attempt = trial if trial.beats(attempt) else attempt
         return attempt
 

@@ -83,8 +83,8 @@ def find_offers(
         onset, rough_gain = glitches[row, 0], glitches[row, 1]
         if kind == STEP:
             onset -= 0.85 * shape.width  # It is half done where a jump fits best.
-        # Near the end, a step and a pulse look alike.
-        in_view = kind != STEP or onset < len(residuals) - 2.5 * shape.width
+        # Near the end, a step and a pulse look alike; only a huge step is told from them.
+        in_view = kind != STEP or onset < len(residuals) - 2.5 * shape.width or rough_gain > 1e6
         allowed = kind == SPIKE or not rules.pulses_only
         if allowed and in_view and rough_gain > 0.35 * DISTURBANCE_GAIN:
             gain, height, _ = appraise(kind, onset, residuals, solution, segment, shape)

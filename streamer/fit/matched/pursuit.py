@@ -77,12 +77,12 @@ def _set_slack(atoms: Atoms, segment: Segment, shape: Templates, rules: Rules) -
 def _fit(atoms: Atoms, segment: Segment, shape: Templates, rules: Rules) -> Solution:
     """Refit until each pulse's slack suits its height; otherwise two fits cannot be compared."""
     _set_slack(atoms, segment, shape, rules)
-    solution = refit(atoms, segment, shape)
+    solution = refit(atoms, segment, shape, rules.work_left)
     for _ in range(3):
         atoms = solution.atoms.copy()
         if not _set_slack(atoms, segment, shape, rules):
             break
-        solution = refit(atoms, segment, shape)
+        solution = refit(atoms, segment, shape, rules.work_left)
     return solution
 
 
@@ -103,7 +103,7 @@ def _settle(atoms: Atoms, segment: Segment, shape: Templates, rules: Rules) -> S
                 merit = -1 - merit
             if merit < lowest:
                 weakest, lowest = i, merit
-        if weakest < 0:
+        if weakest < 0 or rules.work_left[0] < 0:
             return solution
         trial = _fit(without_atom(solution.atoms, weakest), segment, shape, rules)
         if lowest < 0 or _cost(trial, rules) < _cost(solution, rules):
@@ -139,6 +139,8 @@ def pursue(atoms: Atoms, segment: Segment, shape: Templates, rules: Rules) -> Ou
     refused, singly = np.zeros(0, ATOM), False
     ending, squares, count, strain, rounds_with_step = OVERLOADED, 0.0, 0.0, 0.0, 0
     for _ in range(4 * rules.max_atoms):
+        if rules.work_left[0] < 0:
+            break
         residuals = white_residuals(solution, segment)
         offers, scores, freedom = find_offers(
             solution, residuals, segment, shape, rules, grid, refused
@@ -168,6 +170,6 @@ def pursue(atoms: Atoms, segment: Segment, shape: Templates, rules: Rules) -> Ou
         else:
             refused = with_atom(refused, kind, onset, 0.0)
             refused[-1]["span"] = 0.0 if kind in (SPIKE, JUMP) else 1.5 * grid.stride
-    if _has_large_step(solution.atoms, rules):
+    if _has_large_step(solution.atoms, rules) and rules.work_left[0] >= 0:
         ending = FOUND_STEP
     return Outcome(solution, ending, _cost(solution, rules), squares, count, strain)

@@ -3,6 +3,7 @@
 import math
 from typing import NamedTuple
 
+from streamer.fit.arrays import Floats
 from streamer.fit.compiled import part
 from streamer.fit.matched.atoms import (
     PULSE,
@@ -26,6 +27,7 @@ class Rules(NamedTuple):
     shape_error: float  # Relative uncertainty of the pulse's width and rise.
     max_atoms: int
     large_step: float  # Stop at a step this high, so that the caller can mask it.
+    work_left: Floats  # One number, counted down by every solve; a pursuit ends when it runs out.
     pulses_only: bool = False  # Add no disturbance but spikes.
 
 

@@ -103,14 +103,16 @@ def _turned_negative(before: Atoms, after: Atoms) -> bool:
 
 
 @part
-def refit(atoms: Atoms, segment: Segment, shape: Templates) -> Solution:
+def refit(atoms: Atoms, segment: Segment, shape: Templates, work_left: Floats) -> Solution:
     """Fit all atoms together, starting from their onsets."""
     damping, limit = 3e-3, 0.4 * shape.peak + 0.3
     best = _solve(atoms, make_design(atoms, segment, shape), segment, damping)
     failures = 0
+    columns = len(best.scores)
     for _ in range(_MAX_STEPS):
+        work_left[0] -= (columns + 5) ** 2 * (columns + 200)
         promised = best.scores[best.design.linear :]
-        if dot(promised, promised) < _CONVERGED_CHI2 or failures == 4:
+        if dot(promised, promised) < _CONVERGED_CHI2 or failures == 4 or work_left[0] < 0:
             break
         moved = _stepped(best, limit)
         eased = max(damping / 6, _MIN_DAMPING)

@@ -20,8 +20,9 @@ _LEAD_WIDTHS = 1.0
 # Pulses closer than this many widths can add up to a plateau.
 _TRAIN_GAP_WIDTHS = 1.3
 _CHI2_PER_PULSE = 13.0
+_HOPELESS_MISFIT = 20.0
 # Share of a plateau's chi-square that its non-linear edges may leave unexplained.
-_EDGE_MISFIT = 0.005
+_EDGE_MISFIT = 0.02
 
 
 def _of_kind(atoms: Atoms, kind: int) -> list[int]:
@@ -85,6 +86,13 @@ def _try_plateau(
 ) -> Atoms | None:
     heights = np.abs(solution.atoms["height"][train]).tolist()
     usual = sorted(heights)[len(heights) // 2]
+    bulk = solution.atoms[train[np.array(heights) > 0.2 * max(heights)]]
+    if len(bulk) >= 3 and np.median(bulk["misfit"]) > _HOPELESS_MISFIT:
+        # Whatever this is, it is not pulses: mask it as a step at each of them.
+        bulk["kind"] = STEP
+        return steps_to_edges(
+            np.concatenate([np.delete(solution.atoms, train), bulk]), 0.0, model, True
+        )
     # Real pulses on the plateau stand out from its even train, and stay in the fit.
     even = [index for index, height in zip(train, heights, strict=True) if height < 1.8 * usual]
     if sum(height > 0.55 * usual for height in heights) - (len(train) - len(even)) < 3:
@@ -95,8 +103,12 @@ def _try_plateau(
     atoms = np.concatenate([np.delete(solution.atoms, even), *steps])
     trial = pursue(atoms, segment, model.templates, rules._replace(max_atoms=0)).solution
     allowance = _CHI2_PER_PULSE * (len(even) - 3)
-    if len(even) > 5:
+    if len(even) >= 5:
         allowance += _EDGE_MISFIT * float(np.sum(solution.atoms["significance"][even] ** 2))
-    if trial.chi2 > solution.chi2 + allowance or len(_of_kind(trial.atoms, STEP)) < 2:
+    if (
+        rules.work_left[0] < 0
+        or trial.chi2 > solution.chi2 + allowance
+        or len(_of_kind(trial.atoms, STEP)) < 2
+    ):
         return None
     return steps_to_edges(trial.atoms, 0.0, model, sure=True)

@@ -6,7 +6,7 @@ from streamer.fit.arrays import Floats
 from streamer.fit.compiled import kernel
 from streamer.fit.matched.atoms import PULSE
 from streamer.fit.matched.design import BEND, STRETCH
-from streamer.fit.matched.fit import Fit
+from streamer.fit.matched.fit import FULL_WORK, Fit
 from streamer.fit.matched.model import Model
 from streamer.fit.matched.pursuit import pursue
 from streamer.fit.matched.rules import distortion
@@ -18,7 +18,9 @@ _LOOSE_SHAPE_ERROR = 0.3
 
 def loosened(fit: Fit, model: Model) -> Solution:
     """The fit again, with the shapes of its pulses set free and nothing added."""
-    rules = fit.rules._replace(shape_error=_LOOSE_SHAPE_ERROR, max_atoms=0)
+    rules = fit.rules._replace(
+        shape_error=_LOOSE_SHAPE_ERROR, max_atoms=0, work_left=np.array([FULL_WORK / 10])
+    )
     return pursue(fit.atoms, fit.segment, model.templates, rules).solution
 
 
