@@ -1,0 +1,22 @@
+"""The settings, from a TOML file and from flags, checked by one model."""
+
+from streamer.config.analysis import AnalysisConfig
+from streamer.config.feed import ByteOrder, FeedConfig, LengthPrefix, SampleType, WireFormat
+from streamer.config.loading import Config, load_config
+from streamer.config.mqtt import USUAL_MQTT_PORT, BrokerAddress, MqttConfig
+from streamer.config.spectra import SpectraConfig
+
+__all__ = [
+    "USUAL_MQTT_PORT",
+    "AnalysisConfig",
+    "BrokerAddress",
+    "ByteOrder",
+    "Config",
+    "FeedConfig",
+    "LengthPrefix",
+    "MqttConfig",
+    "SampleType",
+    "SpectraConfig",
+    "WireFormat",
+    "load_config",
+]

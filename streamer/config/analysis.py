@@ -1,0 +1,36 @@
+"""The `[analysis]` table."""
+
+from pathlib import Path
+from typing import Annotated, Self
+
+from pydantic import (
+    Field,
+    model_validator,
+)
+
+from streamer.config.section import Positive, Section
+from streamer.stream.records import Method, Polarity
+
+
+class AnalysisConfig(Section):
+    """How a channel is analysed. Each key is also a flag."""
+
+    method: Method = "matched"
+    rate: Positive | None = None
+    """Samples per second; else from the times of the recording or the feed, else 10."""
+    rise: Positive | None = None
+    decay: Positive | None = None
+    template: Path | None = None
+    polarity: Polarity = "auto"
+    gain: Positive = 1.0
+    unit: Annotated[str, Field(min_length=1, max_length=32, pattern=r"^\P{C}*$")] = "raw"
+    threshold: Positive = 5.0
+    snr_cut: Annotated[float, Field(ge=0, allow_inf_nan=False, strict=True)] = 5.0
+
+    @model_validator(mode="after")
+    def _one_shape(self) -> Self:
+        if (self.rise is None) != (self.decay is None):
+            raise ValueError("give both rise and decay, or neither to have the shape learned")
+        if self.template is not None and self.rise is not None:
+            raise ValueError("give either a template or rise and decay, not both")
+        return self

@@ -1,0 +1,74 @@
+"""The `[feed]` table."""
+
+import re
+from typing import Annotated, Literal, Self
+
+from pydantic import (
+    Field,
+    field_validator,
+    model_validator,
+)
+
+from streamer.config.section import Count, Positive, Section
+
+WireFormat = Literal["json", "text", "raw"]
+SampleType = Literal[
+    "float32", "float64", "int8", "int16", "int32", "int64", "uint8", "uint16", "uint32", "uint64"
+]
+ByteOrder = Literal["little", "big"]
+LengthPrefix = Literal["none", "values", "bytes", "shape"]
+
+
+class FeedConfig(Section):
+    """Where samples come from, and the limits on what is accepted."""
+
+    address: str | None = None
+    format: WireFormat = "json"
+    channels: tuple[str, ...] = ()
+    """Names for the columns of `text` and `raw`. One called `time` holds the time."""
+    sample_type: SampleType | None = None
+    byte_order: ByteOrder = "little"
+    length_prefix: LengthPrefix = "none"
+    stale_s: Positive = 30.0
+    """Wall seconds of silence after which a channel settles what is pending."""
+    shutdown_s: Positive = 30.0
+    """Wall seconds that a shutdown may spend on the backlog."""
+    max_channels: Count = 4096
+    max_message_bytes: Annotated[Count, Field(ge=1024)] = 16 * 2**20
+    max_backlog_bytes: Count = 256 * 2**20
+
+    @field_validator("address")
+    @classmethod
+    def _is_endpoint(cls, address: str | None) -> str | None:
+        if address is None or address.startswith("ipc://"):
+            return address
+        parts = re.fullmatch(r"tcp://[^\s*/]+:([0-9]{1,5})", address)
+        if not (parts and 0 < int(parts[1]) < 2**16):
+            raise ValueError(f"should be the DAQ's address as tcp://HOST:PORT, not {address!r}")
+        return address
+
+    @field_validator("channels", mode="before")
+    @classmethod
+    def _split(cls, names: object) -> object:
+        return [name.strip() for name in names.split(",")] if isinstance(names, str) else names
+
+    @field_validator("channels")
+    @classmethod
+    def _are_names(cls, names: tuple[str, ...]) -> tuple[str, ...]:
+        usable = all(name and name.isprintable() for name in names)
+        if not usable or len(set(names)) < len(names) or names == ("time",):
+            raise ValueError(f"should be different names, as in A,B, not {','.join(names)!r}")
+        return names
+
+    @model_validator(mode="after")
+    def _fits_format(self) -> Self:
+        if self.format == "raw" and self.sample_type is None:
+            raise ValueError("the raw format needs --sample-type (sample_type), such as float32")
+        laid_out = self.sample_type or (self.byte_order, self.length_prefix) != ("little", "none")
+        if self.format != "raw" and laid_out:
+            raise ValueError("a sample type, byte order or length prefix needs --format raw")
+        if self.format == "json" and self.channels:
+            raise ValueError("JSON names its own channels; --channels is for text and raw")
+        if "time" in self.channels and self.sample_type not in (None, "float64"):
+            raise ValueError("a time column needs --sample-type float64")
+        return self

@@ -1,0 +1,143 @@
+"""The whole file, with flags laid over it, and errors that name the key and the fix."""
+
+import difflib
+import tomllib
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, get_args
+
+from pydantic import (
+    ValidationError,
+    ValidationInfo,
+    field_validator,
+)
+from pydantic_core import ErrorDetails
+
+from streamer.config.alarms import AlarmsConfig, CoincidenceConfig
+from streamer.config.analysis import AnalysisConfig
+from streamer.config.feed import FeedConfig
+from streamer.config.mqtt import MqttConfig
+from streamer.config.notify import NotifyConfig
+from streamer.config.section import Section
+from streamer.config.spectra import SpectraConfig
+from streamer.config.store import StoreConfig
+from streamer.errors import InputError
+
+_FLAG_NAMES = {
+    ("feed", "address"): "feed",
+    ("mqtt", "broker"): "mqtt",
+    ("store", "directory"): "data-dir",
+}
+
+
+class Config(Section):
+    """The whole file. `[analysis]` is for all channels, and `[channels.NAME]` for what differs."""
+
+    analysis: AnalysisConfig = AnalysisConfig()
+    channels: dict[str, AnalysisConfig] = {}
+    feed: FeedConfig = FeedConfig()
+    mqtt: MqttConfig = MqttConfig()
+    spectra: SpectraConfig = SpectraConfig()
+    alarms: AlarmsConfig = AlarmsConfig()
+    coincidence: CoincidenceConfig = CoincidenceConfig()
+    notify: NotifyConfig = NotifyConfig()
+    store: StoreConfig = StoreConfig()
+
+    @field_validator("channels", mode="before")
+    @classmethod
+    def _inherit(cls, channels: object, info: ValidationInfo) -> object:
+        if not isinstance(channels, dict):
+            return channels
+        shared = info.data.get("analysis", AnalysisConfig()).model_dump(exclude_unset=True)
+        return {
+            name: _overlay(shared, own) if isinstance(own, dict) else own
+            for name, own in channels.items()
+        }
+
+    def analysis_for(self, channel: str) -> AnalysisConfig:
+        """The settings of one channel."""
+        return self.channels.get(channel, self.analysis)
+
+
+def load_config(path: Path | None = None, overrides: Mapping[str, Any] | None = None) -> Config:
+    """Read the file, if any, and lay `overrides` over it.
+
+    `overrides` is nested like the file, as in `{"analysis": {"gain": 2.0}}`, and None in it means
+    "not given". A channel's own table still wins over `[analysis]`, wherever that came from.
+    """
+    flags = overrides or {}
+    try:
+        return Config.model_validate(_overlay(_read(path) if path else {}, flags))
+    except ValidationError as error:
+        problems = [_explain(problem, path, flags) for problem in error.errors()]
+        raise InputError("\n".join(problems)) from None
+
+
+def _read(path: Path) -> dict[str, Any]:
+    try:
+        content = tomllib.loads(path.read_text(encoding="utf-8-sig"))
+    except OSError as error:
+        raise InputError(f"cannot read the config file {path}: {error.strerror}") from None
+    except (tomllib.TOMLDecodeError, UnicodeDecodeError) as error:
+        raise InputError(f"{path} is not valid TOML: {error}") from None
+    channels = content.get("channels")
+    own_tables = channels.values() if isinstance(channels, dict) else ()
+    for table in (content.get("analysis"), *own_tables):
+        if isinstance(table, dict) and isinstance(table.get("template"), str):
+            table["template"] = path.parent / Path(table["template"]).expanduser()
+    return content
+
+
+def _overlay(base: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
+    given = {key: value for key, value in changes.items() if value is not None}
+    merged = dict(base)
+    # The two ways to give a shape replace each other.
+    if "template" in given:
+        merged.pop("rise", None)
+        merged.pop("decay", None)
+    if "rise" in given or "decay" in given:
+        merged.pop("template", None)
+    for key, value in given.items():
+        below = merged.get(key, {})
+        if not isinstance(value, Mapping):
+            merged[key] = value
+        elif isinstance(below, Mapping):
+            merged[key] = _overlay(below, value)
+    return merged
+
+
+def _explain(problem: ErrorDetails, path: Path | None, flags: Mapping[str, Any]) -> str:
+    keys = [str(key) for key in problem["loc"]]
+    if problem["type"] == "extra_forbidden":
+        fix = f"unknown key; {_suggest(keys)}"
+    elif problem["type"] == "value_error":
+        fix = problem["msg"].removeprefix("Value error, ")
+    elif problem["type"] in ("model_type", "dict_type"):
+        fix = f"should be a table, written [{'.'.join(keys)}]"
+    elif problem["type"] == "string_pattern_mismatch" and keys[-1] == "unit":
+        fix = "should be printable text"
+    else:
+        fix = f"{problem['msg'].removeprefix('Input ')}, not {problem['input']!r}"
+    flagged: Any = flags
+    for key in keys:
+        flagged = flagged.get(key) if isinstance(flagged, Mapping) else None
+    if flagged is not None and not isinstance(flagged, Mapping):
+        flag = _FLAG_NAMES.get((keys[0], keys[-1]), keys[-1].replace("_", "-"))
+        return f"--{flag}: {fix}"
+    return f"{path}: {'.'.join(keys)}: {fix}" if path else fix
+
+
+def _suggest(keys: list[str]) -> str:
+    """What to write in place of the unknown last key."""
+    section: type[Section] = Config
+    for key in keys[:-1]:
+        if key in section.model_fields:
+            annotation = section.model_fields[key].annotation
+            for kind in (annotation, *get_args(annotation)):
+                if isinstance(kind, type) and issubclass(kind, Section):
+                    section = kind
+    if section is Config and keys[-1] in AnalysisConfig.model_fields:
+        return "put it under [analysis]"
+    if close := difflib.get_close_matches(keys[-1], section.model_fields, n=1):
+        return f"did you mean {close[0]}?"
+    return f"the keys here are {', '.join(section.model_fields)}"

@@ -1,0 +1,7 @@
+"""The `[store]` table."""
+
+from streamer.config.section import Section
+
+
+class StoreConfig(Section):
+    """What is kept on disk."""
