@@ -6,7 +6,8 @@ from typing import Annotated, Self
 import numpy as np
 from pydantic import BaseModel, Field, FiniteFloat, ValidationError, model_validator
 
-from streamer.config import AnalysisConfig, Positive
+from streamer.config import AnalysisConfig
+from streamer.config.section import Positive
 from streamer.errors import InputError
 from streamer.fit.shape import PulseShape
 from streamer.stream.records import EngineSettings
