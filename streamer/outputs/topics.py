@@ -12,6 +12,8 @@ class Delivery(Enum):
     """QoS 0. Worthless when late, so it does not outlast an outage."""
     EVENT = auto()
     """QoS 1. Each one is delivered, in order."""
+    ALARM = auto()
+    """QoS 1, retained. Each one is delivered, in order with the events."""
     STATE = auto()
     """QoS 1, retained. Only the newest of a topic matters."""
 
@@ -32,7 +34,12 @@ class Publication:
     @property
     def retain(self) -> bool:
         """Whether the broker keeps it for later subscribers."""
-        return self.delivery is Delivery.STATE
+        return self.delivery in (Delivery.STATE, Delivery.ALARM)
+
+    @property
+    def durable(self) -> bool:
+        """Whether it waits in the store until the broker has it."""
+        return self.delivery in (Delivery.EVENT, Delivery.ALARM)
 
 
 def topic_level(name: str) -> str:

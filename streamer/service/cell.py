@@ -1,7 +1,7 @@
 """All that the monitor knows about one channel."""
 
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 from streamer.fit.arrays import Floats
 from streamer.outputs.messages import ChannelState, RateSource
@@ -32,6 +32,20 @@ class _Held(NamedTuple):
     arrival_s: float
 
 
+class Witness:
+    """Is told all that it takes to store a cell and to repeat its analysis. This one forgets."""
+
+    def settled(self, cell: "Cell", stretches: list[Stretch]) -> list[Stretch]:
+        """Return those of the stretches that are news."""
+        return stretches
+
+    def interrupted(self, cell: "Cell", kind: Literal["flush", "measure", "fail"]) -> None:
+        """Something other than samples is about to change the analysis."""
+
+    def lost(self, cell: "Cell", duration_s: float) -> None:
+        """There will be no stretch for this time."""
+
+
 @dataclass
 class Cell:
     """A channel, and what outlasts a failure of its analysis or a change of its sample rate."""
@@ -48,13 +62,21 @@ class Cell:
     peaks: int = 0
     spectrum_top: float | None = None
     dead: DeadTally = field(default_factory=DeadTally)
-    _settled_s: float = 0.0
+    witness: Witness = field(default_factory=Witness)
+    settled_s: float = 0.0
+    """In the sample time of the present `channel`."""
     _earlier: Counts = field(default_factory=Counts)
     _meter: RateMeter | None = None
     _held: list[_Held] = field(default_factory=list)
 
     def __post_init__(self) -> None:
-        self.measure_rate()
+        if self.rate_source == "measuring":
+            self._meter = RateMeter()
+
+    @property
+    def steady(self) -> bool:
+        """Whether `channel` holds the whole state of the analysis."""
+        return self._meter is None and not self._held
 
     @property
     def name(self) -> str:
@@ -75,6 +97,7 @@ class Cell:
     def measure_rate(self) -> None:
         """Take the sample rate from the coming times, unless the user gave one."""
         if self.rate_source != "given" and self._meter is None:
+            self.witness.interrupted(self, "measure")
             self._meter = RateMeter()
 
     def receive(
@@ -93,6 +116,7 @@ class Cell:
 
     def flush(self) -> list[Peak]:
         """Settle all that has come. A rate that is not yet certain is still measured afterwards."""
+        self.witness.interrupted(self, "flush")
         peaks = []
         if self._meter is not None and self.rate_source == "measuring":
             peaks = self._adopt(self._meter.rate_hz) + self._release()
@@ -102,7 +126,9 @@ class Cell:
         """Replace an analysis that raised. What it had not settled becomes dead time."""
         broken = self.channel
         received = broken.timeline.position + sum(len(held.samples) for held in self._held)
-        lost_s = received / broken.settings.rate_hz - self._settled_s
+        lost_s = received / broken.settings.rate_hz - self.settled_s
+        self.witness.interrupted(self, "fail")
+        self.witness.lost(self, lost_s)
         self.history.add_unanalysed(lost_s)
         self.dead.add_seconds("other", lost_s)
         self._replace_channel(broken.settings.rate_hz, self.counts)
@@ -134,16 +160,18 @@ class Cell:
 
     def _replace_channel(self, rate_hz: float, counts: Counts) -> None:
         self.channel = Channel(self.name, replace(self.channel.settings, rate_hz=rate_hz))
-        self._earlier, self._settled_s = counts, 0.0
+        self._earlier, self.settled_s = counts, 0.0
 
     def _record(self, stretches: list[Stretch]) -> list[Peak]:
         peaks: list[Peak] = []
-        for stretch in stretches:
+        if stretches:
+            self.settled_s = stretches[-1].stop_s
+        for stretch in self.witness.settled(self, stretches):
             self.history.add(stretch)
             for span in stretch.dead:
                 self.dead.add(span)
             peaks += stretch.peaks
-            self.settled_until, self._settled_s = stretch.stop_timestamp, stretch.stop_s
+            self.settled_until = stretch.stop_timestamp
             if self.condition == "failed":
                 self.condition = None
         self.peaks += len(peaks)

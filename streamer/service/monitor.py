@@ -3,6 +3,7 @@
 import heapq
 import logging
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 from streamer.config import Config
@@ -13,7 +14,7 @@ from streamer.outputs.terminal import CellView
 from streamer.outputs.topics import Delivery, Publication
 from streamer.service import reports
 from streamer.service.announcer import CHANNELS_ANNOUNCED, Announcer
-from streamer.service.cell import Cell
+from streamer.service.cell import Cell, Witness
 from streamer.service.throttle import ThrottledLog
 from streamer.stream.channel import Channel
 from streamer.stream.peak import Peak
@@ -36,7 +37,10 @@ class Moment:
 class Monitor:
     """Discovers channels and keeps a cell for each. A cell that raises stops no other."""
 
-    def __init__(self, config: Config) -> None:
+    def __init__(
+        self, config: Config, witness: Callable[[str], Witness] = lambda name: Witness()
+    ) -> None:
+        self._witness = witness
         self.cells: dict[str, Cell] = {}
         self.peaks = 0
         self.analysis_errors = 0
@@ -113,21 +117,29 @@ class Monitor:
         """The latest news of each cell that has any, in the order of their discovery."""
         return tuple(self._views[name] for name in self.cells if name in self._views)
 
-    def _discover(self, name: str, arrival: Moment) -> Cell | None:
-        known, spectra = len(self.cells), self._config.spectra
-        if known >= self._config.feed.max_channels:
-            return None
-        if known < CHANNELS_ANNOUNCED:
-            log.info("Found channel %s", name)
+    def new_cell(self, name: str) -> Cell:
+        """A cell with the channel's settings and no past. The monitor is left unchanged."""
+        spectra = self._config.spectra
         channel = Channel(name, self._own_settings.get(name, self._shared_settings))
         history = History(keep_s=max([spectra.span_s, *spectra.further_spans_s.values()]))
         given = self._config.analysis_for(name).rate is not None
-        self.cells[name] = Cell(
-            channel, history, arrival.monotonic_s, "given" if given else "measuring"
-        )
+        return Cell(channel, history, 0.0, "given" if given else "measuring")
+
+    def adopt(self, cell: Cell, now: Moment) -> None:
+        """Watch a cell from now on: a new one, or one that was recovered from the store."""
         # Golden-ratio phases spread any number of cells evenly over the period.
-        phase_s = known * _GOLDEN_RATIO % 1 * self._config.mqtt.refresh_s
-        heapq.heappush(self._refreshes, (arrival.monotonic_s + phase_s, name))
+        phase_s = len(self.cells) * _GOLDEN_RATIO % 1 * self._config.mqtt.refresh_s
+        heapq.heappush(self._refreshes, (now.monotonic_s + phase_s, cell.name))
+        cell.heard_s, cell.witness = now.monotonic_s, self._witness(cell.name)
+        self._clock_jumps[cell.name] = cell.channel.clock_jumps
+        self.cells[cell.name] = cell
+
+    def _discover(self, name: str, arrival: Moment) -> Cell | None:
+        if len(self.cells) >= self._config.feed.max_channels:
+            return None
+        if len(self.cells) < CHANNELS_ANNOUNCED:
+            log.info("Found channel %s", name)
+        self.adopt(self.new_cell(name), arrival)
         return self.cells[name]
 
     def _publish_peaks(self, cell: Cell, peaks: list[Peak], now: Moment) -> None:

@@ -1,0 +1,1 @@
+"""The data folder: samples, results and the outbox in one SQLite file."""
