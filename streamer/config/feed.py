@@ -9,6 +9,7 @@ from pydantic import (
     model_validator,
 )
 
+from streamer.config.credentials import CredentialFile
 from streamer.config.section import Count, Positive, Section
 
 WireFormat = Literal["json", "text", "raw"]
@@ -36,6 +37,10 @@ class FeedConfig(Section):
     max_channels: Count = 4096
     max_message_bytes: Annotated[Count, Field(ge=1024)] = 16 * 2**20
     max_backlog_bytes: Count = 256 * 2**20
+    server_key_file: CredentialFile | None = None
+    """The DAQ's public key, which turns CURVE on."""
+    secret_key_file: CredentialFile | None = None
+    """The monitor's own key. Left out, it comes from STREAMER_FEED_SECRET_KEY, or is made up."""
 
     @field_validator("address")
     @classmethod

@@ -1,7 +1,19 @@
 """The `[notify]` table."""
 
-from streamer.config.section import Section
+from typing import Annotated
+
+from pydantic import Field
+
+from streamer.config.credentials import CredentialFile
+from streamer.config.section import Count, Positive, Section
 
 
 class NotifyConfig(Section):
     """Who is told of alarms."""
+
+    urls_file: CredentialFile | None = None
+    """Apprise URLs, one to a line. Left out, they come from STREAMER_NOTIFY_URLS."""
+    burst: Count = 5
+    """Messages that may go out at once after a quiet time."""
+    interval_s: Annotated[Positive, Field(le=86400)] = 300.0
+    """Wall seconds between messages once the burst is spent."""

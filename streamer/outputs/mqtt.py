@@ -4,60 +4,73 @@ import asyncio
 import contextlib
 import logging
 import secrets
-import socket
 from collections.abc import Callable
 
 import aiomqtt
 
-from streamer.config import BrokerAddress
-from streamer.outputs.outbox import BATCH_SIZE, Outbox
+from streamer.config import BrokerAddress, MqttConfig
+from streamer.errors import InputError
+from streamer.outputs.mqtt_client import connect, explain
+from streamer.outputs.outbox import Outbox
 from streamer.outputs.topics import Publication
+
+__all__ = ["MAX_COMMAND_BYTES", "MqttPublisher", "connect", "explain"]
 
 log = logging.getLogger(__name__)
 
-_KEEPALIVE_S = 15
-_ANSWER_TIMEOUT_S = 10.0
+MAX_COMMAND_BYTES = 4096
+
 _FIRST_RETRY_S = 0.1
 _LONGEST_RETRY_S = 2.0
 _LAST_WORD_TIMEOUT_S = 1.0
+_SUBSCRIPTION_REFUSED = 0x80
 
 
 class MqttPublisher:
-    """Call `run` as a task, and `finish` to make it return once the outbox is empty."""
+    """Call `run` as a task, and `finish` to make it return once the outbox is empty.
+
+    `on_command` is called on the event loop with each payload of the command topic.
+    """
 
     def __init__(
-        self, broker: BrokerAddress, prefix: str, outbox: Outbox, will: Callable[[], Publication]
+        self,
+        broker: BrokerAddress,
+        config: MqttConfig,
+        outbox: Outbox,
+        will: Callable[[], Publication],
+        on_command: Callable[[bytes], None] | None = None,
     ) -> None:
         self.connected = False
         self._broker = broker
-        self._prefix = prefix
+        self._config = config
+        self._prefix = config.prefix
+        self._on_command = on_command
+        self._complaints: set[str] = set()
         self._outbox = outbox
         self._will = will
         # Kept across connections, so that the broker drops a half-open earlier one at once.
         self._identifier = f"streamer{secrets.token_hex(6)}"
         self._wake = asyncio.Event()
         self._finishing = asyncio.Event()
+        connect(config, broker)  # Unusable credentials are an error at the start.
         loop = asyncio.get_running_loop()
         outbox.on_put = lambda: loop.call_soon_threadsafe(self._wake.set)
 
     async def run(self) -> None:
         """Connect and deliver. After `finish`, one failure to connect ends it too."""
         retry_s = _FIRST_RETRY_S
-        reported = False
         while True:
             last_attempt = self._finishing.is_set()
             try:
                 async with self._client() as client:
                     log.info("Publishing to %s under %s/", self._broker, self._prefix)
-                    self.connected, reported, retry_s = True, False, _FIRST_RETRY_S
+                    self.connected, retry_s = True, _FIRST_RETRY_S
+                    self._complaints.clear()
                     await self._serve(client)
                     return
-            except aiomqtt.MqttError as error:
-                if not reported:
-                    log.warning(
-                        "No connection to the broker %s (%s); retrying", self._broker, error
-                    )
-                reported = True
+            except (aiomqtt.MqttError, InputError) as error:
+                cause = str(error) if self.connected else explain(error, self._broker)
+                self._complain(f"No connection to the broker {self._broker} ({cause}); retrying")
             finally:
                 self.connected = False
             if last_attempt:
@@ -74,23 +87,19 @@ class MqttPublisher:
 
     def _client(self) -> aiomqtt.Client:
         will = self._will()
-        client = aiomqtt.Client(
-            self._broker.host,
-            self._broker.port,
-            identifier=self._identifier,
-            will=aiomqtt.Will(f"{self._prefix}/{will.topic}", will.payload, will.qos, will.retain),
-            keepalive=_KEEPALIVE_S,
-            timeout=_ANSWER_TIMEOUT_S,
-            max_inflight_messages=BATCH_SIZE,
-            # Otherwise a QoS 1 message waits for the delayed ACK of a QoS 0 message before it.
-            socket_options=[(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)],
-        )
-        client.pending_calls_threshold = BATCH_SIZE + 1
-        return client
+        topic = f"{self._prefix}/{will.topic}"
+        last_will = aiomqtt.Will(topic, will.payload, will.qos, will.retain)
+        return connect(self._config, self._broker, identifier=self._identifier, will=last_will)
+
+    def _complain(self, text: str) -> None:
+        """Log each kind of trouble once between two connections."""
+        if text not in self._complaints:
+            self._complaints.add(text)
+            log.warning("%s", text)
 
     async def _serve(self, client: aiomqtt.Client) -> None:
         self._outbox.rewind()
-        tasks = [asyncio.create_task(self._deliver(client)), asyncio.create_task(_listen(client))]
+        tasks = [asyncio.create_task(job(client)) for job in (self._deliver, self._listen)]
         try:
             try:
                 done, _ = await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
@@ -107,6 +116,11 @@ class MqttPublisher:
             raise
 
     async def _deliver(self, client: aiomqtt.Client) -> None:
+        # First, so that whoever sees the monitor online can command it.
+        if self._on_command is not None:
+            topic = f"{self._prefix}/command"
+            if any(code == _SUBSCRIPTION_REFUSED for code in await client.subscribe(topic, qos=1)):
+                self._complain(f"The broker denies reading {topic}, so no command will arrive")
         while True:
             self._wake.clear()
             if batch := self._outbox.take():
@@ -122,8 +136,13 @@ class MqttPublisher:
         topic = f"{self._prefix}/{publication.topic}"
         await client.publish(topic, publication.payload, publication.qos, publication.retain)
 
-
-async def _listen(client: aiomqtt.Client) -> None:
-    """Raise as soon as the connection is lost, which a publish notices only at its timeout."""
-    async for message in client.messages:
-        log.debug("Ignored a message on %r", message.topic.value)
+    async def _listen(self, client: aiomqtt.Client) -> None:
+        """Raise as soon as the connection is lost, which a publish notices only at its timeout."""
+        async for message in client.messages:
+            if message.retain:
+                self._complain("Ignored a retained command: send commands without retain")
+            elif len(message.payload) > MAX_COMMAND_BYTES:
+                self._complain(f"Ignored a command of more than {MAX_COMMAND_BYTES} bytes")
+            elif message.payload and self._on_command is not None:
+                # An empty payload only clears a retained one.
+                self._on_command(message.payload)
