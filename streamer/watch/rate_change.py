@@ -7,7 +7,8 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from streamer.errors import InputError
-from streamer.watch.rate_change_scan import RATIOS, Floats, scan
+from streamer.fit.arrays import Floats
+from streamer.watch.rate_change_scan import RATIOS, scan
 
 # A configured rate is a reference of so many events that it has no error to speak of.
 _EXACT_EVENTS = 1e12
@@ -19,6 +20,7 @@ _REVERSED_SIGMA = -3.0
 _PROOF_EVENTS = 40.0
 _CHECKS_PER_PROOF = 8
 _SHORTEST_PROOF_S = 60.0
+_LONGEST_PROOF_S = 86_400.0
 # Events that share one time must not make a rate infinite.
 _SHORTEST_SPAN_S = 1e-3
 
@@ -145,9 +147,10 @@ class RateWatch:
             count = max(count - 1, 1.0)
         age_s = max(age_s, _SHORTEST_SPAN_S)
         self._restart(count, age_s)
+        before_hz, after_hz = events / span_s, count / age_s
+        proof_s = _PROOF_EVENTS / max(before_hz, after_hz / 10)
+        proof_s = min(max(proof_s, _SHORTEST_PROOF_S), _LONGEST_PROOF_S)
         if self.departure is None:
-            before_hz, after_hz = events / span_s, count / age_s
-            proof_s = max(_PROOF_EVENTS / max(before_hz, after_hz / 10), _SHORTEST_PROOF_S)
             self.departure = _Departure(
                 direction=direction,
                 reference_events=events,

@@ -7,15 +7,15 @@ See docs/rate-alarms.md for the derivation.
 
 import math
 
-import numba
 import numpy as np
-from numpy.typing import NDArray
 
-Floats = NDArray[np.float64]
+from streamer.fit.arrays import Floats
+from streamer.fit.compiled import kernel, part
 
 RATIOS = np.array([1.25, 2.0, 5.0, 30.0, 0.8, 0.5, 0.15, 0.001])
 # Each test's part of the tolerated false alarms: half for either direction.
-SHARES = np.array([0.1, 0.2, 0.1, 0.1, 0.1, 0.2, 0.05, 0.15])
+# A quarter is held back, since the thresholds rest on an approximation.
+SHARES = 0.75 * np.array([0.1, 0.2, 0.1, 0.1, 0.1, 0.2, 0.05, 0.15])
 MEMORY_EVENTS = 20_000.0
 # The run-length formula is asymptotic, so low thresholds are not trusted.
 LEAST_ODDS = 20.0
@@ -33,8 +33,7 @@ _LOSS = RATIOS - 1 - _LOG_RATIOS
 _TRIALS_PER_EVENT = np.where(RATIOS > 1, _LOSS**2 / _GAIN, _GAIN)
 
 
-# These kernels call nothing outside this file, so numba's own cache key covers them.
-@numba.njit(cache=True)  # type: ignore[untyped-decorator]
+@part
 def _threshold(test: int, events: float, span_s: float, false_alarm_s: float) -> float:
     trials = (events + 1) / span_s * false_alarm_s * _TRIALS_PER_EVENT[test]
     threshold = math.log(LEAST_ODDS + trials / SHARES[test])
@@ -44,7 +43,8 @@ def _threshold(test: int, events: float, span_s: float, false_alarm_s: float) ->
     return float(threshold)
 
 
-@numba.njit(cache=True, error_model="numpy")  # type: ignore[untyped-decorator]
+# Keep all that this calls in this file: an edit elsewhere would not refresh its cache.
+@kernel
 def scan(
     tests: Floats,
     level: Floats,
@@ -109,7 +109,7 @@ def scan(
             jump = _LOG_RATIOS[k] + slopes[k]
             # A rise is most likely to begin just before an event, and a drop just after one.
             if RATIOS[k] > 1:
-                if spent or evidence <= 0:
+                if spent or evidence + jump <= _LOG_RATIOS[k]:
                     events, span_s, count, age_s = events_before, before_s, 0.0, 0.0
                     evidence, jump = 0.0, _LOG_RATIOS[k]
                 count += 1

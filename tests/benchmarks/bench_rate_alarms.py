@@ -20,9 +20,7 @@ SEEDS = 400
 
 
 def changes(rng):
-    print(
-        "factor  delay  target  clears (min)  chatter  % within 1 and 3 errors: before after time"
-    )
+    print("factor, minutes (delay, target, 50 and 95 % cleared), chatter, % within 1 and 3 errors")
     passed = True
     for factor, target_min in rates.DELAY_TARGETS_MIN.items():
         delays_s, clears_s, pulls, chatter = [], [], [], 0
@@ -39,7 +37,7 @@ def changes(rng):
         delay_min = np.median(delays_s) / 60
         within = [(100 * np.mean(np.array(pulls) <= n, axis=0)).round() for n in (1, 3)]
         print(
-            f"{factor:6} {delay_min:6.1f} {target_min:7} {np.median(clears_s) / 60:7.0f}"
+            f"{factor:6} {delay_min:6.1f} {target_min:7} {np.percentile(clears_s, [50, 95]) // 60}"
             f" {chatter:10}/{SEEDS}  {within[0]} {within[1]}"
         )
         passed &= delay_min <= target_min
@@ -58,9 +56,10 @@ def cost(rng):
 
 
 def false_alarms(rng, label, rate_hz, run_s, runs, **settings):
-    alarms, tolerated = rates.false_alarm_load(rng, rate_hz, run_s, runs, **settings)
+    alarms, tolerated, in_alarm = rates.false_alarm_load(rng, rate_hz, run_s, runs, **settings)
     print(
-        f"{label:34} {rate_hz:6} Hz {alarms:6} false alarms, {tolerated:6.0f} tolerated", flush=True
+        f"{label:30} {rate_hz:6} Hz {alarms:5} false alarms, {tolerated:5.0f} tolerated,"
+        f" {in_alarm:6.1%} of runs end in alarm"
     )
     return alarms <= tolerated
 

@@ -59,12 +59,14 @@ def pulls(watch, factor, since_s):
 
 
 def false_alarm_load(rng, rate_hz, run_s, runs, false_alarm_s=MONTH_S, reference_hz=None):
-    """False alarms in `runs` fresh starts at a steady rate, and how many were tolerated."""
-    alarms = 0
+    """False alarms in `runs` fresh starts at a steady rate, how many were tolerated, and the
+    fraction of runs that end in alarm."""
+    alarms = ending_in_alarm = 0
     pieces = int(np.ceil(rate_hz * run_s / 50_000))
     for _ in range(runs):
         watch = RateWatch(false_alarm_s, reference_hz)
         for _ in range(pieces):
             feed(watch, rng, rate_hz, run_s / pieces)
         alarms += watch.alarms_raised
-    return alarms, runs * run_s / false_alarm_s
+        ending_in_alarm += bool(watch.high or watch.low)
+    return alarms, runs * run_s / false_alarm_s, ending_in_alarm / runs
