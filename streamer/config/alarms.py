@@ -1,11 +1,113 @@
 """The `[alarms]` and `[coincidence]` tables."""
 
-from streamer.config.section import Section
+from collections import Counter
+from typing import Annotated, Self
+
+from pydantic import Field, field_validator, model_validator
+
+from streamer.config.section import Count, Positive, Section
+from streamer.config.spectra import Range
+from streamer.watch.guidance import (
+    CHANNEL_GUIDANCE,
+    MONITOR_GUIDANCE,
+    RATE_GUIDANCE,
+    in_band,
+)
+
+_Name = Annotated[str, Field(pattern=r"^[A-Za-z0-9_-]{1,32}$")]
+_NotNegative = Annotated[float, Field(ge=0, allow_inf_nan=False, strict=True)]
+_Factor = Annotated[float, Field(gt=1, strict=True)]
+_MOST_BANDS = 16
 
 
-class AlarmsConfig(Section):
-    """When to raise an alarm."""
+class RateConfig(Section):
+    """What rate to expect, in peaks per live second."""
+
+    reference_hz: Positive | None = None
+    """Left out, it is learned."""
+    max_hz: Positive | None = None
+    min_hz: Positive | None = None
+
+    @model_validator(mode="after")
+    def _limits_rise(self) -> Self:
+        if self.min_hz and self.max_hz and self.min_hz >= self.max_hz:
+            raise ValueError("min_hz should be below max_hz")
+        return self
+
+
+class BandConfig(RateConfig):
+    """A range of energies with rate alarms of its own."""
+
+    energy: Range
+
+
+class ChannelAlarms(RateConfig):
+    """The alarms of a channel. An infinite limit turns a health check off."""
+
+    false_alarm_days: Annotated[Positive, Field(ge=0.01, le=1e6)] = 30.0
+    """The mean time between false rate alarms of a channel, all its bands together."""
+    bands: Annotated[dict[_Name, BandConfig], Field(max_length=_MOST_BANDS)] = {}
+    limit_span_s: Annotated[Positive, Field(le=86400)] = 1800.0
+    """The live time over which a rate is held against `min_hz` and `max_hz`."""
+    delay_s: _NotNegative = 300.0
+    learn_s: Annotated[Positive, Field(le=86400)] = 1800.0
+    noise_factor: _Factor = 1.5
+    baseline_sigmas: Annotated[float, Field(gt=0, strict=True)] = 25.0
+    baseline_range: Range | None = None
+    chi2: _Factor = 2.0
+    live_fraction: Annotated[_NotNegative, Field(lt=1)] = 0.5
+
+    @property
+    def names(self) -> list[str]:
+        """Of all the alarms that a channel with these settings can raise."""
+        rates = [in_band(kind, band) for band in ("", *self.bands) for kind in RATE_GUIDANCE]
+        return [*rates, *CHANNEL_GUIDANCE]
+
+
+class AlarmsConfig(ChannelAlarms):
+    """When to raise an alarm. `[alarms.channels.NAME]` is for what differs in one channel."""
+
+    backlog_s: Positive = 60.0
+    disk_free_mb: _NotNegative = 1000.0
+    channels: dict[str, ChannelAlarms] = {}
+    guidance: dict[str, Annotated[str, Field(max_length=500)]] = {}
+    """By the alarm's name, in place of the usual line."""
+
+    def of(self, channel: str) -> ChannelAlarms:
+        """The settings of one channel."""
+        if (own := self.channels.get(channel)) is None:
+            return self
+        return self.model_copy(update={key: getattr(own, key) for key in own.model_fields_set})
+
+    @model_validator(mode="after")
+    def _is_consistent(self) -> Self:
+        known = {*self.names, *MONITOR_GUIDANCE}
+        for channel in self.channels:
+            own = self.of(channel)
+            known.update(own.names)
+            if own.min_hz and own.max_hz and own.min_hz >= own.max_hz:
+                raise ValueError(f"min_hz should be below max_hz in channel {channel!r}")
+        if unknown := self.guidance.keys() - known:
+            names = ", ".join(sorted(known))
+            raise ValueError(f"guidance is given for {min(unknown)!r}, but the alarms are {names}")
+        return self
 
 
 class CoincidenceConfig(Section):
     """Peaks of several cells at one time."""
+
+    window_s: Positive = 0.5
+    min_cells: Annotated[Count, Field(ge=2)] = 2
+    wait_s: Positive = 120.0
+    """The most wall time that a settled peak waits for the other cells of its group."""
+    groups: dict[_Name, Annotated[list[str], Field(min_length=2)]] = {}
+    """Left out, all cells are one group, as long as there are at most `max_ungrouped`."""
+    max_ungrouped: Annotated[int, Field(ge=0, strict=True)] = 16
+
+    @field_validator("groups")
+    @classmethod
+    def _do_not_overlap(cls, groups: dict[str, list[str]]) -> dict[str, list[str]]:
+        for cell, count in Counter(cell for cells in groups.values() for cell in cells).items():
+            if count > 1:
+                raise ValueError(f"cell {cell!r} is listed {count} times; keep it in one group")
+        return groups

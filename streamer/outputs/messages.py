@@ -4,6 +4,8 @@ from typing import Annotated, Literal
 
 from pydantic import BaseModel, ConfigDict, Field
 
+from streamer.watch.alarm import AlarmEvent, AlarmState
+
 ChannelState = Literal["learning", "running", "stale", "failed", "stopped"]
 RateSource = Literal["given", "measuring", "measured", "default"]
 DeadCount = Annotated[int, Field(description="Spans of dead time since the monitor started")]
@@ -77,6 +79,9 @@ class ChannelStatus(Message):
     rate: float | None
     """Peaks per live second."""
     rate_error: float | None
+    reference_rate: float | None = None
+    """What the rate alarms compare with."""
+    reference_rate_error: float | None = None
     baseline: float | None
     """In the feed's own units, like `noise_rms`."""
     noise_rms: float | None
@@ -117,6 +122,58 @@ class ChannelStatus(Message):
     unfit_time: DeadSeconds
     other_count: DeadCount
     other_time: DeadSeconds
+
+
+class AlarmMessage(Message):
+    """One alarm as it stands."""
+
+    id: str
+    """The same in a redelivery."""
+    name: str
+    channel: str
+    timestamp: Timestamp
+    active: bool
+    """Whether the condition holds now."""
+    level: int
+    """0 ok, 1 warning, 2 alarm. The highest is kept until acknowledged. 0 while shelved."""
+    acknowledged: bool
+    state: AlarmState
+    message: str
+    guidance: str
+    raised_at: float | None
+    shelved_until: float | None
+    rate_before: float | None = None
+    rate_before_error: float | None = None
+    rate_after: float | None = None
+    rate_after_error: float | None = None
+    change_time: float | None = None
+
+
+class CoincidenceMessage(Message):
+    """Peaks of several cells at one time. The lists have one entry for each peak."""
+
+    id: str
+    group: str
+    timestamp: Timestamp
+    multiplicity: int
+    """The number of different cells."""
+    channels: list[str]
+    peak_ids: list[str]
+    timestamps: list[float]
+    energies: list[float]
+    units: list[str]
+
+
+class Reply(Message):
+    """The answer to a command."""
+
+    id: str
+    """That of the command."""
+    timestamp: Timestamp
+    ok: bool
+    message: str
+    alarms: list[AlarmMessage] = []
+    events: list[AlarmEvent] = []
 
 
 class ServiceStatus(Message):

@@ -7,13 +7,13 @@ import time
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from rich.console import Console
+from rich.console import Console, Group
 from rich.live import Live
 from rich.logging import RichHandler
 from rich.table import Table
 from rich.text import Text
 
-from streamer.outputs.messages import ChannelStatus, PeakMessage, ServiceStatus
+from streamer.outputs.messages import AlarmMessage, ChannelStatus, PeakMessage, ServiceStatus
 
 log = logging.getLogger(__name__)
 
@@ -21,6 +21,8 @@ _TABLE_REFRESH_S = 0.5
 _SUMMARY_EVERY_S = 60.0
 _ROWS_AROUND_CELLS = 10
 _MOST_CELLS_IN_LOG = 10
+_MOST_ALARM_LINES = 5
+_LEVEL_STYLES = ("dim", "yellow", "red")
 _STATE_STYLES = {"running": "green", "learning": "cyan", "stale": "yellow", "failed": "red"}
 
 
@@ -38,6 +40,8 @@ class Overview:
 
     service: ServiceStatus
     cells: tuple[CellView, ...]
+    alarms: tuple[AlarmMessage, ...] = ()
+    """Those that are not ok, the most urgent first."""
 
 
 def log_to(console: Console) -> None:
@@ -61,10 +65,23 @@ async def show(console: Console, overview: Callable[[], Overview], title: str) -
     with Live(console=console, auto_refresh=False) as live:
         try:
             while True:
-                live.update(cell_table(overview(), title, console.height), refresh=True)
+                live.update(_screen(overview(), title, console.height), refresh=True)
                 await asyncio.sleep(_TABLE_REFRESH_S)
         finally:
-            live.update(cell_table(overview(), title, console.height))
+            live.update(_screen(overview(), title, console.height))
+
+
+def _screen(overview: Overview, title: str, height: int) -> Group:
+    lines = [_alarm_line(alarm) for alarm in overview.alarms[:_MOST_ALARM_LINES]]
+    if (more := len(overview.alarms) - len(lines)) > 0:
+        lines.append(Text(f"And {more} more alarms: see streamer alarms", "dim"))
+    return Group(cell_table(overview, title, height - len(lines)), *lines)
+
+
+def _alarm_line(alarm: AlarmMessage) -> Text:
+    style = _LEVEL_STYLES[alarm.level] + ("" if alarm.acknowledged else " bold")
+    line = f"{alarm.channel} {alarm.name} ({alarm.state}): {alarm.message}"
+    return Text(line, style, no_wrap=True, overflow="ellipsis")
 
 
 def cell_table(overview: Overview, title: str, height: int) -> Table:
@@ -116,7 +133,8 @@ async def _log_summaries(overview: Callable[[], Overview]) -> None:
 
 
 def _log_summary(overview: Overview) -> None:
-    log.info("%s", _totals(overview.service))
+    alarms = f"; {len(overview.alarms)} alarms are not ok" if overview.alarms else ""
+    log.info("%s%s", _totals(overview.service), alarms)
     for cell in _by_urgency(overview)[:_MOST_CELLS_IN_LOG]:
         status = cell.status
         log.info(
@@ -131,7 +149,12 @@ def _log_summary(overview: Overview) -> None:
 
 
 def _by_urgency(overview: Overview) -> list[CellView]:
-    return sorted(overview.cells, key=lambda cell: cell.status.state not in ("failed", "stale"))
+    alarmed = {alarm.channel for alarm in overview.alarms if alarm.level}
+
+    def is_calm(cell: CellView) -> bool:
+        return cell.status.state not in ("failed", "stale") and cell.status.channel not in alarmed
+
+    return sorted(overview.cells, key=is_calm)
 
 
 def _totals(service: ServiceStatus) -> str:

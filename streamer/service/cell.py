@@ -65,6 +65,8 @@ class Cell:
     witness: Witness = field(default_factory=Witness)
     settled_s: float = 0.0
     """In the sample time of the present `channel`."""
+    unchecked: list[Stretch] = field(default_factory=list)
+    """Settled, and not yet seen by the alarms and the search for coincidences."""
     _earlier: Counts = field(default_factory=Counts)
     _meter: RateMeter | None = None
     _held: list[_Held] = field(default_factory=list)
@@ -168,6 +170,7 @@ class Cell:
             self.settled_s = stretches[-1].stop_s
         for stretch in self.witness.settled(self, stretches):
             self.history.add(stretch)
+            self.unchecked.append(stretch)
             for span in stretch.dead:
                 self.dead.add(span)
             peaks += stretch.peaks

@@ -3,27 +3,36 @@
 import heapq
 import logging
 import math
-from collections.abc import Callable
+from collections import deque
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
 from streamer.config import Config
 from streamer.inputs.template import engine_settings
 from streamer.inputs.wire import Block
-from streamer.outputs.messages import ChannelState, PeakMessage
+from streamer.outputs.messages import AlarmMessage, ChannelState, PeakMessage
 from streamer.outputs.terminal import CellView
 from streamer.outputs.topics import Delivery, Publication
 from streamer.service import reports
+from streamer.service.alarms import Alarms
 from streamer.service.announcer import CHANNELS_ANNOUNCED, Announcer
 from streamer.service.cell import Cell, Witness
+from streamer.service.coincidences import Coincidences
+from streamer.service.commands import obey
+from streamer.service.digest import Notice
+from streamer.service.saving import Saved
 from streamer.service.throttle import ThrottledLog
+from streamer.service.vitals import ServiceHealth
 from streamer.stream.channel import Channel
 from streamer.stream.peak import Peak
+from streamer.watch.alarm import AlarmEvent
 from streamer.watch.history import History
 
 log = logging.getLogger(__name__)
 
 _GOLDEN_RATIO = (math.sqrt(5) - 1) / 2
 _SUSPICIOUS_CLOCK_JUMPS = 3
+_MOST_UNREAD_NOTICES = 1000
 
 
 @dataclass(frozen=True, slots=True)
@@ -55,6 +64,11 @@ class Monitor:
         self._made: list[Publication] = []
         self._announcer = Announcer()
         self._log = ThrottledLog()
+        self._saved = Saved()
+        self._alarms = Alarms(config, self._saved)
+        self._coincidences = Coincidences(config, self._saved)
+        self._notices: deque[Notice] = deque(maxlen=_MOST_UNREAD_NOTICES)
+        self._saved_counters = [0, 0]
 
     def receive(self, block: Block, arrival: Moment) -> bool:
         """Analyse a block. False if some of it was left out for the limit on channels."""
@@ -67,12 +81,15 @@ class Monitor:
             cell.heard_s = arrival.monotonic_s
             if cell.condition == "stale":
                 cell.condition = None
+                self._coincidences.expect(name, cell.settled_until)
             self._unpreviewed[name] = cell
             try:
                 if peaks := cell.receive(samples, block.index, block.time_s, arrival.unix_s):
                     self._publish_peaks(cell, peaks, arrival)
             except Exception:
                 self._fail(cell)
+            if cell.unchecked:
+                self._check(cell, arrival)
         return whole
 
     def preview(self) -> None:
@@ -92,25 +109,82 @@ class Monitor:
         All that arrived before `read_until_s` has been received, so a backlog is not silence.
         """
         stale_s, refresh_s = self._config.feed.stale_s, self._config.mqtt.refresh_s
+        silenced = []
         for cell in self.cells.values():
             if read_until_s - cell.heard_s >= stale_s and cell.condition != "stale":
-                self._log.warning("Channel %s has been silent for %g s", cell.name, stale_s)
-                self._settle(cell, "stale", now)
+                self._flush(cell, "stale", now)
+                silenced.append(cell)
+                self._alarms.fall_silent(cell.name, now.unix_s, now.monotonic_s)
+        self._made += self._coincidences.decide(now.monotonic_s)
+        for cell in silenced:
+            self._refresh(cell, now)
         while self._refreshes and self._refreshes[0][0] <= now.monotonic_s:
             due_s, name = self._refreshes[0]
             periods = (now.monotonic_s - due_s) // refresh_s + 1
             heapq.heapreplace(self._refreshes, (due_s + periods * refresh_s, name))
             if self.cells[name].condition != "stale":
                 self._refresh(self.cells[name], now)
+                self._alarms.look_for_life(self.cells[name], now.unix_s, now.monotonic_s)
+        self._alarms.look_at_feed(now.unix_s)
+        self._alarms.board.expire(now.unix_s)
+        self._made += self._alarms.changes()
+        self._notices += self._alarms.digest.due(now.monotonic_s)
 
     def close(self, now: Moment) -> None:
         """Settle what is pending in every channel."""
         for cell in self.cells.values():
-            self._settle(cell, "stopped", now)
+            self._flush(cell, "stopped", now)
+        self._made += self._coincidences.decide(now.monotonic_s) + self._alarms.changes()
+        self._notices += self._alarms.digest.due(now.monotonic_s, final=True)
+        for cell in self.cells.values():
+            self._refresh(cell, now)
+
+    def command(self, payload: bytes, now: Moment) -> None:
+        """Carry out a message of the command topic, and reply to it."""
+        self._alarms.start(now.unix_s)
+        reply = obey(payload, self._alarms, now.unix_s)
+        if not reply.ok:
+            self._log.warning("Refused a command: %r", reply.message)
+        self._made += self._alarms.changes()
+        self._made.append(Publication("command/reply", reply.model_dump_json(), Delivery.HINT))
+
+    def note_health(self, health: ServiceHealth, now: Moment) -> None:
+        """Take the service's own readings. Call it at least every few seconds."""
+        self._alarms.note_health(health, now.unix_s, now.monotonic_s)
+
+    def restore(self, saved: Mapping[str, str]) -> None:
+        """Go on from all that `saved` has returned. Call it before anything else."""
+        self._saved.restore(saved)
+        self.peaks, self.analysis_errors = self._saved.take("counters", tuple[int, int]) or (0, 0)
+
+    def saved(self) -> dict[str, str]:
+        """The state that has changed since the last call, as JSON text by key."""
+        self._made += self._alarms.changes()
+        if (counters := [self.peaks, self.analysis_errors]) != self._saved_counters:
+            self._saved_counters = counters
+            self._saved.touch("counters", counters)
+        return self._saved.changes()
+
+    def alarm_events(self) -> list[AlarmEvent]:
+        """The entries of the alarm history made since the last call."""
+        self._made += self._alarms.changes()
+        events = list(self._alarms.events)
+        self._alarms.events.clear()
+        return events
+
+    def notices(self) -> list[Notice]:
+        """What people should be told since the last call: one notice for many like events."""
+        notices = list(self._notices)
+        self._notices.clear()
+        return notices
+
+    def alarms(self) -> tuple[AlarmMessage, ...]:
+        """The alarms that are active, latched or shelved, the most urgent first."""
+        return self._alarms.not_ok()
 
     def collect(self) -> list[Publication]:
         """Hand over what has been made since the last call."""
-        made, self._made = self._made, []
+        made, self._made = self._made + self._alarms.changes(), []
         return made
 
     def views(self) -> tuple[CellView, ...]:
@@ -119,9 +193,8 @@ class Monitor:
 
     def new_cell(self, name: str) -> Cell:
         """A cell with the channel's settings and no past. The monitor is left unchanged."""
-        spectra = self._config.spectra
         channel = Channel(name, self._own_settings.get(name, self._shared_settings))
-        history = History(keep_s=max([spectra.span_s, *spectra.further_spans_s.values()]))
+        history = History(keep_s=self._config.spectra.longest_span_s)
         given = self._config.analysis_for(name).rate is not None
         return Cell(channel, history, 0.0, "given" if given else "measuring")
 
@@ -133,6 +206,8 @@ class Monitor:
         cell.heard_s, cell.witness = now.monotonic_s, self._witness(cell.name)
         self._clock_jumps[cell.name] = cell.channel.clock_jumps
         self.cells[cell.name] = cell
+        self._alarms.adopt(cell.name, now.unix_s, now.monotonic_s)
+        self._coincidences.adopt(cell.name, cell.settled_until, now.monotonic_s)
 
     def _discover(self, name: str, arrival: Moment) -> Cell | None:
         if len(self.cells) >= self._config.feed.max_channels:
@@ -149,18 +224,31 @@ class Monitor:
         if messages:
             self._update_view(cell, now, messages[-1])
 
-    def _settle(self, cell: Cell, condition: ChannelState, now: Moment) -> None:
+    def _check(self, cell: Cell, now: Moment) -> None:
+        stretches, cell.unchecked = cell.unchecked, []
+        peaks = [peak for stretch in stretches for peak in stretch.peaks]
+        try:
+            until = stretches[-1].stop_timestamp
+            self._coincidences.settle(cell.name, peaks, until, now.monotonic_s)
+            self._alarms.settle(cell, stretches)
+        except Exception:
+            self._note_error(cell)
+
+    def _flush(self, cell: Cell, condition: ChannelState, now: Moment) -> None:
         try:
             self._publish_peaks(cell, cell.flush(), now)
         except Exception:
             self._fail(cell)
+        if cell.unchecked:
+            self._check(cell, now)
         cell.condition = condition
-        self._refresh(cell, now)
+        self._coincidences.excuse(cell.name)
 
     def _refresh(self, cell: Cell, now: Moment) -> None:
         try:
             status = self._update_view(cell, now).status
-            self._made += reports.energy_spectra(cell, self._config.spectra)
+            coincident = self._coincidences.left_out(cell.name)
+            self._made += reports.energy_spectra(cell, self._config.spectra, coincident)
             self._made.append(reports.about(cell, "status", status, Delivery.STATE))
             self._made += reports.noise_spectrum(cell)
         except Exception:
@@ -170,7 +258,8 @@ class Monitor:
     def _update_view(self, cell: Cell, now: Moment, peak: PeakMessage | None = None) -> CellView:
         if peak is None and cell.name in self._views:
             peak = self._views[cell.name].last_peak
-        status = reports.channel_status(cell, self._config.spectra.span_s, now.unix_s)
+        rates = self._alarms.checks[cell.name].state.bands[""].detector
+        status = reports.channel_status(cell, self._config.spectra.span_s, now.unix_s, rates)
         self._announcer.follow(status)
         self._views[cell.name] = CellView(status, peak)
         return self._views[cell.name]

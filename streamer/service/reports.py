@@ -3,6 +3,8 @@
 from dataclasses import asdict
 from typing import Any
 
+import numpy as np
+
 from streamer.config import SpectraConfig
 from streamer.outputs.messages import (
     ChannelStatus,
@@ -15,6 +17,7 @@ from streamer.outputs.messages import (
 from streamer.outputs.topics import Delivery, Publication, topic_level
 from streamer.service.cell import Cell
 from streamer.stream.peak import Peak
+from streamer.watch.rate_change import RateWatch
 from streamer.watch.spectrum import histogram, upper_edge
 
 
@@ -33,7 +36,7 @@ def peak_message(peak: Peak) -> PeakMessage:
     return PeakMessage(**asdict(peak))
 
 
-def channel_status(cell: Cell, span_s: float, unix_s: float) -> ChannelStatus:
+def channel_status(cell: Cell, span_s: float, unix_s: float, rates: RateWatch) -> ChannelStatus:
     """The cell's status now, with rate and live fraction over the last `span_s`."""
     engine, recent, counts = cell.channel.engine.status(), cell.history.last(span_s), cell.counts
     measuring, shape = cell.rate_source == "measuring", engine.shape
@@ -45,6 +48,8 @@ def channel_status(cell: Cell, span_s: float, unix_s: float) -> ChannelStatus:
         state=cell.condition or ("learning" if learning else "running"),
         rate=recent.rate_hz,
         rate_error=recent.rate_error_hz,
+        reference_rate=rates.reference_hz,
+        reference_rate_error=rates.reference_error_hz,
         baseline=engine.baseline,
         noise_rms=engine.noise_rms,
         chi2=engine.chi2,
@@ -65,20 +70,27 @@ def channel_status(cell: Cell, span_s: float, unix_s: float) -> ChannelStatus:
     )
 
 
-def energy_spectra(cell: Cell, config: SpectraConfig) -> list[Publication]:
-    """One spectrum for each span, all with the same edges so that they can be compared."""
+def energy_spectra(cell: Cell, config: SpectraConfig, coincident: list[float]) -> list[Publication]:
+    """One spectrum for each span, all with the same edges so that they can be compared.
+
+    `coincident` are the energies of the peaks that some of the spectra leave out.
+    """
     if cell.rate_source == "measuring":
         return []
     low, high = config.ranges.get(cell.name) or config.range or (0.0, _follow_energies(cell))
-    further = config.further_spans_s.items()
-    spans_s = {f"spectrum/{topic_level(name)}": span_s for name, span_s in further}
+    spans_s = {"": config.span_s, **config.further_spans_s, **config.without_coincidences_s}
     publications = []
-    for leaf, span_s in {"spectrum": config.span_s, **spans_s}.items():
+    for name, span_s in spans_s.items():
+        leaf = f"spectrum/{topic_level(name)}" if name else "spectrum"
         seen = cell.history.last(span_s)
+        energies = seen.energies
+        if name in config.without_coincidences_s:
+            # A fitted energy has all its digits, so it tells a peak from the others.
+            energies = energies[~np.isin(energies, coincident)]
         message = SpectrumMessage(
             channel=cell.name,
             timestamp=_end_of_spans(cell),
-            **vars(histogram(seen.energies, low, high, config.bins)),
+            **vars(histogram(energies, low, high, config.bins)),
             live_time=seen.live_s,
             span=span_s,
             unit=cell.channel.settings.unit,

@@ -1,0 +1,130 @@
+"""One alarm and its life cycle, as plain data."""
+
+from dataclasses import dataclass, field
+from typing import Literal
+
+OK, WARNING, ALARM = 0, 1, 2
+EVENTS_KEPT = 20
+
+AlarmState = Literal["ok", "active", "acknowledged", "latched", "shelved"]
+Action = Literal[
+    "raised", "worsened", "cleared", "acknowledged", "shelved", "unshelved", "accepted"
+]
+
+
+@dataclass(frozen=True)
+class RateStep:
+    """A change of rate, in peaks per live second."""
+
+    rate_before: float
+    rate_before_error: float
+    rate_after: float
+    rate_after_error: float
+    change_time: float
+    """Estimated, on the feed's clock."""
+
+
+@dataclass(frozen=True)
+class Finding:
+    """What a check says about one alarm's condition."""
+
+    name: str
+    level: int
+    message: str
+    step: RateStep | None = None
+    worse: bool = False
+    """A new turn for the worse, which no earlier acknowledgement covers."""
+
+
+@dataclass(frozen=True)
+class AlarmEvent:
+    """One entry of the history. `level` is that of the condition at the time."""
+
+    id: str
+    timestamp: float
+    channel: str
+    name: str
+    action: Action
+    level: int
+    message: str
+    by: str = ""
+    notify: bool = False
+    """Whether someone should hear of it."""
+
+
+@dataclass
+class Alarm:
+    """The condition as it is, and what people have done about it."""
+
+    channel: str
+    name: str
+    timestamp: float
+    condition: int = OK
+    latched: int = OK
+    """The highest level that nobody has acknowledged."""
+    acknowledged: bool = False
+    shelved_until: float | None = None
+    raised_at: float | None = None
+    message: str = ""
+    step: RateStep | None = None
+    changes: int = 0
+    history: list[AlarmEvent] = field(default_factory=list)
+
+    @property
+    def id(self) -> str:
+        """Of this version of the alarm."""
+        return f"{self.channel}-{self.name}-{self.timestamp * 1000:.0f}-{self.changes}"
+
+    @property
+    def active(self) -> bool:
+        """Whether the condition holds now."""
+        return self.condition > OK
+
+    @property
+    def level(self) -> int:
+        """What a display should show."""
+        return OK if self.shelved_until is not None else max(self.condition, self.latched)
+
+    @property
+    def state(self) -> AlarmState:
+        """The place in the life cycle."""
+        if self.shelved_until is not None:
+            return "shelved"
+        if self.active:
+            return "active" if self.latched else "acknowledged"
+        return "latched" if self.latched else "ok"
+
+    def follow(self, finding: Finding, timestamp: float) -> Action | None:
+        """Take the latest finding, and say what that amounts to in the history."""
+        shown, was_active = max(self.condition, self.latched), self.active
+        self.condition = finding.level
+        if not self.active:
+            # The message stays, so that whoever finds the alarm latched can read its cause.
+            return "cleared" if was_active else None
+        self.message, self.step = finding.message, finding.step
+        if was_active and finding.level <= shown and not finding.worse:
+            return None
+        self._latch()
+        if was_active:
+            return "worsened"
+        self.raised_at = timestamp
+        return "raised"
+
+    def acknowledge(self) -> None:
+        """Release the latch."""
+        self.latched, self.acknowledged = OK, True
+
+    def shelve(self, until: float) -> None:
+        """Keep quiet until then, whatever happens."""
+        self.latched, self.shelved_until = OK, until
+
+    def unshelve(self) -> None:
+        """A condition that still holds asks for attention anew."""
+        self.shelved_until = None
+        if self.active:
+            self._latch()
+
+    def _latch(self) -> None:
+        self.acknowledged = False
+        if self.shelved_until is None:
+            self.latched = max(self.latched, self.condition)

@@ -1,0 +1,35 @@
+"""The alarms there are, and the first thing to do about each."""
+
+MONITOR = "@monitor"
+"""Stands in for the channel in alarms about the monitor as a whole."""
+
+RATE_GUIDANCE = {
+    "rate_high": "Look at the spectrum for a new source or for noise. If intended, accept it.",
+    "rate_low": "Check source, gain and noise: small pulses may be lost. If intended, accept it.",
+    "rate_over_limit": "Look at the spectrum for a new source or for noise.",
+    "rate_under_limit": "Check source, gain and noise: small pulses may be lost.",
+}
+CHANNEL_GUIDANCE = {
+    "stale": "Check that the DAQ still reads and sends this channel.",
+    "noise_high": "Look for new lines in the noise spectrum: pumps, grounding, vibration.",
+    "baseline": "Check the cryostat's temperature and the bias. If intended, accept it.",
+    "poor_fit": "Compare recent pulses with the shape in use, and look at the noise spectrum.",
+    "live_low": "The channel's status gives the dead time by reason. Start with the largest.",
+}
+MONITOR_GUIDANCE = {
+    "feed_stale": "Check that the DAQ is running and that the network reaches it.",
+    "backlog": "Free some processor time, or share the channels among several monitors.",
+    "disk_low": "Free space on the data folder's disk, or shorten the retention.",
+    "store_error": "Check the data folder's disk. Monitoring goes on, but may not be recorded.",
+}
+_ALL = RATE_GUIDANCE | CHANNEL_GUIDANCE | MONITOR_GUIDANCE
+
+
+def in_band(kind: str, band: str) -> str:
+    """The name of a rate alarm. The band of all energies has no name."""
+    return f"{kind}_{band}" if band else kind
+
+
+def usual_guidance(name: str) -> str:
+    """A band's alarm has the guidance of its kind."""
+    return next((line for kind, line in _ALL.items() if name.startswith(kind)), "")
