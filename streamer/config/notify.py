@@ -13,7 +13,7 @@ class NotifyConfig(Section):
 
     urls_file: CredentialFile | None = None
     """Apprise URLs, one to a line. Left out, they come from STREAMER_NOTIFY_URLS."""
-    burst: Count = 5
+    max_burst: Count = 5
     """Messages that may go out at once after a quiet time."""
     interval_s: Annotated[Positive, Field(le=86400)] = 300.0
     """Wall seconds between messages once the burst is spent."""

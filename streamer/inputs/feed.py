@@ -10,6 +10,7 @@ from zmq.utils.monitor import recv_monitor_message
 
 from streamer.config import FeedConfig
 from streamer.errors import InputError
+from streamer.inputs.curve import curve_keys
 
 log = logging.getLogger(__name__)
 
@@ -19,7 +20,17 @@ _LONGEST_READ_S = 0.1
 _HEARTBEAT_MS = 5_000
 _HEARTBEAT_TIMEOUT_MS = 20_000
 _RETRY_EXPECTED_WITHIN_S = 0.5
-_EVENTS = zmq.EVENT_HANDSHAKE_SUCCEEDED | zmq.EVENT_DISCONNECTED | zmq.EVENT_CONNECT_RETRIED
+_HANDSHAKE_FAILURES = (
+    zmq.EVENT_HANDSHAKE_FAILED_NO_DETAIL
+    | zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL
+    | zmq.EVENT_HANDSHAKE_FAILED_AUTH
+)
+_EVENTS = (
+    zmq.EVENT_HANDSHAKE_SUCCEEDED
+    | zmq.EVENT_DISCONNECTED
+    | zmq.EVENT_CONNECT_RETRIED
+    | _HANDSHAKE_FAILURES
+)
 
 
 @dataclass(frozen=True, slots=True)
@@ -52,6 +63,8 @@ class Feed:
         self.refused = 0
         """Connections that ZeroMQ ended for an oversize message or a foreign protocol."""
         self._config = config
+        self._keys = curve_keys(config)
+        self._complaints: set[str] = set()
         self._backlog: deque[Arrival] = deque()
         self._backlog_bytes = 0
         self._disconnected_at_s: float | None = None
@@ -103,6 +116,8 @@ class Feed:
         self._socket.heartbeat_ivl = _HEARTBEAT_MS
         self._socket.heartbeat_timeout = _HEARTBEAT_TIMEOUT_MS
         self._socket.ipv6 = "[" in self.address
+        if self._keys is not None:
+            self._keys.apply(self._socket)
         self._socket.subscribe(b"")
         self._events = self._socket.get_monitor_socket(
             _EVENTS, addr=f"inproc://events-{self.refused}"
@@ -130,13 +145,27 @@ class Feed:
     def _follow_connection(self) -> None:
         while self._events.poll(0):
             event = recv_monitor_message(self._events)["event"]
+            if event & _HANDSHAKE_FAILURES:
+                self._explain_failed_handshake(event)
             self._disconnected_at_s = time.monotonic() if event == zmq.EVENT_DISCONNECTED else None
             connected = event == zmq.EVENT_HANDSHAKE_SUCCEEDED
             if connected and not self.connected:
                 log.info("Connected to the feed at %s", self.address)
+                self._complaints.clear()
             elif self.connected and not connected:
                 log.warning("Lost the feed at %s; reconnecting", self.address)
             self.connected = connected
+
+    def _explain_failed_handshake(self, event: int) -> None:
+        if event == zmq.EVENT_HANDSHAKE_FAILED_AUTH:
+            cause = "the DAQ does not accept this monitor's key (feed.secret_key_file)"
+        elif self._keys is not None:
+            cause = "check that the DAQ runs, uses CURVE, and has the key in feed.server_key_file"
+        else:
+            cause = "check that a ZeroMQ publisher runs there; with CURVE, set feed.server_key_file"
+        if cause not in self._complaints:
+            self._complaints.add(cause)
+            log.warning("The handshake with the feed at %s failed: %s", self.address, cause)
 
     def _was_abandoned(self) -> bool:
         # ZeroMQ announces a retry at once after an ordinary disconnection. After a protocol

@@ -12,12 +12,13 @@ import signal
 import subprocess
 import sys
 import tempfile
-from collections.abc import AsyncIterator, Callable
+from collections.abc import AsyncIterator, Callable, Iterator
 from importlib import metadata
 from pathlib import Path
 
 from streamer.config import USUAL_MQTT_PORT, BrokerAddress
 from streamer.errors import InputError
+from streamer.outputs import janitor
 
 log = logging.getLogger(__name__)
 
@@ -33,8 +34,10 @@ _LISTENING = re.compile(r"Listening for MQTT clients on mqtt://[\d.]+:(\d+)")
 @contextlib.asynccontextmanager
 async def embedded_broker(port: int | None = None) -> AsyncIterator[BrokerAddress]:
     """Run a broker on `port`: 0 means any free one, and None the usual one if that is free."""
-    with tempfile.TemporaryDirectory(prefix="streamer-broker-") as folder:
-        server = _Server(_executable(), Path(folder))
+    executable = _executable()
+    folder = Path(tempfile.gettempdir(), f"streamer-broker-{secrets.token_hex(8)}")
+    with _janitor(folder) as tell_janitor:
+        server = _Server(executable, folder, tell_janitor)
         try:
             try:
                 await server.start(USUAL_MQTT_PORT if port is None else port)
@@ -53,16 +56,37 @@ async def embedded_broker(port: int | None = None) -> AsyncIterator[BrokerAddres
             await server.stop()
 
 
+@contextlib.contextmanager
+def _janitor(folder: Path) -> Iterator[Callable[[int], None]]:
+    """Have `folder` removed after the block, or after a kill. Yields a taker of process ids."""
+    command = [sys.executable, "-I", "-S", janitor.__file__, str(folder)]
+    with subprocess.Popen(
+        command, bufsize=0, stdin=subprocess.PIPE, stdout=subprocess.DEVNULL, start_new_session=True
+    ) as process:
+
+        def tell(process_id: int) -> None:
+            assert process.stdin is not None
+            with contextlib.suppress(OSError):
+                process.stdin.write(b"%d\n" % process_id)
+
+        try:
+            yield tell
+        finally:
+            shutil.rmtree(folder, ignore_errors=True)
+
+
 class _Server:
-    def __init__(self, executable: str, folder: Path) -> None:
+    def __init__(self, executable: str, folder: Path, tell_janitor: Callable[[int], None]) -> None:
         self.port = 0
         self._executable = executable
         self._folder = folder
+        self._tell_janitor = tell_janitor
         self._process: subprocess.Popen[bytes] | None = None
         self._last_line = ""
 
     async def start(self, port: int) -> None:
         self._process = self._spawn(port)
+        self._tell_janitor(self._process.pid)
         with contextlib.suppress(TimeoutError):
             async with asyncio.timeout(_START_TIMEOUT_S):
                 while line := await self._read_line():
@@ -93,9 +117,11 @@ class _Server:
         except subprocess.TimeoutExpired:
             self._process.kill()
         await asyncio.to_thread(self._process.communicate)
+        self._tell_janitor(0)
         self._process = None
 
     def _spawn(self, port: int) -> subprocess.Popen[bytes]:
+        self._folder.mkdir(mode=0o700, exist_ok=True)
         config = self._folder / "nats.conf"
         config.write_text(_configuration(port, self._folder), encoding="utf-8")
         # Not an asyncio subprocess: on Windows, the loop that aiomqtt needs has none.
@@ -118,6 +144,8 @@ class _Server:
                 await self.start(self.port)
             except (InputError, OSError) as error:
                 log.error("Will try again: %s", error)
+                # Its files may be what it died of. Retained messages are published anew anyway.
+                shutil.rmtree(self._folder / "jetstream", ignore_errors=True)
 
     async def _read_line(self) -> str:
         """The server's next log line, or nothing once it has ended."""

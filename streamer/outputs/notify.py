@@ -63,7 +63,7 @@ class _Receiver:
             self._changed.notify()
 
     def _run(self) -> None:
-        burst, interval_s = self._config.burst, self._config.interval_s
+        burst, interval_s = self._config.max_burst, self._config.interval_s
         refilled_at_s = allowed_at_s = time.monotonic()
         failing = False
         while pile := self._next_pile(allowed_at_s):
@@ -108,8 +108,7 @@ def _sender(url: str, number: int) -> tuple[str, Callable[[Notice], bool]]:
     """A name that is safe to log, and a function that tells whether a notice got through."""
     # These libraries log URLs, and the tokens in them.
     for library in ("apprise", "urllib3", "requests", "requests_oauthlib", "oauthlib"):
-        logging.getLogger(library).propagate = False
-        logging.getLogger(library).addHandler(logging.NullHandler())
+        logging.getLogger(library).setLevel(logging.CRITICAL + 1)
     import apprise  # Slow to import, and most monitors have no URL.
 
     service = apprise.Apprise.instantiate(url)

@@ -3,11 +3,14 @@ import json
 
 import pytest
 
-from streamer.outputs.mqtt import MqttPublisher
+from streamer.config import MqttConfig
+from streamer.outputs.mqtt import MAX_COMMAND_BYTES, MqttPublisher
+from streamer.outputs.mqtt_client import connect
 from streamer.outputs.outbox import Outbox
 from streamer.outputs.topics import Delivery, Publication, topic_level
 from tests.support.brokers import subscribe, until
 
+KINDS = (Delivery.HINT, Delivery.EVENT, Delivery.STATE)
 WILL = Publication("status", '{"online": false}', Delivery.STATE)
 
 
@@ -16,9 +19,13 @@ def publication(topic, delivery, **fields):
 
 
 class Link:
-    def __init__(self, address):
+    def __init__(self, address, **keys):
+        self.commands = []
+        config = MqttConfig(broker=str(address), prefix="lab", **keys)
         self.outbox = Outbox(max_events=1000)
-        self.publisher = MqttPublisher(address, "lab", self.outbox, lambda: WILL)
+        self.publisher = MqttPublisher(
+            address, config, self.outbox, lambda: WILL, self.commands.append
+        )
         self.task = asyncio.create_task(self.publisher.run())
 
     async def finish(self):
@@ -30,7 +37,7 @@ async def test_each_kind_has_its_qos_and_only_states_are_retained(broker):
     async with subscribe(broker.address) as heard:
         link = Link(broker.address)
         await until(lambda: link.publisher.connected)
-        link.outbox.put(publication(kind.name, kind) for kind in Delivery)
+        link.outbox.put(publication(kind.name, kind) for kind in KINDS)
         await until(lambda: len(heard) == 3)
         await link.finish()
     assert {each.topic: each.qos for each in heard} == {
@@ -91,3 +98,30 @@ async def test_awkward_channel_names_get_one_topic_level_each(broker):
     assert len({each.topic for each in heard}) == len(names)
     for each in heard:
         assert each.topic == f"lab/{topic_level(each.payload['name'])}/peak"
+
+
+async def test_commands_arrive_after_a_restart_too_unless_retained_or_oversize(broker, caplog):
+    async def send(*payloads, retain=False):
+        async with connect(MqttConfig(), broker.address) as client:
+            for payload in payloads:
+                await client.publish("lab/command", payload, qos=1, retain=retain)
+
+    async def online():
+        async with subscribe(broker.address, "lab/status") as heard:
+            await heard.first("lab/status", online=True)
+
+    await send(b"left over", retain=True)
+    link = Link(broker.address)
+    link.outbox.put([publication("status", Delivery.STATE, online=True)])
+    await online()
+    await send(b"x" * (MAX_COMMAND_BYTES + 1), b"first")
+    await until(lambda: link.commands)
+    await broker.stop()
+    await broker.start()
+    await online()
+    await send(b"second")
+    await until(lambda: b"second" in link.commands)
+    await link.finish()
+    assert link.commands == [b"first", b"second"]
+    assert "retained command" in caplog.text
+    assert f"more than {MAX_COMMAND_BYTES} bytes" in caplog.text

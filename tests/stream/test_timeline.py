@@ -146,3 +146,11 @@ def test_whatever_the_feed_says_every_sample_is_accounted_for(messages):
         position += skip + count - repeated
     assert line.position == position
     assert line.received + line.duplicates == sum(message[0] for message in messages)
+
+
+@pytest.mark.parametrize("step_s", [-86400.0, -3600.0, 3600.0])
+def test_a_step_of_the_monitors_clock_costs_no_sample_and_is_followed(line, step_s):
+    for second in range(400):
+        arrival_s = T0 + second + 0.9 + (step_s if second >= 100 else 0)
+        assert send(line, 10 * second, 10, 10 * second, arrival_s=arrival_s) == (0, 0)
+    assert line.clock.timestamp(3990) == pytest.approx(T0 + 399 + step_s, abs=0.3)

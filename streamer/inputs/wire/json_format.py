@@ -8,6 +8,7 @@ import numpy as np
 from streamer.errors import InputError
 from streamer.fit.arrays import Floats
 from streamer.inputs.wire.block import Block, checked_time, name_problem
+from streamer.inputs.wire.json_limits import check_structure
 
 MAX_INDEX = 2**53
 _SAMPLE_TYPES = {float, type(None)}
@@ -15,10 +16,11 @@ _SAMPLE_TYPES = {float, type(None)}
 
 def decode_json(payload: bytes) -> Block:
     """Read `{"index": ..., "time": ..., "samples": {name: [...]}}` or raise `InputError`."""
+    check_structure(payload)
     try:
         # With integers read as floats, one with hundreds of digits cannot overflow later.
         message = json.loads(payload, parse_int=float)
-    except RecursionError:
+    except RecursionError:  # Only in UTF-16 or UTF-32, whose quotes can mislead the check.
         raise InputError("the JSON is nested too deeply") from None
     except ValueError as error:
         raise InputError(f"not JSON ({error}); it starts with {payload[:40]!r}") from None

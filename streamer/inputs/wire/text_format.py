@@ -15,6 +15,8 @@ from streamer.inputs.wire.block import (
     name_problem,
 )
 
+MAX_SEPARATORS = 1_000_000
+
 # Two commas in a row enclose an empty field, which is a missing sample.
 _SEPARATOR = re.compile(r" ?[,;] ?| ")
 _DECIMAL_COMMAS = re.compile(r"[-+]?\d+,\d+(?:[eE][-+]?\d+)?")
@@ -25,6 +27,8 @@ _FAR_BELOW_UNIX_TIME = 1e7
 
 def decode_text(payload: bytes, topic: bytes, columns: tuple[str, ...]) -> list[Block]:
     """Read a message in either form; its first field decides which."""
+    if sum(map(payload.count, b"\n\r\t ,;")) > MAX_SEPARATORS:
+        raise InputError(f"more than {MAX_SEPARATORS} separators in one message; split it")
     try:
         text = payload.decode("utf-8-sig").rstrip("\0")
     except UnicodeDecodeError:

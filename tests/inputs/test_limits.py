@@ -1,0 +1,72 @@
+import contextlib
+import json
+import signal
+import subprocess
+import sys
+
+import pytest
+
+from streamer.config import FeedConfig
+from streamer.errors import InputError
+from streamer.inputs import feed as feed_module
+from streamer.inputs.wire import decode, decode_json
+from streamer.inputs.wire.json_limits import MAX_DEPTH, MAX_PARTS
+from streamer.inputs.wire.text_format import MAX_SEPARATORS
+from tests.inputs.test_feed import read_until
+from tests.support.brokers import free_port
+
+PUBLISHER = """
+import sys, time, zmq
+socket = zmq.Context().socket(zmq.PUB)
+socket.bind(sys.argv[1])
+while True:
+    socket.send(b"alive")
+    time.sleep(0.01)
+"""
+
+
+def nested(depth):
+    return b'{"samples": {"A": 1}, "extra": %s%s}' % (b"[" * (depth - 1), b"]" * (depth - 1))
+
+
+def test_nesting_is_accepted_up_to_the_limit():
+    assert list(decode_json(nested(MAX_DEPTH)).samples) == ["A"]
+    with pytest.raises(InputError, match=f"more than {MAX_DEPTH} levels"):
+        decode_json(nested(MAX_DEPTH + 1))
+
+
+def test_brackets_in_names_and_many_channels_are_not_nesting():
+    samples = {f'\\"{"[" * 40}{number}\\': [1.0] for number in range(4096)}
+    assert list(decode_json(json.dumps({"samples": samples}).encode()).samples) == list(samples)
+
+
+@pytest.mark.parametrize("many", [[[]] * MAX_PARTS, dict.fromkeys(range(MAX_PARTS), 1)])
+def test_too_many_keys_or_arrays_are_refused(many):
+    with pytest.raises(InputError, match=f"more than {MAX_PARTS} keys or arrays"):
+        decode_json(json.dumps({"samples": many}).encode())
+
+
+def test_too_many_values_in_text_are_refused():
+    with pytest.raises(InputError, match="separators"):
+        decode(b"1\n" * (MAX_SEPARATORS + 1), b"", FeedConfig(format="text"))
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="needs SIGSTOP")
+def test_a_frozen_publisher_is_noticed_and_followed_when_it_thaws(monkeypatch, caplog):
+    monkeypatch.setattr(feed_module, "_HEARTBEAT_MS", 100)
+    monkeypatch.setattr(feed_module, "_HEARTBEAT_TIMEOUT_MS", 500)
+    address = f"tcp://127.0.0.1:{free_port()}"
+    with (
+        contextlib.closing(feed_module.Feed(address, FeedConfig())) as feed,
+        subprocess.Popen([sys.executable, "-c", PUBLISHER, address]) as publisher,
+    ):
+        try:
+            read_until(feed, lambda: feed.connected and feed.received)
+            publisher.send_signal(signal.SIGSTOP)
+            read_until(feed, lambda: not feed.connected)
+            assert "Lost the feed" in caplog.text
+            before = feed.received
+            publisher.send_signal(signal.SIGCONT)
+            read_until(feed, lambda: feed.connected and feed.received > before)
+        finally:
+            publisher.kill()
