@@ -2,10 +2,12 @@
 
 from dataclasses import dataclass, replace
 from datetime import UTC, datetime
+from textwrap import shorten
 
 MAX_NOTICES = 20
 MAX_TITLE_CHARACTERS = 200
-MAX_BODY_CHARACTERS = 1000
+MAX_BODY_CHARACTERS = 2000
+_DIGEST_LINE_CHARACTERS = 180
 
 
 @dataclass(frozen=True, slots=True)
@@ -50,7 +52,7 @@ class Pile:
             return gravest
         lines = [
             f"{datetime.fromtimestamp(each.unix_s, UTC):%Y-%m-%d %H:%M:%S} UTC "
-            f"{each.title}: {each.body}"
+            + shorten(f"{each.title}: {each.body}", _DIGEST_LINE_CHARACTERS)
             for each in self._notices
         ]
         if self._left_out:

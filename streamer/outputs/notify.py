@@ -117,6 +117,9 @@ def _sender(url: str, number: int) -> tuple[str, Callable[[Notice], bool]]:
             f"URL {number} in notify.urls_file or {URLS_VARIABLE} is not one that Apprise knows: "
             "compare it with the Apprise manual"
         )
+    if service.overflow_mode == apprise.OverflowMode.UPSTREAM:
+        # A service that refuses a long message would refuse each retry too.
+        service.overflow_mode = apprise.OverflowMode.TRUNCATE
     services = apprise.Apprise(service)
 
     def send(notice: Notice) -> bool:

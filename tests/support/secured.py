@@ -8,7 +8,8 @@ import subprocess
 from pathlib import Path
 
 from streamer.config import BrokerAddress
-from tests.support.brokers import free_port, mosquitto_program
+from tests.support.brokers import free_port
+from tests.support.brokers import mosquitto_program as system_program
 from tests.support.live import program
 
 ROOT = Path(__file__).parents[2]
@@ -22,13 +23,13 @@ def security_examples(language):
 
 def make_credentials(folder):
     """Certificates, the broker's password file and ACL, and a password file for each user."""
-    mosquitto_program("openssl")
+    system_program("openssl")
     (commands,) = security_examples("sh")
     subprocess.run(["sh", "-ec", commands], cwd=folder, check=True, capture_output=True)
     shutil.copy(ROOT / "deploy/mosquitto/acl", folder)
     (folder / "passwords").touch(0o600)
     for user, password in PASSWORDS.items():
-        add_user = [mosquitto_program("mosquitto_passwd"), "-b", folder / "passwords"]
+        add_user = [system_program("mosquitto_passwd"), "-b", folder / "passwords"]
         subprocess.run([*add_user, user, password], check=True)
         (folder / user).write_text(password + "\n", "utf-8")
     return folder
@@ -44,7 +45,7 @@ async def secured_mosquitto(folder, name="mosquitto.conf", client_certificates=F
     if client_certificates:
         text = text.replace("require_certificate false", "require_certificate true")
     (folder / name).write_text(f"user {getpass.getuser()}\n{text}")
-    async with program(mosquitto_program("mosquitto"), "-c", folder / name) as broker:
+    async with program(system_program("mosquitto"), "-c", folder / name) as broker:
         await broker.says(" running")
         yield (
             BrokerAddress("127.0.0.1", ports["1883"]),
