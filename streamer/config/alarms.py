@@ -46,7 +46,7 @@ class ChannelAlarms(RateConfig):
 
     false_alarm_days: Annotated[Positive, Field(ge=0.01, le=1e6)] = 30.0
     """The mean time between false rate alarms of a channel, all its bands together."""
-    bands: Annotated[dict[_Name, BandConfig], Field(max_length=_MOST_BANDS)] = {}
+    bands: Annotated[dict[_Name, BandConfig], Field(max_length=_MOST_BANDS)] = Field(default={})
     limit_span_s: Annotated[Positive, Field(le=86400)] = 1800.0
     """The live time over which a rate is held against `min_hz` and `max_hz`."""
     delay_s: _NotNegative = 300.0
@@ -69,8 +69,8 @@ class AlarmsConfig(ChannelAlarms):
 
     backlog_s: Positive = 60.0
     disk_free_mb: _NotNegative = 1000.0
-    channels: dict[str, ChannelAlarms] = {}
-    guidance: dict[str, Annotated[str, Field(max_length=500)]] = {}
+    channels: dict[str, ChannelAlarms] = Field(default={})
+    guidance: dict[str, Annotated[str, Field(max_length=500)]] = Field(default={})
     """By the alarm's name, in place of the usual line."""
 
     def of(self, channel: str) -> ChannelAlarms:
@@ -81,7 +81,7 @@ class AlarmsConfig(ChannelAlarms):
 
     @model_validator(mode="after")
     def _is_consistent(self) -> Self:
-        known = {*self.names, *MONITOR_GUIDANCE}
+        known = Field(default={*self.names, *MONITOR_GUIDANCE})
         for channel in self.channels:
             own = self.of(channel)
             known.update(own.names)
@@ -100,7 +100,7 @@ class CoincidenceConfig(Section):
     min_cells: Annotated[Count, Field(ge=2)] = 2
     wait_s: Positive = 120.0
     """The most wall time that a settled peak waits for the other cells of its group."""
-    groups: dict[_Name, Annotated[list[str], Field(min_length=2)]] = {}
+    groups: dict[_Name, Annotated[list[str], Field(min_length=2)]] = Field(default={})
     """Left out, all cells are one group, as long as there are at most `max_ungrouped`."""
     max_ungrouped: Annotated[int, Field(ge=0, strict=True)] = 16
 

@@ -27,13 +27,13 @@ class SpectraConfig(Section):
 
     span_s: Positive = 3600.0
     """Of the main spectrum, and of the rate and live fraction in a channel's status."""
-    further_spans_s: dict[_SpanName, Positive] = {"10min": 600.0, "24h": 86400.0}
-    without_coincidences_s: dict[_SpanName, Positive] = {}
+    further_spans_s: dict[_SpanName, Positive] = Field(default={"10min": 600.0, "24h": 86400.0})
+    without_coincidences_s: dict[_SpanName, Positive] = Field(default={})
     """More spans, whose spectra leave out the peaks that are part of a coincidence."""
     bins: Annotated[Count, Field(le=16384)] = 200
     range: Range | None = None
     """Left out, the range follows the energies seen."""
-    ranges: dict[str, Range] = {}
+    ranges: dict[str, Range] = Field(default={})
     """By channel, in place of `range`."""
 
     @property

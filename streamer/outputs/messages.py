@@ -8,8 +8,8 @@ from streamer.watch.alarm import AlarmEvent, AlarmState
 
 ChannelState = Literal["learning", "running", "stale", "failed", "stopped"]
 RateSource = Literal["given", "measuring", "measured", "default"]
-DeadCount = Annotated[int, Field(description="Spans of dead time since the monitor started")]
-DeadSeconds = Annotated[float, Field(description="Dead seconds since the monitor started")]
+DeadCount = Annotated[int, Field(description="Spans of dead time since the channel was found")]
+DeadSeconds = Annotated[float, Field(description="Dead seconds since the channel was found")]
 Timestamp = Annotated[float, Field(description="Unix seconds")]
 
 

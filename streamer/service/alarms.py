@@ -102,13 +102,15 @@ class Alarms:
     def fall_silent(self, channel: str, unix_s: float, now_s: float) -> None:
         """A channel has gone stale."""
         recovered_s = self._recovered_s.get(channel)
-        relapse = channel in self._silent or (
+        silence = self._silent.get(channel)
+        relapse = (silence is not None and silence.heard_again_s is not None) or (
             recovered_s is not None and now_s - recovered_s < _RELAPSE * self._stale_s
         )
         self._silent[channel] = _Silence(now_s, _PROBATION * self._stale_s if relapse else 0.0)
         message = f"No samples for {self._stale_s:g} s"
         self.board.report(channel, Finding("stale", ALARM, message), unix_s)
-        if len(self._silent) == len(self.checks):
+        on_probation = (each.heard_again_s is not None for each in self._silent.values())
+        if len(self._silent) == len(self.checks) and not any(on_probation):
             cause = "connected" if self._feed_connected else "not connected"
             message = f"{message} in any channel, and the feed is {cause}"
             self.board.report(MONITOR, Finding("feed_stale", ALARM, message), unix_s)

@@ -10,7 +10,7 @@ _SYNONYMS = {"rejected": "unfit", "overload": "unfit", "baseline": "step"}
 
 @dataclass
 class DeadTally:
-    """Since the monitor started. A reason that has no field of its own counts as `other`."""
+    """Since the channel was found. A reason that has no field of its own counts as `other`."""
 
     _counts: dict[str, int] = field(default_factory=lambda: dict.fromkeys(REASONS, 0))
     _seconds: dict[str, float] = field(default_factory=lambda: dict.fromkeys(REASONS, 0.0))
@@ -32,3 +32,11 @@ class DeadTally:
         """`REASON_count` and `REASON_time` for every reason."""
         times = {f"{reason}_time": round(value, 6) for reason, value in self._seconds.items()}
         return {f"{reason}_count": count for reason, count in self._counts.items()} | times
+
+
+@dataclass
+class Totals:
+    """A cell's counters, as they are saved for the next run."""
+
+    peaks: int
+    dead: DeadTally

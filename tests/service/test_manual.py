@@ -8,6 +8,7 @@ import pytest
 
 from streamer.config import Config, load_config
 from streamer.outputs import messages
+from streamer.service.commands import Command
 from tests.support.brokers import subscribe
 from tests.support.live import monitoring, program
 
@@ -50,6 +51,10 @@ def test_the_documented_defaults_are_the_defaults(page, tmp_path):
         ("Energy spectrum", messages.SpectrumMessage),
         ("Noise spectrum", messages.NoiseMessage),
         ("Channel status", messages.ChannelStatus),
+        ("Alarm", messages.AlarmMessage),
+        ("Coincidence", messages.CoincidenceMessage),
+        ("Command", Command),
+        ("Reply", messages.Reply),
         ("Monitor status", messages.ServiceStatus),
     ],
 )

@@ -1,0 +1,125 @@
+"""`streamer alarms`."""
+
+import contextlib
+import getpass
+import json
+import re
+from collections import deque
+from datetime import datetime
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+import typer
+
+from streamer.cli.options import ConfigOption
+from streamer.cli.terminal import printable
+from streamer.errors import InputError
+
+_SECONDS = {"": 1, "s": 1, "m": 60, "min": 60, "h": 3600, "d": 86400}
+_LEVEL_WORDS = ("ok", "warning", "alarm")
+_ALL = "*"
+
+
+def alarms(
+    action: Annotated[
+        Literal["list", "history", "ack", "shelve", "unshelve", "accept"],
+        typer.Argument(help="accept takes the new rate, noise or baseline as normal."),
+    ] = "list",
+    channel: Annotated[
+        str | None, typer.Argument(help="A channel, @monitor, or '*' for all.")
+    ] = None,
+    name: Annotated[
+        str | None, typer.Argument(help="An alarm, such as rate_high, or '*' for all.")
+    ] = None,
+    duration: Annotated[
+        str | None, typer.Option("--for", metavar="TIME", help="For shelve: 90s, 30m, 2h or 1d.")
+    ] = None,
+    config: ConfigOption = None,
+    mqtt: Annotated[
+        str | None,
+        typer.Option(metavar="mqtt://HOST:PORT", help="The broker. Default: the embedded one."),
+    ] = None,
+    prefix: Annotated[
+        str | None, typer.Option(metavar="TOPIC", help="The monitor's. Default: streamer.")
+    ] = None,
+    data_dir: Annotated[
+        Path | None,
+        typer.Option(metavar="DIR", help="For history: read all of it from this store."),
+    ] = None,
+    last: Annotated[
+        int | None, typer.Option(min=1, metavar="N", help="For history: only the newest.")
+    ] = None,
+    as_json: Annotated[bool, typer.Option("--json", help="One JSON object a line.")] = False,
+) -> None:
+    """List alarms and their history, and acknowledge, shelve or accept them."""
+    if action not in ("list", "history") and name is None:
+        raise InputError(f"say which alarm, as in: streamer alarms {action} B rate_high")
+    if (action == "shelve") != (duration is not None):
+        raise InputError("--for: shelve needs it, as in --for 2h, and no other action takes it")
+    if action != "history" and (data_dir or last):
+        raise InputError("--data-dir and --last are for history; the other actions use --mqtt")
+    channel, name = channel or _ALL, name or _ALL
+    if data_dir:
+        reply: dict[str, Any] = {"alarms": [], "events": _stored(data_dir, channel, name)}
+    else:
+        from streamer.config import load_config
+        from streamer.outputs.remote import ask
+
+        command: dict[str, Any] = {"action": action, "channel": channel, "name": name}
+        if duration is not None:
+            command["duration"] = _seconds(duration)
+        settings = load_config(config, {"mqtt": {"broker": mqtt, "prefix": prefix}})
+        reply = ask(settings.mqtt, command | {"by": _user()}).model_dump()
+    for alarm in reply["alarms"]:
+        print(json.dumps(alarm) if as_json else _alarm_text(alarm))
+    for event in deque(reply["events"], maxlen=last):
+        print(json.dumps(event) if as_json else _event_text(event))
+    if not as_json:
+        print(printable(reply.get("message") or f"Events in the store: {len(reply['events'])}"))
+
+
+def _stored(folder: Path, channel: str, name: str) -> list[dict[str, Any]]:
+    from streamer.store.reader import Reader
+    from streamer.watch.guidance import MONITOR
+
+    with Reader(folder.expanduser()) as reader:
+        if channel not in (_ALL, MONITOR):
+            reader.choose([channel])
+        events = (json.loads(row.entry) for row in reader.alarms())
+        return [e for e in events if channel in (_ALL, e["channel"]) and name in (_ALL, e["name"])]
+
+
+def _seconds(duration: str) -> float:
+    found = re.fullmatch(r"(\d*\.?\d+) ?([a-z]*)", duration)
+    if not found or found[2] not in _SECONDS:
+        raise InputError(f"--for: should be a time such as 90s, 30m, 2h or 1d, not {duration!r}")
+    return float(found[1]) * _SECONDS[found[2]]
+
+
+def _user() -> str:
+    with contextlib.suppress(KeyError, OSError):
+        return getpass.getuser()[:64]
+    return ""
+
+
+def _alarm_text(alarm: dict[str, Any]) -> str:
+    head = f"{alarm['channel']} {alarm['name']}: {alarm['state']}"
+    if alarm["shelved_until"] is not None:
+        head += f" until {_local(alarm['shelved_until'])}"
+    if alarm["level"]:
+        head += f", {_LEVEL_WORDS[alarm['level']]} raised at {_local(alarm['raised_at'])}"
+    details = [alarm["message"], alarm["guidance"]] if alarm["level"] or alarm["active"] else []
+    return "\n    ".join(map(printable, [head, *details]))
+
+
+def _event_text(event: dict[str, Any]) -> str:
+    by = f" by {event['by']}" if event["by"] else ""
+    what = f"{event['channel']} {event['name']} {event['action']}{by}"
+    return printable(f"{_local(event['timestamp'])}  {what}: {event['message']}".removesuffix(": "))
+
+
+def _local(timestamp: float) -> str:
+    try:
+        return datetime.fromtimestamp(timestamp).astimezone().strftime("%Y-%m-%d %H:%M:%S %Z")
+    except (OverflowError, ValueError, OSError):
+        return f"{timestamp:g} s"
