@@ -81,7 +81,7 @@ class AlarmsConfig(ChannelAlarms):
 
     @model_validator(mode="after")
     def _is_consistent(self) -> Self:
-        known = Field(default={*self.names, *MONITOR_GUIDANCE})
+        known = {*self.names, *MONITOR_GUIDANCE}
         for channel in self.channels:
             own = self.of(channel)
             known.update(own.names)
