@@ -69,7 +69,7 @@ def alarms(
         if duration is not None:
             command["duration"] = _seconds(duration)
         settings = load_config(config, {"mqtt": {"broker": mqtt, "prefix": prefix}})
-        reply = ask(settings.mqtt, command | {"by": _user()}).model_dump()
+        reply = ask(settings.mqtt, command | {"by": _user()})
     for alarm in reply["alarms"]:
         print(json.dumps(alarm) if as_json else _alarm_text(alarm))
     for event in deque(reply["events"], maxlen=last):

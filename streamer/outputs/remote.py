@@ -8,17 +8,15 @@ import sys
 from typing import Any
 
 import aiomqtt
-from pydantic import ValidationError
 
 from streamer.config import USUAL_MQTT_PORT, BrokerAddress, MqttConfig
 from streamer.errors import InputError
-from streamer.outputs.messages import Reply
 from streamer.outputs.mqtt_client import connect, explain
 
 REPLY_WITHIN_S = 10.0
 
 
-def ask(config: MqttConfig, command: dict[str, Any]) -> Reply:
+def ask(config: MqttConfig, command: dict[str, Any]) -> dict[str, Any]:
     """Raises `InputError` if the monitor refuses, and `OSError` if it cannot be reached."""
     embedded = BrokerAddress("127.0.0.1", config.embedded_port or USUAL_MQTT_PORT)
     address = BrokerAddress.parse(config.broker) if config.broker else embedded
@@ -35,20 +33,21 @@ def ask(config: MqttConfig, command: dict[str, Any]) -> Reply:
             f"no reply on {address} within {REPLY_WITHIN_S:g} s; check that the monitor runs with "
             f"the prefix {config.prefix!r}, and that this user may write {config.prefix}/command"
         ) from None
-    if not reply.ok:
-        raise InputError(reply.message)
+    if not reply["ok"]:
+        raise InputError(reply["message"])
     return reply
 
 
-async def _exchange(config: MqttConfig, address: BrokerAddress, command: dict[str, Any]) -> Reply:
+async def _exchange(
+    config: MqttConfig, address: BrokerAddress, command: dict[str, Any]
+) -> dict[str, Any]:
     token, topic = secrets.token_hex(8), f"{config.prefix}/command"
     async with connect(config, address) as client, asyncio.timeout(REPLY_WITHIN_S):
         await client.subscribe(f"{topic}/reply", qos=1)
         await client.publish(topic, json.dumps(command | {"id": token}), qos=1)
         while True:
             message = await anext(client.messages)
-            with contextlib.suppress(ValidationError):
-                # A newer monitor may send more fields.
-                reply = Reply.model_validate_json(message.payload, extra="ignore")
-                if reply.id == token:
+            with contextlib.suppress(ValueError, KeyError, TypeError):
+                reply: dict[str, Any] = json.loads(message.payload)
+                if reply["id"] == token:
                     return reply

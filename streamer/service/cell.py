@@ -67,7 +67,7 @@ class Cell:
     """In the sample time of the present `channel`."""
     unchecked: list[Stretch] = field(default_factory=list)
     """Settled, and not yet seen by the alarms and the search for coincidences."""
-    _earlier: Counts = field(default_factory=Counts)
+    earlier: Counts = field(default_factory=Counts)
     _meter: RateMeter | None = None
     _held: list[_Held] = field(default_factory=list)
 
@@ -88,7 +88,7 @@ class Cell:
     @property
     def counts(self) -> Counts:
         """Since the monitor started. Samples that are held back count as they came."""
-        before, channel = self._earlier, self.channel
+        before, channel = self.earlier, self.channel
         return Counts(
             before.samples + channel.samples + sum(len(held.samples) for held in self._held),
             before.missing + channel.missing,
@@ -144,7 +144,7 @@ class Cell:
             return []
         self.rate_source = "measured"
         if fresh:
-            self._replace_channel(rate_hz, self._earlier)
+            self._replace_channel(rate_hz, self.earlier)
         elif abs(rate_hz / self.channel.settings.rate_hz - 1) > _RATE_TOLERANCE:
             peaks = self._record(self.channel.flush())
             held, self._held = self._held, []
@@ -162,7 +162,7 @@ class Cell:
 
     def _replace_channel(self, rate_hz: float, counts: Counts) -> None:
         self.channel = Channel(self.name, replace(self.channel.settings, rate_hz=rate_hz))
-        self._earlier, self.settled_s = counts, 0.0
+        self.earlier, self.settled_s = counts, 0.0
 
     def _record(self, stretches: list[Stretch]) -> list[Peak]:
         peaks: list[Peak] = []

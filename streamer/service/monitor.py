@@ -21,7 +21,6 @@ from streamer.service.coincidences import Coincidences
 from streamer.service.commands import obey
 from streamer.service.digest import Notice
 from streamer.service.saving import Saved
-from streamer.service.tally import Totals
 from streamer.service.throttle import ThrottledLog
 from streamer.service.vitals import ServiceHealth
 from streamer.stream.channel import Channel
@@ -207,8 +206,6 @@ class Monitor:
         cell.heard_s, cell.witness = now.monotonic_s, self._witness(cell.name)
         self._clock_jumps[cell.name] = cell.channel.clock_jumps
         self.cells[cell.name] = cell
-        if totals := self._saved.take(f"totals/{cell.name}", Totals):
-            cell.peaks, cell.dead = totals.peaks, totals.dead
         self._alarms.adopt(cell.name, now.unix_s, now.monotonic_s)
         self._coincidences.adopt(cell.name, cell.settled_until, now.monotonic_s)
 
@@ -230,7 +227,6 @@ class Monitor:
     def _check(self, cell: Cell, now: Moment) -> None:
         stretches, cell.unchecked = cell.unchecked, []
         peaks = [peak for stretch in stretches for peak in stretch.peaks]
-        self._saved.touch(f"totals/{cell.name}", Totals(cell.peaks, cell.dead))
         try:
             until = stretches[-1].stop_timestamp
             self._coincidences.settle(cell.name, peaks, until, now.monotonic_s)
@@ -285,7 +281,6 @@ class Monitor:
     def _fail(self, cell: Cell) -> None:
         self._note_error(cell)
         cell.start_over()
-        self._saved.touch(f"totals/{cell.name}", Totals(cell.peaks, cell.dead))
 
     def _note_error(self, cell: Cell) -> None:
         self.analysis_errors += 1

@@ -32,11 +32,3 @@ class DeadTally:
         """`REASON_count` and `REASON_time` for every reason."""
         times = {f"{reason}_time": round(value, 6) for reason, value in self._seconds.items()}
         return {f"{reason}_count": count for reason, count in self._counts.items()} | times
-
-
-@dataclass
-class Totals:
-    """A cell's counters, as they are saved for the next run."""
-
-    peaks: int
-    dead: DeadTally

@@ -4,7 +4,7 @@ import math
 
 from rich.console import Console
 
-from streamer.outputs.messages import ChannelStatus, PeakMessage, ServiceStatus
+from streamer.outputs.messages import AlarmMessage, ChannelStatus, PeakMessage, ServiceStatus
 from streamer.outputs.terminal import CellView, Overview, show
 from tests.support.brokers import until
 
@@ -20,7 +20,7 @@ def cell(name, state="running"):
     return CellView(status, PeakMessage.model_construct(energy=13.6, unit="[keV]", timestamp=0.0))
 
 
-async def shown(*cells, terminal):
+async def shown(*cells, terminal, alarms=()):
     screen = io.StringIO()
     console = Console(
         file=screen, force_terminal=terminal, width=100, height=24, _environ={"TERM": "xterm"}
@@ -29,7 +29,7 @@ async def shown(*cells, terminal):
 
     def overview():
         looks.append(True)
-        return Overview(SERVICE, cells)
+        return Overview(SERVICE, cells, alarms)
 
     task = asyncio.create_task(show(console, overview, "title"))
     await (until(lambda: looks) if terminal else asyncio.sleep(0))
@@ -49,6 +49,14 @@ async def test_of_too_many_cells_those_in_trouble_are_shown():
     screen = await shown(*(cell(f"c{n}") for n in range(99)), cell("ill", "stale"), terminal=True)
     assert "ill" in screen
     assert "86 cells not shown" in screen
+
+
+async def test_a_few_alarms_are_shown_and_the_rest_are_counted():
+    fields = {"name": "stale", "state": "active", "level": 2, "acknowledged": False}
+    alarms = [AlarmMessage.model_construct(channel="[b]A", message="Gone", **fields)] * 9
+    screen = await shown(cell("A"), terminal=True, alarms=alarms)
+    assert "[b]A stale (active): Gone" in screen
+    assert "And 4 more alarms" in screen
 
 
 async def test_without_a_terminal_there_are_log_lines_and_no_table(caplog):
