@@ -6,7 +6,7 @@ COPY pyproject.toml constraints.txt README.md ./
 COPY streamer streamer
 COPY daq_sim daq_sim
 RUN python -m venv /opt/streamer \
-    && /opt/streamer/bin/pip install --no-cache-dir --constraint constraints.txt .
+    && /opt/streamer/bin/pip install --no-cache-dir --constraint constraints.txt '.[notify]'
 
 FROM python:3.12-slim
 COPY --from=build /opt/streamer /opt/streamer

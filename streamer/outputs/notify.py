@@ -109,7 +109,12 @@ def _sender(url: str, number: int) -> tuple[str, Callable[[Notice], bool]]:
     # These libraries log URLs, and the tokens in them.
     for library in ("apprise", "urllib3", "requests", "requests_oauthlib", "oauthlib"):
         logging.getLogger(library).setLevel(logging.CRITICAL + 1)
-    import apprise  # Slow to import, and most monitors have no URL.
+    try:
+        import apprise
+    except ImportError:
+        raise InputError(
+            "notifications need the extra 'notify'; install it with: pip install apprise"
+        ) from None
 
     service = apprise.Apprise.instantiate(url)
     if service is None:

@@ -77,10 +77,11 @@ async def test_the_units_command_logs_in_feeds_the_watchdog_and_stops(daq, tmp_p
     ):
         systemd.bind(f"{short}/notify")
         systemd.setblocking(False)
-        monkeypatch.setenv("NOTIFY_SOCKET", f"{short}/notify")
         monkeypatch.setenv("WATCHDOG_USEC", "2000000")
         monkeypatch.setenv("STREAMER_MQTT_PASSWORD", PASSWORDS["streamer"])
         async with secured_mosquitto(make_credentials(tmp_path / "broker")) as (_, broker):
+            # Only now, since Mosquitto would report to it too.
+            monkeypatch.setenv("NOTIFY_SOCKET", f"{short}/notify")
             login = f'[mqtt]\nuser = "streamer"\nca_file = "{tmp_path}/broker/ca.crt"\n'
             (tmp_path / "streamer.toml").write_text(EXAMPLE.replace("[mqtt]\n", login))
             flags = ["--feed", daq.address, "--mqtt", broker]

@@ -13,7 +13,8 @@ from streamer.inputs.wire import decode, decode_json
 from streamer.inputs.wire.json_limits import MAX_DEPTH, MAX_PARTS
 from streamer.inputs.wire.text_format import MAX_SEPARATORS
 from tests.inputs.test_feed import read_until
-from tests.support.brokers import free_port
+from tests.support.brokers import free_port, subscribe
+from tests.support.live import monitoring, pulses
 
 PUBLISHER = """
 import sys, time, zmq
@@ -70,3 +71,23 @@ def test_a_frozen_publisher_is_noticed_and_followed_when_it_thaws(monkeypatch, c
             read_until(feed, lambda: feed.connected and feed.received > before)
         finally:
             publisher.kill()
+
+
+async def test_the_monitor_still_finds_a_pulse_after_each_limit_was_passed(daq):
+    year = 365 * 864_000
+    async with (
+        monitoring(daq, max_message_bytes=100_000, max_channels=1) as running,
+        subscribe(running.broker) as heard,
+    ):
+        await daq.subscribed()
+        daq.send_frames(bytes(100_001))
+        await daq.subscribed()
+        daq.send_frames(nested(MAX_DEPTH + 1))
+        daq.send({"A": 100.0, "one too many": 1.0}, index=0)
+        daq.send({"x" * 129: 1.0})
+        daq.send({"A": 100.0}, index=2**52)
+        daq.send({"A": pulses(400, [200.0]).tolist()}, index=2**52 + year)
+        peak = await heard.first("streamer/A/peak")
+        assert peak["sample"] - 2**52 - year == pytest.approx(2000, abs=3)
+        await heard.first("streamer/A/status", restarts=1, missing_samples=year - 1)
+        await heard.first("streamer/status", channels=1, malformed_messages=4)

@@ -1,5 +1,6 @@
 import json
 import logging
+import sys
 import threading
 import time
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
@@ -97,3 +98,14 @@ def test_an_unknown_url_is_refused_by_its_number(receiver, monkeypatch, caplog):
     with pytest.raises(InputError, match="URL 2") as refusal:
         Notifier(NotifyConfig())
     assert "hush" not in str(refusal.value) + caplog.text
+
+
+def test_apprise_is_needed_only_once_there_is_a_url(receiver, monkeypatch):
+    monkeypatch.setitem(sys.modules, "apprise", None)
+    with pytest.raises(InputError, match="pip install apprise"):
+        Notifier(NotifyConfig())
+    monkeypatch.delenv(URLS_VARIABLE)
+    notifier = Notifier(NotifyConfig())
+    notifier.tell("A", "text", 2)
+    notifier.close()
+    assert receiver.heard == []

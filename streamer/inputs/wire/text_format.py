@@ -19,6 +19,7 @@ MAX_SEPARATORS = 1_000_000
 
 # Two commas in a row enclose an empty field, which is a missing sample.
 _SEPARATOR = re.compile(r" ?[,;] ?| ")
+_ANY_SEPARATOR = re.compile(r"[\s,;]")
 _DECIMAL_COMMAS = re.compile(r"[-+]?\d+,\d+(?:[eE][-+]?\d+)?")
 _MISSING = ("", "null", "none")
 _RECENT_UNIX_TIMES_S = (1.5e9, 4e9)
@@ -27,12 +28,12 @@ _FAR_BELOW_UNIX_TIME = 1e7
 
 def decode_text(payload: bytes, topic: bytes, columns: tuple[str, ...]) -> list[Block]:
     """Read a message in either form; its first field decides which."""
-    if sum(map(payload.count, b"\n\r\t ,;")) > MAX_SEPARATORS:
-        raise InputError(f"more than {MAX_SEPARATORS} separators in one message; split it")
     try:
         text = payload.decode("utf-8-sig").rstrip("\0")
     except UnicodeDecodeError:
         raise InputError(f"not text; it starts with {payload[:40]!r}") from None
+    if _ANY_SEPARATOR.subn("", text, count=MAX_SEPARATORS + 1)[1] > MAX_SEPARATORS:
+        raise InputError(f"more than {MAX_SEPARATORS} separators in one message; split it")
     lines = [line for raw in text.splitlines() if (line := " ".join(raw.split()))]
     if not lines:
         return []
