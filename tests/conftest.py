@@ -1,8 +1,16 @@
+import pytest
+
 from streamer.stream.engine import warm_up
 from tests.support.brokers import broker
 from tests.support.feeds import daq
 
 __all__ = ["broker", "daq"]
+
+
+@pytest.fixture(autouse=True)
+def _own_state_folder(tmp_path_factory, monkeypatch):
+    """No monitor under test, in this process or a child, may touch the user's data."""
+    monkeypatch.setenv("XDG_STATE_HOME", str(tmp_path_factory.mktemp("state")))
 
 
 def pytest_configure(config):

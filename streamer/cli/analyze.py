@@ -19,7 +19,10 @@ from streamer.cli.options import (
 @with_analysis_flags()
 def analyze(
     files: Annotated[
-        list[Path], typer.Argument(metavar="FILE...", help="Text, .lvm, .npy, .npz, HDF5 or TDMS.")
+        list[Path],
+        typer.Argument(
+            metavar="FILE...", help="Text, .lvm, .npy, .npz, HDF5, TDMS, or a data folder."
+        ),
     ],
     analysis: AnalysisFlags,
     reading: ReadingFlags,

@@ -14,6 +14,9 @@ from streamer.errors import InputError
 from streamer.inputs.recording import Recording, open_recording
 from streamer.outputs.dead_time_csv import write_dead_time
 from streamer.outputs.peak_csv import PeakCsv
+from streamer.service.reprocess import Reprocessing
+from streamer.store.folder import FILE_NAME
+from streamer.store.past import Past
 from streamer.stream.peak import DeadTime, Peak
 from streamer.study.offline import OfflineRun
 
@@ -33,6 +36,11 @@ def analyze_files(
         refuse_overwrite(dead_time, paths, "--dead-time")
         if output is not None and output.resolve() == dead_time.resolve():
             raise InputError("--dead-time and --output name the same file")
+    if any(path.is_dir() for path in paths):
+        if len(paths) > 1:
+            raise InputError("a data folder is analysed on its own: give no other path with it")
+        _analyze_folder(paths[0], columns, config, output, dead_time)
+        return
     spans: list[tuple[str, DeadTime]] = []
     recordings, problems = [], []
     for path in {path.resolve(): path for path in paths}.values():
@@ -66,6 +74,31 @@ def analyze_files(
         print(f"Dead time written to {printable(str(dead_time))}")
     if problems:
         raise InputError("\n".join(problems))
+
+
+def _analyze_folder(
+    folder: Path, columns: list[str], config: Config, output: Path | None, dead_time: Path | None
+) -> None:
+    spans: list[tuple[str, DeadTime]] = []
+    for path in filter(None, (output, dead_time)):
+        refuse_overwrite(path, list(folder.glob(f"{FILE_NAME}*")))
+    with Past(folder) as past, ExitStack() as stack, progress_bar(folder.name) as show:
+        names, lines = past.choose(columns), [str(folder)]
+        table = stack.enter_context(PeakCsv(output)) if output else None
+        for done, name in enumerate(names, 1):
+            run = Reprocessing(past, name, config)
+            for peaks in run.peaks():
+                if table is not None:
+                    table.write(peaks)
+            lines += [f"  {line}" for line in describe(run.tally)]
+            spans += [(name, span) for span in run.tally.dead_spans]
+            show(done / len(names))
+    if output is not None:
+        lines.append(f"Peaks written to {output}")
+    if dead_time is not None:
+        write_dead_time(dead_time, spans)
+        lines.append(f"Dead time written to {dead_time}")
+    print(*map(printable, lines), sep="\n")
 
 
 def process(recording: Recording, run: OfflineRun, keep: Callable[[list[Peak]], None]) -> None:

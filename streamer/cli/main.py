@@ -10,9 +10,11 @@ from typing import Annotated
 import typer
 
 import streamer
+from streamer.cli.alarms import alarms
 from streamer.cli.analyze import analyze
 from streamer.cli.calibrate import calibrate
 from streamer.cli.demo import demo
+from streamer.cli.export import export
 from streamer.cli.replay import replay
 from streamer.cli.run import run
 from streamer.cli.template import template
@@ -23,7 +25,7 @@ from streamer.errors import InputError
 _INTERRUPTED = 128 + signal.SIGINT
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
-for command in (demo, run, analyze, replay, template, calibrate, validate):
+for command in (demo, run, alarms, analyze, export, replay, template, calibrate, validate):
     app.command()(command)
 
 

@@ -1,5 +1,6 @@
 """`streamer run`."""
 
+from pathlib import Path
 from typing import Annotated, Literal
 
 import typer
@@ -44,6 +45,12 @@ def run(
     prefix: Annotated[
         str | None, typer.Option(metavar="TOPIC", help="Start of every topic. Default: streamer.")
     ] = None,
+    data_dir: Annotated[
+        Path | None,
+        typer.Option(
+            metavar="DIR", help="Where all is stored. Default: in the user's state folder."
+        ),
+    ] = None,
 ) -> None:
     """Monitor a live feed, and publish peaks, spectra and status on MQTT."""
     from streamer.config import load_config
@@ -59,6 +66,7 @@ def run(
             "length_prefix": length_prefix,
         },
         "mqtt": {"broker": mqtt, "prefix": prefix},
+        "store": {"directory": data_dir},
     }
     settings = load_config(config, flags)
 

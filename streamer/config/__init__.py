@@ -5,6 +5,7 @@ from streamer.config.feed import ByteOrder, FeedConfig, LengthPrefix, SampleType
 from streamer.config.loading import Config, load_config
 from streamer.config.mqtt import USUAL_MQTT_PORT, BrokerAddress, MqttConfig
 from streamer.config.spectra import SpectraConfig
+from streamer.config.store import StoreConfig
 
 __all__ = [
     "USUAL_MQTT_PORT",
@@ -17,6 +18,7 @@ __all__ = [
     "MqttConfig",
     "SampleType",
     "SpectraConfig",
+    "StoreConfig",
     "WireFormat",
     "load_config",
 ]

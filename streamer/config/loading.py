@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any, get_args
 
 from pydantic import (
+    Field,
     ValidationError,
     ValidationInfo,
     field_validator,
@@ -34,7 +35,7 @@ class Config(Section):
     """The whole file. `[analysis]` is for all channels, and `[channels.NAME]` for what differs."""
 
     analysis: AnalysisConfig = AnalysisConfig()
-    channels: dict[str, AnalysisConfig] = {}
+    channels: dict[str, AnalysisConfig] = Field(default_factory=dict)
     feed: FeedConfig = FeedConfig()
     mqtt: MqttConfig = MqttConfig()
     spectra: SpectraConfig = SpectraConfig()
@@ -85,6 +86,9 @@ def _read(path: Path) -> dict[str, Any]:
     for table in (content.get("analysis"), *own_tables):
         if isinstance(table, dict) and isinstance(table.get("template"), str):
             table["template"] = path.parent / Path(table["template"]).expanduser()
+    store = content.get("store")
+    if isinstance(store, dict) and isinstance(store.get("directory"), str):
+        store["directory"] = path.parent / Path(store["directory"]).expanduser()
     return content
 
 

@@ -3,6 +3,7 @@
 import threading
 from collections import deque
 from collections.abc import Callable, Iterable
+from dataclasses import replace
 
 from streamer.outputs.topics import Delivery, Publication
 
@@ -20,6 +21,7 @@ class Outbox:
     def __init__(self, max_events: int) -> None:
         self.dropped = 0
         """Events pushed out, oldest first, by the limit."""
+        self.confirmed_events = 0
         self.on_put: Callable[[], object] = lambda: None
         self._lock = threading.Lock()
         self._hints: deque[Publication] = deque(maxlen=MAX_HINTS)
@@ -27,6 +29,7 @@ class Outbox:
         self._states: dict[str, Publication] = {}
         self._unsent_states: dict[str, Publication] = {}
         self._in_flight: list[Publication] = []
+        self._more = False
 
     @property
     def waiting_events(self) -> int:
@@ -34,15 +37,25 @@ class Outbox:
         with self._lock:
             return len(self._events) + len(self._events_in_flight())
 
-    def put(self, publications: Iterable[Publication]) -> None:
-        """Queue publications. Never blocks on the broker."""
+    def put(self, publications: Iterable[Publication], more: bool | None = None) -> None:
+        """Queue publications. Never blocks on the broker.
+
+        `more` tells whether further events wait elsewhere; the states then wait for those too.
+        """
         with self._lock:
+            self._more = self._more if more is None else more
             for publication in publications:
                 if publication.delivery is Delivery.HINT:
                     self._hints.append(publication)
-                elif publication.delivery is Delivery.EVENT:
+                elif publication.durable:
                     self.dropped += len(self._events) == self._events.maxlen
                     self._events.append(publication)
+                    if publication.retain:
+                        # Sent again on a new connection, but never after a newer one.
+                        self._states[publication.topic] = replace(
+                            publication, delivery=Delivery.STATE
+                        )
+                        self._unsent_states.pop(publication.topic, None)
                 else:
                     self._states[publication.topic] = publication
                     self._unsent_states[publication.topic] = publication
@@ -55,13 +68,14 @@ class Outbox:
             for queue in (self._hints, self._events):
                 while queue and len(batch) < BATCH_SIZE:
                     batch.append(queue.popleft())
-            while self._unsent_states and len(batch) < BATCH_SIZE:
+            while self._unsent_states and not self._more and len(batch) < BATCH_SIZE:
                 batch.append(self._unsent_states.pop(next(iter(self._unsent_states))))
             return list(batch)
 
     def confirm(self) -> None:
         """The broker has the batch last taken."""
         with self._lock:
+            self.confirmed_events += len(self._events_in_flight())
             self._in_flight = []
 
     def rewind(self) -> None:
@@ -72,4 +86,4 @@ class Outbox:
             self._unsent_states = dict(self._states)
 
     def _events_in_flight(self) -> list[Publication]:
-        return [sent for sent in self._in_flight if sent.delivery is Delivery.EVENT]
+        return [sent for sent in self._in_flight if sent.durable]

@@ -1,13 +1,15 @@
 """A simulated DAQ in this process, and the settings that suit it."""
 
 import contextlib
+import tempfile
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 from daq_sim import SCENARIOS, Simulator
 from daq_sim.errors import ScenarioError
 from daq_sim.publisher import Pace, Publisher
-from streamer.config import AnalysisConfig, Config, FeedConfig
+from streamer.config import AnalysisConfig, Config, FeedConfig, StoreConfig
 
 _USUAL_FEED = "tcp://127.0.0.1:5555"
 _ANY_FREE_FEED = "tcp://127.0.0.1:*"
@@ -32,10 +34,14 @@ def simulated_lab(speed: float) -> Iterator[Config]:
         unit="keV",
     )
     feed = FeedConfig(address=publisher.endpoint, shutdown_s=_SHUTDOWN_S)
-    with publisher, ThreadPoolExecutor(1, "simulator") as thread:
+    with (
+        publisher,
+        ThreadPoolExecutor(1, "simulator") as thread,
+        tempfile.TemporaryDirectory(prefix="streamer-demo-") as folder,
+    ):
         publishing = thread.submit(publisher.run)
         try:
-            yield Config(analysis=analysis, feed=feed)
+            yield Config(analysis=analysis, feed=feed, store=StoreConfig(directory=Path(folder)))
         finally:
             publisher.stop()
         publishing.result()

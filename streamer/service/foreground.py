@@ -10,6 +10,7 @@ from rich.console import Console
 from streamer.config import Config
 from streamer.outputs.terminal import log_to, show
 from streamer.service.serve import Running, serve
+from streamer.store.folder import folder_of
 
 
 def run_in_foreground(config: Config, title: str, duration_s: float | None = None) -> None:
@@ -20,6 +21,7 @@ def run_in_foreground(config: Config, title: str, duration_s: float | None = Non
     async def display(running: Running) -> None:
         broker, topics = running.broker, f"{config.mqtt.prefix}/+/peak"
         print(f"Feed:   {config.feed.address}")
+        print(f"Data:   {folder_of(config)}")
         print(f"Broker: {broker}")
         print(f"Peaks:  mosquitto_sub -h {broker.host} -p {broker.port} -t '{topics}'", flush=True)
         await show(console, running.overview, title)

@@ -14,11 +14,15 @@ from streamer.inputs.feed import Feed
 from streamer.outputs.broker import embedded_broker
 from streamer.outputs.messages import ServiceStatus
 from streamer.outputs.mqtt import MqttPublisher
+from streamer.outputs.notify import Notifier
 from streamer.outputs.outbox import Outbox
 from streamer.outputs.terminal import Overview
 from streamer.outputs.topics import Publication
 from streamer.service.reports import about_service
+from streamer.service.watchdog import keep_watchdog
 from streamer.service.worker import Worker
+from streamer.store.folder import folder_of
+from streamer.store.writer import Writer
 
 log = logging.getLogger(__name__)
 
@@ -42,26 +46,33 @@ async def serve(config: Config, stop: asyncio.Event, *displays: Display) -> None
         raise InputError("no feed: pass --feed tcp://HOST:PORT, or set address under [feed]")
     outbox = Outbox(config.mqtt.max_queued_peaks)
     async with contextlib.AsyncExitStack() as stack:
+        writer = stack.enter_context(contextlib.closing(Writer(folder_of(config), config.store)))
+        notifier = Notifier(config.notify)
+        stack.push_async_callback(asyncio.to_thread, notifier.close)
         feed = stack.enter_context(contextlib.closing(Feed(config.feed.address, config.feed)))
-        worker = Worker(config, feed, outbox)
+        worker = Worker(config, feed, writer, outbox, notifier)
         broker = await stack.enter_async_context(_broker(config.mqtt))
         for display in displays:
             running = Running(broker, lambda: worker.overview)
             await stack.enter_async_context(_task(display(running)))
-        publisher = MqttPublisher(broker, config.mqtt.prefix, outbox, _last_will)
+        publisher = MqttPublisher(broker, config.mqtt, outbox, _last_will, worker.commands.append)
         publishing = await stack.enter_async_context(_task(publisher.run()))
         stopped = await stack.enter_async_context(_task(stop.wait()))
+        watchdog = await stack.enter_async_context(_task(keep_watchdog(worker.alive)))
         working = asyncio.create_task(asyncio.to_thread(worker.run))
         try:
             await asyncio.wait([stopped, working, publishing], return_when=asyncio.FIRST_COMPLETED)
         finally:
             log.info("Stopping: settling what is pending")
+            watchdog.cancel()
             worker.stopping.set()
             await asyncio.wait([working])
             publisher.finish()
             await asyncio.wait([publishing], timeout=_LAST_DELIVERY_S)
-            if outbox.waiting_events:
-                log.error("%d peaks could not be delivered to %s", outbox.waiting_events, broker)
+            await asyncio.to_thread(worker.note_deliveries)
+            if writer.waiting_events:
+                template = "%d peaks and alarms have not reached %s; the next start delivers them"
+                log.warning(template, writer.waiting_events, broker)
         working.result()
 
 

@@ -4,19 +4,23 @@ import logging
 import math
 import threading
 import time
+from collections import deque
 from concurrent import futures
 
 import streamer
 from streamer.config import Config
-from streamer.errors import InputError
-from streamer.inputs.feed import Arrival, Feed
-from streamer.inputs.wire import decode
+from streamer.inputs.feed import Feed
 from streamer.outputs.messages import ServiceStatus
+from streamer.outputs.notify import Notifier
 from streamer.outputs.outbox import Outbox
 from streamer.outputs.terminal import Overview
-from streamer.service.monitor import Moment, Monitor
+from streamer.service.intake import Intake
+from streamer.service.keeper import Inheritance, Keeper
+from streamer.service.monitor import Moment
 from streamer.service.reports import about_service
 from streamer.service.throttle import ThrottledLog
+from streamer.service.vitals import ServiceHealth
+from streamer.store.writer import Writer
 from streamer.stream.engine import warm_up
 
 log = logging.getLogger(__name__)
@@ -24,27 +28,42 @@ log = logging.getLogger(__name__)
 _USUAL_LOAD_S = 3.0
 _TURN_S = 0.1
 """Roughly the longest that one turn spends waiting for messages, or analysing them."""
+_LONGEST_UNREAD_S = 0.3
+_LONG_BLOCK_SAMPLES = 10_000
+_HEALTH_S = 0.5
+_STUCK_S = 30.0
+_MAX_COMMANDS = 1000
 
 
 class Worker:
-    """Owns feed and monitor. Other threads may only set `stopping` and read `overview`."""
+    """Owns feed, store and monitor.
 
-    def __init__(self, config: Config, feed: Feed, outbox: Outbox) -> None:
+    Other threads may only set `stopping`, append to `commands`, and use `overview` and `alive`.
+    """
+
+    def __init__(
+        self, config: Config, feed: Feed, writer: Writer, outbox: Outbox, notifier: Notifier
+    ) -> None:
         self.stopping = threading.Event()
-        self._config = config
-        self._feed = feed
-        self._outbox = outbox
-        self._monitor = Monitor(config)
+        self.commands: deque[bytes] = deque(maxlen=_MAX_COMMANDS)
+        self._config, self._feed, self._writer, self._notifier = config, feed, writer, notifier
+        self._keeper = Keeper(config, writer, outbox)
+        self._monitor = self._keeper.monitor
+        self._intake = Intake(config.feed, feed, self._keeper.recorder)
         self._log = ThrottledLog()
-        self._malformed = 0
         self._losses_logged: dict[str, int] = {}
-        self._tick_due_s = self._status_due_s = 0.0
+        self._tick_due_s = self._status_due_s = self._health_due_s = 0.0
+        self._read_s = time.monotonic()
         self.overview = Overview(self._status(online=True), ())
+
+    def alive(self) -> bool:
+        """Whether the feed has been attended to lately."""
+        return time.monotonic() - self._read_s < _STUCK_S
 
     def run(self) -> None:
         """Work until `stopping` is set, then through the backlog, and settle what is pending."""
         try:
-            self._load_fit()
+            self._start()
             while not self.stopping.is_set():
                 self._turn(wait_s=_TURN_S)
             deadline_s = time.monotonic() + self._config.feed.shutdown_s
@@ -52,75 +71,100 @@ class Worker:
                 pass
         finally:
             self._feed.close()
-            self._monitor.close(_now())
-            self._commit()
+            self._intake.drain(_LONGEST_UNREAD_S)
+            self._keeper.close(_now())
             self._report(online=False)
+            self._keeper.publish(last=True)
+            self._notify()
 
-    def _load_fit(self) -> None:
-        """Keep reading and reporting while the kernels load, or compile on the first start."""
+    def note_deliveries(self) -> None:
+        """After `run`: strike what the broker has taken since from the stored outbox."""
+        self._keeper.publish(last=True)
+
+    def _start(self) -> None:
+        """Keep reading, storing and reporting while the kernels load and the cells recover."""
         announce_at_s = time.monotonic() + _USUAL_LOAD_S
         with futures.ThreadPoolExecutor(1, "warm-up") as thread:
-            loading = thread.submit(warm_up)
-            while not loading.done():
-                self._feed.read(0)
+            compiling, recovering = thread.submit(warm_up), thread.submit(self._keeper.read_past)
+            while not recovering.done():
+                self._read(0)
                 self._report(online=True)
-                if time.monotonic() > announce_at_s:
+                self._keeper.publish()
+                if time.monotonic() > announce_at_s and not compiling.done():
                     announce_at_s = math.inf
                     log.info("Compiling the fit, once after each installation; the data is kept")
-                futures.wait([loading], _TURN_S)
-        loading.result()
+                futures.wait([recovering], _TURN_S)
+        compiling.result()
+        self._take_over(recovering.result())
+
+    def _take_over(self, left: Inheritance) -> None:
+        self._keeper.inherit(left, _now())
+        self._intake.channels.update(self._monitor.cells)
+        self._intake.put_back(left.unanalysed[key] for key in sorted(left.unanalysed, reverse=True))
 
     def _turn(self, wait_s: float) -> bool:
         """Read, analyse for a while, and publish. False if there was no message."""
         read_until_s = time.monotonic()
-        self._feed.read(wait_s)
-        busy = self._feed.waiting > 0
+        self._read(wait_s)
+        busy = self._intake.waiting > 0
         deadline_s = time.monotonic() + _TURN_S
-        while self._feed.waiting:
-            arrival = self._feed.pop()
-            self._analyse(arrival)
-            if self._feed.waiting and time.monotonic() > deadline_s:
-                read_until_s = min(read_until_s, arrival.monotonic_s)
+        while received := self._intake.pop():
+            if max(map(len, received.block.samples.values())) > _LONG_BLOCK_SAMPLES:
+                self._keeper.recorder.commit_samples()
+            self._keeper.analyse(received, self._keep_reading)
+            if time.monotonic() > deadline_s:
                 break
-        if not self._feed.waiting:
+        if busy and self._intake.waiting:
+            read_until_s = min(read_until_s, self._intake.analysed_until_s)
+        else:
             self._monitor.preview()
         now = _now()
-        if ticking := now.monotonic_s >= self._tick_due_s:
+        commanded = bool(self.commands)
+        for _ in range(len(self.commands)):
+            self._monitor.command(self.commands.popleft(), now)
+        if now.monotonic_s >= self._tick_due_s:
             self._tick_due_s = now.monotonic_s + _TURN_S / 2
+            self._note_health(now, read_until_s)
             self._monitor.tick(now, read_until_s)
-        self._commit()
-        if ticking:
             self._report(online=True)
+        # A command is stored before its reply goes out.
+        self._keeper.publish(commit=commanded)
+        self._notify()
         return busy
 
-    def _analyse(self, arrival: Arrival) -> None:
-        try:
-            blocks = decode(arrival.payload, arrival.topic, self._config.feed)
-        except InputError as error:
-            self._malformed += 1
-            self._log.warning("Skipped a malformed message: %s", error)
-            return
-        problem = None
-        for block in blocks:
-            problem = block.problem or problem
-            if not self._monitor.receive(block, Moment(arrival.unix_s, arrival.monotonic_s)):
-                problem = f"more than {self._config.feed.max_channels} channels (feed.max_channels)"
-        if problem:
-            self._malformed += 1
-            self._log.warning("Skipped part of a malformed message: %s", problem)
+    def _read(self, wait_s: float) -> None:
+        self._intake.read(wait_s)
+        self._read_s = time.monotonic()
 
-    def _commit(self) -> None:
-        """The one place where results leave the core. Cells and publications agree here."""
-        if publications := self._monitor.collect():
-            self._outbox.put(publications)
+    def _keep_reading(self) -> None:
+        """Even one slow message must not keep later ones from the disk."""
+        if time.monotonic() - self._read_s > _LONGEST_UNREAD_S:
+            self._read(0)
+            self._keeper.recorder.commit_samples()
+
+    def _note_health(self, now: Moment, read_until_s: float) -> None:
+        if now.monotonic_s >= self._health_due_s:
+            self._health_due_s = now.monotonic_s + _HEALTH_S
+            health = ServiceHealth(
+                backlog_s=now.monotonic_s - read_until_s if self._intake.waiting else 0.0,
+                free_disk_bytes=self._writer.free_bytes(),
+                store_error=self._keeper.recorder.error,
+                feed_connected=self._feed.connected,
+                dropped_messages=self._feed.dropped + self._intake.dropped,
+            )
+            self._monitor.note_health(health, now)
+
+    def _notify(self) -> None:
+        for notice in self._monitor.notices():
+            self._notifier.tell(notice.title, notice.body, notice.level)
 
     def _report(self, online: bool) -> None:
         status, now_s = self._status(online), time.monotonic()
         changed = status.feed_connected != self.overview.service.feed_connected
-        self.overview = Overview(status, self._monitor.views())
+        self.overview = Overview(status, self._monitor.views(), self._monitor.alarms())
         if changed or not online or now_s >= self._status_due_s:
             self._status_due_s = now_s + self._config.mqtt.refresh_s
-            self._outbox.put([about_service(status)])
+            self._keeper.publish(about_service(status))
             self._log_losses(status)
 
     def _status(self, online: bool) -> ServiceStatus:
@@ -133,10 +177,10 @@ class Worker:
             channels=len(self._monitor.cells),
             peaks=self._monitor.peaks,
             messages=feed.received,
-            malformed_messages=self._malformed + feed.refused,
-            waiting_messages=feed.waiting if online else 0,
-            dropped_messages=feed.dropped + (0 if online else feed.waiting),
-            dropped_peaks=self._outbox.dropped,
+            malformed_messages=self._intake.malformed + feed.refused,
+            waiting_messages=self._intake.waiting,
+            dropped_messages=feed.dropped + self._intake.dropped + (0 if online else feed.waiting),
+            dropped_peaks=self._keeper.courier.dropped,
             analysis_errors=self._monitor.analysis_errors,
         )
 
@@ -145,7 +189,7 @@ class Worker:
             "The feed was cut off %d times: a message was larger than feed.max_message_bytes, "
             "or the other end is not a ZeroMQ publisher": self._feed.refused,
             "The analysis is behind the feed; %d messages were dropped": status.dropped_messages,
-            "The outbox is full (mqtt.max_queued_peaks); %d peaks were lost": status.dropped_peaks,
+            "The outbox is full; %d peaks or alarms were not delivered": status.dropped_peaks,
         }
         for template, total in totals.items():
             if total and total != self._losses_logged.get(template):

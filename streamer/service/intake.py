@@ -1,0 +1,115 @@
+"""Decodes and journals messages as they come, ahead of their analysis."""
+
+import time
+from collections import deque
+from collections.abc import Iterable
+from typing import NamedTuple
+
+from streamer.config import FeedConfig
+from streamer.errors import InputError
+from streamer.inputs.feed import Arrival, Feed
+from streamer.inputs.wire import Block, decode
+from streamer.service.monitor import Moment
+from streamer.service.recorder import Recorder
+from streamer.service.throttle import ThrottledLog
+
+_LONGEST_DECODING_S = 0.1
+_BYTES_PER_ARRAY = 200
+
+
+class Received(NamedTuple):
+    """A message in the journal, waiting for analysis."""
+
+    number: int
+    block: Block
+    arrival: Moment
+
+    @property
+    def size_bytes(self) -> int:
+        """Roughly what it takes in the backlog."""
+        arrays = self.block.samples.values()
+        return _BYTES_PER_ARRAY * (len(arrays) + 2) + 8 * sum(map(len, arrays))
+
+
+class Intake:
+    """The backlog. All that is in it is in the journal too, so a kill does not lose it."""
+
+    def __init__(self, config: FeedConfig, feed: Feed, recorder: Recorder) -> None:
+        self.channels: set[str] = set()
+        """Those that count against the limit."""
+        self.malformed = 0
+        self.dropped = 0
+        """Messages that found the backlog full."""
+        self.analysed_until_s = time.monotonic()
+        """When the message last taken for analysis had come."""
+        self._config, self._feed, self._recorder = config, feed, recorder
+        self._backlog: deque[Received] = deque()
+        self._backlog_bytes = 0
+        self._log = ThrottledLog()
+
+    @property
+    def waiting(self) -> int:
+        """Messages that have come and are not yet analysed."""
+        return len(self._backlog) + self._feed.waiting
+
+    def read(self, wait_s: float) -> None:
+        """Take in what has arrived, waiting up to `wait_s` if there is nothing to do."""
+        self._feed.read(0 if self._backlog else wait_s)
+        self.drain(_LONGEST_DECODING_S)
+
+    def drain(self, longest_s: float) -> None:
+        """Take in what the feed has read."""
+        deadline_s = time.monotonic() + longest_s
+        while self._feed.waiting and time.monotonic() < deadline_s:
+            arrival = self._feed.pop()
+            if self._backlog_bytes >= self._config.max_backlog_bytes:
+                self.dropped += 1
+            else:
+                self._take(arrival)
+
+    def pop(self) -> Received | None:
+        """The oldest message, if one is ready."""
+        if not self._backlog:
+            return None
+        received = self._backlog.popleft()
+        self.analysed_until_s = received.arrival.monotonic_s
+        self._backlog_bytes -= received.size_bytes
+        return received
+
+    def put_back(self, newest_first: Iterable[Received]) -> None:
+        """Lead the backlog with what an earlier run left unanalysed."""
+        for received in newest_first:
+            self._backlog.appendleft(received)
+            self._backlog_bytes += received.size_bytes
+
+    def _take(self, arrival: Arrival) -> None:
+        try:
+            blocks = decode(arrival.payload, arrival.topic, self._config)
+        except InputError as error:
+            self.malformed += 1
+            self._log.warning("Skipped a malformed message: %s", error)
+            return
+        problem = None
+        for block in blocks:
+            if not self.channels.issuperset(block.samples):
+                block = self._admit(block)
+            problem = block.problem or problem
+            if block.samples:
+                number = self._recorder.journal(block, arrival.unix_s)
+                received = Received(number, block, Moment(arrival.unix_s, arrival.monotonic_s))
+                self._backlog.append(received)
+                self._backlog_bytes += received.size_bytes
+        if problem:
+            self.malformed += 1
+            self._log.warning("Skipped part of a malformed message: %s", problem)
+
+    def _admit(self, block: Block) -> Block:
+        limit = self._config.max_channels
+        new = [name for name in block.samples if name not in self.channels]
+        self.channels.update(new[: max(limit - len(self.channels), 0)])
+        kept = {name: own for name, own in block.samples.items() if name in self.channels}
+        if len(kept) == len(block.samples):
+            return block
+        return Block(
+            kept, block.index, block.time_s, f"more than {limit} channels (feed.max_channels)"
+        )

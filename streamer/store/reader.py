@@ -1,0 +1,163 @@
+"""Read-only access to a data folder, whether or not a monitor is writing to it."""
+
+import logging
+import math
+import sqlite3
+from collections.abc import Iterator
+from functools import cached_property
+from pathlib import Path
+from typing import Any, NamedTuple, Self
+
+from streamer.errors import InputError
+from streamer.fit.arrays import Floats
+from streamer.store import folder as folders
+from streamer.store.parts import DamagedPartsError, Parts
+from streamer.store.rows import LIVE, AlarmEntry, Entry, Span
+from streamer.store.writer import PEAK_FIELDS, read_journal
+from streamer.stream.clock import Clock
+from streamer.stream.peak import Peak
+from streamer.stream.records import EngineSettings
+from streamer.stream.timeline import Timeline
+
+log = logging.getLogger(__name__)
+
+
+class Trace(NamedTuple):
+    """Evenly spaced samples, NaN where the feed sent none."""
+
+    position: int
+    """Of the first one. Within one query, positions count samples and gaps and never step back."""
+    timestamp: float
+    values: Floats
+
+
+class Reader:
+    """Sees the store as it was when opened, so open one for each job and close it soon.
+
+    Ranges are in the feed's time, from `start` up to, not including, `stop`. Results stream.
+    """
+
+    def __init__(self, folder: Path) -> None:
+        self._path = folder / folders.FILE_NAME
+        self._db = folders.open_to_read(folder)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, kind: object, error: BaseException | None, trace: object) -> None:
+        self._db.close()
+        if isinstance(error, sqlite3.Error):
+            raise folders.refusal(self._path, error) from None
+
+    @cached_property
+    def channels(self) -> dict[str, int]:
+        """The id of each channel, in the order of their discovery."""
+        return dict(self._db.execute("SELECT name, id FROM channels ORDER BY id"))
+
+    def choose(self, names: list[str]) -> list[str]:
+        """The channels that a user named, or all of them."""
+        for name in names:
+            if name not in self.channels:
+                known = ", ".join(map(repr, list(self.channels)[:20]))
+                raise InputError(f"{self._path.parent} has no channel {name!r}; it has {known}")
+        return list(dict.fromkeys(names or self.channels))
+
+    def rate_hz(self, channel: str) -> float:
+        """The sample rate at which the channel was last analysed."""
+        query = "SELECT rate_hz FROM frontiers WHERE channel = ?"
+        row = self._db.execute(query, (self.channels[channel],)).fetchone()
+        return float(row[0]) if row else EngineSettings().rate_hz
+
+    def peaks(
+        self, channel: str, start: float = -math.inf, stop: float = math.inf
+    ) -> Iterator[Peak]:
+        """Settled peaks by time."""
+        query = (
+            f"SELECT {', '.join(PEAK_FIELDS)} FROM peaks "
+            "WHERE channel = ? AND timestamp >= ? AND timestamp < ? ORDER BY timestamp"
+        )
+        for row in self._db.execute(query, (self.channels[channel], start, stop)):
+            yield peak_from(channel, row)
+
+    def spans(
+        self, channel: str, start: float = -math.inf, stop: float = math.inf
+    ) -> Iterator[Span]:
+        """The live and dead spans that reach into the range, whole, by time."""
+        query = (
+            f"SELECT {', '.join(Span._fields)} FROM spans "
+            "WHERE channel = ? AND stop_timestamp > ? ORDER BY stop_timestamp"
+        )
+        for span in map(Span._make, self._db.execute(query, (self.channels[channel], start))):
+            if span.start_timestamp >= stop:
+                return
+            yield span
+
+    def dead_spans(
+        self, channel: str, start: float = -math.inf, stop: float = math.inf
+    ) -> Iterator[Span]:
+        """The spans in which no pulse could be counted."""
+        return (span for span in self.spans(channel, start, stop) if span.reason != LIVE)
+
+    def alarms(
+        self, channel: str | None = None, start: float = -math.inf, stop: float = math.inf
+    ) -> Iterator[AlarmEntry]:
+        """The alarm history of one channel or of everything, by time."""
+        query = (
+            "SELECT timestamp, channel, entry FROM alarms WHERE timestamp >= ? AND timestamp < ? "
+            f"AND {'? IS NULL' if channel is None else 'channel = ?'} ORDER BY timestamp, id"
+        )
+        return map(AlarmEntry._make, self._db.execute(query, (start, stop, channel)))
+
+    def samples(
+        self, channel: str, start: float = -math.inf, stop: float = math.inf
+    ) -> Iterator[Trace]:
+        """Raw samples placed as the monitor placed them, without repeats."""
+        query = (
+            "SELECT last_message FROM chunks WHERE channel = ? AND last_timestamp < ? "
+            "ORDER BY last_timestamp DESC LIMIT 1"
+        )
+        (first,) = self._db.execute(query, (self.channels[channel], start)).fetchone() or (0,)
+        rate_hz = self.rate_hz(channel)
+        timeline = Timeline(Clock(rate_hz))
+        for _, block, index, time_s, arrival_s in self.entries(channel, first):
+            _, repeated = timeline.place(block, index, time_s, arrival_s)
+            position = timeline.position - len(block) + repeated
+            timestamp = timeline.clock.timestamp(position)
+            timeline.clock.forget_before(position)
+            if timestamp >= stop:
+                return
+            low, high = (
+                math.ceil(min(max((edge - timestamp) * rate_hz - 1e-3, 0), len(block)))
+                for edge in (start, stop)
+            )
+            if len(values := block[repeated:][low:high]):
+                yield Trace(position + low, timestamp + low / rate_hz, values)
+
+    def entries(self, channel: str, first_message: int = 0) -> Iterator[Entry]:
+        """The channel's part of each message from that one on, as it came."""
+        for parts in self._parts(self.channels[channel], first_message):
+            yield from (one for one in parts.entries() if one.place.message >= first_message)
+
+    def _parts(self, channel: int, first_message: int) -> Iterator[Parts]:
+        query = (
+            "SELECT data FROM chunks WHERE channel = ? AND last_message >= ? ORDER BY last_message"
+        )
+        for (data,) in self._db.execute(query, (channel, first_message)):
+            try:
+                yield Parts.decode(data)
+            except DamagedPartsError as error:
+                log.warning("Passed over damaged samples in the store (%s)", error)
+        if channel in self._journal:
+            yield self._journal[channel]
+
+    @cached_property
+    def _journal(self) -> dict[int, Parts]:
+        return read_journal(self._db)
+
+
+def peak_from(channel: str, row: tuple[Any, ...]) -> Peak:
+    """A peak from the columns `PEAK_FIELDS`. SQLite keeps NaN as NULL."""
+    values = (math.nan if value is None else value for value in row)
+    fields: dict[str, Any] = dict(zip(PEAK_FIELDS, values, strict=True))
+    fields["pileup"] = bool(fields["pileup"])
+    return Peak(channel=channel, **fields)

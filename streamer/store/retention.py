@@ -1,0 +1,54 @@
+"""Keeps the store within its limits, in steps small enough not to hold up the analysis."""
+
+import sqlite3
+
+from streamer.config import StoreConfig
+from streamer.store.rows import Progress
+
+_DAY_S = 86400.0
+_MOST_ROWS = 5_000
+_MOST_CHUNKS = 1_000
+_ROWS_AT_ONCE = 100
+_MOST_PAGES_RETURNED = 1_000
+_RESULTS = ("peaks", "spans", "alarms")
+
+
+def prune(db: sqlite3.Connection, config: StoreConfig, progress: Progress) -> int:
+    """Delete the oldest of what is too old or too much. Returns the undelivered events among it."""
+    samples_from_s = progress.age_s - config.keep_samples_days * _DAY_S
+    results_from_s = progress.age_s - config.keep_results_days * _DAY_S
+    _delete(db, "chunks", _MOST_CHUNKS, samples_from_s)
+    _delete(db, "marks", _MOST_ROWS, samples_from_s)
+    for table in _RESULTS:
+        _delete(db, table, _MOST_ROWS, results_from_s)
+    lost = _delete(db, "outbox", _MOST_ROWS, results_from_s)
+
+    limit_bytes = config.max_gigabytes * 1e9
+    for _ in range(_MOST_CHUNKS):
+        if _bytes(db, "page_count") - _bytes(db, "freelist_count") <= limit_bytes:
+            break
+        if _delete(db, "chunks", 1, progress.age_s):
+            continue
+        if sum(_delete(db, table, _ROWS_AT_ONCE, progress.age_s) for table in (*_RESULTS, "marks")):
+            continue
+        if not (events := _delete(db, "outbox", _ROWS_AT_ONCE, progress.age_s)):
+            break
+        lost += events
+    # Free pages are soon used again, so only those past the limit go back to the disk.
+    for _ in range(_MOST_PAGES_RETURNED):
+        if _bytes(db, "page_count") <= limit_bytes or not _bytes(db, "freelist_count"):
+            break
+        db.execute("PRAGMA incremental_vacuum(1)").fetchall()
+    return lost
+
+
+def _delete(db: sqlite3.Connection, table: str, most: int, before_s: float) -> int:
+    """Rows are written in order of age, so only the first few need looking at."""
+    oldest = f"SELECT rowid AS row, age_s FROM {table} ORDER BY rowid LIMIT ?"
+    query = f"DELETE FROM {table} WHERE rowid IN (SELECT row FROM ({oldest}) WHERE age_s < ?)"
+    return db.execute(query, (most, before_s)).rowcount
+
+
+def _bytes(db: sqlite3.Connection, pages: str) -> int:
+    size = db.execute("PRAGMA page_size").fetchone()[0]
+    return int(size * db.execute(f"PRAGMA {pages}").fetchone()[0])

@@ -1,0 +1,65 @@
+"""The tables, as the steps that lead from an empty file to each version.
+
+A released step is never edited. A change of format is one more step, which runs in a transaction.
+`age_s` is the store's own clock, which runs only with the monitor and never steps.
+"""
+
+APPLICATION_ID = int.from_bytes(b"BOLO")
+
+MIGRATIONS = [
+    """
+    CREATE TABLE progress (
+        received INTEGER NOT NULL, message INTEGER NOT NULL, mark INTEGER NOT NULL,
+        last_event INTEGER NOT NULL, age_s REAL NOT NULL
+    );
+    INSERT INTO progress VALUES (0, 0, 0, 0, 0);
+    CREATE TABLE channels (id INTEGER PRIMARY KEY, name TEXT NOT NULL UNIQUE);
+    CREATE TABLE journal (id INTEGER PRIMARY KEY, data BLOB NOT NULL);
+    CREATE TABLE chunks (
+        id INTEGER PRIMARY KEY, channel INTEGER NOT NULL, last_message INTEGER NOT NULL,
+        last_timestamp REAL NOT NULL, samples INTEGER NOT NULL, age_s REAL NOT NULL,
+        data BLOB NOT NULL
+    );
+    CREATE INDEX chunks_by_message ON chunks (channel, last_message);
+    CREATE INDEX chunks_by_time ON chunks (channel, last_timestamp);
+    CREATE TABLE marks (
+        id INTEGER PRIMARY KEY, channel INTEGER NOT NULL, message INTEGER NOT NULL,
+        mark INTEGER NOT NULL, kind TEXT NOT NULL, samples INTEGER NOT NULL, age_s REAL NOT NULL
+    );
+    CREATE INDEX marks_by_message ON marks (channel, message, mark);
+    CREATE TABLE frontiers (
+        channel INTEGER PRIMARY KEY, message INTEGER NOT NULL, mark INTEGER NOT NULL,
+        pending_samples INTEGER NOT NULL, elapsed_s REAL NOT NULL, timestamp REAL NOT NULL,
+        rate_hz REAL NOT NULL, rate_source TEXT NOT NULL
+    );
+    CREATE TABLE snapshots (
+        channel INTEGER PRIMARY KEY, message INTEGER NOT NULL, mark INTEGER NOT NULL,
+        settings TEXT NOT NULL, rate_source TEXT NOT NULL, settled_s REAL NOT NULL, data BLOB
+    );
+    CREATE TABLE peaks (
+        number INTEGER PRIMARY KEY, channel INTEGER NOT NULL, elapsed_s REAL NOT NULL,
+        gain REAL NOT NULL, id TEXT NOT NULL, timestamp REAL NOT NULL, sample REAL NOT NULL,
+        energy REAL, energy_error REAL, unit TEXT NOT NULL, snr REAL, significance REAL,
+        pileup INTEGER NOT NULL, flags TEXT NOT NULL, age_s REAL NOT NULL
+    );
+    CREATE INDEX peaks_by_time ON peaks (channel, timestamp);
+    CREATE INDEX peaks_by_elapsed ON peaks (channel, elapsed_s);
+    CREATE TABLE spans (
+        id INTEGER PRIMARY KEY, channel INTEGER NOT NULL, start_s REAL NOT NULL,
+        stop_s REAL NOT NULL, start_timestamp REAL NOT NULL, stop_timestamp REAL NOT NULL,
+        reason TEXT NOT NULL, age_s REAL NOT NULL, UNIQUE (channel, start_s)
+    );
+    CREATE INDEX spans_by_time ON spans (channel, stop_timestamp);
+    CREATE TABLE alarms (
+        id INTEGER PRIMARY KEY, timestamp REAL NOT NULL, channel TEXT, entry TEXT NOT NULL,
+        age_s REAL NOT NULL
+    );
+    CREATE INDEX alarms_by_time ON alarms (timestamp);
+    CREATE INDEX alarms_by_channel ON alarms (channel, timestamp);
+    CREATE TABLE state (key TEXT PRIMARY KEY, value TEXT NOT NULL);
+    CREATE TABLE outbox (
+        id INTEGER PRIMARY KEY, topic TEXT NOT NULL, payload TEXT NOT NULL,
+        retained INTEGER NOT NULL, age_s REAL NOT NULL
+    );
+    """,
+]

@@ -1,0 +1,175 @@
+"""The one writer of a data folder."""
+
+import logging
+import shutil
+import sqlite3
+from collections.abc import Iterator
+from contextlib import ExitStack, closing, contextmanager
+from pathlib import Path
+
+from streamer.config import StoreConfig
+from streamer.store import folder as folders
+from streamer.store.parts import DamagedPartsError, Parts
+from streamer.store.retention import prune
+from streamer.store.rows import Changes, Event, Place, Progress
+
+log = logging.getLogger(__name__)
+
+PEAK_FIELDS = (
+    "id",
+    "timestamp",
+    "sample",
+    "energy",
+    "energy_error",
+    "unit",
+    "snr",
+    "significance",
+    "pileup",
+    "flags",
+)
+
+
+class StoreError(Exception):
+    """The store cannot be used just now. Nothing was changed."""
+
+
+class Writer:
+    """Holds the folder's lock. Each call is one transaction, or raises `StoreError`."""
+
+    def __init__(self, folder: Path, config: StoreConfig) -> None:
+        self.folder = folder
+        self._config = config
+        with ExitStack() as stack:
+            stack.enter_context(closing(folders.lock(folder)))
+            self._db = stack.enter_context(closing(folders.open_to_write(folder)))
+            try:
+                received, message, mark, *rest = self._db.execute(
+                    "SELECT * FROM progress"
+                ).fetchone()
+                self.progress = Progress(received, Place(message, mark), *rest)
+                """Written with each commit."""
+                self.channels: dict[str, int] = dict(
+                    self._db.execute("SELECT name, id FROM channels")
+                )
+                self.waiting_events: int = self._db.execute(
+                    "SELECT count(*) FROM outbox"
+                ).fetchone()[0]
+            except (sqlite3.Error, TypeError) as error:
+                raise folders.refusal(folder / folders.FILE_NAME, error) from None
+            self._resources = stack.pop_all()
+
+    def close(self) -> None:
+        """Release the folder."""
+        self._resources.close()
+
+    def free_bytes(self) -> int | None:
+        """What is left on the folder's disk, if that can be told."""
+        try:
+            return shutil.disk_usage(self.folder).free
+        except OSError:
+            return None
+
+    def commit(self, changes: Changes, analysed: Place) -> None:
+        """Write all of the changes, and `progress` with the place that they reach."""
+        now = self.progress
+        with self._transaction() as db:
+            db.execute(
+                "UPDATE progress "
+                "SET received = ?, message = ?, mark = ?, last_event = ?, age_s = ?",
+                (now.received, *analysed, now.last_event, now.age_s),
+            )
+            for statement, rows in _statements(changes, now.age_s).items():
+                if rows:
+                    db.executemany(f"{statement} VALUES ({', '.join('?' * len(rows[0]))})", rows)
+            db.executemany(
+                "INSERT INTO spans VALUES (NULL, ?, ?, ?, ?, ?, ?, ?) "
+                "ON CONFLICT (channel, start_s) "
+                "DO UPDATE SET stop_s = excluded.stop_s, stop_timestamp = excluded.stop_timestamp, "
+                "age_s = excluded.age_s",
+                [(channel, *span, now.age_s) for (channel, _), span in changes.spans.items()],
+            )
+            gone = db.execute("DELETE FROM outbox WHERE id <= ?", (changes.delivered,)).rowcount
+        self.waiting_events += len(changes.events) - gone
+
+    def events(self, after: int, limit: int) -> list[Event]:
+        """The oldest of the outbox."""
+        query = "SELECT id, topic, payload, retained FROM outbox WHERE id > ? ORDER BY id LIMIT ?"
+        try:
+            return [Event(*row) for row in self._db.execute(query, (after, limit))]
+        except sqlite3.Error as error:
+            raise StoreError(str(error)) from None
+
+    def pack(self) -> None:
+        """Turn the journal into one chunk for each channel."""
+        with self._transaction() as db:
+            rows = [
+                (
+                    channel,
+                    own.last_message,
+                    own.last_timestamp,
+                    len(own.values),
+                    self.progress.age_s,
+                    own.encode(),
+                )
+                for channel, own in read_journal(db).items()
+            ]
+            db.execute("DELETE FROM journal")
+            db.executemany("INSERT INTO chunks VALUES (NULL, ?, ?, ?, ?, ?, ?)", rows)
+
+    def prune(self) -> int:
+        """Delete some of what is past the limits. Returns how many undelivered events went."""
+        with self._transaction() as db:
+            lost = prune(db, self._config, self.progress)
+        self.waiting_events -= lost
+        return lost
+
+    def make_room(self) -> None:
+        """After a failure: give the space of the write-ahead log back, if the disk allows."""
+        try:
+            self._db.execute("PRAGMA wal_checkpoint(PASSIVE)")
+        except sqlite3.Error as error:
+            log.debug("No checkpoint: %s", error)
+
+    @contextmanager
+    def _transaction(self) -> Iterator[sqlite3.Connection]:
+        try:
+            with self._db:
+                self._db.execute("BEGIN IMMEDIATE")
+                yield self._db
+        except sqlite3.Error as error:
+            raise StoreError(str(error)) from None
+
+
+def read_journal(db: sqlite3.Connection) -> dict[int, Parts]:
+    """The samples that are not yet in chunks, by channel id. Damaged ones leave a gap."""
+    pieces = []
+    for (data,) in db.execute("SELECT data FROM journal ORDER BY id"):
+        try:
+            pieces.append(Parts.decode(data))
+        except DamagedPartsError as error:
+            log.warning("Passed over damaged samples in the store (%s)", error)
+    return Parts.join(pieces).by_channel()
+
+
+def _statements(changes: Changes, age_s: float) -> dict[str, list[tuple[object, ...]]]:
+    return {
+        "INSERT INTO channels": list(changes.channels.items()),
+        "INSERT INTO journal": [(None, data) for data in changes.journal],
+        "INSERT INTO marks": [
+            (None, channel, *mark.place, mark.kind, mark.samples, age_s)
+            for channel, mark in changes.marks
+        ],
+        "REPLACE INTO frontiers": [
+            (channel, *place, *rest) for channel, (place, *rest) in changes.frontiers.items()
+        ],
+        "REPLACE INTO snapshots": [
+            (channel, *place, *rest) for channel, (place, *rest) in changes.snapshots.items()
+        ],
+        "INSERT INTO peaks": [
+            (None, channel, elapsed_s, gain, *(getattr(peak, name) for name in PEAK_FIELDS), age_s)
+            for channel, (elapsed_s, gain, peak) in changes.peaks
+        ],
+        "INSERT INTO alarms": [(None, *entry, age_s) for entry in changes.alarms],
+        "REPLACE INTO state": list(changes.state.items()),
+        "INSERT INTO outbox": [(*event, age_s) for event in changes.events],
+    }
