@@ -42,3 +42,23 @@ def test_past_the_limit_the_oldest_events_are_dropped_and_counted():
     outbox.put(event(number) for number in range(5))
     assert outbox.dropped == 2
     assert drain(outbox) == [event(2), event(3), event(4)]
+
+
+def test_alarms_all_arrive_in_order_and_a_new_connection_ends_on_the_newest():
+    outbox = Outbox(max_events=10)
+    raised, cleared = (Publication("A/alarm/stale", text, Delivery.ALARM) for text in "10")
+    outbox.put([raised])
+    drain(outbox)
+    outbox.rewind()
+    outbox.put([event(1), cleared])
+    assert drain(outbox) == [event(1), cleared]
+    outbox.rewind()
+    assert drain(outbox) == [state("0", "A/alarm/stale")]
+
+
+def test_states_wait_for_events_that_are_still_on_disk():
+    outbox = Outbox(max_events=10)
+    outbox.put([event(1), state("counts 2")], more=True)
+    assert drain(outbox) == [event(1)]
+    outbox.put([event(2)], more=False)
+    assert drain(outbox) == [event(2), state("counts 2")]
