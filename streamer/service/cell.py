@@ -87,7 +87,7 @@ class Cell:
 
     @property
     def counts(self) -> Counts:
-        """Since the monitor started. Samples that are held back count as they came."""
+        """Since the channel was found. Samples that are held back count as they came."""
         before, channel = self.earlier, self.channel
         return Counts(
             before.samples + channel.samples + sum(len(held.samples) for held in self._held),

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, field
+from itertools import pairwise
 from statistics import median, pstdev
 
 from streamer.stream.records import EngineStatus
@@ -14,6 +15,8 @@ _FEWEST_READINGS = 5
 _ALARM_OVER_WARNING = 3.0
 _JUMP_READINGS = 8
 _JUMP_OVER_USUAL = 5.0
+_GLITCH_S = 120.0
+_GLITCH_LINGERS_S = 1800.0
 
 
 @dataclass(frozen=True)
@@ -57,6 +60,7 @@ class Health:
     baselines: list[float] = field(default_factory=list)
     jumped: float = 0.0
     """The sum of the baseline's sudden jumps."""
+    noises: list[float] = field(default_factory=list)
     chi2s: list[float] = field(default_factory=list)
     live_fraction: float = 1.0
     elapsed_s: float = 0.0
@@ -119,10 +123,22 @@ class Health:
         return self._graded("poor_fit", (typical - 1) / (limits.chi2 - 1), message)
 
     def _noise(self, noise: float, limits: HealthLimits) -> Finding:
+        kept = max(math.ceil(_GLITCH_LINGERS_S / self.elapsed_s), 2)
+        # Rounded, since they are saved at every hop.
+        self.noises = [*self.noises, float(f"{noise:.4g}")][-kept:]
         if (usual := self.noise.value) is None:
             return Finding("noise_high", OK, "")
         message = f"The noise is {noise:.3g}, {noise / usual:.2f} times the usual {usual:.3g}"
-        return self._graded("noise_high", (noise / usual - 1) / (limits.noise_factor - 1), message)
+        excess = (noise / usual - 1) / (limits.noise_factor - 1)
+        if excess >= 1 and not self._gate("noise_high").level:
+            excess = (self._without_glitch(noise) / usual - 1) / (limits.noise_factor - 1)
+        return self._graded("noise_high", excess, message)
+
+    def _without_glitch(self, noise: float) -> float:
+        """The noise is that of a whole window. A glitch lifts it at once, real noise bit by bit."""
+        rises = sorted(max(new * new - old * old, 0.0) for old, new in pairwise(self.noises))
+        glitch = sum(rises[-math.ceil(_GLITCH_S / self.elapsed_s) :])
+        return math.sqrt(max(noise * noise - glitch, 0.0))
 
     def _baseline(self, status: EngineStatus, limits: HealthLimits) -> Finding:
         level, noise = status.baseline, self.noise.value or status.noise_rms
@@ -147,7 +163,7 @@ class Health:
     def _follow_jumps(self, level: float, noise: float) -> None:
         """A flux slip is one move far larger than those around it. Warming is many alike."""
         levels = self.baselines = [*(self.baselines or [level] * _JUMP_READINGS)[1:], level]
-        moves = [levels[at + 1] - levels[at] for at in range(len(levels) - 1)]
+        moves = [new - old for old, new in pairwise(levels)]
         middle = moves[len(moves) // 2]
         if abs(middle) > _JUMP_OVER_USUAL * max(noise, median(map(abs, moves))):
             self.jumped += middle

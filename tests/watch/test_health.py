@@ -16,8 +16,13 @@ def levels(readings):
 
 
 def test_noise_that_wavers_about_its_limit_is_raised_once():
-    wavering = ([{"noise_rms": 1.55}] * 20 + [{"noise_rms": 1.45}] * 20) * 5
-    assert levels(wavering + [{}] * 20) == [("noise_high", 1), ("noise_high", 0)]
+    wavering = ([{"noise_rms": 1.55}] * 20 + [{"noise_rms": 1.45}] * 20) * 6
+    readings = [{"noise_rms": 1.55}] * 60 + wavering + [{}] * 20
+    assert levels(readings) == [("noise_high", 1), ("noise_high", 0)]
+
+
+def test_a_glitch_that_passes_through_the_window_is_not_noise():
+    assert levels([{"noise_rms": 50.0}] * 40 + [{}] * 20) == []
 
 
 @pytest.mark.parametrize(("readings", "expected"), [(5, []), (30, [("poor_fit", 2)])])

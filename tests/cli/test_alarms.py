@@ -1,0 +1,62 @@
+import asyncio
+import json
+import os
+import sys
+from pathlib import Path
+from subprocess import PIPE
+
+import pytest
+
+from streamer.cli.alarms import alarms
+from streamer.errors import InputError
+from streamer.store.folder import FILE_NAME
+from tests.support.brokers import subscribe, until
+from tests.support.live import monitoring
+
+
+def default_data_dir():
+    (store,) = Path(os.environ["XDG_STATE_HOME"]).rglob(FILE_NAME)
+    return store.parent
+
+
+async def streamer_alarms(*arguments):
+    command = (sys.executable, "-m", "streamer", "alarms", *map(str, arguments))
+    process = await asyncio.create_subprocess_exec(*command, stdout=PIPE, stderr=PIPE)
+    out, error = await process.communicate()
+    return process.returncode, (out + error).decode()
+
+
+async def test_a_stale_alarm_is_listed_acknowledged_and_kept_across_a_restart(daq, broker):
+    def on_broker(*arguments):
+        return streamer_alarms(*arguments, "--mqtt", broker.address)
+
+    async with subscribe(broker.address) as heard:
+        async with monitoring(daq, broker, stale_s=0.3):
+            await daq.subscribed()
+            daq.send({"A": [1.0]})
+            await heard.first("streamer/A/alarm/stale", active=True)
+            listed, refused = await asyncio.gather(on_broker(), on_broker("ack", "Z", "stale"))
+            assert "A stale: active, alarm raised at" in listed[1]
+            assert refused == (2, "error: there is no channel 'Z'\n")
+            assert (await on_broker("ack", "A", "stale"))[0] == 0
+        async with monitoring(daq, broker, stale_s=0.3):
+            await until(lambda: len(heard.on("streamer/A/alarm/rate_low")) > 1)
+            _, listed = await on_broker("--json")
+    states = {alarm["name"]: alarm["state"] for alarm in map(json.loads, listed.splitlines())}
+    assert states == {"stale": "acknowledged", "feed_stale": "active"}
+    _, history = await streamer_alarms("history", "A", "--data-dir", default_data_dir(), "--json")
+    actions = [json.loads(line)["action"] for line in history.splitlines()]
+    assert actions == ["raised", "acknowledged"]
+
+
+@pytest.mark.parametrize(
+    ("arguments", "cause"),
+    [
+        ({"action": "ack", "channel": "A"}, "say which alarm"),
+        ({"action": "shelve", "channel": "A", "name": "stale"}, "--for"),
+        ({"action": "shelve", "channel": "A", "name": "stale", "duration": "soon"}, "such as"),
+    ],
+)
+def test_an_incomplete_request_is_refused_with_an_example(arguments, cause):
+    with pytest.raises(InputError, match=cause):
+        alarms(**arguments)
