@@ -32,6 +32,7 @@ def main():
                 storing_s, longest_s = storing_s + took_s, max(longest_s, took_s)
                 station.keeper.analyse(station.backlog.pop())
             station.commit()
+            station.writer.pack()
             query = "SELECT 1.0 * sum(length(data)) / sum(samples) FROM chunks"
             (sample_bytes,) = station.writer._db.execute(query).fetchone()
             query = "SELECT avg(length(data)) FROM snapshots"

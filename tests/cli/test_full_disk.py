@@ -1,0 +1,28 @@
+import sys
+
+import psutil
+import pytest
+
+from tests.support.brokers import subscribe
+from tests.support.live import pulses, streamer_program
+from tests.support.signals import SHAPE_FLAGS
+from tests.support.stores import stored_peaks
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux can limit another process's files")
+async def test_a_disk_that_refuses_writes_raises_an_alarm_and_loses_nothing(daq, broker, tmp_path):
+    run = ["run", "--feed", daq.address, "--mqtt", broker.address, "--data-dir", tmp_path]
+    async with subscribe(broker.address) as heard, streamer_program(*run, *SHAPE_FLAGS) as monitor:
+        await daq.subscribed()
+        daq.send({"A": pulses(300, [100]).tolist()})
+        await heard.first("streamer/A/peak")
+        process = psutil.Process(monitor.process.pid)
+        usual = process.rlimit(psutil.RLIMIT_FSIZE)
+        process.rlimit(psutil.RLIMIT_FSIZE, (0, usual[1]))
+        daq.send({"B": pulses(300, [100]).tolist()})
+        await heard.first("streamer/B/peak")
+        await heard.first("streamer/@monitor/alarm/store_error", active=True)
+        assert len(stored_peaks(tmp_path)) == 1
+        process.rlimit(psutil.RLIMIT_FSIZE, usual)
+        await monitor.says("Storing again")
+    assert len(stored_peaks(tmp_path)) == 2
