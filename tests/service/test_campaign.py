@@ -1,0 +1,18 @@
+import pytest
+
+from tests.support.campaign import check, run_campaign
+
+
+def test_a_short_fault_campaign_loses_nothing(tmp_path):
+    totals = check(run_campaign(tmp_path, seed=1, kills=3, broker_restarts=1, daq_restarts=1))
+    assert totals["muons_checked"] >= 3
+    assert totals["dead_s"] > 0
+
+
+def test_a_short_soak_analyses_everything_in_flat_memory(tmp_path):
+    _, resident_mb, statuses = zip(*soak(tmp_path, days=1.5, readings=3), strict=True)
+    last = statuses[-1]
+    assert last["peaks"] == pytest.approx(1.5 * 86400 * 0.054, rel=0.1)
+    assert last["dropped_messages"] == last["dropped_peaks"] == last["analysis_errors"] == 0
+    # Loose: it catches a leak of the samples themselves, and the benchmark anything smaller.
+    assert resident_mb[-1] < 1.15 * resident_mb[0]
