@@ -1,6 +1,6 @@
 import pytest
 
-from streamer.stream.engine import warm_up
+from streamer.service.kernels import load_kernels
 from tests.support.brokers import broker
 from tests.support.feeds import daq
 
@@ -16,4 +16,4 @@ def _own_state_folder(tmp_path_factory, monkeypatch):
 def pytest_configure(config):
     """Compile the kernels once, before the workers start and any test waits for a result."""
     if not hasattr(config, "workerinput"):
-        warm_up()
+        load_kernels()

@@ -16,12 +16,12 @@ from streamer.outputs.outbox import Outbox
 from streamer.outputs.terminal import Overview
 from streamer.service.intake import Intake
 from streamer.service.keeper import Inheritance, Keeper
+from streamer.service.kernels import load_kernels
 from streamer.service.monitor import Moment
 from streamer.service.reports import about_service
 from streamer.service.throttle import ThrottledLog
 from streamer.service.vitals import ServiceHealth
 from streamer.store.writer import Writer
-from streamer.stream.engine import warm_up
 
 log = logging.getLogger(__name__)
 
@@ -85,7 +85,10 @@ class Worker:
         """Keep reading, storing and reporting while the kernels load and the cells recover."""
         announce_at_s = time.monotonic() + _USUAL_LOAD_S
         with futures.ThreadPoolExecutor(1, "warm-up") as thread:
-            compiling, recovering = thread.submit(warm_up), thread.submit(self._keeper.read_past)
+            compiling, recovering = (
+                thread.submit(load_kernels),
+                thread.submit(self._keeper.read_past),
+            )
             while not recovering.done():
                 self._read(0)
                 self._report(online=True)

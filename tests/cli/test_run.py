@@ -32,10 +32,11 @@ async def test_the_embedded_broker_does_not_outlive_the_monitor(daq, tmp_path, m
         await monitor.says("Publishing to")
         await daq.subscribed()
         daq.send({"A": pulses(10, [5]).tolist()})
-        (server,) = psutil.Process(monitor.process.pid).children()
+        children = psutil.Process(monitor.process.pid).children(recursive=True)
+        assert "nats-server" in [child.name() for child in children]
         monitor.process.send_signal(signal.Signals[stop])
         assert await monitor.exit_status() == (0 if stop == "SIGINT" else -signal.SIGKILL)
-        await until(lambda: has_ended(server))
+        await until(lambda: all(map(has_ended, children)))
 
 
 def has_ended(process):

@@ -1,6 +1,7 @@
 import pytest
 
 from tests.support.campaign import check, run_campaign
+from tests.support.soak import soak
 
 
 def test_a_short_fault_campaign_loses_nothing(tmp_path):

@@ -9,7 +9,7 @@ from streamer.errors import InputError
 )
 def test_a_broker_url_gives_host_and_port(url, host, port):
     broker = load_config(overrides={"mqtt": {"broker": url}}).mqtt.broker
-    assert BrokerAddress.parse(broker) == (host, port)
+    assert BrokerAddress.parse(broker) == (host, port, False)
 
 
 @pytest.mark.parametrize(
@@ -23,7 +23,7 @@ def test_a_broker_url_gives_host_and_port(url, host, port):
         ("mqtt", "broker", "mqtt://a..b", "--mqtt"),
         ("mqtt", "prefix", "lab/#", "--prefix"),
         ("mqtt", "prefix", "my lab", "--prefix"),
-        ("spectra", "range", [5, 1], "lowest energy first"),
+        ("spectra", "range", [5, 1], "with the lowest first"),
     ],
 )
 def test_a_bad_setting_is_refused_with_the_fix(section, key, value, message):

@@ -1,5 +1,6 @@
 """Arrays, in memory or on disk, as one table."""
 
+import struct
 from collections.abc import Callable, Generator, Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
@@ -16,6 +17,18 @@ _USABLE_KINDS = "iufMm"
 _TIME_KINDS = "Mm"
 _RATE_KEYS = {"rate", "ratehz", "fs", "samplerate", "sampleratehz", "samplingrate"}
 _STEP_KEYS = {"dt", "wfincrement"}
+
+# The libraries have no exception of their own for a damaged file.
+DAMAGE = (
+    OSError,
+    OverflowError,
+    ValueError,
+    KeyError,
+    TypeError,
+    RuntimeError,
+    EOFError,
+    struct.error,
+)
 
 
 @dataclass(frozen=True)
@@ -72,7 +85,7 @@ class ColumnTable(Table):
             try:
                 parts = [_as_numbers(one.take(slice(start, start + step))) for one in chosen]
                 values = np.stack(parts, axis=1, dtype=np.float64)
-            except (OSError, ValueError, RuntimeError) as error:
+            except DAMAGE as error:
                 raise InputError(f"it is damaged from row {start} on ({error})") from None
             yield Rows(values, min((start + step) / length, 1.0))
 

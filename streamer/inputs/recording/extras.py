@@ -1,6 +1,5 @@
 """HDF5 and TDMS files, whose libraries are optional."""
 
-import struct
 import weakref
 from collections import Counter
 from collections.abc import Sequence
@@ -11,11 +10,14 @@ from typing import Any
 import numpy as np
 
 from streamer.errors import InputError
-from streamer.inputs.recording.array_table import Column, ColumnTable, columns_of, stated_rate_hz
+from streamer.inputs.recording.array_table import (
+    DAMAGE,
+    Column,
+    ColumnTable,
+    columns_of,
+    stated_rate_hz,
+)
 from streamer.inputs.recording.source import Source
-
-# The libraries have no exception of their own for a damaged file.
-_DAMAGE = (OSError, ValueError, KeyError, TypeError, RuntimeError, EOFError, struct.error)
 
 
 def open_hdf5(source: Source, wanted: Sequence[str]) -> ColumnTable:
@@ -40,7 +42,7 @@ def open_hdf5(source: Source, wanted: Sequence[str]) -> ColumnTable:
         beside = stated_rate_hz(file)
     except InputError:
         raise
-    except _DAMAGE as error:
+    except DAMAGE as error:
         raise InputError(f"not a whole HDF5 file ({error})") from None
     # A data set of times seldom repeats the rate that its neighbours state.
     rates = {(one.group, one.length): one.rate_hz for one in columns if one.rate_hz}
@@ -61,7 +63,7 @@ def open_tdms(source: Source, wanted: Sequence[str]) -> ColumnTable:
         channels = [one for group in file.groups() for one in group.channels() if len(one)]
         uses = Counter(one.name for one in channels)
         columns = [_tdms_column(one, uses[one.name] > 1) for one in channels]
-    except _DAMAGE as error:
+    except DAMAGE as error:
         raise InputError(f"not a whole TDMS file ({error})") from None
     table = ColumnTable(columns, wanted)
     weakref.finalize(table, file.close)
