@@ -2,6 +2,7 @@
 
 from streamer.config.analysis import AnalysisConfig
 from streamer.config.feed import ByteOrder, FeedConfig, LengthPrefix, SampleType, WireFormat
+from streamer.config.http import HttpConfig
 from streamer.config.loading import Config, load_config
 from streamer.config.mqtt import USUAL_MQTT_PORT, BrokerAddress, MqttConfig
 from streamer.config.spectra import SpectraConfig
@@ -14,6 +15,7 @@ __all__ = [
     "ByteOrder",
     "Config",
     "FeedConfig",
+    "HttpConfig",
     "LengthPrefix",
     "MqttConfig",
     "SampleType",

@@ -17,6 +17,7 @@ from pydantic_core import ErrorDetails
 from streamer.config.alarms import AlarmsConfig, CoincidenceConfig
 from streamer.config.analysis import AnalysisConfig
 from streamer.config.feed import FeedConfig
+from streamer.config.http import HttpConfig
 from streamer.config.mqtt import MqttConfig
 from streamer.config.notify import NotifyConfig
 from streamer.config.section import Section
@@ -27,6 +28,7 @@ from streamer.errors import InputError
 _FLAG_NAMES = {
     ("feed", "address"): "feed",
     ("mqtt", "broker"): "mqtt",
+    ("http", "address"): "http",
     ("store", "directory"): "data-dir",
 }
 
@@ -38,6 +40,7 @@ class Config(Section):
     channels: dict[str, AnalysisConfig] = Field(default_factory=dict)
     feed: FeedConfig = FeedConfig()
     mqtt: MqttConfig = MqttConfig()
+    http: HttpConfig = HttpConfig()
     spectra: SpectraConfig = SpectraConfig()
     alarms: AlarmsConfig = AlarmsConfig()
     coincidence: CoincidenceConfig = CoincidenceConfig()

@@ -35,6 +35,7 @@ class Running:
 
     broker: BrokerAddress
     overview: Callable[[], Overview]
+    page_url: str | None = None
 
 
 Display = Callable[[Running], Coroutine[None, None, None]]
