@@ -45,6 +45,13 @@ def run(
     prefix: Annotated[
         str | None, typer.Option(metavar="TOPIC", help="Start of every topic. Default: streamer.")
     ] = None,
+    http: Annotated[
+        str | None,
+        typer.Option(
+            metavar="HOST:PORT|off",
+            help="Where the page is served. Default: 127.0.0.1:8765, or a free port.",
+        ),
+    ] = None,
     data_dir: Annotated[
         Path | None,
         typer.Option(
@@ -52,7 +59,7 @@ def run(
         ),
     ] = None,
 ) -> None:
-    """Monitor a live feed, and publish peaks, spectra and status on MQTT."""
+    """Monitor a live feed, with a web page, and publish peaks, spectra and status on MQTT."""
     from streamer.config import load_config
 
     flags = {
@@ -66,6 +73,7 @@ def run(
             "length_prefix": length_prefix,
         },
         "mqtt": {"broker": mqtt, "prefix": prefix},
+        "http": {"address": http},
         "store": {"directory": data_dir},
     }
     settings = load_config(config, flags)

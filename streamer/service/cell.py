@@ -1,5 +1,6 @@
 """All that the monitor knows about one channel."""
 
+from collections import deque
 from dataclasses import dataclass, field, replace
 from typing import Literal, NamedTuple
 
@@ -13,6 +14,7 @@ from streamer.watch.history import History
 
 # The clock takes up a smaller error as drift, which is cheaper than learning the channel anew.
 _RATE_TOLERANCE = 0.01
+_PREVIEWS_KEPT = 32
 
 
 @dataclass(frozen=True)
@@ -67,6 +69,7 @@ class Cell:
     """In the sample time of the present `channel`."""
     unchecked: list[Stretch] = field(default_factory=list)
     """Settled, and not yet seen by the alarms and the search for coincidences."""
+    previews: deque[Peak] = field(default_factory=lambda: deque(maxlen=_PREVIEWS_KEPT))
     earlier: Counts = field(default_factory=Counts)
     _meter: RateMeter | None = None
     _held: list[_Held] = field(default_factory=list)

@@ -22,6 +22,8 @@ def run_in_foreground(config: Config, title: str, duration_s: float | None = Non
         broker, topics = running.broker, f"{config.mqtt.prefix}/+/peak"
         print(f"Feed:   {config.feed.address}")
         print(f"Data:   {folder_of(config)}")
+        if running.page_url:
+            print(f"Page:   {running.page_url}")
         print(f"Broker: {broker}")
         print(f"Peaks:  mosquitto_sub -h {broker.host} -p {broker.port} -t '{topics}'", flush=True)
         await show(console, running.overview, title)

@@ -3,6 +3,7 @@
 import heapq
 import logging
 import math
+import time
 from collections import deque
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -10,7 +11,7 @@ from dataclasses import dataclass
 from streamer.config import Config
 from streamer.inputs.template import engine_settings
 from streamer.inputs.wire import Block
-from streamer.outputs.messages import AlarmMessage, ChannelState, PeakMessage
+from streamer.outputs.messages import AlarmMessage, ChannelState, PeakMessage, Reply
 from streamer.outputs.terminal import CellView
 from streamer.outputs.topics import Delivery, Publication
 from streamer.service import reports
@@ -41,6 +42,11 @@ class Moment:
 
     unix_s: float
     monotonic_s: float
+
+    @staticmethod
+    def now() -> "Moment":
+        """The present."""
+        return Moment(time.time(), time.monotonic())
 
 
 class Monitor:
@@ -97,6 +103,7 @@ class Monitor:
         for cell in self._unpreviewed.values():
             try:
                 for peak in cell.channel.previews():
+                    cell.previews.append(peak)
                     message = reports.peak_message(peak)
                     self._made.append(reports.about(cell, "preview", message, Delivery.HINT))
             except Exception:
@@ -139,7 +146,7 @@ class Monitor:
         for cell in self.cells.values():
             self._refresh(cell, now)
 
-    def command(self, payload: bytes, now: Moment) -> None:
+    def command(self, payload: bytes, now: Moment) -> Reply:
         """Carry out a message of the command topic, and reply to it."""
         self._alarms.start(now.unix_s)
         reply = obey(payload, self._alarms, now.unix_s)
@@ -147,6 +154,7 @@ class Monitor:
             self._log.warning("Refused a command: %r", reply.message)
         self._made += self._alarms.changes()
         self._made.append(Publication("command/reply", reply.model_dump_json(), Delivery.HINT))
+        return reply
 
     def note_health(self, health: ServiceHealth, now: Moment) -> None:
         """Take the service's own readings. Call it at least every few seconds."""
@@ -186,6 +194,10 @@ class Monitor:
         """Hand over what has been made since the last call."""
         made, self._made = self._made + self._alarms.changes(), []
         return made
+
+    def view(self, name: str) -> CellView | None:
+        """The latest news of one cell."""
+        return self._views.get(name)
 
     def views(self) -> tuple[CellView, ...]:
         """The latest news of each cell that has any, in the order of their discovery."""

@@ -18,11 +18,13 @@ from streamer.outputs.notify import Notifier
 from streamer.outputs.outbox import Outbox
 from streamer.outputs.terminal import Overview
 from streamer.outputs.topics import Publication
+from streamer.service.page_source import PageSource
 from streamer.service.reports import about_service
 from streamer.service.watchdog import keep_watchdog
 from streamer.service.worker import Worker
 from streamer.store.folder import folder_of
 from streamer.store.writer import Writer
+from streamer.web.server import page_server
 
 log = logging.getLogger(__name__)
 
@@ -35,7 +37,7 @@ class Running:
 
     broker: BrokerAddress
     overview: Callable[[], Overview]
-    page_url: str | None = None
+    page_url: str | None
 
 
 Display = Callable[[Running], Coroutine[None, None, None]]
@@ -52,9 +54,10 @@ async def serve(config: Config, stop: asyncio.Event, *displays: Display) -> None
         stack.push_async_callback(asyncio.to_thread, notifier.close)
         feed = stack.enter_context(contextlib.closing(Feed(config.feed.address, config.feed)))
         worker = Worker(config, feed, writer, outbox, notifier)
+        page_url = await stack.enter_async_context(page_server(config, PageSource(worker)))
         broker = await stack.enter_async_context(_broker(config.mqtt))
         for display in displays:
-            running = Running(broker, lambda: worker.overview)
+            running = Running(broker, lambda: worker.overview, page_url)
             await stack.enter_async_context(_task(display(running)))
         publisher = MqttPublisher(broker, config.mqtt, outbox, _last_will, worker.commands.append)
         publishing = await stack.enter_async_context(_task(publisher.run()))

@@ -14,6 +14,7 @@ from streamer.outputs.messages import ServiceStatus
 from streamer.outputs.notify import Notifier
 from streamer.outputs.outbox import Outbox
 from streamer.outputs.terminal import Overview
+from streamer.service.errands import Errands
 from streamer.service.intake import Intake
 from streamer.service.keeper import Inheritance, Keeper
 from streamer.service.kernels import load_kernels
@@ -38,7 +39,8 @@ _MAX_COMMANDS = 1000
 class Worker:
     """Owns feed, store and monitor.
 
-    Other threads may only set `stopping`, append to `commands`, and use `overview` and `alive`.
+    Other threads may only set `stopping`, append to `commands`, ask for `looks` and `actions`,
+    and use `overview` and `alive`.
     """
 
     def __init__(
@@ -46,6 +48,7 @@ class Worker:
     ) -> None:
         self.stopping = threading.Event()
         self.commands: deque[bytes] = deque(maxlen=_MAX_COMMANDS)
+        self.looks, self.actions = Errands(), Errands()
         self._config, self._feed, self._writer, self._notifier = config, feed, writer, notifier
         self._keeper = Keeper(config, writer, outbox)
         self._monitor = self._keeper.monitor
@@ -72,7 +75,7 @@ class Worker:
         finally:
             self._feed.close()
             self._intake.drain(_LONGEST_UNREAD_S)
-            self._keeper.close(_now())
+            self._keeper.close(Moment.now())
             self._report(online=False)
             self._keeper.publish(last=True)
             self._notify()
@@ -101,7 +104,7 @@ class Worker:
         self._take_over(recovering.result())
 
     def _take_over(self, left: Inheritance) -> None:
-        self._keeper.inherit(left, _now())
+        self._keeper.inherit(left, Moment.now())
         self._intake.channels.update(self._monitor.cells)
         self._intake.put_back(left.unanalysed[key] for key in sorted(left.unanalysed, reverse=True))
 
@@ -121,7 +124,7 @@ class Worker:
             read_until_s = min(read_until_s, self._intake.analysed_until_s)
         else:
             self._monitor.preview()
-        now = _now()
+        now = Moment.now()
         commanded = bool(self.commands)
         for _ in range(len(self.commands)):
             self._monitor.command(self.commands.popleft(), now)
@@ -132,6 +135,8 @@ class Worker:
             self._report(online=True)
         # A command is stored before its reply goes out.
         self._keeper.publish(commit=commanded)
+        self.actions.run(self._monitor, lambda: self._keeper.publish(commit=True))
+        self.looks.run(self._monitor)
         self._notify()
         return busy
 
@@ -198,7 +203,3 @@ class Worker:
             if total and total != self._losses_logged.get(template):
                 self._losses_logged[template] = total
                 self._log.warning(template, total)
-
-
-def _now() -> Moment:
-    return Moment(time.time(), time.monotonic())

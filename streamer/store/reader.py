@@ -5,8 +5,11 @@ import math
 import sqlite3
 from collections.abc import Iterator
 from functools import cached_property
+from itertools import chain
 from pathlib import Path
 from typing import Any, NamedTuple, Self
+
+import numpy as np
 
 from streamer.errors import InputError
 from streamer.fit.arrays import Floats
@@ -78,6 +81,39 @@ class Reader:
         )
         for row in self._db.execute(query, (self.channels[channel], start, stop)):
             yield peak_from(channel, row)
+
+    def newest_peaks(self, channel: str, count: int) -> list[Peak]:
+        """The last peaks to settle, the newest first."""
+        query = (
+            f"SELECT {', '.join(PEAK_FIELDS)} FROM peaks "
+            "WHERE channel = ? ORDER BY elapsed_s DESC LIMIT ?"
+        )
+        rows = self._db.execute(query, (self.channels[channel], count))
+        return [peak_from(channel, row) for row in rows]
+
+    def energies(self, channel: str, start: float, stop: float) -> tuple[Floats, Floats]:
+        """Only the times and energies of `peaks`, which is much faster."""
+        query = (
+            "SELECT timestamp, energy FROM peaks WHERE channel = ? AND timestamp >= ? "
+            "AND timestamp < ? AND energy NOT NULL ORDER BY timestamp"
+        )
+        rows = self._db.execute(query, (self.channels[channel], start, stop))
+        table = np.fromiter(chain.from_iterable(rows), np.float64).reshape(-1, 2)
+        return table[:, 0], table[:, 1]
+
+    def settled_until(self, channel: str) -> float | None:
+        """The time up to which the channel's results are stored."""
+        query = "SELECT timestamp FROM frontiers WHERE channel = ?"
+        row = self._db.execute(query, (self.channels[channel],)).fetchone()
+        return float(row[0]) if row else None
+
+    def newest_alarms(self, channel: str | None, count: int) -> list[AlarmEntry]:
+        """The last entries made in the alarm history, the newest first."""
+        query = (
+            "SELECT timestamp, channel, entry FROM alarms "
+            f"WHERE {'? IS NULL' if channel is None else 'channel = ?'} ORDER BY id DESC LIMIT ?"
+        )
+        return list(map(AlarmEntry._make, self._db.execute(query, (channel, count))))
 
     def spans(
         self, channel: str, start: float = -math.inf, stop: float = math.inf

@@ -1,0 +1,59 @@
+"""The running monitor, as the page's server sees it."""
+
+from streamer.errors import InputError
+from streamer.fit.arrays import Floats
+from streamer.outputs.messages import Reply
+from streamer.outputs.terminal import Overview
+from streamer.service.cell import Cell
+from streamer.service.monitor import Moment, Monitor
+from streamer.service.worker import Worker
+from streamer.web.source import Glance
+
+_MOST_SAMPLES = 2**16
+
+
+class PageSource:
+    """A `Source` that asks the worker between two of its turns."""
+
+    def __init__(self, worker: Worker) -> None:
+        self._worker = worker
+
+    def overview(self) -> Overview:
+        return self._worker.overview
+
+    async def glance(self, channel: str, span_s: float = 0.0) -> Glance:
+        return await self._worker.looks.ask(lambda monitor: _glance(monitor, channel, span_s))
+
+    async def noise_spectrum(self, channel: str) -> tuple[Floats, Floats] | None:
+        return await self._worker.looks.ask(
+            lambda monitor: _cell(monitor, channel).channel.engine.noise_spectrum()
+        )
+
+    async def command(self, payload: bytes) -> Reply:
+        return await self._worker.actions.ask(
+            lambda monitor: monitor.command(payload, Moment.now())
+        )
+
+
+def _cell(monitor: Monitor, channel: str) -> Cell:
+    if channel not in monitor.cells:
+        raise InputError(f"there is no channel {channel!r}")
+    return monitor.cells[channel]
+
+
+def _glance(monitor: Monitor, name: str, span_s: float) -> Glance:
+    cell = _cell(monitor, name)
+    channel, view = cell.channel, monitor.view(name)
+    count = min(round(span_s * channel.settings.rate_hz), _MOST_SAMPLES)
+    window = channel.engine._raw
+    return Glance(
+        channel=name,
+        settings=channel.settings,
+        status=channel.engine.status(),
+        samples=window.since(window.end - count).copy(),
+        stop_timestamp=channel.timeline.clock.timestamp(channel.timeline.position),
+        previews=tuple(cell.previews),
+        reference_hz=view.status.reference_rate if view else None,
+        reference_error_hz=view.status.reference_rate_error if view else None,
+        spectrum_top=cell.spectrum_top,
+    )

@@ -1,0 +1,149 @@
+"""Makes the bodies of responses, with all that is costly done at a desk."""
+
+import math
+import time
+from collections.abc import AsyncIterator, Callable
+from dataclasses import astuple
+from itertools import islice
+from typing import TypeVar
+
+from pydantic_core import to_json
+
+from streamer.config import Config
+from streamer.errors import InputError
+from streamer.outputs import figures, metrics
+from streamer.outputs.messages import SpectrumMessage
+from streamer.outputs.peak_csv import COLUMNS
+from streamer.store.folder import folder_of
+from streamer.store.reader import Reader
+from streamer.web import archive, panels
+from streamer.web.desk import Desk
+from streamer.web.overview import summary
+from streamer.web.query import Query
+from streamer.web.source import Source
+
+T = TypeVar("T")
+
+FIGURES = ("spectrum", "rate", "energy", "noise", "shape", "pulse")
+_TRACE_SPAN_S = 300.0
+_LIVE_KEEP_S = 0.2
+_DAY_S = 86400.0
+_LONG_HISTORY_KEEP_S = 30.0
+_CSV_ROWS_AT_ONCE = 2000
+
+
+class Answers:
+    """Overview, trace and history each have a desk, so that none waits for a slower one."""
+
+    def __init__(self, config: Config, source: Source) -> None:
+        self._config, self._source, self._folder = config, source, folder_of(config)
+        self._status, self._live, self._past = map(Desk, ("overview", "trace", "history"))
+
+    def close(self) -> None:
+        """Give up what is waiting."""
+        for desk in (self._status, self._live, self._past):
+            desk.close()
+
+    async def overview(self) -> bytes:
+        """Every channel and alarm."""
+
+        def make() -> bytes:
+            return _json(summary(self._source.overview(), self._config, time.time()))
+
+        return await self._status.shared("overview", _LIVE_KEEP_S, lambda: self._status.run(make))
+
+    async def metrics(self) -> bytes:
+        """Prometheus text."""
+
+        def make() -> bytes:
+            return metrics.render(self._source.overview())
+
+        return await self._status.shared("metrics", _LIVE_KEEP_S, lambda: self._status.run(make))
+
+    async def trace(self, query: Query) -> bytes:
+        """The figure of the newest samples."""
+
+        async def make() -> bytes:
+            cell = await self._source.glance(query.channel, query.span or _TRACE_SPAN_S)
+            return await self._read(self._live, lambda store: _json(panels.trace(store, cell)))
+
+        return await self._live.shared(query, _LIVE_KEEP_S, make)
+
+    async def figure(self, name: str, query: Query) -> bytes:
+        """One of `FIGURES`."""
+        keep_s = _LONG_HISTORY_KEEP_S if (query.span or 0) > _DAY_S else _LIVE_KEEP_S
+        return await self._past.shared((name, query), keep_s, lambda: self._figure(name, query))
+
+    async def peaks(self, query: Query) -> bytes:
+        """The newest peaks."""
+        return await self._stored(
+            [query.channel],
+            lambda store: _json({"peaks": store.newest_peaks(query.channel, query.limit)}),
+        )
+
+    async def alarm_events(self, query: Query) -> bytes:
+        """The newest entries of the alarm history."""
+        channel, count = query.channel or None, query.limit
+        return await self._stored(
+            [], lambda store: _json({"events": archive.alarm_events(store, channel, count)})
+        )
+
+    async def spectrum(self, query: Query) -> SpectrumMessage:
+        """Of any span that the store holds."""
+        cell, config = await self._source.glance(query.channel), self._config.spectra
+        span_s = query.span or config.span_s
+        return await self._stored(
+            [cell.channel], lambda store: archive.spectrum(store, cell, config, span_s, query.top)
+        )
+
+    async def peaks_csv(self, query: Query) -> AsyncIterator[bytes]:
+        """In pieces, so that a slow download holds neither memory nor the store."""
+        name = query.channel
+        start, _ = await self._stored(
+            [name], lambda store: archive.newest(store, name, query.span or math.inf)
+        )
+
+        def piece(store: Reader) -> bytes:
+            nonlocal start
+            if peaks := list(islice(store.peaks(name, start), _CSV_ROWS_AT_ONCE)):
+                start = math.nextafter(peaks[-1].timestamp, math.inf)
+            return archive.csv_rows(map(astuple, peaks))
+
+        yield archive.csv_rows([COLUMNS])
+        while rows := await self._stored([name], piece):
+            yield rows
+
+    async def _figure(self, name: str, query: Query) -> bytes:
+        names = [query.channel, *filter(None, [query.overlay])]
+        cells = [await self._source.glance(each) for each in names]
+        cell, span_s = cells[0], query.span or self._config.spectra.span_s
+        noise = await self._source.noise_spectrum(cell.channel) if name == "noise" else None
+        makers: dict[str, Callable[[Reader], figures.Figure]] = {
+            "spectrum": lambda store: panels.spectrum(store, cells, self._config, query),
+            "rate": lambda store: panels.rate(store, cell, span_s),
+            "energy": lambda store: panels.energy(store, cell, span_s),
+            "pulse": lambda store: panels.pulse(store, cell, query.at),
+            "noise": lambda _: panels.noise(cell, noise),
+            "shape": lambda _: figures.shape_figure(cell.status.shape, key=cell.channel),
+        }
+        return await self._stored(names, lambda store: _json(makers[name](store)))
+
+    async def _stored(self, channels: list[str], job: Callable[[Reader], T]) -> T:
+        def checked(store: Reader) -> T:
+            for channel in channels:
+                if channel not in store.channels:
+                    raise InputError(f"the store has no channel {channel!r}")
+            return job(store)
+
+        return await self._read(self._past, checked)
+
+    async def _read(self, desk: Desk, job: Callable[[Reader], T]) -> T:
+        def read() -> T:
+            with Reader(self._folder) as store:
+                return job(store)
+
+        return await desk.run(read)
+
+
+def _json(body: object) -> bytes:
+    return to_json(body, inf_nan_mode="null")

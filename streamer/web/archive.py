@@ -1,0 +1,96 @@
+"""What the page asks of the store, as plain data."""
+
+import csv
+import io
+import json
+import math
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+from streamer.config import SpectraConfig
+from streamer.fit.arrays import Floats
+from streamer.outputs.figures import RatePoint
+from streamer.outputs.messages import SpectrumMessage
+from streamer.outputs.peak_csv import csv_cell
+from streamer.store.reader import Reader
+from streamer.store.rows import LIVE
+from streamer.stream.peak import DeadTime
+from streamer.watch.spectrum import histogram, upper_edge
+from streamer.web.source import Glance
+
+_RATE_BINS = 48
+_BIN_WIDTHS_S = (10, 30, 60, 120, 300, 600, 1800, 3600, 7200, 14400, 43200, 86400)
+_PEAKS_PER_BIN = 8
+
+
+def newest(store: Reader, channel: str, span_s: float) -> tuple[float, float]:
+    """Start and stop of the last `span_s` that have settled."""
+    stop = store.settled_until(channel) or 0.0
+    return stop - span_s, stop
+
+
+def dead_time(store: Reader, channel: str, start: float, stop: float) -> list[DeadTime]:
+    """The dead spans that reach into the range."""
+    return [DeadTime(*span) for span in store.dead_spans(channel, start, stop)]
+
+
+def spectrum(
+    store: Reader, cell: Glance, config: SpectraConfig, span_s: float, top: float | None
+) -> SpectrumMessage:
+    """In the range of the published spectra, unless a `top` is given."""
+    start, stop = newest(store, cell.channel, span_s)
+    _, energies = store.energies(cell.channel, start, stop)
+    low, high = config.ranges.get(cell.channel) or config.range or (0.0, cell.spectrum_top)
+    if top is not None:
+        low, high = low if low < top else 0.0, top
+    high = high or upper_edge(energies, math.nan, None)
+    return SpectrumMessage(
+        channel=cell.channel,
+        timestamp=stop,
+        **vars(histogram(energies, low, high, config.bins)),
+        live_time=float(_live_s(store, cell.channel, np.array([start, stop]))[0]),
+        span=span_s,
+        unit=cell.settings.unit,
+    )
+
+
+def rate_points(store: Reader, channel: str, span_s: float) -> list[RatePoint]:
+    """Bins on round times, so that the points stand still as time goes on."""
+    start, stop = newest(store, channel, span_s)
+    start = max(start, next((s.start_timestamp for s in store.spans(channel, start, stop)), stop))
+    if start >= stop:
+        return []
+    times_s, _ = store.energies(channel, start, stop)
+    wanted_s = (stop - start) / min(max(len(times_s) / _PEAKS_PER_BIN, 6), _RATE_BINS)
+    width_s = next((width for width in _BIN_WIDTHS_S if width >= wanted_s), _BIN_WIDTHS_S[-1])
+    inner = np.arange(math.floor(start / width_s + 0.5) + 1, math.ceil(stop / width_s - 0.25))
+    edges = np.r_[start, inner * width_s, stop]
+    columns = (
+        edges[:-1],
+        edges[1:],
+        np.diff(times_s.searchsorted(edges)),
+        _live_s(store, channel, edges),
+    )
+    return [RatePoint(*row) for row in zip(*(each.tolist() for each in columns), strict=True)]
+
+
+def alarm_events(store: Reader, channel: str | None, count: int) -> list[dict[str, Any]]:
+    """The newest first."""
+    return [json.loads(one.entry) for one in store.newest_alarms(channel, count)]
+
+
+def csv_rows(rows: Iterable[Iterable[str | float | bool]]) -> bytes:
+    """With the cells written as in every other CSV file of the monitor."""
+    text = io.StringIO()
+    csv.writer(text, lineterminator="\n").writerows(map(csv_cell, row) for row in rows)
+    return text.getvalue().encode(errors="backslashreplace")
+
+
+def _live_s(store: Reader, channel: str, edges: Floats) -> Floats:
+    """The live time between each two edges."""
+    spans = store.spans(channel, edges[0], edges[-1])
+    live = [(one.start_timestamp, one.stop_timestamp) for one in spans if one.reason == LIVE]
+    starts, stops = np.array(live).reshape(-1, 2).T
+    return np.diff([(np.minimum(stops, edge) - starts).clip(min=0).sum() for edge in edges])

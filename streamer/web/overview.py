@@ -1,0 +1,39 @@
+"""The whole monitor in one message that stays small with a thousand cells."""
+
+from collections import Counter, defaultdict
+from typing import Any
+
+from streamer.config import Config
+from streamer.outputs import metrics
+from streamer.outputs.messages import AlarmMessage
+from streamer.outputs.terminal import Overview
+
+MOST_ALARMS = 200
+_FIELDS = ("channel", "state", "rate", "rate_error", "noise_rms", "live_fraction", "peaks")
+
+
+def summary(overview: Overview, config: Config, now_s: float) -> dict[str, Any]:
+    """The body of `/api/overview`."""
+    healthy, reason = metrics.health(overview, now_s)
+    alarms: defaultdict[str, list[AlarmMessage]] = defaultdict(list)
+    for alarm in overview.alarms:
+        alarms[alarm.channel].append(alarm)
+    channels = []
+    for cell in overview.cells:
+        own = alarms.get(cell.status.channel, [])
+        row = {name: getattr(cell.status, name) for name in _FIELDS}
+        analysis = config.analysis_for(cell.status.channel)
+        row["gain"], row["unit"] = analysis.gain, analysis.unit
+        row["level"] = max((alarm.level for alarm in own), default=0)
+        row["alarms"] = {alarm.name: alarm.state for alarm in own}
+        channels.append(row)
+    return {
+        "timestamp": now_s,
+        "healthy": healthy,
+        "reason": reason,
+        "status": overview.service,
+        "channels": channels,
+        "level": max((alarm.level for alarm in overview.alarms), default=0),
+        "alarm_counts": Counter(alarm.state for alarm in overview.alarms),
+        "alarms": overview.alarms[:MOST_ALARMS],
+    }

@@ -1,0 +1,111 @@
+"""The routes. Those under /page serve only the page, and may change with it."""
+
+import contextlib
+import time
+from collections.abc import Awaitable, Callable
+from urllib.parse import quote
+
+from aiohttp import web
+
+from streamer.errors import InputError
+from streamer.outputs import metrics
+from streamer.web.answers import FIGURES, Answers
+from streamer.web.archive import csv_rows
+from streamer.web.guard import Guard
+from streamer.web.push import Push
+from streamer.web.query import Query
+from streamer.web.source import BusyError, Source
+
+_SPECTRUM_COLUMNS = ("energy_low", "energy_high", "counts", "unit", "live_time")
+
+
+class Routes:
+    """Turns requests into questions for `Answers`, and its answers into responses."""
+
+    def __init__(self, source: Source, answers: Answers, guard: Guard, push: Push) -> None:
+        self._source, self._answers, self._guard, self._push = source, answers, guard, push
+
+    def table(self) -> list[web.RouteDef]:
+        """All but the static files."""
+        answers = self._answers
+        return [
+            web.get("/healthz", self._health),
+            web.get("/metrics", self._metrics),
+            _json_route("/api/overview", lambda _: answers.overview()),
+            _json_route("/api/peaks", answers.peaks),
+            _json_route("/api/alarms", answers.alarm_events),
+            web.get("/api/spectrum", self._spectrum),
+            web.get("/api/spectrum.csv", self._spectrum_csv),
+            web.get("/api/peaks.csv", self._peaks_csv, allow_head=False),
+            web.post("/api/command", self._command),
+            web.get(f"/page/figure/{{name:{'|'.join(FIGURES)}}}", self._figure),
+            self._live_route("/page/live/overview", lambda _: answers.overview()),
+            self._live_route("/page/live/trace", answers.trace),
+        ]
+
+    async def _health(self, request: web.Request) -> web.Response:
+        healthy, reason = metrics.health(self._source.overview(), time.time())
+        return web.Response(text=f"{reason}\n", status=200 if healthy else 503)
+
+    async def _metrics(self, request: web.Request) -> web.Response:
+        body = await self._answers.metrics()
+        return web.Response(body=body, headers={"Content-Type": metrics.CONTENT_TYPE})
+
+    async def _spectrum(self, request: web.Request) -> web.Response:
+        spectrum = await self._answers.spectrum(Query.of(request))
+        return web.json_response(text=spectrum.model_dump_json())
+
+    async def _spectrum_csv(self, request: web.Request) -> web.Response:
+        one = await self._answers.spectrum(Query.of(request))
+        bins = zip(one.edges[:-1], one.edges[1:], one.counts, strict=True)
+        body = csv_rows([_SPECTRUM_COLUMNS, *((*row, one.unit, one.live_time) for row in bins)])
+        return web.Response(body=body, headers=_download("spectrum", one.channel))
+
+    async def _peaks_csv(self, request: web.Request) -> web.StreamResponse:
+        query = Query.of(request)
+        pieces = self._answers.peaks_csv(query)
+        header = await anext(pieces)
+        response = web.StreamResponse(headers=_download("peaks", query.channel))
+        with contextlib.suppress(ConnectionError):
+            await response.prepare(request)
+            await response.write(header)
+            try:
+                async for piece in pieces:
+                    await response.write(piece)
+            except (BusyError, InputError):
+                # Cut off, so that the client does not take a part for the whole.
+                if request.transport:
+                    request.transport.abort()
+        return response
+
+    async def _command(self, request: web.Request) -> web.Response:
+        self._guard.check_action(request)
+        reply = await self._source.command(await request.read())
+        return web.json_response(text=reply.model_dump_json(), status=200 if reply.ok else 400)
+
+    async def _figure(self, request: web.Request) -> web.Response:
+        body = await self._answers.figure(request.match_info["name"], Query.of(request))
+        return web.json_response(body=body)
+
+    def _live_route(self, path: str, answer: Callable[[Query], Awaitable[bytes]]) -> web.RouteDef:
+        async def handle(request: web.Request) -> web.StreamResponse:
+            self._guard.check_origin(request)
+            query = Query.of(request)
+            return await self._push.serve(request, lambda: answer(query))
+
+        return web.get(path, handle)
+
+
+def _json_route(path: str, answer: Callable[[Query], Awaitable[bytes]]) -> web.RouteDef:
+    async def handle(request: web.Request) -> web.Response:
+        return web.json_response(body=await answer(Query.of(request)))
+
+    return web.get(path, handle)
+
+
+def _download(kind: str, channel: str) -> dict[str, str]:
+    name = quote(f"{kind}-{channel}.csv", safe="")
+    return {
+        "Content-Type": "text/csv; charset=utf-8",
+        "Content-Disposition": f"attachment; filename*=UTF-8''{name}",
+    }

@@ -1,0 +1,72 @@
+// The alarms that are not ok, with what can be done about each.
+
+import { act } from "./actions.js";
+import { byId, element, keyedList, setText } from "./dom.js";
+import { MONITOR, cellLink, counted, dateTime, place, words } from "./format.js";
+
+const SHELVES_S = { "15 min": 900, "1 h": 3600, "8 h": 28_800, "24 h": 86_400, "7 days": 604_800 };
+const STATES = { latched: "over, not acknowledged", active: "not acknowledged" };
+const MOST_ABOVE_CELLS = 3;
+
+function acceptLabel(name) {
+  if (/^rate_(high|low)/.test(name)) return "Accept the new rate";
+  return { noise_high: "Accept the new noise", baseline: "Accept the new baseline" }[name] ?? "";
+}
+
+function row({ channel, name }) {
+  const button = (label, action, more = () => ({})) =>
+    element("button", { onclick: () => act({ action, channel, name, ...more() }) }, label);
+  const options = Object.entries(SHELVES_S).map(([label, seconds]) => new Option(label, seconds));
+  const length = element("select", { ariaLabel: "Time to shelve for" }, ...options);
+  length.value = SHELVES_S["1 h"];
+  const ack = button("Acknowledge", "ack");
+  const accept = button(acceptLabel(name), "accept");
+  const shelve = button("Shelve for", "shelve", () => ({ duration: Number(length.value) }));
+  const unshelve = button("Unshelve", "unshelve");
+  const href = channel === MONITOR ? "#alarms" : cellLink(channel);
+  const title = element("a", { href }, `${place(channel)}: ${words(name)}`);
+  const [state, message, guidance] = ["small", "p", "small"].map((tag) => element(tag));
+  const node = element(
+    "li",
+    { className: "card" },
+    element("div", {}, title, " ", state, message, guidance),
+    element("div", { className: "controls" }, ack, accept, shelve, length, unshelve),
+  );
+
+  function update(alarm) {
+    const shelved = alarm.state === "shelved";
+    const time = dateTime(shelved ? alarm.shelved_until : alarm.raised_at);
+    node.dataset.tone = ["idle", "warning", "alarm"][alarm.level];
+    const since = shelved ? " until" : ", raised";
+    setText(state, `${STATES[alarm.state] ?? alarm.state}${since} ${time}`);
+    setText(message, alarm.message);
+    setText(guidance, alarm.guidance);
+    ack.hidden = !(alarm.state in STATES);
+    accept.hidden = !(alarm.active && acceptLabel(name));
+    shelve.hidden = length.hidden = shelved;
+    unshelve.hidden = !shelved;
+  }
+
+  return { node, update };
+}
+
+const show = keyedList(byId("alarm-list"), (a) => JSON.stringify([a.channel, a.name]), row);
+
+// The alarm view lists all that were sent, a cell its own, and the overview the most urgent.
+export function showAlarms(overview, { view, channel }) {
+  const total = Object.values(overview.alarm_counts).reduce((sum, count) => sum + count, 0);
+  const shown = {
+    alarms: overview.alarms,
+    cell: overview.alarms.filter((alarm) => alarm.channel === channel),
+    overview: overview.alarms.filter((alarm) => alarm.level).slice(0, MOST_ABOVE_CELLS),
+  }[view];
+  show(shown);
+  byId("more-alarms").hidden = total === shown.length;
+  setText(byId("more-alarms"), counted(total - shown.length, "other alarm"));
+  byId("ack-all").hidden = view !== "alarms" || shown.filter((a) => a.state in STATES).length < 2;
+}
+
+byId("ack-all").onclick = () => {
+  const question = "Acknowledge every alarm, including any that are not listed here?";
+  if (confirm(question)) act({ action: "ack", channel: "*", name: "*" });
+};

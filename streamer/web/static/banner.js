@@ -1,0 +1,68 @@
+// The one line that says, from across the room, whether all is well.
+
+import { byId, setText } from "./dom.js";
+import { counted, dateTime, duration, place, words } from "./format.js";
+
+const OLD_S = 4;
+const SLOW_ANALYSIS_S = 10;
+
+let latest = null;
+let heardMs = performance.now();
+let connected = true;
+
+function judge(overview) {
+  const { channels, alarms, alarm_counts: counts, level } = overview;
+  const idleS = overview.timestamp - overview.status.timestamp;
+  if (idleS > SLOW_ANALYSIS_S) {
+    return ["old", "Data is old", `The analysis last reported ${duration(idleS)} ago`];
+  }
+  const unseen = (counts.active ?? 0) + (counts.latched ?? 0);
+  if (level) {
+    const total = unseen + (counts.acknowledged ?? 0);
+    const first = `${words(alarms[0].name)} in ${place(alarms[0].channel)}`;
+    const more = total > 1 ? ` and ${total - 1} more` : "";
+    const [tone, word] = level === 2 ? ["alarm", "Alarm"] : ["warning", "Warning"];
+    const seen = unseen ? `${unseen} not acknowledged` : "Acknowledged";
+    return [tone, `${word}: ${first}${more}`, seen, unseen > 0];
+  }
+  if (!overview.healthy) return ["idle", "No data", overview.reason];
+  if (!channels.length) return ["idle", "Starting", overview.reason];
+  const states = new Map();
+  for (const { state } of channels) states.set(state, (states.get(state) ?? 0) + 1);
+  const facts = [...states].map(([state, count]) => `${counted(count, "cell")} ${state}`);
+  if (counts.shelved) facts.push(`${counted(counts.shelved, "alarm")} shelved`);
+  const fine = [...states.keys()].every((state) => ["running", "learning"].includes(state));
+  return [fine ? "ok" : "warning", fine ? "All well" : "Not all cells run", facts.join(" · ")];
+}
+
+function verdict() {
+  const ageS = (performance.now() - heardMs) / 1000;
+  if (connected && ageS < OLD_S) return latest ? judge(latest) : ["idle", "Connecting", ""];
+  const age = latest ? `What you see is ${duration(ageS)} old. ` : "";
+  return ["old", "Connection lost", `${age}Trying again.`, ageS > OLD_S];
+}
+
+function draw() {
+  const [tone, headline, detail, urgent = false] = verdict();
+  byId("banner").dataset.tone = tone;
+  byId("banner").classList.toggle("urgent", urgent);
+  document.body.classList.toggle("old", tone === "old");
+  setText(byId("verdict"), headline);
+  setText(byId("detail"), detail);
+  if (latest) setText(byId("clock"), `Updated ${dateTime(latest.timestamp)}`);
+  document.title = `${headline} · streamer`;
+}
+
+export function showVerdict(overview) {
+  [latest, heardMs, connected] = [overview, performance.now(), true];
+  draw();
+}
+
+export function showLoss() {
+  connected = false;
+  draw();
+}
+
+export const needsAttention = () => byId("banner").classList.contains("urgent");
+
+setInterval(draw, 500);

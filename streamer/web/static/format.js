@@ -1,0 +1,26 @@
+// Numbers, times and names as people read them.
+
+export const MONITOR = "@monitor";
+
+export function number(value, digits = 3) {
+  if (value === null) return "–";
+  const size = Math.abs(value);
+  if (size !== 0 && (size < 1e-3 || size >= 1e6)) return value.toExponential(digits - 1);
+  return size >= 10 ** digits / 10 ? value.toFixed(0) : value.toPrecision(digits);
+}
+
+// In the browser's time zone, like the plots.
+export function dateTime(unixS) {
+  const date = new Date((unixS - 60 * new Date(unixS * 1000).getTimezoneOffset()) * 1000);
+  return Number.isNaN(date.getTime()) ? "–" : date.toISOString().slice(0, 19).replace("T", " ");
+}
+
+export function duration(seconds) {
+  if (seconds < 120) return `${Math.round(seconds)} s`;
+  return seconds < 7200 ? `${Math.round(seconds / 60)} min` : `${Math.round(seconds / 3600)} h`;
+}
+
+export const counted = (count, thing) => `${count} ${thing}${count === 1 ? "" : "s"}`;
+export const words = (name) => name.replaceAll("_", " ");
+export const place = (channel) => (channel === MONITOR ? "Monitor" : channel);
+export const cellLink = (channel) => `#${new URLSearchParams({ cell: channel })}`;

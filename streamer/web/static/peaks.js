@@ -1,0 +1,32 @@
+// The table of recent peaks, and the dialog that shows one with its fit.
+
+import { request, url } from "./api.js";
+import { byId, element, keyedList } from "./dom.js";
+import { dateTime, number } from "./format.js";
+import { plot } from "./plot.js";
+
+const energy = (peak) => `${number(peak.energy, 4)} ± ${number(peak.energy_error, 2)} ${peak.unit}`;
+
+async function showPulse(peak) {
+  const { channel, timestamp: at } = peak;
+  byId("pulse-title").textContent = `${energy(peak)} in ${channel} at ${dateTime(at)}`;
+  const figure = plot(byId("pulse"));
+  byId("pulse-dialog").onclose = figure.stop;
+  byId("pulse-dialog").showModal();
+  const answer = request(url("page/figure/pulse", { channel, at }));
+  figure.draw(await answer.catch((error) => ({ error: error.message })));
+}
+
+function row(peak) {
+  const node = element(
+    "tr",
+    { onclick: () => showPulse(peak) },
+    element("td", {}, element("button", { title: "Show this pulse" }, dateTime(peak.timestamp))),
+    element("td", { className: "number" }, energy(peak)),
+    element("td", { className: "number" }, `${number(peak.significance)} σ`),
+    element("td", {}, `${peak.pileup ? "pile-up " : ""}${peak.flags}`),
+  );
+  return { node };
+}
+
+export const showPeaks = keyedList(byId("peaks"), (peak) => peak.id, row);

@@ -1,0 +1,50 @@
+// One cell's state and figures, as in the overview and at the head of its own view.
+
+import { element, setText } from "./dom.js";
+import { cellLink, number, words } from "./format.js";
+
+export function toneOf({ level, state }) {
+  if (level) return level === 2 ? "alarm" : "warning";
+  return { running: "ok", learning: "idle" }[state] ?? "warning";
+}
+
+export function tile(channel) {
+  const state = element("span", { className: "state" });
+  const readings = ["Rate", "Noise", "Live"].map((label) => {
+    const [value, unit] = [element("b"), element("small")];
+    const node = element("span", {}, element("small", { className: "label" }, label), value, unit);
+    return { node, value, unit };
+  });
+  const node = element(
+    "a",
+    { className: "tile", href: cellLink(channel) },
+    element("h2", { title: channel }, channel),
+    state,
+    element("div", { className: "readings" }, ...readings.map((reading) => reading.node)),
+  );
+  let shown = "";
+
+  function update(cell) {
+    if (shown === (shown = JSON.stringify(cell))) return;
+    const alarms = Object.entries(cell.alarms).map(([name, standing]) =>
+      standing === "active" ? words(name) : `${words(name)} (${standing})`,
+    );
+    const plain = cell.level && (cell.state === "running" || cell.state in cell.alarms);
+    node.dataset.tone = toneOf(cell);
+    setText(state, [...(plain ? [] : [cell.state]), ...alarms].join(", "));
+    const scaled = (value, factor) => number(value === null ? null : value * factor);
+    const [factor, hertz] = cell.rate >= 1 ? [1, "Hz"] : [1000, "mHz"];
+    const texts = [
+      [scaled(cell.rate, factor), hertz],
+      [scaled(cell.noise_rms, cell.gain), cell.unit],
+      [scaled(cell.live_fraction, 100), "%"],
+    ];
+    texts.forEach(([value, unit], at) => {
+      setText(readings[at].value, value);
+      setText(readings[at].unit, ` ${unit}`);
+    });
+    readings[0].node.title = `± ${scaled(cell.rate_error, factor)} ${hertz}`;
+  }
+
+  return { node, update };
+}
