@@ -34,11 +34,17 @@ def analyze(
         Path | None,
         typer.Option(metavar="FILE", help="Write disturbances and other dead time as CSV."),
     ] = None,
+    report: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Write plots and tables as one HTML file.")
+    ] = None,
     config: ConfigOption = None,
 ) -> None:
     """Find the pulses in recordings, with the engine of the live monitor."""
     from streamer.cli.batch import analyze_files
+    from streamer.cli.validate import check_report
     from streamer.config import load_config
 
     settings = load_config(config, {"analysis": analysis})
-    analyze_files(files, column or [], reading, settings, output, dead_time)
+    if report is not None:
+        check_report(report, [*files, config, settings.analysis.template], [output, dead_time])
+    analyze_files(files, column or [], reading, settings, output, dead_time, report)

@@ -17,8 +17,10 @@ from streamer.outputs.peak_csv import PeakCsv
 from streamer.service.reprocess import Reprocessing
 from streamer.store.folder import FILE_NAME
 from streamer.store.past import Past
+from streamer.store.rows import Entry, Mark, Place
 from streamer.stream.peak import DeadTime, Peak
-from streamer.study.offline import OfflineRun
+from streamer.study.analysis_report import AnalysisReport
+from streamer.study.offline import OfflineRun, Tally
 
 
 def analyze_files(
@@ -28,6 +30,7 @@ def analyze_files(
     config: Config,
     output: Path | None,
     dead_time: Path | None,
+    report: Path | None = None,
 ) -> None:
     """Print a summary of each file. A bad one is reported at the end and stops no other."""
     if output is not None:
@@ -39,7 +42,7 @@ def analyze_files(
     if any(path.is_dir() for path in paths):
         if len(paths) > 1:
             raise InputError("a data folder is analysed on its own: give no other path with it")
-        _analyze_folder(paths[0], columns, config, output, dead_time)
+        _analyze_folder(paths[0], columns, config, output, dead_time, report)
         return
     spans: list[tuple[str, DeadTime]] = []
     recordings, problems = [], []
@@ -50,8 +53,11 @@ def analyze_files(
             problems.append(str(error))
     with ExitStack() as stack:
         table = None
+        page = stack.enter_context(_reporting(report if recordings else None, problems))
         for recording, aliases in zip(recordings, _aliases(recordings), strict=True):
             run = OfflineRun(recording, config, aliases)
+            if page is not None:
+                page.watch(*run.tallies.values())
             if output is not None and table is None:
                 table = stack.enter_context(PeakCsv(output))
             if dead_time is not None and not spans:
@@ -66,6 +72,8 @@ def analyze_files(
                 for tally in run.tallies.values():
                     print(*(f"  {printable(line)}" for line in describe(tally)), sep="\n")
                     spans += [(tally.channel.name, span) for span in tally.dead_spans]
+                    if page is not None:
+                        page.add(recording.path, tally, recording.notes)
                 if dead_time is not None:
                     write_dead_time(dead_time, spans)
     if table is not None:
@@ -77,21 +85,33 @@ def analyze_files(
 
 
 def _analyze_folder(
-    folder: Path, columns: list[str], config: Config, output: Path | None, dead_time: Path | None
+    folder: Path,
+    columns: list[str],
+    config: Config,
+    output: Path | None,
+    dead_time: Path | None,
+    report: Path | None,
 ) -> None:
     spans: list[tuple[str, DeadTime]] = []
-    for path in filter(None, (output, dead_time)):
+    for path in filter(None, (output, dead_time, report)):
         refuse_overwrite(path, list(folder.glob(f"{FILE_NAME}*")))
-    with Past(folder) as past, ExitStack() as stack, progress_bar(folder.name) as show:
+    with _SketchedPast(folder) as past, ExitStack() as stack:
         names, lines = past.choose(columns), [str(folder)]
         table = stack.enter_context(PeakCsv(output)) if output else None
+        page = stack.enter_context(_reporting(report, []))
+        show = stack.enter_context(progress_bar(folder.name))
         for done, name in enumerate(names, 1):
             run = Reprocessing(past, name, config)
+            past.tally = run.tally
+            if page is not None:
+                page.watch(run.tally)
             for peaks in run.peaks():
                 if table is not None:
                     table.write(peaks)
             lines += [f"  {line}" for line in describe(run.tally)]
             spans += [(name, span) for span in run.tally.dead_spans]
+            if page is not None:
+                page.add(folder, run.tally)
             show(done / len(names))
     if output is not None:
         lines.append(f"Peaks written to {output}")
@@ -99,6 +119,34 @@ def _analyze_folder(
         write_dead_time(dead_time, spans)
         lines.append(f"Dead time written to {dead_time}")
     print(*map(printable, lines), sep="\n")
+
+
+class _SketchedPast(Past):
+    """Shows the samples of each step, once it is analysed, to the sketch of `tally`."""
+
+    tally: Tally
+
+    def steps(self, channel: str, after: Place) -> Iterator[Entry | Mark]:
+        for step in super().steps(channel, after):
+            yield step
+            if self.tally.sketch is not None and isinstance(step, Entry):
+                self.tally.sketch.received(self.tally.channel, step.samples)
+
+
+@contextmanager
+def _reporting(path: Path | None, problems: list[str]) -> Iterator[AnalysisReport | None]:
+    """The report is written even if the user stops the run, and then says so."""
+    if path is None:
+        yield None
+        return
+    report = AnalysisReport()
+    try:
+        yield report
+    except KeyboardInterrupt:
+        report.write(path, [*problems, "stopped early; the results cover only the part read"])
+        raise
+    report.write(path, problems)
+    print(f"Report written to {printable(str(path))}")
 
 
 def process(recording: Recording, run: OfflineRun, keep: Callable[[list[Peak]], None]) -> None:

@@ -92,6 +92,9 @@ def validate(
         Path | None,
         typer.Option("--output", "-o", metavar="FILE", help="Also save all figures as JSON."),
     ] = None,
+    report: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Write plots and tables as one HTML file.")
+    ] = None,
 ) -> None:
     """Measure efficiency and resolution on simulated data, or by injection into a recording."""
     from streamer.cli.batch import refuse_overwrite
@@ -103,6 +106,8 @@ def validate(
     if output is not None:
         refuse_overwrite(output, [path for path in (file, config) if path])
         check_writable(output)
+    if report is not None:
+        check_report(report, [file, config, analysis.get("template")], [output])
     if file is None:
         own = {"energy": energy, "pulses": pulses, "column": column, "config": config}
         _refuse_given(own | analysis | reading, "needs a recording: streamer validate FILE")
@@ -115,7 +120,7 @@ def validate(
                 ("given", "learned") if shape == "both" else (shape or "given",),
             )
         ]
-        _on_scenarios(studies, jobs or 1, output)
+        _on_scenarios(studies, jobs or 1, output, report)
         return
     _refuse_given(
         {
@@ -134,7 +139,8 @@ def validate(
         for each in (_METHODS if method == "both" else (method,))
     ]
     recording = open_recording(file, column or [], configs[0].analysis.rate, **reading)
-    _on_recording(recording, configs, energy or [], pulses or _USUAL_PULSES, first_seed, output)
+    pulses = pulses or _USUAL_PULSES
+    _on_recording(recording, configs, energy or [], pulses, first_seed, output, report)
 
 
 def _refuse_given(flags: dict[str, Any], cause: str) -> None:
@@ -143,11 +149,14 @@ def _refuse_given(flags: dict[str, Any], cause: str) -> None:
             raise InputError(f"--{name.replace('_', '-')} {cause}")
 
 
-def _on_scenarios(studies: "list[Study]", jobs: int, output: Path | None) -> None:
+def _on_scenarios(
+    studies: "list[Study]", jobs: int, output: Path | None, report: Path | None
+) -> None:
     from rich.console import Console
     from rich.progress import Progress
 
     from streamer.study.validation import run_studies
+    from streamer.study.validation_report import write_scenarios
     from streamer.study.validation_results import to_json
     from streamer.study.validation_tables import details, overview
 
@@ -161,6 +170,9 @@ def _on_scenarios(studies: "list[Study]", jobs: int, output: Path | None) -> Non
     console.print(overview(results))
     if output is not None:
         output.write_text(to_json(results), encoding="utf-8")
+    if report is not None:
+        write_scenarios(report, results)
+        print(f"Report written to {printable(str(report))}")
 
 
 def _on_recording(
@@ -170,13 +182,18 @@ def _on_recording(
     pulses: int,
     seed: int,
     output: Path | None,
+    report: Path | None,
 ) -> None:
     from streamer.inputs.template import engine_settings
+    from streamer.outputs.report import Section, write_report
+    from streamer.study.analysis_report import MAX_PLOTTED_CHANNELS
     from streamer.study.efficiency import measure_efficiency
     from streamer.study.injection import Survey
+    from streamer.study.validation_report import injection_section
     from streamer.study.validation_results import to_json
 
     curves, problems = [], []
+    sections: list[Section] = []
     for name, config in product(recording.channels, configs):
         try:
             settings = engine_settings(config.analysis_for(name), recording.rate_hz)
@@ -185,12 +202,19 @@ def _on_recording(
             with progress_bar(f"Injecting into {name}") as show:
                 curves.append(measure_efficiency(survey, energies, pulses, seed, show))
             _show(curves[-1])
+            if report is not None:
+                with_trace = len(sections) < MAX_PLOTTED_CHANNELS
+                sections.append(injection_section(survey, curves[-1], with_trace))
         except InputError as error:
             problems.append(f"channel {name!r}: {error}")
     for note in recording.notes:
         tell("note", f"{recording.path}: {note}")
     if output is not None and curves:
         output.write_text(to_json(curves, kind="injection"), encoding="utf-8")
+    if report is not None and curves:
+        sections += [Section("Not measured", problems)] if problems else []
+        write_report(report, f"Efficiency in {recording.path.name}", sections)
+        print(f"Report written to {printable(str(report))}")
     if problems:
         raise InputError("\n".join(problems))
 
@@ -198,16 +222,9 @@ def _on_recording(
 def _show(curve: "EfficiencyCurve") -> None:
     from rich.console import Console
 
-    from streamer.study.validation_tables import against_energy
+    from streamer.study.validation_tables import against_energy, injection_lines
 
-    lines = (
-        f"{curve.file}, channel {curve.channel}, {curve.method}, energies in {curve.unit}",
-        f"{curve.own_peaks} peaks of its own, noise {curve.noise_rms:.3g} rms, "
-        f"live for {curve.live_s:.0f} of {curve.elapsed_s:.0f} s, passes: {curve.passes}",
-        f"Injected with the {curve.shape_source} shape: rise {curve.rise_s:.3g} s, "
-        f"decay {curve.decay_s:.3g} s, {curve.polarity}",
-    )
-    print(*map(printable, lines), "", sep="\n")
+    print(*map(printable, injection_lines(curve)), "", sep="\n")
     # Figures in volts are long, and read badly when folded.
     Console(highlight=False, width=100).print(against_energy(curve), "")
 
@@ -221,3 +238,13 @@ def check_writable(path: Path) -> None:
         raise InputError(f"cannot write {path}: {error.strerror}") from None
     if not existed:
         path.unlink()
+
+
+def check_report(report: Path, inputs: list[Path | None], outputs: list[Path | None]) -> None:
+    """Refuse a `--report` that could not be written, or that would replace another file in use."""
+    from streamer.cli.batch import refuse_overwrite
+
+    refuse_overwrite(report, list(filter(None, inputs)), "--report")
+    if report.resolve() in [path.resolve() for path in outputs if path]:
+        raise InputError(f"--report {report} is already the name of another output")
+    check_writable(report)

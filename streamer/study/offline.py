@@ -12,12 +12,14 @@ from numpy.typing import ArrayLike, NDArray
 
 from streamer.config import Config, load_config
 from streamer.errors import InputError
+from streamer.fit.arrays import Floats
 from streamer.inputs.recording import Piece, Recording
 from streamer.inputs.recording.array_table import ArrayTable
 from streamer.inputs.template import engine_settings
 from streamer.stream.channel import Channel
 from streamer.stream.peak import DeadTime, Peak, Stretch
 from streamer.stream.records import EngineStatus
+from streamer.study.sketch import Sketch
 
 
 @dataclass
@@ -33,10 +35,21 @@ class Tally:
     flags: Counter[str] = field(default_factory=Counter)
     """Peaks by flag."""
     flagged_count: int = 0
+    sketch: Sketch | None = None
+    """Kept for a report."""
+
+    def receive(self, samples: Floats, index: int, time_s: float | None) -> list[Peak]:
+        """Give the channel a block, and return the peaks that settle."""
+        peaks = self.add(self.channel.receive(samples, index, time_s))
+        if self.sketch is not None:
+            self.sketch.received(self.channel, samples)
+        return peaks
 
     def add(self, stretches: list[Stretch]) -> list[Peak]:
         """Count stretches, and return their peaks."""
         peaks = [peak for stretch in stretches for peak in stretch.peaks]
+        if self.sketch is not None:
+            self.sketch.settled(stretches)
         self.peak_count += len(peaks)
         self.flagged_count += sum(bool(peak.flags) for peak in peaks)
         self.flags.update(flag for peak in peaks for flag in peak.flags.split())
@@ -81,8 +94,7 @@ class OfflineRun:
             self._leads.append(piece.index - piece.row)
         peaks = []
         for column, tally in self.tallies.items():
-            stretches = tally.channel.receive(piece.samples[column], piece.index, piece.time_s)
-            peaks += tally.add(stretches)
+            peaks += tally.receive(piece.samples[column], piece.index, piece.time_s)
         return self._in_rows(peaks)
 
     def finish(self) -> list[Peak]:

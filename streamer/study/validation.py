@@ -11,14 +11,17 @@ import numpy as np
 
 import daq_sim
 from streamer.errors import InputError
-from streamer.fit.arrays import Floats
+from streamer.fit.arrays import Floats, Ints
 from streamer.fit.shape import PulseShape
 from streamer.stream.engine import Engine
 from streamer.stream.records import EngineSettings, Method, Pulse, ShapeSource
 from streamer.study.scoring import Score, isolated_pulls, score
-from streamer.study.validation_results import AtCut, Mean, Validation
+from streamer.study.validation_results import AtCut, Mean, Spectra, Validation
+from streamer.watch.spectrum import histogram
 
 MAX_HOURS = 1000.0
+_SPECTRUM_TOPS_KEV = (20.0, 200.0)
+_SPECTRUM_BINS = 100
 
 
 @dataclass(frozen=True)
@@ -91,6 +94,15 @@ class _Trial:
     pull_width: float
     live_fraction: float
     shape_source: ShapeSource
+    counts: Ints
+    """By range; then true, found, and found at the loosest cut; then by bin."""
+
+
+def settings_for(scenario: daq_sim.Scenario, method: Method, shape_given: bool) -> EngineSettings:
+    """The engine's defaults, with the true shape and polarity if they are given."""
+    settings = EngineSettings(rate_hz=scenario.rate_hz, method=method)
+    shape = PulseShape(scenario.rise_s, scenario.decay_s)
+    return replace(settings, shape=shape, polarity="positive") if shape_given else settings
 
 
 def run_studies(
@@ -122,10 +134,7 @@ def _try_seeds(tasks: list[tuple[Study, int]], jobs: int) -> Iterator[dict[str, 
 def _try_seed(task: tuple[Study, int]) -> dict[str, _Trial]:
     study, seed = task
     scenario = daq_sim.SCENARIOS[study.scenario]
-    settings = EngineSettings(rate_hz=scenario.rate_hz, method=study.method)
-    if study.shape_given:
-        shape = PulseShape(scenario.rise_s, scenario.decay_s)
-        settings = replace(settings, shape=shape, polarity="positive")
+    settings = settings_for(scenario, study.method, study.shape_given)
     recording = daq_sim.simulate(scenario, hours=study.hours, seed=seed)
     return {
         cell: _try_cell(study, settings, samples, recording.truth[cell])
@@ -156,7 +165,13 @@ def _try_cell(
     ).T
     pulls = isolated_pulls(scores[default], heights, errors, truth.onset_s, truth.energy_kev)
     pull_width = float(np.std(pulls, ddof=1)) if len(pulls) > 1 else math.nan
-    return _Trial(scores, pull_width, runs[default].live_fraction, runs[default].shape_source)
+    energies = truth.energy_kev, heights, np.array([p.height for p in runs[loosest].pulses])
+    counts = [
+        [histogram(some, 0.0, top, _SPECTRUM_BINS).counts for some in energies]
+        for top in _SPECTRUM_TOPS_KEV
+    ]
+    usual = runs[default]
+    return _Trial(scores, pull_width, usual.live_fraction, usual.shape_source, np.array(counts))
 
 
 def _run(settings: EngineSettings, samples: Floats) -> _Run:
@@ -171,6 +186,7 @@ def _run(settings: EngineSettings, samples: Floats) -> _Run:
 
 
 def _summarize(study: Study, cell: str, trials: list[_Trial]) -> Validation:
+    counts = np.sum([trial.counts for trial in trials], axis=0).tolist()
     return Validation(
         scenario=study.scenario,
         cell=cell,
@@ -185,5 +201,9 @@ def _summarize(study: Study, cell: str, trials: list[_Trial]) -> Validation:
         default_cut=study.default_cut,
         cuts=tuple(
             AtCut.of(cut, [trial.scores[cut] for trial in trials]) for cut in study.all_cuts
+        ),
+        spectra=tuple(
+            Spectra(top, *map(tuple, rows))
+            for top, rows in zip(_SPECTRUM_TOPS_KEV, counts, strict=True)
         ),
     )

@@ -82,6 +82,16 @@ class AtCut:
 
 
 @dataclass(frozen=True)
+class Spectra:
+    """Counts in equal bins from zero, summed over the seeds. `found` is at the default cut."""
+
+    top_kev: float
+    true: tuple[int, ...]
+    found: tuple[int, ...]
+    found_at_loosest: tuple[int, ...]
+
+
+@dataclass(frozen=True)
 class Validation:
     """One method on one cell of a scenario, over several seeds."""
 
@@ -100,6 +110,7 @@ class Validation:
     """The field of a peak that the cuts apply to."""
     default_cut: float
     cuts: tuple[AtCut, ...]
+    spectra: tuple[Spectra, ...]
 
     @property
     def at_default(self) -> AtCut:

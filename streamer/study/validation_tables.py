@@ -16,16 +16,33 @@ _FIGURE_HEADINGS = ("Efficiency\n%", "Contamination\n%", "Resolution\nkeV")
 
 def details(result: Validation) -> Group:
     """One result against the cut, and by energy band at the default cut."""
+    title, *lines = scenario_lines(result)
+    return Group(f"[bold]{title}[/]", *lines, "", _against_cut(result), "", by_band(result), "")
+
+
+def scenario_lines(result: Validation) -> list[str]:
+    """A title, and how the runs went."""
     first, last = result.seeds[0], result.seeds[-1]
     seeds = f"seed {first}" if first == last else f"seeds {first} to {last}"
     lines = [
-        f"[bold]{result.scenario}, cell {result.cell}, {result.method}, shape {_shape(result)}[/]",
+        f"{result.scenario}, cell {result.cell}, {result.method}, shape {_shape(result)}",
         f"{result.hours:g} h, {seeds}, live {_percent(result.live_fraction)} % of the time",
         f"Energy pulls of isolated pulses: width {_with_error(result.pull_width, decimals=2)}",
     ]
     if fallbacks := result.shape_sources.count("default"):
         lines.append(f"{fallbacks} of {len(result.seeds)} runs ended on the default shape.")
-    return Group(*lines, "", _against_cut(result), "", _by_band(result), "")
+    return lines
+
+
+def injection_lines(curve: EfficiencyCurve) -> list[str]:
+    """What was injected into what."""
+    return [
+        f"{curve.file}, channel {curve.channel}, {curve.method}, energies in {curve.unit}",
+        f"{curve.own_peaks} peaks of its own, noise {curve.noise_rms:.3g} rms, "
+        f"live for {curve.live_s:.0f} of {curve.elapsed_s:.0f} s, passes: {curve.passes}",
+        f"Injected with the {curve.shape_source} shape: rise {curve.rise_s:.3g} s, "
+        f"decay {curve.decay_s:.3g} s, {curve.polarity}",
+    ]
 
 
 def overview(results: Sequence[Validation]) -> Table:
@@ -65,7 +82,7 @@ def _at_any_scale(figure: Estimate) -> str:
 
 def _against_cut(result: Validation) -> Table:
     table = _table(f"Efficiency / contamination in %, against the cut on {result.cut_on}")
-    _add_number_columns(table, "Cut", "All", *map(_band_name, result.at_default.bands))
+    _add_number_columns(table, "Cut", "All", *map(band_name, result.at_default.bands))
     for point in result.cuts:
         columns = (point.overall, *(band.figures for band in point.bands))
         style = "bold" if point.cut == result.default_cut else None
@@ -73,10 +90,11 @@ def _against_cut(result: Validation) -> Table:
     return table
 
 
-def _by_band(result: Validation) -> Table:
+def by_band(result: Validation) -> Table:
+    """The figures at the default cut."""
     table = _table(f"By energy at the default cut of {result.default_cut:g}")
     _add_number_columns(table, "Band", "True", "Found", *_FIGURE_HEADINGS)
-    rows = {_band_name(band): band.figures for band in result.at_default.bands}
+    rows = {band_name(band): band.figures for band in result.at_default.bands}
     for name, figures in (rows | {"All": result.at_default.overall}).items():
         table.add_row(name, str(figures.true_count), str(figures.found_count), *_figures(figures))
     return table
@@ -97,7 +115,8 @@ def _shape(result: Validation) -> str:
     return "given" if result.shape_given else "learned"
 
 
-def _band_name(band: Band) -> str:
+def band_name(band: Band) -> str:
+    """Its limits, with the unit."""
     if math.isinf(band.high_kev):
         return f"{band.low_kev:g}+ keV"
     return f"{band.low_kev:g}-{band.high_kev:g} keV"

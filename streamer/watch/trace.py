@@ -142,7 +142,7 @@ def _prepared(
     times_s, samples = np.asarray(times_s, dtype=float), np.asarray(samples, dtype=float)
     # Where the clock stepped back, the newer samples win.
     earliest_later_s = np.fmin.accumulate(np.append(times_s, np.inf)[::-1])[-2::-1]
-    kept = times_s < np.append(earliest_later_s[1:], np.inf)
+    kept = times_s < earliest_later_s
     times_s, samples = times_s[kept], np.where(np.abs(samples) <= 1e30, samples, np.nan)[kept]
     if len(times_s) < 2:
         return times_s, samples, shape.peak_s, 1

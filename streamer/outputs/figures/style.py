@@ -98,12 +98,17 @@ def log_axis(title: str, values: ArrayLike) -> Part:
     array = array[array > 0]
     ratio = array.max() / array.min() if len(array) else 1.0
     ticks = {} if ratio < 8 else {"dtick": "D2" if ratio < 200 else 1}
-    return axis(title, type="log", minorloglabels="complete", **ticks)
+    return axis(title, type="log", minorloglabels="complete", tickformat="~g", **ticks)
 
 
 def fixed(low: float, high: float) -> Part:
     """Limits for an axis. Unlike a `range`, they may change without ending the user's zoom."""
     return {"autorangeoptions": {"minallowed": low, "maxallowed": high}} if low < high else {}
+
+
+def log_fixed(low: float, high: float) -> Part:
+    """The same for a logarithmic axis, which takes exponents."""
+    return fixed(math.log10(low), math.log10(high))
 
 
 class TimeAxis:
@@ -131,7 +136,7 @@ class TimeAxis:
         """Dead time as grey bands, the longest if there are many, with the reason if few."""
         spans = joined(dead, self.first_s, self.last_s)
         longest = sorted(spans, key=lambda span: span[0] - span[1])[:_MAX_SHADES]
-        shapes = []
+        shapes: list[Part] = []
         for start_s, stop_s, reason in longest:
             x0, x1 = self.at([start_s, stop_s])
             shape: Part = {"type": "rect", "x0": x0, "x1": x1, "yref": "paper", "y0": 0, "y1": 1}
