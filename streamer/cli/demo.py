@@ -1,5 +1,6 @@
 """`streamer demo`."""
 
+import contextlib
 import math
 from typing import Annotated
 
@@ -9,19 +10,24 @@ from streamer.errors import InputError
 
 
 def demo(
-    speed: Annotated[float, typer.Option(metavar="N", help="Times real time.")] = 10.0,
+    speed: Annotated[float, typer.Option(metavar="N", help="Times real time.")] = 1.0,
     duration: Annotated[
         float | None, typer.Option(metavar="S", help="Stop after this many wall seconds.")
     ] = None,
     no_browser: Annotated[bool, typer.Option("--no-browser", help="Open no web browser.")] = False,
 ) -> None:
-    """Run three simulated cells, a broker and the monitor together."""
+    """Run three simulated cells, a broker, the monitor and its page.
+
+    Six hours of history come first. After a minute of sample time, cell B raises a rate alarm.
+    """
     for flag, value in (("--speed", speed), ("--duration", duration)):
         if value is not None and not 0 < value < math.inf:
             raise InputError(f"{flag}: should be a number greater than 0, not {value:g}")
 
-    from streamer.service.demo import simulated_lab
+    from streamer.service.demo import has_display, shown_in_browser, simulated_lab
     from streamer.service.foreground import run_in_foreground
 
-    with simulated_lab(speed) as config:
-        run_in_foreground(config, f"streamer demo, at {speed:g} times real time", duration)
+    title = "streamer demo" if speed == 1 else f"streamer demo, at {speed:g} times real time"
+    showing = shown_in_browser if has_display() and not no_browser else contextlib.nullcontext
+    with simulated_lab(speed) as lab, showing(lab) as config:
+        run_in_foreground(config, title, duration)

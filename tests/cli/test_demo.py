@@ -1,6 +1,8 @@
 import re
 import signal
 import socket
+import sys
+import time
 
 import pytest
 
@@ -10,6 +12,7 @@ from streamer.errors import InputError
 from streamer.service import demo as lab
 from tests.support.brokers import subscribe
 from tests.support.live import streamer_program
+from tests.support.traffic import payloads
 
 
 async def test_the_demo_publishes_peaks_of_three_cells_where_it_says():
@@ -26,8 +29,41 @@ async def test_the_demo_publishes_peaks_of_three_cells_where_it_says():
 
 
 async def test_the_demo_ends_by_itself_after_its_duration():
-    async with streamer_program("demo", "--duration", 0.2) as running:
+    async with streamer_program("demo", "--duration", 0.2, "--no-browser") as running:
         assert await running.exit_status() == 0
+
+
+@pytest.mark.parametrize("flags", [[], ["--no-browser"]])
+async def test_the_demo_opens_its_page_unless_told_not_to(flags, monkeypatch):
+    monkeypatch.setenv("BROWSER", "echo Opened %s")
+    async with streamer_program("demo", *flags) as running:
+        await running.says("Found channel C" if flags else "Opened")
+        await running.says("Page:")
+        running.process.send_signal(signal.SIGINT)
+        assert await running.exit_status() == 0
+    page = re.search(r"Page: +(\S+)", running.output)[1]
+    assert re.findall(r"Opened (\S+)", running.output) == ([] if flags else [page])
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="other systems always have a display")
+def test_no_browser_is_opened_without_a_display(monkeypatch):
+    for name in ("DISPLAY", "WAYLAND_DISPLAY", "BROWSER"):
+        monkeypatch.delenv(name, raising=False)
+    assert not lab.has_display()
+    monkeypatch.setenv("DISPLAY", ":0")
+    assert lab.has_display()
+
+
+def test_the_history_is_quiet_and_the_scripted_alarm_follows_within_two_minutes():
+    alarm, *others = [each for each in payloads("streamer/+/alarm/+") if each["active"]]
+    assert {(it["channel"], it["name"]) for it in [alarm, *others]} == {("B", "rate_high")}
+    peak = payloads("streamer/B/peak")[0]
+    history_end = peak["timestamp"] - peak["sample"] / 10 + lab.HISTORY_S
+    assert payloads("streamer/status")[0]["timestamp"] - 30 < history_end < time.time()
+    # Peaks take up to a minute more to settle.
+    assert -60 < alarm["timestamp"] - history_end < 45
+    assert payloads("streamer/A/spectrum/24h")[-1]["live_time"] > 0.9 * lab.HISTORY_S
+    assert payloads("streamer/A/status")[-1]["reference_rate"] == pytest.approx(0.011, rel=0.2)
 
 
 def test_the_demo_takes_a_free_port_if_the_usual_one_is_busy(monkeypatch):
