@@ -1,5 +1,6 @@
 """The monitor as Prometheus and a health probe see it. Both read a snapshot, from any thread."""
 
+import math
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -104,7 +105,7 @@ def _channel_metrics(statuses: list[ChannelStatus]) -> Iterator[Metric]:
     for field, name, text in _OF_CHANNEL:
         family = _family(f"channel_{name}", text, "channel")
         for status in statuses:
-            if (value := getattr(status, field)) is not None:
+            if (value := getattr(status, field)) is not None and math.isfinite(value):
                 family.add_metric([status.channel], value)
         yield family
     # One series for all causes: a label for the cause would nearly double the size of a scrape.
