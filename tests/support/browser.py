@@ -1,11 +1,18 @@
 """The system's Chromium, driven by Playwright."""
 
+import asyncio
 import contextlib
 import os
 import shutil
 
 import pytest
-from playwright.async_api import async_playwright
+from playwright.async_api import async_playwright, expect
+
+from tests.support.brokers import PATIENCE_S
+
+__all__ = ["chromium", "expect", "expect_true"]
+
+expect.set_options(timeout=1000 * PATIENCE_S)
 
 _PROGRAMS = ("chromium", "chromium-browser", "google-chrome", "google-chrome-stable")
 _FLAGS = [
@@ -30,3 +37,22 @@ async def chromium():
             yield browser
         finally:
             await browser.close()
+
+
+async def open_report(browser, path, **options):
+    """The page once all is drawn. It must log no error, and ask for nothing but its own file."""
+    page, errors, requests = await browser.new_page(**options), [], []
+    page.on("console", lambda line: errors.append(line.text) if line.type == "error" else None)
+    page.on("pageerror", lambda error: errors.append(str(error)))
+    page.on("request", lambda request: requests.append(request.url))
+    await page.goto(path.as_uri())
+    await page.wait_for_selector("body[data-drawn]")
+    assert (errors, requests) == ([], [path.as_uri()])
+    return page
+
+
+async def expect_true(page, expression):
+    """Playwright's own wait evaluates text in the page, which the page's policy forbids."""
+    async with asyncio.timeout(PATIENCE_S):
+        while not await page.evaluate(expression):  # noqa: ASYNC110
+            await asyncio.sleep(0.05)

@@ -9,6 +9,14 @@ export function number(value, digits = 3) {
   return size >= 10 ** digits / 10 ? value.toFixed(0) : value.toPrecision(digits);
 }
 
+// The value keeps as many places as two digits of its error.
+export function measured(value, error) {
+  if (!value || !error) return number(value, 4);
+  const decade = (x) => Math.floor(Math.log10(Math.abs(x)));
+  const digits = Math.min(Math.max(decade(value) - decade(error) + 2, 2), 8);
+  return `${number(value, digits)} ± ${number(error, 2)}`;
+}
+
 // In the browser's time zone, like the plots.
 export function dateTime(unixS) {
   const date = new Date((unixS - 60 * new Date(unixS * 1000).getTimezoneOffset()) * 1000);

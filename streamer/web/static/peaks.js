@@ -2,10 +2,10 @@
 
 import { request, url } from "./api.js";
 import { byId, element, keyedList } from "./dom.js";
-import { dateTime, number } from "./format.js";
+import { dateTime, measured, number } from "./format.js";
 import { plot } from "./plot.js";
 
-const energy = (peak) => `${number(peak.energy, 4)} ± ${number(peak.energy_error, 2)} ${peak.unit}`;
+const energy = (peak) => `${measured(peak.energy, peak.energy_error)} ${peak.unit}`;
 
 async function showPulse(peak) {
   const { channel, timestamp: at } = peak;

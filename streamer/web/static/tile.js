@@ -33,9 +33,8 @@ export function tile(channel) {
     node.dataset.tone = toneOf(cell);
     setText(state, [...(plain ? [] : [cell.state]), ...alarms].join(", "));
     const scaled = (value, factor) => number(value === null ? null : value * factor);
-    const [factor, hertz] = cell.rate >= 1 ? [1, "Hz"] : [1000, "mHz"];
     const texts = [
-      [scaled(cell.rate, factor), hertz],
+      [number(cell.rate), "Hz"],
       [scaled(cell.noise_rms, cell.gain), cell.unit],
       [scaled(cell.live_fraction, 100), "%"],
     ];
@@ -43,7 +42,7 @@ export function tile(channel) {
       setText(readings[at].value, value);
       setText(readings[at].unit, ` ${unit}`);
     });
-    readings[0].node.title = `± ${scaled(cell.rate_error, factor)} ${hertz}`;
+    readings[0].node.title = `± ${number(cell.rate_error, 2)} Hz`;
   }
 
   return { node, update };

@@ -1,0 +1,152 @@
+import asyncio
+import csv
+import io
+import socket
+
+import aiohttp
+import numpy as np
+import pytest
+
+from streamer.config import load_config
+from streamer.errors import InputError
+from streamer.web import answers, push, server
+from tests.support.live import pulses
+from tests.support.page import lab
+
+ACK = {"action": "ack", "channel": "A", "name": "stale"}
+
+
+def curves(figure):
+    return {part["name"]: part for part in figure.get("data", [])}
+
+
+async def rows(response):
+    return list(csv.DictReader(io.StringIO(await response.text())))
+
+
+async def test_peaks_and_spectra_come_from_the_store_as_json_and_csv(daq, monkeypatch):
+    monkeypatch.setattr(answers, "_CSV_ROWS_AT_ONCE", 2)
+    samples = pulses(600, [100, 200, 300])
+    samples[4000:4500] = np.nan
+    async with lab(daq, stale_s=0.2) as here:
+        here.send(**{"=A/1": samples})
+        cell = {"channel": "=A/1"}
+        await here.get("/api/spectrum", lambda s: s["timestamp"] > here.start_s + 599, **cell)
+        peaks = (await here.get("/api/peaks", **cell))["peaks"]
+        assert [round(peak["sample"] / 10) for peak in peaks] == [300, 200, 100]
+        listed = await rows(await here.http.get("/api/peaks.csv", params=cell))
+        assert [float(row["energy"]) for row in listed] == [p["energy"] for p in peaks[::-1]]
+        assert listed[0]["channel"] == "'=A/1"
+
+        last = {**cell, "span": 450, "top": 100}
+        spectrum = await here.get("/api/spectrum", **last)
+        assert (sum(spectrum["counts"]), spectrum["edges"][-1]) == (2, 100)
+        assert 370 < spectrum["live_time"] <= 400
+        bins = await rows(await here.http.get("/api/spectrum.csv", params=last))
+        assert [int(row["counts"]) for row in bins] == spectrum["counts"]
+
+        rate = curves(await here.get("/page/figure/rate", **cell))["Rate"]
+        assert sum(int(text.split()[0]) for text in rate["text"]) == 3
+        pulse = curves(await here.get("/page/figure/pulse", at=peaks[1]["timestamp"], **cell))
+        assert pulse["This peak"]["customdata"] == [peaks[1]["id"]]
+        assert np.std(pulse["Residuals"]["y"]) == pytest.approx(1, abs=0.15)
+
+
+async def test_the_trace_has_the_newest_sample_a_preview_and_unsettled_dead_time(daq):
+    samples = pulses(304, [150, 300])
+    samples[2900:2920] = np.nan
+    async with lab(daq) as here, here.http.ws_connect("/page/live/trace?channel=A") as live:
+        here.send(A=samples[:2990])
+        await here.get("/api/peaks", lambda body: body["peaks"], channel="A")
+        here.send(A=samples[2990:])
+        while "Previews" not in curves(figure := await live.receive_json()):
+            await live.send_str("next")
+    assert curves(figure)["Raw"]["y"][-1] == pytest.approx(samples[-1], abs=0.01)
+    assert len(curves(figure)["Peaks"]["x"]) == 1
+    (shade,) = figure["layout"]["shapes"]
+    assert shade["x0"] / 1000 - here.start_s == pytest.approx(290, abs=0.2)
+
+
+async def test_a_stuck_client_is_sent_nothing_more_and_loses_its_place(daq, monkeypatch):
+    monkeypatch.setattr(push, "_PATIENCE_S", 2.0)
+    path = "/page/live/overview"
+    async with lab(daq, http={"max_clients": 1}) as here, here.http.ws_connect(path) as stuck:
+        with pytest.raises(aiohttp.WSServerHandshakeError, match="503"):
+            await here.http.ws_connect(path)
+        here.send(A=pulses(300, [100]))
+        await here.get("/api/peaks", lambda body: body["peaks"], channel="A")
+        assert [message.type async for message in stuck].count(aiohttp.WSMsgType.TEXT) == 1
+        async with here.http.ws_connect(path) as next_one:
+            assert (await next_one.receive_json())["status"]["peaks"] == 1
+
+
+async def test_only_an_action_with_the_right_origin_name_and_token_is_done(daq, monkeypatch):
+    monkeypatch.setenv("STREAMER_HTTP_TOKEN", "sesame")
+    token = {"Authorization": "Bearer sesame"}
+    async with lab(daq, stale_s=0.2) as here:
+        here.send(A=pulses(30, [10]))
+        await here.get("/api/overview", lambda body: body["alarm_counts"].get("active") == 2)
+        for headers, status in [
+            ({}, 401),
+            ({"Authorization": "Bearer barley"}, 401),
+            (token | {"Origin": "http://elsewhere.example"}, 403),
+            (token | {"Origin": "null"}, 403),
+            (token | {"Host": "elsewhere.example"}, 403),
+            (token | {"Content-Type": "text/plain"}, 415),
+            (token, 200),
+            (token, 400),
+        ]:
+            async with here.http.post("/api/command", json=ACK, headers=headers) as response:
+                assert (response.status, (await response.json())["ok"]) == (status, status == 200)
+        history = await here.get("/api/alarms", channel="A")
+        assert [event["action"] for event in history["events"]] == ["acknowledged", "raised"]
+        with pytest.raises(aiohttp.WSServerHandshakeError, match="403"):
+            await here.http.ws_connect("/page/live/overview", origin="http://elsewhere.example")
+
+
+async def test_health_metrics_and_refusals_say_what_is_the_matter(daq):
+    async with lab(daq) as here:
+        assert (await here.http.get("/healthz")).status == 503
+        here.send(A=pulses(30, [10]))
+        await here.get("/api/overview", lambda body: body["channels"])
+        assert (await here.http.get("/healthz")).status == 200
+        assert 'channel="A"' in await (await here.http.get("/metrics")).text()
+        for path, status, cause in [
+            ("/api/peaks?channel=Z", 400, "no channel 'Z'"),
+            ("/api/peaks.csv?channel=Z", 400, "no channel 'Z'"),
+            ("/api/spectrum?channel=A&span=nan", 400, "span"),
+            ("/api/peaks?chanel=A", 400, "chanel"),
+            ("/page/figure/pulse?channel=A&at=5", 400, "no peak"),
+            ("/page/server.py", 404, "Not Found"),
+        ]:
+            async with here.http.get(path) as response:
+                assert response.status == status
+                assert cause in (await response.json())["message"]
+                assert "default-src 'none'" in response.headers["Content-Security-Policy"]
+        figures = (f"/page/figure/{name}" for name in answers.FIGURES if name != "pulse")
+        for figure in await asyncio.gather(*(here.get(path, channel="A") for path in figures)):
+            assert figure["layout"]["uirevision"].startswith("A")
+
+
+async def test_a_busy_port_is_passed_over_unless_it_was_named(monkeypatch, tmp_path):
+    def serving(address):
+        settings = {"http": {"address": address}, "store": {"directory": tmp_path}}
+        return server.page_server(load_config(overrides=settings), None)
+
+    with socket.create_server(("127.0.0.1", 0)) as busy:
+        port = busy.getsockname()[1]
+        monkeypatch.setattr(server, "USUAL_HTTP_PORT", port)
+        async with serving(None) as url:
+            assert url.startswith("http://127.0.0.1:") and f":{port}/" not in url
+        with pytest.raises(InputError, match=f"{port}: .*--http"):
+            await serving(f"127.0.0.1:{port}").__aenter__()
+    async with serving("off") as url:
+        assert url is None
+
+
+@pytest.mark.parametrize(
+    "address", ["8765", "lab", "http://lab:80", "lab:99999", "lab:80/x", ":80"]
+)
+def test_a_bad_address_is_refused_with_the_form(address):
+    with pytest.raises(InputError, match="--http: should be HOST:PORT"):
+        load_config(overrides={"http": {"address": address}})
