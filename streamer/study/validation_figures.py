@@ -56,7 +56,7 @@ def truth_figure(spectra: Spectra, result: Validation) -> Figure:
     figure = beside_truth(result.default_cut, spectra.found)
     if (loosest := result.cuts[0].cut) < result.default_cut:
         looser = beside_truth(loosest, spectra.found_at_loosest)
-        looser["data"][2:] = figure["data"][1:]
+        looser["data"][2:] = figure["data"][1:2] + looser["data"][2:]
         looser["data"][1]["line"] |= {"color": style.GREEN, "dash": "dash", "width": 1.2}
         looser["data"][1]["uid"] = "loosest"
         figure = looser

@@ -10,7 +10,7 @@ from playwright.async_api import async_playwright, expect
 
 from tests.support.brokers import PATIENCE_S
 
-__all__ = ["chromium", "expect", "expect_true"]
+__all__ = ["chromium", "expect", "expect_true", "open_report"]
 
 expect.set_options(timeout=1000 * PATIENCE_S)
 

@@ -60,7 +60,7 @@ def spectrum_figure(
     layout["yaxis"] = axis(title, rangemode="tozero", **style.fixed(0, 1.08 * max([1, *counts])))
     if log:
         layout["yaxis"] = style.log_axis(title, [0.5, *counts])
-        layout["yaxis"] |= style.log_fixed(0.5 * min([1, *counts]), 1.6 * max([1, *counts]))
+        data.append(style.reaching(low, 0.7 * min([1, *counts]), 2 * max([1, *counts])))
     known = {label: energy for label, energy in (lines or {}).items() if low <= energy <= high}
     shapes = [style.upright_line(at, text(label), style.GREEN) for label, at in known.items()]
     return style.figure(data, key, showlegend=True, shapes=shapes, **layout)
@@ -78,9 +78,12 @@ def noise_figure(
     known = y[np.isfinite(y)]
     middle = float(np.median(known)) if len(known) else 1.0
     limits = float(known.min(initial=middle / 3)) / 1.1, float(known.max(initial=middle * 3)) * 1.1
-    yaxis = style.log_axis(f"Noise ({text(unit)}/√Hz)", limits) | style.log_fixed(*limits)
+    yaxis = style.log_axis(f"Noise ({text(unit)}/√Hz)", limits)
+    data += [style.reaching(float(x[0]), *limits)] if len(known) else []
     xaxis = style.log_axis("Frequency (Hz)", x)
-    return style.figure(data, key, "No noise spectrum yet", xaxis=xaxis, yaxis=yaxis)
+    return style.figure(
+        data, key, "No noise spectrum yet", xaxis=xaxis, yaxis=yaxis, showlegend=False
+    )
 
 
 def _steps(name: str, spectrum: Spectrum, scale: float, colour: str, dash: str) -> Part:

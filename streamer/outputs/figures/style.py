@@ -20,7 +20,7 @@ BLUE, RED, GREEN, PURPLE, AMBER = "#0072b2", "#d55e00", "#008a64", "#b8569a", "#
 SHADE, BLUE_SHADE, GREEN_SHADE = "rgba(90,100,115,.18)", "rgba(0,114,178,.16)", "rgba(0,138,100,.2)"
 _DARK = {
     INK: "#e6eaf0",
-    GREY: "#737e8d",
+    GREY: "#7f8a99",
     GRID: "#2c3440",
     PAPER: "#171c24",
     BLUE: "#56b4e9",
@@ -36,6 +36,14 @@ _MAX_LABEL = 40
 _MAX_SHADES = 60
 # Smaller timestamps count from the start of a recording; larger ones are past any calendar.
 _UNIX_TIMES_S = (1e8, 1e11)
+# By the milliseconds between ticks. Plotly's own, with the whole date, collide on a phone.
+_TICK_FORMATS = [
+    {"dtickrange": [None, 999], "value": "%M:%S.%L"},
+    {"dtickrange": [1000, 59_999], "value": "%X"},
+    {"dtickrange": [60_000, 10_799_999], "value": "%H:%M"},
+    {"dtickrange": [10_800_000, 86_399_999], "value": "%H:%M\n%b %d"},
+    {"dtickrange": [86_400_000, None], "value": "%b %d"},
+]
 
 
 def text(outside: str, limit: int = _MAX_LABEL) -> str:
@@ -106,11 +114,6 @@ def fixed(low: float, high: float) -> Part:
     return {"autorangeoptions": {"minallowed": low, "maxallowed": high}} if low < high else {}
 
 
-def log_fixed(low: float, high: float) -> Part:
-    """The same for a logarithmic axis, which takes exponents."""
-    return fixed(math.log10(low), math.log10(high))
-
-
 class TimeAxis:
     """Unix times in the browser's time zone; other times, or all from `zero_s`, as durations."""
 
@@ -129,7 +132,8 @@ class TimeAxis:
         """The axis itself."""
         more |= fixed(*(at or 0.0 for at in self.at([self.first_s, self.last_s])))
         if self._dated:
-            return axis("Local time", type="date", hoverformat="%b %d %H:%M:%S.%1f", **more)
+            more |= {"tickformatstops": _TICK_FORMATS, "hoverformat": "%Y-%m-%d %H:%M:%S.%1f"}
+            return axis("Local time", type="date", tickangle=0, **more)
         return axis(f"{self._name} ({self._unit})", exponentformat="none", **more)
 
     def shades(self, dead: Iterable[DeadTime]) -> list[Part]:
@@ -143,7 +147,7 @@ class TimeAxis:
             shape |= {"fillcolor": SHADE, "line": {"width": 1, "color": SHADE}, "layer": "below"}
             shape |= {"name": "Dead time", "legendgroup": "dead", "showlegend": not shapes}
             if len(spans) <= 12 and stop_s - start_s > 0.015 * (self.last_s - self.first_s):
-                shape["label"] = upright(text(reason), "top center")
+                shape["label"] = _hanging(text(reason), "top center", "middle")
             shapes.append(shape)
         return shapes
 
@@ -162,9 +166,10 @@ def joined(
     return spans
 
 
-def upright(label: str, position: str) -> Part:
-    """A shape's label that reads upwards."""
-    return {"text": label, "textposition": position, "textangle": -90, "padding": 4}
+def _hanging(label: str, position: str, side: str) -> Part:
+    """A shape's label that reads upwards and ends at the top."""
+    place = {"textposition": position, "xanchor": "right", "yanchor": side, "padding": 4}
+    return {"text": label, "textangle": -90, **place}
 
 
 def upright_line(x: float | None, label: str, colour: str) -> Part:
@@ -172,7 +177,7 @@ def upright_line(x: float | None, label: str, colour: str) -> Part:
     line: Part = {"type": "line", "x0": x, "x1": x, "yref": "paper", "y0": 0, "y1": 1}
     return line | {
         "line": {"color": colour, "width": 1.2, "dash": "dot"},
-        "label": upright(label, "end") | {"xanchor": "right", "yanchor": "top"},
+        "label": _hanging(label, "end", "bottom"),
     }
 
 
@@ -203,6 +208,12 @@ def points(
     """Markers without a line."""
     marker = {"color": colour, "symbol": symbol, "size": size}
     return curve(name, x, y, colour, **{"mode": "markers", "marker": marker, **more})
+
+
+def reaching(x: float, low: float, high: float) -> Part:
+    """Unseen points for the y axis to reach. Plotly gets `fixed` wrong on a logarithmic axis."""
+    unseen = {"opacity": 0, "showlegend": False, "hoverinfo": "skip"}
+    return curve("Limits", [x, x], [low, high], GREY, **unseen)
 
 
 def error_bars(errors: ArrayLike, colour: str) -> Part:
