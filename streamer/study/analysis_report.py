@@ -3,6 +3,7 @@
 import math
 from collections import Counter
 from collections.abc import Sequence
+from datetime import UTC, datetime
 from pathlib import Path
 
 import numpy as np
@@ -39,6 +40,9 @@ class AnalysisReport:
         self._rows.append(_row(tally))
         if tally.sketch is not None:
             lines = [f"{source}, {_settings(tally)}", *(f"Note: {note}" for note in notes)]
+            first_s = tally.sketch.course.first_s if tally.sketch.course else 0.0
+            if style.UNIX_TIMES_S[0] < first_s < style.UNIX_TIMES_S[1]:
+                lines[0] += f", from {datetime.fromtimestamp(first_s, UTC):%Y-%m-%d %H:%M:%S} UTC"
             parts: list[Plot | Table] = [
                 *channel_plots(tally, tally.sketch).values(),
                 *_dead_time(tally),

@@ -27,8 +27,8 @@ _PLENTY_SAMPLES = 4096
 _LEAST_RISE_SAMPLES = 12
 _MAX_REFITTED = 24
 _REFITS = 3
-# After these, the baseline goes on where it was.
-_PASSING_TROUBLE = ("spike", "missing")
+# A jump is one step, so many times the usual one and those beside it.
+_JUMP_STEPS, _JUMP_OVER_NEIGHBOURS = 15.0, 4.0
 
 
 @dataclass(frozen=True, slots=True)
@@ -107,12 +107,12 @@ def fit_trace(
         if max(since_s, settled_until_s) <= early.timestamp <= last_s
         and all(abs(early.timestamp - peak.timestamp) > shape.peak_s / 2 for peak in peaks)
     ]
-    live, pieces = _live_pieces(times_s, raw, dead, shape)
     knot = max(round(_KNOT_WIDTHS * shape.width_s / step_s), _LEAST_KNOT_SAMPLES)
     settled = _pulses(times_s, _onsets_and_heights(peaks, sign), shape)
-    rest = np.where(live, raw - settled, np.nan)
     early = _onsets_and_heights(previews, sign)
     pending = _pulses(times_s, early, shape)
+    live, pieces = _live_pieces(times_s, raw - settled - pending, dead, shape, step_s)
+    rest = np.where(live, raw - settled, np.nan)
     baseline = _baseline(times_s, rest - pending, pieces, knot)
     # A preview saw only the rise. Left as it is, its error would bend the baseline.
     for _ in range(_REFITS if 0 < len(previews) <= _MAX_REFITTED else 0):
@@ -164,17 +164,25 @@ def _prepared(
 
 
 def _live_pieces(
-    times_s: Floats, raw: Floats, dead: Sequence[DeadTime], shape: PulseShape
+    times_s: Floats, rest: Floats, dead: Sequence[DeadTime], shape: PulseShape, step_s: float
 ) -> tuple[Mask, list[tuple[int, int]]]:
     """The samples that were fitted, and the pieces within which the baseline is continuous."""
-    live, joined = np.isfinite(raw), np.ones(len(raw), dtype=bool)
+    live, joined = np.isfinite(rest), np.ones(len(rest), dtype=bool)
     for span in dead:
-        start, stop = times_s.searchsorted([span.start_timestamp, span.stop_timestamp])
+        start, stop = times_s.searchsorted(
+            [span.start_timestamp - step_s / 2, span.stop_timestamp + step_s / 2]
+        )
         live[start:stop] = False
-        if span.reason not in _PASSING_TROUBLE:
+        if span.reason != "missing":
             joined[start : max(stop, start + 1)] = False
     known = np.flatnonzero(live)
-    joined[known[:-1][np.diff(times_s[known]) > _KNOT_WIDTHS * shape.width_s] + 1] = False
+    breaks = np.diff(times_s[known]) > _KNOT_WIDTHS * shape.width_s
+    if len(known) > _LEAST_KNOT_SAMPLES:
+        # A fresh jump has no dead time yet.
+        steps = np.abs(np.diff(rest[known]))
+        beside = np.maximum(np.append(steps[1:], 0), np.append(0, steps[:-1]))
+        breaks |= steps > np.maximum(_JUMP_STEPS * np.median(steps), _JUMP_OVER_NEIGHBOURS * beside)
+    joined[known[:-1][breaks] + 1] = False
     return live, runs(joined)
 
 

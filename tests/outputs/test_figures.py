@@ -132,7 +132,6 @@ async def test_zoom_survives_new_data_and_a_change_of_theme_but_not_of_key(shown
     await expect_true(page, f"!{layout}.xaxis.autorange")
     zoomed, ink = await plot.evaluate("plot => [plot.layout.xaxis.range, plot.layout.font.color]")
     await page.emulate_media(color_scheme="dark")
-    await expect_true(page, f"{layout}.font.color != {ink!r}") => plot.layout.font.color != ink", arg=[handle, ink]
-    )
+    await expect_true(page, f"{layout}.font.color != {ink!r}")
     assert await draw(310, "A") == zoomed
     assert await draw(300, "B") == whole

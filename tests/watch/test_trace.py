@@ -48,6 +48,12 @@ def test_the_baseline_follows_a_heater_step_and_nothing_is_fitted_in_its_edges()
     assert np.nanmax(np.abs(trace.residuals)) < 5
 
 
+def test_the_baseline_follows_a_jump_that_has_not_settled():
+    samples = signal(TIMES, PULSES)
+    samples[2900:] -= 60
+    assert np.nanmax(np.abs(fitted(samples, PEAKS).residuals)) < 5
+
+
 def test_missing_samples_and_gaps_break_the_curves():
     samples = signal(TIMES, PULSES)
     samples[[700, 701, 702]] = np.nan, np.inf, 9.9e37

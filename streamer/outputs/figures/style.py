@@ -35,7 +35,7 @@ _CLEAR = "rgba(0,0,0,0)"
 _MAX_LABEL = 40
 _MAX_SHADES = 60
 # Smaller timestamps count from the start of a recording; larger ones are past any calendar.
-_UNIX_TIMES_S = (1e8, 1e11)
+UNIX_TIMES_S = (1e8, 1e11)
 # By the milliseconds between ticks. Plotly's own, with the whole date, collide on a phone.
 _TICK_FORMATS = [
     {"dtickrange": [None, 999], "value": "%M:%S.%L"},
@@ -105,8 +105,9 @@ def log_axis(title: str, values: ArrayLike) -> Part:
     array = np.asarray(values, dtype=float)
     array = array[array > 0]
     ratio = array.max() / array.min() if len(array) else 1.0
+    form = "~e" if array.min(initial=1) < 1e-4 else "~g"
     ticks = {} if ratio < 8 else {"dtick": "D2" if ratio < 200 else 1}
-    return axis(title, type="log", minorloglabels="complete", tickformat="~g", **ticks)
+    return axis(title, type="log", minorloglabels="complete", tickformat=form, **ticks)
 
 
 def fixed(low: float, high: float) -> Part:
@@ -119,7 +120,7 @@ class TimeAxis:
 
     def __init__(self, first_s: float, last_s: float, zero_s: float | None = None) -> None:
         self.first_s, self.last_s, self._zero_s = float(first_s), float(last_s), zero_s or 0.0
-        self._dated = zero_s is None and _UNIX_TIMES_S[0] < first_s <= last_s < _UNIX_TIMES_S[1]
+        self._dated = zero_s is None and UNIX_TIMES_S[0] < first_s <= last_s < UNIX_TIMES_S[1]
         self._unit, self._per_s = ("h", 1 / 3600) if last_s - first_s > 10800 else ("s", 1.0)
         self._name = "Time" if zero_s is None else "Time from the onset"
 
