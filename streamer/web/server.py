@@ -1,7 +1,9 @@
 """The listening socket, the static files, and what all responses share."""
 
+import asyncio
 import contextlib
 import errno
+import functools
 import logging
 import socket
 from collections.abc import AsyncIterator
@@ -15,6 +17,7 @@ from streamer.config.http import OFF, USUAL_HTTP_PORT, HttpAddress
 from streamer.errors import InputError
 from streamer.outputs.figures import THEME_SCRIPT, plotly_script
 from streamer.web.answers import Answers
+from streamer.web.door import Door
 from streamer.web.guard import TOKEN_VARIABLE, Guard
 from streamer.web.push import Push
 from streamer.web.routes import Routes
@@ -46,26 +49,29 @@ async def page_server(config: Config, source: Source) -> AsyncIterator[str | Non
         yield None
         return
     wanted = HttpAddress.parse(config.http.address or f"127.0.0.1:{USUAL_HTTP_PORT}")
-    guard = Guard(config.http, wanted.host)
+    guard, door = Guard(config.http, wanted.host), Door(config.http.max_clients)
     with (
         _listen(wanted, insist=config.http.address is not None) as listener,
         contextlib.closing(Answers(config, source)) as answers,
     ):
         routes = Routes(source, answers, guard, Push(config.http.max_clients))
         runner = web.AppRunner(
-            _application(routes, guard),
+            _application(routes, guard, door),
             access_log=None,
             shutdown_timeout=0.2,
             keepalive_timeout=75,
         )
         await runner.setup()
+        assert runner.server is not None
+        protocol = functools.partial(door.protocol, runner.server)
+        accepting = await asyncio.get_running_loop().create_server(protocol, sock=listener)
         try:
-            await web.SockSite(runner, listener).start()
             if guard.read_only:
                 log.warning("The page is read-only: off loopback, actions need %s", TOKEN_VARIABLE)
             host = {"0.0.0.0": "127.0.0.1", "::": "::1"}.get(wanted.host, wanted.host)
             yield f"http://{HttpAddress(host, listener.getsockname()[1])}/"
         finally:
+            accepting.close()
             await runner.cleanup()
 
 
@@ -82,9 +88,10 @@ def _listen(address: HttpAddress, insist: bool) -> socket.socket:
         ) from None
 
 
-def _application(routes: Routes, guard: Guard) -> web.Application:
+def _application(routes: Routes, guard: Guard, door: Door) -> web.Application:
     @web.middleware
     async def checked(request: web.Request, handler: Handler) -> web.StreamResponse:
+        await door.turn()
         try:
             guard.check_reading(request)
             return await handler(request)

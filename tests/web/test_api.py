@@ -9,7 +9,7 @@ import pytest
 
 from streamer.config import load_config
 from streamer.errors import InputError
-from streamer.web import answers, push, server
+from streamer.web import answers, door, push, server
 from tests.support.live import pulses
 from tests.support.page import lab
 
@@ -78,6 +78,15 @@ async def test_a_stuck_client_is_sent_nothing_more_and_loses_its_place(daq, monk
         assert [message.type async for message in stuck].count(aiohttp.WSMsgType.TEXT) == 1
         async with here.http.ws_connect(path) as next_one:
             assert (await next_one.receive_json())["status"]["peaks"] == 1
+
+
+async def test_a_connection_past_the_limit_is_closed(daq, monkeypatch):
+    monkeypatch.setattr(door, "SPARE_CONNECTIONS", 0)
+    async with lab(daq, http={"max_clients": 1}) as here:
+        only = await here.http.ws_connect("/page/live/overview")
+        with pytest.raises(aiohttp.ClientConnectionError):
+            await here.http.get("/healthz")
+        assert (await only.receive_json())["status"]["online"]
 
 
 async def test_only_an_action_with_the_right_origin_name_and_token_is_done(daq, monkeypatch):

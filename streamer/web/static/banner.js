@@ -5,6 +5,7 @@ import { counted, dateTime, duration, place, words } from "./format.js";
 
 const OLD_S = 4;
 const SLOW_ANALYSIS_S = 10;
+const BACKLOG_MESSAGES = 100;
 
 let latest = null;
 let heardMs = performance.now();
@@ -27,6 +28,8 @@ function judge(overview) {
   }
   if (!overview.healthy) return ["idle", "No data", overview.reason];
   if (!channels.length) return ["idle", "Starting", overview.reason];
+  const waiting = overview.status.waiting_messages;
+  if (waiting > BACKLOG_MESSAGES) return ["idle", "Catching up", `${waiting} messages are waiting`];
   const states = new Map();
   for (const { state } of channels) states.set(state, (states.get(state) ?? 0) + 1);
   const facts = [...states].map(([state, count]) => `${counted(count, "cell")} ${state}`);
