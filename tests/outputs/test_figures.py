@@ -107,7 +107,9 @@ async def test_the_data_fills_its_axes_and_dead_time_lies_on_it_in_local_time(sh
     page, plot = await shown("trace", "log spectrum", "noise")
     tops = "plots => plots.slice(1).map(plot => 10 ** plot.layout.yaxis.range[1])"
     assert await page.locator(".plot").evaluate_all(tops) == pytest.approx([190, 1.6], rel=0.3)
-    assert await plot.evaluate("plot => plot.layout.xaxis.range[0]") == "2023-11-15 07:13:20"
+    start = await plot.evaluate("plot => plot.layout.xaxis.range[0]")
+    assert start.startswith("2023-11-15 07:13:20")
+    assert await plot.locator(".scatterlayer .point").count() == 4
     area = await plot.locator(".nsewdrag").first.bounding_box()
     shade = await plot.locator(".layer-below .shapelayer path").first.bounding_box()
     assert (shade["x"] - area["x"]) / area["width"] == pytest.approx(110 / 300, abs=0.01)

@@ -213,7 +213,7 @@ def points(
 
 def reaching(x: float, low: float, high: float) -> Part:
     """Unseen points for the y axis to reach. Plotly gets `fixed` wrong on a logarithmic axis."""
-    unseen = {"opacity": 0, "showlegend": False, "hoverinfo": "skip"}
+    unseen: Part = {"opacity": 0, "showlegend": False, "hoverinfo": "skip"}
     return curve("Limits", [x, x], [low, high], GREY, **unseen)
 
 

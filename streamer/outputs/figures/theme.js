@@ -23,10 +23,20 @@ globalThis.StreamerFigures = (() => {
     return Object.fromEntries(entries.map(([name, v]) => [name, recoloured(v, colours, name)]));
   }
 
+  // Plotly shows numeric dates in local time, but reads the limits of their axis as UTC.
+  function localiseLimits(axis) {
+    const limits = axis.type === "date" ? axis.autorangeoptions : undefined;
+    for (const [name, ms] of Object.entries(limits ?? {})) {
+      const local = new Date(ms - 60000 * new Date(ms).getTimezoneOffset());
+      limits[name] = local.toISOString().slice(0, -1).replace("T", " ");
+    }
+  }
+
   function draw(element, figure) {
     forgetRemoved();
     shown.set(element, figure);
     const { data, layout } = recoloured(figure, isDark() ? figure.layout.meta.dark : {});
+    localiseLimits(layout.xaxis);
     const style = getComputedStyle(element);
     const size = Math.max(11, Math.round(0.8 * parseFloat(style.fontSize)));
     layout.font = { ...layout.font, family: style.fontFamily, size };
