@@ -27,8 +27,7 @@ globalThis.StreamerFigures = (() => {
   function localiseLimits(axis) {
     const limits = axis.type === "date" ? axis.autorangeoptions : undefined;
     for (const [name, ms] of Object.entries(limits ?? {})) {
-      const local = new Date(ms - 60000 * new Date(ms).getTimezoneOffset());
-      limits[name] = local.toISOString().slice(0, -1).replace("T", " ");
+      limits[name] = ms - 60000 * new Date(ms).getTimezoneOffset();
     }
   }
 
