@@ -56,6 +56,8 @@ async def test_a_cell_keeps_its_zoom_shows_a_pulse_and_downloads_peaks(page, daq
         here.send(A=pulses(300, [100, 150]), B=pulses(300, [120]))
         await page.goto(f"{here.running.page_url}#cell=A")
         await expect(page.locator("#trace")).to_contain_text("Peaks")
+        await expect(page.locator("#energy .scatterlayer .point")).to_have_count(2)
+        await expect(page.locator("#trace .scatterlayer .point").first).to_be_in_viewport()
         area = page.locator("#trace .nsewdrag").first
         await area.hover(position={"x": 300, "y": 40})
         await page.mouse.down()
