@@ -60,7 +60,7 @@ class Lane:
         if settings.method == "wavelet":
             tracker = WaveletTracker(shape, sampling.rate_hz, settings.snr_cut, 0, given)
         else:
-            tracker = MatchedTracker(shape, sampling, settings.threshold, 0, not given)
+            tracker = MatchedTracker.open(shape, sampling, settings.threshold, not given)
         return cls(start, sign, sampling, tracker, start)
 
     @property
@@ -72,7 +72,7 @@ class Lane:
     def shape_error(self) -> float:
         """The relative uncertainty of the shape, where the method measures it."""
         if isinstance(self.tracker, MatchedTracker):
-            return self.tracker.shape_follower.error
+            return self.tracker.fitter.shape_follower.error
         return UNKNOWN_SHAPE_ERROR
 
     def noise_rms(self, raw: Window) -> float:
@@ -107,7 +107,7 @@ class Lane:
         self.window.since(self.tracker.settled_until)[:] = bins[:known]
         self.window.extend(bins[known:])
         settled = self._to_raw(self.tracker.advance(self.window, final), stop if final else None)
-        if np.isnan(bins).any():
+        if frozen or math.isnan(bins.sum()):
             runs = [DeadSpan(origin + lo, origin + hi, reason) for lo, hi, reason in frozen]
             settled.dead = [_explained(span, runs) for span in settled.dead]
             settled.pulses = [self._flagged(p, samples, origin, runs) for p in settled.pulses]

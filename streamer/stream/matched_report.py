@@ -1,6 +1,7 @@
 """Fitted atoms told as pulses and dead time."""
 
 import math
+from operator import attrgetter
 from typing import NamedTuple
 
 import numpy as np
@@ -39,7 +40,9 @@ class Found(NamedTuple):
     height: float
     error: float
     stretch: float
+    stretch_error: float
     bend: float
+    bend_error: float
     slack: float
     significance: float
     misfit: float
@@ -60,7 +63,7 @@ def is_clear(atom: Found, threshold: float) -> bool:
 
 def listed(atoms: Atoms) -> list[Found]:
     """The atoms in order of onset."""
-    return sorted(map(Found._make, atoms.tolist()), key=lambda atom: atom.onset)
+    return sorted(map(Found._make, atoms.tolist()), key=attrgetter("onset"))
 
 
 def _with_twins_joined(atoms: list[Found], shape_error: float, width: float) -> list[Found]:
@@ -68,7 +71,8 @@ def _with_twins_joined(atoms: list[Found], shape_error: float, width: float) -> 
     joined = atoms[:1]
     for atom in atoms[1:]:
         last = joined[-1]
-        if last.kind == atom.kind == PULSE and min(last.height, atom.height) > 0:
+        close = atom.onset - last.onset < width
+        if close and last.kind == atom.kind == PULSE and min(last.height, atom.height) > 0:
             height, lag = last.height + atom.height, atom.onset - last.onset
             significance = last.significance + atom.significance
             blur = lag * math.sqrt(last.height * atom.height) / height
@@ -89,7 +93,13 @@ def without_satellites(atoms: list[Found], shape_error: float, model: Model) -> 
     """Leave out what may be no more than the misfit of a far larger pulse's shape."""
     shape = model.templates
     atoms = _with_twins_joined(atoms, shape_error, shape.width)
-    parents = [atom for atom in atoms if atom.slack > 0]
+    # Misfits below a third of the noise breed nothing.
+    least = model.noise.rms / (3 * _UNMODELLED_SHARE)
+    parents = [
+        atom
+        for atom in atoms
+        if atom.slack > 0 and abs(atom.height) * distortion(atom.significance, shape_error) > least
+    ]
     if not parents:
         return atoms
 
@@ -114,13 +124,13 @@ def without_satellites(atoms: list[Found], shape_error: float, model: Model) -> 
 def to_pulse(atom: Found, atoms: list[Found], fit: Fit, model: Model, origin: int) -> Pulse:
     """`atoms` are all those around it, and `origin` is the position of the fit's first sample."""
     shape = model.templates
-    neighbours, disturbed = 0, False
+    width, neighbours, disturbed = shape.width, 0, False
     for other in atoms:
-        since = (atom.onset - other.onset) / shape.width
+        since = (atom.onset - other.onset) / width
         if other.kind == PULSE:
             neighbours += other is not atom and abs(since) < _PILEUP_REACH
         elif other.kind in (STEP, EDGE):
-            disturbed |= -_SETTLING_REACH < since < other.span / shape.width + _SETTLING_REACH
+            disturbed |= -_SETTLING_REACH < since < other.span / width + _SETTLING_REACH
         elif other.kind != SPIKE:
             disturbed |= abs(since) < _DISTURBED_REACH
     top, span = atom.onset + shape.peak, max(_SNR_SPAN_PEAKS * shape.peak, 3.0)

@@ -28,7 +28,7 @@ class NoiseFollower:
     _scan_count: float = 0.0
 
     def update(self, model: Model, fit: Fit, settled: Settled, residuals: Window) -> Model:
-        """The model for the next fit: often at first, then twice a window."""
+        """The model for the next fit: often at first, then once a window."""
         live = settled.live_samples
         fade = math.exp(-live / WINDOW_SAMPLES)
         self._pulses = fade * self._pulses + len(settled.pulses)
@@ -41,7 +41,7 @@ class NoiseFollower:
         self._scan_squares = fade * self._scan_squares + squares * model.inflation**2
         self._scan_count = fade * self._scan_count + fit.outcome.scan_count
 
-        interval = min((self._updated_at - self.since) // 2, WINDOW_SAMPLES // 2)
+        interval = min((self._updated_at - self.since) // 2, WINDOW_SAMPLES)
         surprised = not 0.7 < fit.chi2 < 1.3
         if live == 0 or (settled.stop - self._updated_at < interval and not surprised):
             return model

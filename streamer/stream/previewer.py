@@ -71,7 +71,7 @@ class Previewer:
 
     def _current_model(self, raw: Window, lane: Lane) -> Model | None:
         """The matched tracker's model or, where there is none, one learned here now and then."""
-        model = lane.tracker.model if isinstance(lane.tracker, MatchedTracker) else None
+        model = lane.tracker.fitter.model if isinstance(lane.tracker, MatchedTracker) else None
         if model is None and raw.end >= self._own_model_due:
             samples, _ = _newest(raw, lane, _OWN_MODEL_SAMPLES // 2)
             present = int(np.count_nonzero(samples == samples))

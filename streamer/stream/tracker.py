@@ -14,8 +14,6 @@ class Tracker(Protocol):
     state can be saved.
     """
 
-    shape: PulseShape
-    """The shape in use."""
     due: int
     """The window end at which `advance` is to be called next."""
     settled_until: int
@@ -24,6 +22,11 @@ class Tracker(Protocol):
     baseline: float
     chi2: float
     """Reduced chi-square of the last fit."""
+
+    @property
+    def shape(self) -> PulseShape:
+        """The shape in use."""
+        ...
 
     def advance(self, window: Window, final: bool) -> Settled:
         """Fit, settle what later samples cannot move, and set `due` past the window's end.

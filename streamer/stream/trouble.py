@@ -121,7 +121,7 @@ def explains_better(fit: Fit, model: Model, other: Fit, other_model: Model) -> b
 
     def cost_per_sample(each: Fit, its_model: Model) -> float:
         weights = each.segment.weights[each.segment.weights > 0] * its_model.inflation
-        chi2 = each.outcome.solution.chi2
+        chi2 = each.outcome.chi2
         prices = each.outcome.cost - chi2 + 6 * len(its_model.noise.whitener)
         total = chi2 * its_model.inflation**2 + prices - 2 * float(np.log(weights).sum())
         return total / len(weights) if len(weights) else math.inf

@@ -16,15 +16,17 @@ ATOM = np.dtype(
     [
         ("kind", np.int64),
         ("onset", np.float64),  # In samples from the start of the segment.
-        ("height", np.float64),  # In signal units, like the next four.
+        ("height", np.float64),  # In signal units, like the next six.
         ("error", np.float64),
         ("stretch", np.float64),  # Height times the relative change of width; an edge's creep.
+        ("stretch_error", np.float64),
         ("bend", np.float64),  # Height times the relative change of bluntness.
+        ("bend_error", np.float64),
         ("slack", np.float64),  # Prior rms of stretch and bend; zero for a rigid pulse.
         ("significance", np.float64),  # Height over its error, were the other atoms fixed.
         ("misfit", np.float64),  # Excess of chi-square around it, in standard deviations.
         ("span", np.float64),
-        ("sure", np.int64),  # A disturbance that needs no further proof.
+        ("sure", np.int64),  # It needs no further proof.
     ]
 )
 Atoms = NDArray[np.void]

@@ -40,6 +40,8 @@ class Design(NamedTuple):
     first: Ints
     owner: Ints
     role: Ints
+    wave: Ints
+    onset: Floats
     linear: int
     on_baseline: Floats
     gram: Floats
@@ -116,32 +118,66 @@ def _list_columns(atoms: Atoms) -> tuple[Ints, Ints, int]:
 
 
 @part
-def make_design(atoms: Atoms, segment: Segment, shape: Templates) -> Design:
-    """Columns and normal equations of the atoms where they stand."""
+def no_design() -> Design:
+    """A design with no column to reuse."""
+    ints, floats, matrix = np.zeros(0, np.int64), np.zeros(0), np.zeros((0, 0))
+    return Design(floats, ints, ints, ints, ints, ints, floats, len(ints), matrix, matrix, floats)
+
+
+@part
+def _same_column(known: Design, wave: int, role: int, onset: float, length: int) -> int:
+    """The index of a known column that serves, or -1."""
+    for i in range(len(known.onset)):
+        if known.onset[i] == onset and known.wave[i] == wave and known.role[i] == role:
+            return i if known.bounds[i + 1] - known.bounds[i] > 0.93 * length else -1
+    return -1
+
+
+@part
+def make_design(atoms: Atoms, segment: Segment, shape: Templates, known: Design) -> Design:
+    """Columns and normal equations of the atoms where they stand.
+
+    A step moves few atoms, so most of it is copied from the `known` design of the same segment.
+    """
     owner, role, linear = _list_columns(atoms)
     count, terms = len(owner), len(segment.basis)
     first, bounds = np.zeros(count, np.int64), np.zeros(count + 1, np.int64)
+    waves, onsets, source = np.zeros(count, np.int64), np.zeros(count), np.zeros(count, np.int64)
     for i in range(count):
         atom = atoms[owner[i]]
-        wave, sigmas = wave_of(atom["kind"], role[i]), abs(atom["height"]) / segment.sigma
-        first[i], stop = support(wave, atom["onset"], sigmas, len(segment.data), shape)
-        bounds[i + 1] = bounds[i] + stop - first[i]
+        waves[i], onsets[i] = wave_of(atom["kind"], role[i]), atom["onset"]
+        sigmas = abs(atom["height"]) / segment.sigma
+        first[i], stop = support(waves[i], onsets[i], sigmas, len(segment.data), shape)
+        source[i] = old = _same_column(known, waves[i], role[i], onsets[i], stop - first[i])
+        length = stop - first[i] if old < 0 else known.bounds[old + 1] - known.bounds[old]
+        bounds[i + 1] = bounds[i] + length
 
     values = np.empty(bounds[count])
     on_baseline, gram = np.zeros((count, terms)), np.zeros((count, count))
     projection = np.zeros(count)
     for i in range(count):
-        atom, column, lo = atoms[owner[i]], values[bounds[i] : bounds[i + 1]], first[i]
-        wave = wave_of(atom["kind"], role[i])
-        fill_column(column, wave, atom["onset"], lo, role[i] == SLOPE, segment, shape)
-        projection[i] = dot(column, segment.data[lo:])
-        for term in range(terms):
-            on_baseline[i, term] = dot(column, segment.basis[term, lo:])
+        column, lo, old = values[bounds[i] : bounds[i + 1]], first[i], source[i]
+        if old < 0:
+            fill_column(column, waves[i], onsets[i], lo, role[i] == SLOPE, segment, shape)
+            projection[i] = dot(column, segment.data[lo:])
+            for term in range(terms):
+                on_baseline[i, term] = dot(column, segment.basis[term, lo:])
+        else:
+            copied, projection[i] = known.values[known.bounds[old] :], known.projection[old]
+            for sample in range(len(column)):
+                column[sample] = copied[sample]
+            for term in range(terms):
+                on_baseline[i, term] = known.on_baseline[old, term]
         for j in range(i + 1):
+            if old >= 0 and source[j] >= 0:
+                gram[i, j] = known.gram[max(old, source[j]), min(old, source[j])]
+                continue
             total = 0.0
             if first[j] < lo + len(column) and lo < first[j] + bounds[j + 1] - bounds[j]:
                 total = overlap(column, lo, values[bounds[j] : bounds[j + 1]], first[j])
             for term in range(terms):
                 total -= on_baseline[i, term] * on_baseline[j, term]
             gram[i, j] = total
-    return Design(values, bounds, first, owner, role, linear, on_baseline, gram, projection)
+    return Design(
+        values, bounds, first, owner, role, waves, onsets, linear, on_baseline, gram, projection
+    )

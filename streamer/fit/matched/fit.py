@@ -55,7 +55,7 @@ class Fit:
     @property
     def atoms(self) -> Atoms:
         """All that was fitted, in no order."""
-        return self.outcome.solution.atoms
+        return self.outcome.atoms
 
     @property
     def overloaded(self) -> bool:
@@ -89,9 +89,9 @@ def fit_segment(
     attempt = problem.with_bent_baseline(problem.with_pulses_for_disturbances(attempt))
     outcome, segment = problem.with_plateaus_for_trains(attempt)
 
-    residuals = raw_residuals(samples, outcome.solution.atoms, segment, shape)
-    freedom = np.count_nonzero(segment.weights) - len(outcome.solution.scores) - len(segment.basis)
-    chi2 = outcome.solution.chi2 * model.inflation**2 / freedom if freedom > 0 else math.nan
+    residuals = raw_residuals(samples, outcome.atoms, segment, shape)
+    freedom = np.count_nonzero(segment.weights) - outcome.parameters - len(segment.basis)
+    chi2 = outcome.chi2 * model.inflation**2 / freedom if freedom > 0 else math.nan
     return Fit(outcome, segment, rules, residuals, float(chi2))
 
 
@@ -101,7 +101,7 @@ class _Attempt(NamedTuple):
 
     @property
     def atoms(self) -> Atoms:
-        return self.outcome.solution.atoms
+        return self.outcome.atoms
 
     @property
     def terms(self) -> int:
@@ -134,13 +134,13 @@ class _Problem(NamedTuple):
             outcome = pursue(atoms, segment, model.templates, rules)
             if outcome.ending != FOUND_STEP:
                 break
-            atoms = steps_to_edges(outcome.solution.atoms, rules.large_step, model)
+            atoms = steps_to_edges(outcome.atoms, rules.large_step, model)
         return _Attempt(outcome, segment)
 
     def with_pulses_for_disturbances(self, attempt: _Attempt) -> _Attempt:
         """A few close pulses, or a bend in the baseline, can pass for a step."""
         atoms, terms = attempt.atoms, attempt.terms + 2
-        if not atoms["kind"].any():
+        if not np.count_nonzero(atoms["kind"]):
             return attempt
         doubtful = (atoms["kind"] != PULSE) & (atoms["kind"] != SPIKE) & (atoms["sure"] == 0)
         # All at once, as false ones prop each other up; then singly, as one may be real.
@@ -172,9 +172,7 @@ class _Problem(NamedTuple):
     def with_plateaus_for_trains(self, attempt: _Attempt) -> _Attempt:
         """A short heater pulse fits as an even train of particles."""
         for _ in range(_MAX_MASKINGS):
-            boxed = steps_for_pulse_train(
-                attempt.outcome.solution, attempt.segment, self.model, self.rules
-            )
+            boxed = steps_for_pulse_train(attempt.outcome, attempt.segment, self.model, self.rules)
             if boxed is None:
                 break
             attempt = self.solve(boxed, self.rules, attempt.terms)

@@ -19,6 +19,7 @@ from streamer.fit.matched.atoms import (
     with_atom,
     without_atom,
 )
+from streamer.fit.matched.design import Design, no_design
 from streamer.fit.matched.offers import best_offer, find_offers, with_clear_pulses
 from streamer.fit.matched.rules import DISTURBANCE_GAIN, Rules, distortion, price
 from streamer.fit.matched.search import (
@@ -26,7 +27,7 @@ from streamer.fit.matched.search import (
     quiet_spread,
 )
 from streamer.fit.matched.segment import Segment, baseline_strain
-from streamer.fit.matched.solver import Solution, refit, white_residuals
+from streamer.fit.matched.solver import Solution, note_shape_errors, refit, white_residuals
 from streamer.fit.matched.templates import Templates
 
 CONVERGED, FOUND_STEP, OVERLOADED = range(3)
@@ -40,8 +41,10 @@ _ROUNDS_TO_DOUBT_STEP = 6
 class Outcome(NamedTuple):
     """A finished pursuit. The last three are measured only if it has converged."""
 
-    solution: Solution
+    atoms: Atoms
     ending: int
+    chi2: float
+    parameters: int
     cost: float
     scan_squares: float  # This and the next: see `quiet_spread`.
     scan_count: float
@@ -74,22 +77,24 @@ def _set_slack(atoms: Atoms, segment: Segment, shape: Templates, rules: Rules) -
 
 
 @part
-def _fit(atoms: Atoms, segment: Segment, shape: Templates, rules: Rules) -> Solution:
+def _fit(atoms: Atoms, known: Design, segment: Segment, shape: Templates, rules: Rules) -> Solution:
     """Refit until each pulse's slack suits its height; otherwise two fits cannot be compared."""
     _set_slack(atoms, segment, shape, rules)
-    solution = refit(atoms, segment, shape, rules.work_left)
+    solution = refit(atoms, known, segment, shape, rules.work_left)
     for _ in range(3):
         atoms = solution.atoms.copy()
         if not _set_slack(atoms, segment, shape, rules):
             break
-        solution = refit(atoms, segment, shape, rules.work_left)
+        solution = refit(atoms, solution.design, segment, shape, rules.work_left)
     return solution
 
 
 @part
-def _settle(atoms: Atoms, segment: Segment, shape: Templates, rules: Rules) -> Solution:
+def _settle(
+    atoms: Atoms, known: Design, segment: Segment, shape: Templates, rules: Rules
+) -> Solution:
     """Fit, then drop, weakest first, atoms of the wrong sign or that others can stand in for."""
-    solution = _fit(atoms, segment, shape, rules)
+    solution = _fit(atoms, known, segment, shape, rules)
     needed = np.zeros(len(solution.atoms), np.int64)
     while True:
         weakest, lowest = -1, 1.0
@@ -101,15 +106,30 @@ def _settle(atoms: Atoms, segment: Segment, shape: Templates, rules: Rules) -> S
             merit = (atom["height"] / atom["error"]) ** 2 / (1.3 * price(atom["kind"], rules))
             if atom["kind"] == (PULSE if atom["height"] < 0 else INVERTED):
                 merit = -1 - merit
+            elif atom["kind"] == PULSE and atom["sure"]:
+                continue
             if merit < lowest:
                 weakest, lowest = i, merit
         if weakest < 0 or rules.work_left[0] < 0:
             return solution
-        trial = _fit(without_atom(solution.atoms, weakest), segment, shape, rules)
+        trial = _fit(without_atom(solution.atoms, weakest), solution.design, segment, shape, rules)
         if lowest < 0 or _cost(trial, rules) < _cost(solution, rules):
             solution, needed = trial, np.zeros(len(trial.atoms), np.int64)
         else:
             needed[weakest] = 1
+            # One that is plainly needed is not tried again until a new pulse comes near.
+            loss = _cost(trial, rules) - _cost(solution, rules)
+            solution.atoms[weakest]["sure"] = solution.atoms[weakest]["sure"] or (
+                solution.atoms[weakest]["kind"] == PULSE and loss > price(PULSE, rules)
+            )
+
+
+@part
+def _doubt_neighbours(atoms: Atoms, first_new: int, width: float) -> None:
+    for new in range(first_new, len(atoms)):
+        for i in range(first_new):
+            if atoms[i]["kind"] == PULSE and abs(atoms[i]["onset"] - atoms[new]["onset"]) < width:
+                atoms[i]["sure"] = 0
 
 
 @part
@@ -128,14 +148,25 @@ def _note_misfits(atoms: Atoms, residuals: Floats, width: float) -> None:
         atoms[i]["misfit"] = (dot(near, near) - len(near)) / math.sqrt(2 * length)
 
 
+@part
+def _outcome(
+    solution: Solution, ending: int, rules: Rules, squares: float, count: float, strain: float
+) -> Outcome:
+    parameters, cost = len(solution.scores), _cost(solution, rules)
+    return Outcome(solution.atoms, ending, solution.chi2, parameters, cost, squares, count, strain)
+
+
 @kernel
 def pursue(atoms: Atoms, segment: Segment, shape: Templates, rules: Rules) -> Outcome:
     """Grow a fit from `atoms` until nothing significant is left.
 
     With no room for any atom, `rules.max_atoms` being zero, it only refits and prunes.
     """
+    solution = _settle(atoms.copy(), no_design(), segment, shape, rules)
+    if rules.max_atoms == 0:
+        note_shape_errors(solution)
+        return _outcome(solution, CONVERGED, rules, 0.0, 0.0, 0.0)
     grid = make_grid(segment, shape, rules.first_onset)
-    solution = _settle(atoms.copy(), segment, shape, rules)
     refused, singly = np.zeros(0, ATOM), False
     ending, squares, count, strain, rounds_with_step = OVERLOADED, 0.0, 0.0, 0.0, 0
     for _ in range(4 * rules.max_atoms):
@@ -158,7 +189,8 @@ def pursue(atoms: Atoms, segment: Segment, shape: Templates, rules: Rules) -> Ou
         grown = with_atom(solution.atoms, kind, onset, offers[best]["height"])
         if kind == PULSE and not singly:
             grown = with_clear_pulses(grown, offers, best, shape)
-        trial = _settle(grown, segment, shape, rules)
+        _doubt_neighbours(grown, len(solution.atoms), shape.width)
+        trial = _settle(grown, solution.design, segment, shape, rules)
         gained = _cost(solution, rules) - _cost(trial, rules)
         if gained > 0.5:
             solution, singly = trial, False
@@ -172,4 +204,4 @@ def pursue(atoms: Atoms, segment: Segment, shape: Templates, rules: Rules) -> Ou
             refused[-1]["span"] = 0.0 if kind in (SPIKE, JUMP) else 1.5 * grid.stride
     if _has_large_step(solution.atoms, rules) and rules.work_left[0] >= 0:
         ending = FOUND_STEP
-    return Outcome(solution, ending, _cost(solution, rules), squares, count, strain)
+    return _outcome(solution, ending, rules, squares, count, strain)

@@ -13,8 +13,12 @@ from streamer.fit.matched.segment import Segment
 from streamer.fit.matched.templates import Templates
 
 _MAX_STEPS = 25
-_CONVERGED_CHI2 = 0.05
+_CONVERGED_CHI2 = 0.1
 _MIN_DAMPING = 1e-5
+# An atom whose move is worth less stays where it is, which saves building its columns again.
+_NEGLIGIBLE_MOVE_CHI2 = 0.02
+# While much is still unexplained, onsets need only be right to this share of that.
+_ROUGH_CONVERGENCE = 0.005
 # The rise is less certain than the width.
 BEND_SLACK = 1.5
 
@@ -88,7 +92,7 @@ def _stepped(solution: Solution, limit: float) -> Atoms:
         height = solved[design.owner[i]]
         if atom["kind"] == PULSE:
             height = max(height, 0.5 * abs(atom["height"]))
-        if height != 0:
+        if solved[i] ** 2 * design.gram[i, i] > _NEGLIGIBLE_MOVE_CHI2 and height != 0:
             atom["onset"] += min(max(solved[i] / height, -limit), limit)
     return atoms
 
@@ -103,23 +107,25 @@ def _turned_negative(before: Atoms, after: Atoms) -> bool:
 
 
 @part
-def refit(atoms: Atoms, segment: Segment, shape: Templates, work_left: Floats) -> Solution:
-    """Fit all atoms together, starting from their onsets."""
+def refit(
+    atoms: Atoms, known: Design, segment: Segment, shape: Templates, work_left: Floats
+) -> Solution:
+    """Fit all atoms together, starting from their onsets. `known` lends its columns."""
     damping, limit = 3e-3, 0.4 * shape.peak + 0.3
-    best = _solve(atoms, make_design(atoms, segment, shape), segment, damping)
-    failures = 0
-    columns = len(best.scores)
+    best = _solve(atoms, make_design(atoms, segment, shape, known), segment, damping)
+    columns, failures = len(best.scores), 0
     for _ in range(_MAX_STEPS):
         work_left[0] -= (columns + 5) ** 2 * (columns + 200)
         promised = best.scores[best.design.linear :]
-        if dot(promised, promised) < _CONVERGED_CHI2 or failures == 4 or work_left[0] < 0:
+        enough = max(_CONVERGED_CHI2, _ROUGH_CONVERGENCE * (best.chi2 - 1.15 * len(segment.data)))
+        if dot(promised, promised) < enough or failures == 4 or work_left[0] < 0:
             break
         moved = _stepped(best, limit)
         eased = max(damping / 6, _MIN_DAMPING)
-        trial = _solve(moved, make_design(moved, segment, shape), segment, eased)
+        trial = _solve(moved, make_design(moved, segment, shape, best.design), segment, eased)
         if trial.chi2 < best.chi2 and not _turned_negative(best.atoms, trial.atoms):
             gained, best, damping = best.chi2 - trial.chi2, trial, eased
-            if gained < _CONVERGED_CHI2:
+            if gained < enough:
                 break
         else:
             failures += 1
@@ -128,13 +134,25 @@ def refit(atoms: Atoms, segment: Segment, shape: Templates, work_left: Floats) -
     best = _solve(best.atoms, best.design, segment, _MIN_DAMPING)
     for i in range(len(best.atoms)):
         atom = best.atoms[i]
-        atom["error"] = math.sqrt(variance(best, i))
+        atom["error"] = math.sqrt(_variance(best, i))
         atom["significance"] = atom["height"] * math.sqrt(max(best.design.gram[i, i], 0.0))
     return best
 
 
 @part
-def variance(solution: Solution, column: int) -> float:
+def note_shape_errors(solution: Solution) -> None:
+    """Set the errors of stretch and bend."""
+    design = solution.design
+    for column in range(len(solution.atoms), design.linear):
+        atom, error = solution.atoms[design.owner[column]], math.sqrt(_variance(solution, column))
+        if design.role[column] == STRETCH:
+            atom["stretch_error"] = error
+        else:
+            atom["bend_error"] = error
+
+
+@part
+def _variance(solution: Solution, column: int) -> float:
     """Variance of one coefficient with all others free."""
     unit = np.zeros(len(solution.scores))
     unit[column] = 1.0

@@ -1,16 +1,17 @@
 """Heater steps. A real detector answers them non-linearly, so their edges are masked."""
 
 import math
+from itertools import zip_longest
+from statistics import median, median_high
 
 import numpy as np
 
-from streamer.fit.arrays import Floats, Ints, runs
-from streamer.fit.matched.atoms import EDGE, INVERTED, PULSE, STEP, Atoms, make_atom
+from streamer.fit.arrays import Floats
+from streamer.fit.matched.atoms import ATOM, EDGE, INVERTED, PULSE, STEP, Atoms, make_atom
 from streamer.fit.matched.model import Model
-from streamer.fit.matched.pursuit import pursue
+from streamer.fit.matched.pursuit import Outcome, pursue
 from streamer.fit.matched.rules import Rules
 from streamer.fit.matched.segment import Segment
-from streamer.fit.matched.solver import Solution
 
 LARGE_STEP_RMS = 3.0
 """Steps from this many times the noise rms are masked; smaller ones are fitted as they are."""
@@ -31,10 +32,11 @@ def _of_kind(atoms: Atoms, kind: int) -> list[int]:
 
 def mask_edges(samples: Floats, atoms: Atoms) -> Floats:
     """The samples with NaN under every edge."""
-    edges = _of_kind(atoms, EDGE)
-    masked = samples.copy() if edges else samples
-    for onset, span in atoms[["onset", "span"]][edges].tolist() if edges else ():
-        masked[max(int(onset), 0) : max(int(onset + span), 0)] = np.nan
+    if not (edges := _of_kind(atoms, EDGE)):
+        return samples
+    masked = samples.copy()
+    for edge in atoms[edges]:
+        masked[max(int(edge["onset"]), 0) : max(int(edge["onset"] + edge["span"]), 0)] = np.nan
     return masked
 
 
@@ -65,50 +67,53 @@ def steps_to_edges(atoms: Atoms, large: float, model: Model, sure: bool = False)
 
 
 def steps_for_pulse_train(
-    solution: Solution, segment: Segment, model: Model, rules: Rules
+    outcome: Outcome, segment: Segment, model: Model, rules: Rules
 ) -> Atoms | None:
     """The atoms with two edges in place of a train of pulses that a plateau explains better."""
-    for kind in (PULSE, INVERTED):
-        members = _of_kind(solution.atoms, kind)
-        if len(members) < 3:
-            continue
-        order = np.array(members)[np.argsort(solution.atoms["onset"][members])]
-        close = np.diff(solution.atoms["onset"][order]) < _TRAIN_GAP_WIDTHS * model.templates.width
-        for first, last in runs(close):
-            boxed = _try_plateau(solution, order[first : last + 1], segment, model, rules)
-            if boxed is not None:
+    if len(outcome.atoms) < 3:
+        return None
+    rows = zip(*(outcome.atoms[name].tolist() for name in ("kind", "onset", "height")), strict=True)
+    members = sorted((*row, index) for index, row in enumerate(rows) if row[0] in (PULSE, INVERTED))
+    gap, train = _TRAIN_GAP_WIDTHS * model.templates.width, dict[int, float]()
+    for (kind, onset, height, index), following in zip_longest(members, members[1:]):
+        train[index] = abs(height)
+        if following is None or following[0] != kind or following[1] - onset >= gap:
+            if (
+                len(train) >= 3
+                and (boxed := _try_plateau(outcome, train, segment, model, rules)) is not None
+            ):
                 return boxed
+            train = {}
     return None
 
 
 def _try_plateau(
-    solution: Solution, train: Ints, segment: Segment, model: Model, rules: Rules
+    outcome: Outcome, train: dict[int, float], segment: Segment, model: Model, rules: Rules
 ) -> Atoms | None:
-    heights = np.abs(solution.atoms["height"][train]).tolist()
-    usual = sorted(heights)[len(heights) // 2]
-    bulk = solution.atoms[train[np.array(heights) > 0.2 * max(heights)]]
-    if len(bulk) >= 3 and np.median(bulk["misfit"]) > _HOPELESS_MISFIT:
+    """`train` holds the heights of a row of pulses, in order and by their index."""
+    atoms, highest = outcome.atoms, max(train.values())
+    bulk = [index for index, height in train.items() if height > 0.2 * highest]
+    if len(bulk) >= 3 and median(atoms["misfit"][bulk].tolist()) > _HOPELESS_MISFIT:
         # Whatever this is, it is not pulses: mask it as a step at each of them.
-        bulk["kind"] = STEP
-        return steps_to_edges(
-            np.concatenate([np.delete(solution.atoms, train), bulk]), 0.0, model, True
-        )
+        steps = atoms[bulk]
+        steps["kind"] = STEP
+        return steps_to_edges(np.concatenate([np.delete(atoms, [*train]), steps]), 0.0, model, True)
+
     # Real pulses on the plateau stand out from its even train, and stay in the fit.
-    even = [index for index, height in zip(train, heights, strict=True) if height < 1.8 * usual]
-    if sum(height > 0.55 * usual for height in heights) - (len(train) - len(even)) < 3:
+    usual = median_high(train.values())
+    even = [index for index, height in train.items() if height < 1.8 * usual]
+    alike = sum(train[index] > 0.55 * usual for index in even)
+    if alike < max(3, 0.6 * len(train)):
         return None
-    onsets = solution.atoms["onset"][even]
+    onsets = atoms["onset"][even]
     half_gap = (onsets[-1] - onsets[0]) / (2 * (len(onsets) - 1))
-    steps = [make_atom(STEP, onsets[0] - half_gap, 0), make_atom(STEP, onsets[-1] + half_gap, 0)]
-    atoms = np.concatenate([np.delete(solution.atoms, even), *steps])
-    trial = pursue(atoms, segment, model.templates, rules._replace(max_atoms=0)).solution
+    ends = [make_atom(STEP, onsets[0] - half_gap, 0), make_atom(STEP, onsets[-1] + half_gap, 0)]
+    boxed = np.concatenate([np.delete(atoms, even), *ends], dtype=ATOM)
+    trial = pursue(boxed, segment, model.templates, rules._replace(max_atoms=0))
     allowance = _CHI2_PER_PULSE * (len(even) - 3)
     if len(even) >= 5:
-        allowance += _EDGE_MISFIT * float(np.sum(solution.atoms["significance"][even] ** 2))
-    if (
-        rules.work_left[0] < 0
-        or trial.chi2 > solution.chi2 + allowance
-        or len(_of_kind(trial.atoms, STEP)) < 2
-    ):
+        allowance += _EDGE_MISFIT * float(np.sum(atoms["significance"][even] ** 2))
+    worse = rules.work_left[0] < 0 or trial.chi2 > outcome.chi2 + allowance
+    if worse or len(_of_kind(trial.atoms, STEP)) < 2:
         return None
     return steps_to_edges(trial.atoms, 0.0, model, sure=True)
