@@ -107,7 +107,7 @@ class Lane:
         self.window.since(self.tracker.settled_until)[:] = bins[:known]
         self.window.extend(bins[known:])
         settled = self._to_raw(self.tracker.advance(self.window, final), stop if final else None)
-        if frozen or math.isnan(bins.sum()):
+        if settled.dead or (settled.pulses and math.isnan(bins @ bins)):
             runs = [DeadSpan(origin + lo, origin + hi, reason) for lo, hi, reason in frozen]
             settled.dead = [_explained(span, runs) for span in settled.dead]
             settled.pulses = [self._flagged(p, samples, origin, runs) for p in settled.pulses]

@@ -93,31 +93,30 @@ def without_satellites(atoms: list[Found], shape_error: float, model: Model) -> 
     """Leave out what may be no more than the misfit of a far larger pulse's shape."""
     shape = model.templates
     atoms = _with_twins_joined(atoms, shape_error, shape.width)
-    # Misfits below a third of the noise breed nothing.
-    least = model.noise.rms / (3 * _UNMODELLED_SHARE)
-    parents = [
-        atom
-        for atom in atoms
-        if atom.slack > 0 and abs(atom.height) * distortion(atom.significance, shape_error) > least
-    ]
+    parents = []
+    for atom in atoms:
+        if atom.slack > 0:
+            size = _UNMODELLED_SHARE * abs(atom.height) * distortion(atom.significance, shape_error)
+            if size > model.noise.rms / 3:  # A smaller misfit breeds nothing.
+                parents.append((atom.onset, size))
     if not parents:
         return atoms
 
-    def doubt(parent: Found, lag: float) -> float:
+    def doubt(size: float, lag: float) -> float:
         if lag < -0.5 * shape.width:
             return 0.0
         # A wrong decay or a second, slow one shows late, so the doubt outlasts the pulse.
         late = max(lag - shape.peak, 0.0) / shape.decay
-        size = abs(parent.height) * distortion(parent.significance, shape_error)
-        return (
-            _UNMODELLED_SHARE * size * ((0.8 + late) * math.exp(-late) + 0.2 * math.exp(-late / 3))
-        )
+        return size * ((0.8 + late) * math.exp(-late) + 0.2 * math.exp(-late / 3))
 
     return [
         atom
         for atom in atoms
         if atom.kind == EDGE
-        or all(abs(atom.height) > doubt(parent, atom.onset - parent.onset) for parent in parents)
+        or all(
+            abs(atom.height) > size or abs(atom.height) > doubt(size, atom.onset - onset)
+            for onset, size in parents
+        )
     ]
 
 
@@ -174,7 +173,7 @@ def dead_spans(
     """
     disturbances = [atom for atom in atoms if atom.kind != PULSE and not _is_kink(atom, atoms)]
     usable = fit.segment.weights[lo:hi]
-    if not disturbances and not trains and usable.all():
+    if not disturbances and not trains and np.count_nonzero(usable) == hi - lo:
         return []
     reasons = np.where(usable > 0, "", "missing").astype("U8")
     if origin + lo == 0:  # The whitening filter has to fill first.

@@ -90,7 +90,8 @@ class MatchedTracker:
 
     def _unexplained(self, window: Window, origin: int) -> Floats:
         kept = window.since(origin)
-        samples = np.concatenate([np.full(window.end - origin - len(kept), np.nan), kept])
+        before = window.end - origin - len(kept)
+        samples = np.concatenate([np.full(before, np.nan), kept]) if before else kept.copy()
         samples[: len(self._explained)] -= self._explained[: len(samples)]
         return samples
 

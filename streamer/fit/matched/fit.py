@@ -90,7 +90,7 @@ def fit_segment(
     outcome, segment = problem.with_plateaus_for_trains(attempt)
 
     residuals = raw_residuals(samples, outcome.atoms, segment, shape)
-    freedom = np.count_nonzero(segment.weights) - outcome.parameters - len(segment.basis)
+    freedom = segment.used - outcome.parameters - len(segment.basis)
     chi2 = outcome.chi2 * model.inflation**2 / freedom if freedom > 0 else math.nan
     return Fit(outcome, segment, rules, residuals, float(chi2))
 
@@ -110,8 +110,7 @@ class _Attempt(NamedTuple):
     @property
     def cost(self) -> float:
         """Comparable between attempts with different masks and baselines."""
-        used = int(np.count_nonzero(self.segment.weights))
-        return self.outcome.cost + _TERM_CHI2 * self.terms - _MASKED_SAMPLE_CHI2 * used
+        return self.outcome.cost + _TERM_CHI2 * self.terms - _MASKED_SAMPLE_CHI2 * self.segment.used
 
     def beats(self, other: "_Attempt") -> bool:
         return self.outcome.ending == CONVERGED and self.cost < other.cost

@@ -35,7 +35,7 @@ class ShapeFollower:
 
     def add(self, deviations: Floats, shape: PulseShape, adapt: bool) -> PulseShape:
         """Take in rows of `shape_deviations`. With `adapt`, return any clearly better shape."""
-        useful = deviations[(deviations[:, 2] > 0) & (deviations[:, 2] < _USEFUL_VARIANCE)]
+        useful = deviations[deviations[:, 2] < _USEFUL_VARIANCE]
         if len(useful) == 0:
             return shape
         self.pulses = np.concatenate([self.pulses, useful])[-_REMEMBERED_PULSES:]

@@ -15,6 +15,7 @@ from streamer.fit.matched.atoms import (
     STEP,
     Atoms,
     with_atom,
+    without_atom,
 )
 from streamer.fit.matched.rules import DISTURBANCE_GAIN, Rules, price
 from streamer.fit.matched.search import (
@@ -30,15 +31,21 @@ from streamer.fit.matched.templates import Templates
 
 
 @part
-def _offer(
-    offers: Atoms, kind: int, onset: float, height: float, gain: float, refused: Atoms
-) -> Atoms:
-    """Add a candidate, unless it was tried in vain before."""
-    for i in range(len(refused)):
-        if refused[i]["kind"] == kind and abs(refused[i]["onset"] - onset) <= refused[i]["span"]:
-            return offers
+def _offer(offers: Atoms, kind: int, onset: float, height: float, gain: float) -> Atoms:
     offers = with_atom(offers, kind, onset, height)
     offers[-1]["significance"] = gain
+    return offers
+
+
+@part
+def without_refused(offers: Atoms, refused: Atoms) -> Atoms:
+    """The offers that do not lie within the `span` of one that was tried in vain."""
+    for index in range(len(offers) - 1, -1, -1):
+        for i in range(len(refused)):
+            near = abs(refused[i]["onset"] - offers[index]["onset"]) <= refused[i]["span"]
+            if near and refused[i]["kind"] == offers[index]["kind"]:
+                offers = without_atom(offers, index)
+                break
     return offers
 
 
@@ -68,15 +75,18 @@ def find_offers(
         before, after = scores[max(i - 1, 0)], scores[min(i + 1, len(scores) - 1)]
         if faint or before * scores[i] > size**2 or after * scores[i] > size**2:
             continue
-        onset, kind = float(grid.first + i * grid.stride), PULSE if scores[i] > 0 else INVERTED
+        # The top of a parabola through the three scores saves the refit a step.
+        bend = before - 2 * scores[i] + after
+        nudge = (before - after) / (2 * bend) if bend != 0 and freedom[i] > 0.5 else 0.0
+        onset, kind = grid.first + (i + nudge) * grid.stride, PULSE if scores[i] > 0 else INVERTED
         gain, height, sigmas = appraise(kind, onset, residuals, solution, segment, shape)
         if kind == PULSE:
             # Beside another pulse, a refit often gains more than the first order promises.
-            promising = gain > 0.4 * needed and sigmas**2 > 0.9 * needed
+            promising = gain > 0.45 * needed and sigmas**2 > 0.9 * needed
         else:
             promising = gain > DISTURBANCE_GAIN and height < 0 and not rules.pulses_only
         if promising:
-            offers = _offer(offers, kind, onset, height, gain, refused)
+            offers = _offer(offers, kind, onset, height, gain)
 
     glitches = scan_glitches(spike_scores(weighted, shape), grid, shape, segment.sigma)
     for kind, row in ((SPIKE, 0), (JUMP, 1), (STEP, 1), (JUMP, 2)):
@@ -90,8 +100,8 @@ def find_offers(
             gain, height, _ = appraise(kind, onset, residuals, solution, segment, shape)
             # A jump in the right place also frees the atoms that stood in for it.
             if gain > (0.5 if kind == JUMP else 1.0) * DISTURBANCE_GAIN:
-                offers = _offer(offers, kind, onset, height, gain, refused)
-    return offers, scores, freedom
+                offers = _offer(offers, kind, onset, height, gain)
+    return without_refused(offers, refused), scores, freedom
 
 
 @part
@@ -112,7 +122,7 @@ def with_clear_pulses(atoms: Atoms, offers: Atoms, best: int, shape: Templates) 
         gain = offers[i]["significance"]
         clear = gain > max(0.02 * offers[best]["significance"], DISTURBANCE_GAIN)
         for j in range(len(offers)):
-            near = abs(offers[j]["onset"] - offers[i]["onset"]) < 2 * shape.width
+            near = abs(offers[j]["onset"] - offers[i]["onset"]) < 1.2 * shape.width
             clear = clear and not (near and offers[j]["significance"] > gain)
         if clear and i != best and offers[i]["kind"] == PULSE:
             atoms = with_atom(atoms, offers[i]["kind"], offers[i]["onset"], offers[i]["height"])

@@ -20,7 +20,7 @@ from streamer.fit.matched.atoms import (
     without_atom,
 )
 from streamer.fit.matched.design import Design, no_design
-from streamer.fit.matched.offers import best_offer, find_offers, with_clear_pulses
+from streamer.fit.matched.offers import best_offer, find_offers, with_clear_pulses, without_refused
 from streamer.fit.matched.rules import DISTURBANCE_GAIN, Rules, distortion, price
 from streamer.fit.matched.search import (
     make_grid,
@@ -91,11 +91,16 @@ def _fit(atoms: Atoms, known: Design, segment: Segment, shape: Templates, rules:
 
 @part
 def _settle(
-    atoms: Atoms, known: Design, segment: Segment, shape: Templates, rules: Rules
+    atoms: Atoms, known: Design, on_trial: int, segment: Segment, shape: Templates, rules: Rules
 ) -> Solution:
-    """Fit, then drop, weakest first, atoms of the wrong sign or that others can stand in for."""
+    """Fit, then drop, weakest first, atoms of the wrong sign or that others can stand in for.
+
+    The caller judges the atom with the index `on_trial` itself.
+    """
     solution = _fit(atoms, known, segment, shape, rules)
     needed = np.zeros(len(solution.atoms), np.int64)
+    if on_trial < len(needed) and solution.atoms[on_trial]["height"] > 0:
+        needed[on_trial] = solution.atoms[on_trial]["kind"] == PULSE
     while True:
         weakest, lowest = -1, 1.0
         for i in range(len(solution.atoms)):
@@ -162,20 +167,22 @@ def pursue(atoms: Atoms, segment: Segment, shape: Templates, rules: Rules) -> Ou
 
     With no room for any atom, `rules.max_atoms` being zero, it only refits and prunes.
     """
-    solution = _settle(atoms.copy(), no_design(), segment, shape, rules)
+    solution = _settle(atoms.copy(), no_design(), len(atoms), segment, shape, rules)
     if rules.max_atoms == 0:
         note_shape_errors(solution)
         return _outcome(solution, CONVERGED, rules, 0.0, 0.0, 0.0)
     grid = make_grid(segment, shape, rules.first_onset)
-    refused, singly = np.zeros(0, ATOM), False
+    refused, singly, changed = np.zeros(0, ATOM), False, True
+    offers, residuals, scores, freedom = refused, np.zeros(0), np.zeros(0), np.zeros(0)
     ending, squares, count, strain, rounds_with_step = OVERLOADED, 0.0, 0.0, 0.0, 0
     for _ in range(4 * rules.max_atoms):
         if rules.work_left[0] < 0:
             break
-        residuals = white_residuals(solution, segment)
-        offers, scores, freedom = find_offers(
-            solution, residuals, segment, shape, rules, grid, refused
-        )
+        if changed:
+            residuals = white_residuals(solution, segment)
+            offers, scores, freedom = find_offers(
+                solution, residuals, segment, shape, rules, grid, refused
+            )
         if len(offers) == 0:
             ending = CONVERGED
             squares, count = quiet_spread(scores, freedom, grid)
@@ -190,18 +197,21 @@ def pursue(atoms: Atoms, segment: Segment, shape: Templates, rules: Rules) -> Ou
         if kind == PULSE and not singly:
             grown = with_clear_pulses(grown, offers, best, shape)
         _doubt_neighbours(grown, len(solution.atoms), shape.width)
-        trial = _settle(grown, solution.design, segment, shape, rules)
+        alone = len(grown) == len(solution.atoms) + 1
+        trial = _settle(grown, solution.design, len(grown) - alone, segment, shape, rules)
         gained = _cost(solution, rules) - _cost(trial, rules)
-        if gained > 0.5:
+        changed = gained > 0.5
+        if changed:
             solution, singly = trial, False
             if gained > DISTURBANCE_GAIN:
                 refused = refused[:0]  # Much has changed: they deserve another try.
             rounds_with_step = rounds_with_step + 1 if _has_large_step(trial.atoms, rules) else 0
-        elif len(grown) > len(solution.atoms) + 1:
+        elif not alone:
             singly = True
         else:
             refused = with_atom(refused, kind, onset, 0.0)
             refused[-1]["span"] = 0.0 if kind in (SPIKE, JUMP) else 1.5 * grid.stride
+            offers = without_refused(offers, refused)
     if _has_large_step(solution.atoms, rules) and rules.work_left[0] >= 0:
         ending = FOUND_STEP
     return _outcome(solution, ending, rules, squares, count, strain)

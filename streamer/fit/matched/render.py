@@ -32,13 +32,12 @@ def add_atoms(target: Floats, scale: float, atoms: Atoms, shape: Templates, sigm
 @kernel
 def raw_residuals(samples: Floats, atoms: Atoms, segment: Segment, shape: Templates) -> Floats:
     """Samples minus atoms and baseline, NaN where they were not used."""
-    residuals, weighted = samples.copy(), np.zeros(len(samples))
+    residuals, weighted, weights = samples.copy(), np.empty(len(samples)), segment.weights
     add_atoms(residuals, -1.0, atoms, shape, segment.sigma)
     for i in range(len(samples)):
-        if segment.weights[i] > 0:
-            weighted[i] = residuals[i] * segment.weights[i]
-        else:
-            residuals[i] = math.nan
+        weighted[i] = residuals[i] * weights[i] if weights[i] > 0 else 0.0
+    for i in range(len(samples) if segment.used < len(samples) else 0):
+        residuals[i] = residuals[i] if weights[i] > 0 else math.nan
     for term in range(len(segment.basis)):
         add_scaled(residuals, -dot(weighted, segment.basis[term]), segment.polynomials[term])
     return residuals

@@ -26,6 +26,7 @@ class Segment(NamedTuple):
     basis: Floats  # The polynomials times the weights, orthonormal.
     energy: float  # Chi-square with no atom fitted.
     sigma: float
+    used: int  # Samples with a weight.
 
 
 @kernel
@@ -35,19 +36,24 @@ def make_segment(samples: Floats, whitener: Floats, sigma: float, terms: int) ->
     data = np.zeros(len(samples))
     for lag in range(len(whitener)):
         add_scaled(data[lag:], whitener[lag], filled)
+    used = round(dot(weights, weights))
     _weigh_by_noise(weights, data, sigma)
     for i in range(len(data)):
         data[i] *= weights[i]
     polynomials, basis = _baseline_basis(weights, terms)
     for term in range(terms):
         add_scaled(data, -dot(basis[term], data), basis[term])
-    return Segment(data, weights, polynomials, basis, dot(data, data), sigma)
+    return Segment(data, weights, polynomials, basis, dot(data, data), sigma, used)
 
 
 @part
 def _fill_gaps(samples: Floats, order: int) -> tuple[Floats, Floats]:
     """Samples with gaps interpolated and the offset removed, and 1 where they can be whitened."""
     filled, usable = np.zeros(len(samples)), np.zeros(len(samples))
+    if not math.isnan(dot(samples, samples)):
+        for i in range(len(samples)):
+            filled[i], usable[i] = samples[i] - samples[0], i >= order
+        return filled, usable
     offset, previous, blind_until = math.nan, -1, 0
     for i in range(len(samples)):
         if math.isnan(samples[i]):

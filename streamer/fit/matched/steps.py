@@ -72,8 +72,8 @@ def steps_for_pulse_train(
     """The atoms with two edges in place of a train of pulses that a plateau explains better."""
     if len(outcome.atoms) < 3:
         return None
-    rows = zip(*(outcome.atoms[name].tolist() for name in ("kind", "onset", "height")), strict=True)
-    members = sorted((*row, index) for index, row in enumerate(rows) if row[0] in (PULSE, INVERTED))
+    rows = enumerate(outcome.atoms.tolist())
+    members = sorted((*row[:3], index) for index, row in rows if row[0] in (PULSE, INVERTED))
     gap, train = _TRAIN_GAP_WIDTHS * model.templates.width, dict[int, float]()
     for (kind, onset, height, index), following in zip_longest(members, members[1:]):
         train[index] = abs(height)
