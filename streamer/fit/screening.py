@@ -5,16 +5,31 @@ import math
 import numpy as np
 
 from streamer.fit.arrays import Floats
+from streamer.fit.compiled import kernel
 from streamer.fit.noise import difference_rms
 
 MAX_PLAUSIBLE_RUN = 200
 """This many equal samples in a row are stuck, however coarse the converter."""
+
+MAX_MAGNITUDE = 1e30
+"""Larger samples, such as an instrument's overload code, count as missing."""
 
 # Chances that noise alone makes a run of equal samples long enough to be judged.
 _CLIP_CHANCE = 1e-4
 _STUCK_CHANCE = 1e-12
 _CLIP_DISTANCE_RMS = 8.0
 _BRIEF_RUN = 12
+
+
+@kernel
+def plausible(samples: Floats, sign: int) -> tuple[Floats, bool]:
+    """The samples times `sign`, NaN where out of range; and whether any neighbours are equal."""
+    signed, repeats = np.empty(len(samples)), 0
+    for i in range(len(samples)):
+        signed[i] = sign * samples[i] if abs(samples[i]) <= MAX_MAGNITUDE else math.nan
+    for i in range(len(samples) - 1):
+        repeats += signed[i] == signed[i + 1]
+    return signed, repeats > 0
 
 
 def frozen_runs(samples: Floats) -> list[tuple[int, int, str]]:

@@ -53,11 +53,13 @@ class Channel:
         index: int | None = None,
         time_s: float | None = None,
         arrival_s: float | None = None,
+        defer: bool = False,
     ) -> list[Stretch]:
         """Take a one-dimensional block, in which NaN marks a missing sample.
 
         `index` and `time_s` belong to its first sample. `arrival_s`, the Unix time at which the
-        block came, stands in for the time of a feed that sends none.
+        block came, stands in for the time of a feed that sends none. With `defer`, fits wait for
+        `work`.
         """
         block = np.asarray(samples, dtype=np.float64)
         if not len(block):
@@ -76,8 +78,12 @@ class Channel:
                 self._blanks += blanks
                 block = np.where(finite, block, np.nan)
         settled = self.engine.skip(skip) if skip else []
-        settled = settled + self.engine.push(block)
+        settled = settled + self.engine.push(block, defer)
         return self._stretches(settled) if settled else []
+
+    def work(self) -> list[Stretch]:
+        """Do the next fit that was put off, if `engine.has_work`."""
+        return self._stretches(self.engine.work())
 
     def flush(self) -> list[Stretch]:
         """Settle everything received. More samples may follow."""

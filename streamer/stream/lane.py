@@ -9,7 +9,7 @@ from streamer.fit.arrays import Floats
 from streamer.fit.matched.fit import UNKNOWN_SHAPE_ERROR
 from streamer.fit.matched.templates import Sampling
 from streamer.fit.noise import difference_rms
-from streamer.fit.screening import MAX_PLAUSIBLE_RUN, frozen_runs
+from streamer.fit.screening import MAX_PLAUSIBLE_RUN, frozen_runs, plausible
 from streamer.fit.shape import PulseShape
 from streamer.stream.matched_tracker import MatchedTracker
 from streamer.stream.records import DeadSpan, EngineSettings, Pulse, Settled
@@ -81,7 +81,9 @@ class Lane:
         present = residuals[residuals == residuals]
         if len(present) == 0:
             return math.nan
-        within = difference_rms(raw.values[-WINDOW_SAMPLES:]) if binned > 1 else 0.0
+        within = (
+            difference_rms(plausible(raw.values[-WINDOW_SAMPLES:], 1)[0]) if binned > 1 else 0.0
+        )
         return math.sqrt(present @ present / len(present) + within**2 * (1 - 1 / binned))
 
     def raw_position(self, position: int) -> int:
@@ -90,8 +92,8 @@ class Lane:
 
     def conditioned(self, samples: Floats) -> tuple[Floats, list[tuple[int, int, str]]]:
         """Raw samples with pulses made positive and frozen runs made NaN, and those runs."""
-        frozen = frozen_runs(samples)
-        samples = self.sign * samples
+        samples, repeats = plausible(samples, self.sign)
+        frozen = frozen_runs(samples) if repeats else []
         for start, stop, _ in frozen:
             samples[start:stop] = np.nan
         return samples, frozen

@@ -62,9 +62,45 @@ class MatchedFitter:
 
         `baseline` is the last one known, and `position` is where the unsettled samples begin.
         """
-        fit = self._trusted_fit(samples, carried, baseline, position)
-        self._flood_hops = 0 if fit else self._flood_hops + 1
-        return fit
+        model, first_onset = self.model, self.lengths.first_onset
+        assert model is not None
+        flood_hops, self._flood_hops = self._flood_hops + 1, 0
+        retry = flood_hops % _HOPS_TO_RETRY_FLOOD == 0
+        suspected = flood_hops > 1 and not retry
+        newest = samples[-2 * self.lengths.margin :]
+        widths = (len(samples) - first_onset) / self.lengths.width
+        if suspected and trouble.is_flooded(newest, baseline, model):
+            self._flood_hops = flood_hops
+            return None
+        fit = self._fit(samples, model, first_onset, carried)
+        if math.isnan(baseline) and trouble.is_skewed(fit, model, suspected):
+            self.model = None  # Its first noise model was learned from a flood.
+            self._flood_hops = flood_hops
+            return None
+        if not (self.habit.is_exceeded_by(fit, widths) or trouble.is_hushed(fit)):
+            return fit
+        if (
+            not retry
+            and trouble.is_dense(fit, widths)
+            and trouble.is_flooded(newest, baseline, model)
+        ):
+            self._flood_hops = flood_hops
+            return None
+
+        # Both models see the recent samples alone: the older ones would favour the older noise.
+        recent = samples[first_onset:]
+        enough = np.count_nonzero(recent == recent) >= 4 * MIN_NOISE_SAMPLES
+        if enough and (other := first_model(recent, self.shape, self.sampling, 0)):
+            new, old = (self._fit(recent, each, 0, NO_ATOMS) for each in (other, model))
+            if trouble.explains_better(new, other, old, model):
+                if trouble.is_skewed(new, other, suspected):
+                    self._flood_hops = flood_hops
+                    return None
+                self.model, self._noise_follower = other, NoiseFollower(position)
+                fit = self._fit(samples, other, first_onset, carried)
+                # Neither model suits the hop in which the noise changed.
+                return None if self.habit.is_exceeded_by(fit, widths) else fit
+        return None if fit.overloaded else fit
 
     def learn(
         self,
@@ -96,44 +132,6 @@ class MatchedFitter:
                 self.shape, self.shape_follower = averaged, ShapeFollower()
         model = self._noise_follower.update(model, fit, settled, residuals)
         self.model = model if model.shape is self.shape else replace(model, shape=self.shape)
-
-    def _trusted_fit(
-        self, samples: Floats, carried: Atoms, baseline: float, position: int
-    ) -> Fit | None:
-        model, first_onset = self.model, self.lengths.first_onset
-        assert model is not None
-        retry = self._flood_hops % _HOPS_TO_RETRY_FLOOD == _HOPS_TO_RETRY_FLOOD - 1
-        suspected = self._flood_hops > 0 and not retry
-        newest = samples[-2 * self.lengths.margin :]
-        widths = (len(samples) - first_onset) / self.lengths.width
-        if suspected and trouble.is_flooded(newest, baseline, model):
-            return None
-        fit = self._fit(samples, model, first_onset, carried)
-        if math.isnan(baseline) and trouble.is_skewed(fit, model, suspected):
-            self.model = None  # Its first noise model was learned from a flood.
-            return None
-        if not (self.habit.is_exceeded_by(fit, widths) or trouble.is_hushed(fit)):
-            return fit
-        if (
-            not retry
-            and trouble.is_dense(fit, widths)
-            and trouble.is_flooded(newest, baseline, model)
-        ):
-            return None
-
-        # Both models see the recent samples alone: the older ones would favour the older noise.
-        recent = samples[first_onset:]
-        enough = np.count_nonzero(recent == recent) >= 4 * MIN_NOISE_SAMPLES
-        if enough and (other := first_model(recent, self.shape, self.sampling, 0)):
-            new, old = (self._fit(recent, each, 0, NO_ATOMS) for each in (other, model))
-            if trouble.explains_better(new, other, old, model):
-                if trouble.is_skewed(new, other, suspected):
-                    return None
-                self.model, self._noise_follower = other, NoiseFollower(position)
-                fit = self._fit(samples, other, first_onset, carried)
-                # Neither model suits the hop in which the noise changed.
-                return None if self.habit.is_exceeded_by(fit, widths) else fit
-        return None if fit.overloaded else fit
 
     def _fit(self, samples: Floats, model: Model, first_onset: int, carried: Atoms) -> Fit:
         return fit_segment(

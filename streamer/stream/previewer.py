@@ -6,10 +6,12 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from streamer.fit.arrays import Floats
+from streamer.fit.compiled import kernel
 from streamer.fit.matched.fit import FULL_WORK, fit_segment
 from streamer.fit.matched.model import Model
-from streamer.fit.matched.noise_learning import MIN_NOISE_SAMPLES, first_model
+from streamer.fit.matched.noise_learning import MIN_NOISE_SAMPLES, rough_model
 from streamer.fit.matched.templates import PULSE_WAVE
+from streamer.fit.screening import plausible
 from streamer.stream.lane import Lane, bin_means
 from streamer.stream.matched_report import is_clear, listed, to_pulse, without_satellites
 from streamer.stream.matched_tracker import MatchedTracker
@@ -38,6 +40,20 @@ def _gate_filter(model: Model) -> Floats:
     return np.convolve(pulse, shape.whitener[::-1]).astype(float)
 
 
+@kernel
+def _is_rising(newest: Floats, gate: Floats) -> bool:
+    """Whether the gate opens anywhere. A missing sample opens it, unless the newest is missing."""
+    if len(newest) <= len(gate) or math.isnan(newest[-1]):
+        return False
+    for start in range(len(newest) - len(gate) + 1):
+        score = 0.0
+        for i in range(len(gate)):
+            score += gate[i] * (newest[start + i] - newest[-1])
+        if not abs(score) < _GATE_SIGMAS:
+            return True
+    return False
+
+
 @dataclass
 class Previewer:
     """A cheap filter watches for a rising edge; only then are the newest samples fitted."""
@@ -61,11 +77,10 @@ class Previewer:
             (raw.end - self._looked_until) // binned + 1, int(_MAX_LOOK_BACK_WIDTHS * shape.width)
         )
         self._looked_until = raw.end
-        newest = bin_means(raw.since(raw.end - (len(self._gate) + new) * binned), binned)
-        if len(newest) <= len(self._gate):
-            return []
-        scores = np.correlate(newest - newest[-1], self._gate)
-        if np.abs(scores).max() < _GATE_SIGMAS or np.isnan(newest[-new:]).all():
+        newest = raw.since(raw.end - (len(self._gate) + new) * binned)
+        if binned > 1:
+            newest = bin_means(plausible(newest, 1)[0], binned)
+        if not _is_rising(newest, self._gate):
             return []
         return self._fit(raw, lane, model, new)
 
@@ -78,7 +93,7 @@ class Previewer:
             wait = _OWN_MODEL_SAMPLES if present == _OWN_MODEL_SAMPLES // 2 else max(present, 16)
             self._own_model_due = raw.end + wait * lane.sampling.binned
             if present >= 2 * MIN_NOISE_SAMPLES:
-                model = first_model(samples, lane.tracker.shape, lane.sampling, 0)
+                model = rough_model(samples, lane.tracker.shape, lane.sampling)
         if model is not None and model is not self._model:
             self._model, self._gate = model, _gate_filter(model)
         return self._model

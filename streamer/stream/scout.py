@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from streamer.fit.screening import plausible
 from streamer.fit.shape import PulseShape
 from streamer.fit.sighting import Sighting, sight_pulses
 from streamer.stream.lane import Lane
@@ -46,7 +47,7 @@ class Scout:
         """Search the samples from `since` on, and judge by all that has been seen."""
         start = max(since, raw.start)
         self._bar *= _BAR_FADING
-        for found in sight_pulses(raw.since(start)):
+        for found in sight_pulses(plausible(raw.since(start), 1)[0]):
             position = start + found.position
             known = any(abs(old.position - position) < found.decay for old in self._sightings)
             if not known and found.significance > self._bar and self.sign in (0, found.sign):

@@ -32,6 +32,10 @@ class Window:
         """A view from `position`, or from the oldest value if that is later, to the end."""
         return self._buffer[self._filled - (self.end - max(position, self.start)) : self._filled]
 
+    def between(self, start: int, stop: int) -> "Window":
+        """The window as it was when it ended at `stop`, from `start`; valid until `extend`."""
+        return Window(stop, stop - start, self._buffer, self._filled - (self.end - stop))
+
     def extend(self, values: Floats) -> None:
         """Append values, forgetting the oldest."""
         self.end += len(values)
@@ -39,7 +43,7 @@ class Window:
         if self._filled + len(values) > len(self._buffer):
             kept = self._buffer[max(self._filled + len(values) - self.capacity, 0) : self._filled]
             # The slack makes this copy rare, and views stay contiguous, unlike in a ring.
-            self._buffer = np.zeros(self.capacity + self.capacity // 4)
+            self._buffer = np.zeros(self.capacity + self.capacity // 6)
             self._buffer[: len(kept)] = kept
             self._filled = len(kept)
         self._buffer[self._filled : self._filled + len(values)] = values

@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from scipy.signal import lfilter
@@ -110,3 +112,17 @@ def test_the_real_recording_gives_its_eleven_pulses():
     labelled_s = np.loadtxt(real_data("he3_pulses.csv"), delimiter=",", skiprows=1)[:, 0]
     run = run_engine(volts, shape=PulseShape(0.535, 1.14), polarity="negative")
     assert time_s[0] + run.onsets / 10 == pytest.approx(labelled_s, abs=0.7)
+
+
+@pytest.mark.parametrize("rise_s", [1.1, 9.0], ids=["unbinned", "binned"])
+@pytest.mark.parametrize("seed", range(3))
+def test_putting_work_off_changes_no_result(seed, rise_s):
+    scenario = replace(daq_sim.SCENARIOS["cell-b"], rise_s=rise_s, decay_s=3 * rise_s)
+    samples = daq_sim.simulate(scenario, hours=1, seed=seed).samples["B"]
+    samples[:4000] = with_pulses([], 4000)
+    chance, engine, settled = np.random.default_rng(seed), Engine(EngineSettings()), []
+    for block in np.array_split(samples, 300):
+        settled += engine.push(block, defer=True)
+        if chance.random() < 0.15:
+            settled += engine.work()
+    assert settled + engine.flush() == run_engine(samples).settled

@@ -4,7 +4,6 @@ import math
 from dataclasses import replace
 
 import numpy as np
-from scipy.signal import detrend
 
 from streamer.fit.arrays import Floats
 from streamer.fit.compiled import dot, kernel
@@ -62,11 +61,20 @@ def calm_blocks(samples: Floats, width: float) -> Floats:
     present = samples[~np.isnan(samples)]
     length = min(max(round(_BLOCK_WIDTHS * width), 48), len(present))
     blocks = present[: len(present) // length * length].reshape(-1, length) - present[0]
-    blocks = detrend(blocks)
+    time = np.arange(length) - (length - 1) / 2
+    blocks -= blocks.mean(axis=1, keepdims=True) + np.outer(blocks @ time / (time @ time), time)
     power = np.mean(blocks**2, axis=1)
-    if power.any():
-        blocks[power > _CALM_POWER * np.quantile(power[power > 0], 0.25)] = np.nan
+    if len(moving := np.sort(power[power > 0])):
+        blocks[power > _CALM_POWER * moving[len(moving) // 4]] = np.nan
     return blocks.ravel()
+
+
+def rough_model(samples: Floats, shape: PulseShape, sampling: Sampling) -> Model | None:
+    """Takes all in the calmer stretches for noise, so it errs high. None if nothing moves."""
+    covariance, count = autocovariance(calm_blocks(samples, shape.width_s * sampling.rate_hz))
+    if not covariance[0] > 0:
+        return None
+    return Model(shape, sampling, NoiseModel.from_autocovariance(covariance, count))
 
 
 def first_model(
@@ -74,13 +82,11 @@ def first_model(
 ) -> Model | None:
     """Learn the noise with nothing to go on; None if the samples never move.
 
-    It starts from above, taking all in the calmer stretches for noise, and comes down as pulses
-    are fitted and removed. From below, coloured noise would be fitted as pulses and never show.
+    It starts from above, and comes down as pulses are fitted and removed. From below, coloured
+    noise would be fitted as pulses and never show.
     """
-    covariance, count = autocovariance(calm_blocks(samples, shape.width_s * sampling.rate_hz))
-    if not covariance[0] > 0:
+    if (model := rough_model(samples, shape, sampling)) is None:
         return None
-    model = Model(shape, sampling, NoiseModel.from_autocovariance(covariance, count))
     present = int(np.count_nonzero(~np.isnan(samples)))
     for _ in range(_MAX_ROUNDS):
         fit = fit_segment(samples, model, first_onset=first_onset, threshold=_EAGER_THRESHOLD)
