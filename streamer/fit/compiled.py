@@ -47,7 +47,15 @@ def part(function: _Function) -> _Function:
     return cast(_Function, register_jitable(**_OPTIONS)(function))
 
 
-@part
+def leaf(function: _Function) -> _Function:
+    """A `part` that makes no array and returns none, and so needs no reference counts.
+
+    Counting references to views costs more than the short sums over them.
+    """
+    return cast(_Function, register_jitable(_nrt=False, **_OPTIONS)(function))
+
+
+@leaf
 def dot(left: Floats, right: Floats) -> float:
     """Inner product over the shorter of the two. Far cheaper to call than BLAS."""
     total = 0.0
@@ -56,7 +64,7 @@ def dot(left: Floats, right: Floats) -> float:
     return total
 
 
-@part
+@leaf
 def add_scaled(target: Floats, scale: float, source: Floats) -> None:
     """`target += scale * source` over the shorter of the two."""
     for i in range(min(len(target), len(source))):

@@ -19,6 +19,7 @@ _CLIP_CHANCE = 1e-4
 _STUCK_CHANCE = 1e-12
 _CLIP_DISTANCE_RMS = 8.0
 _BRIEF_RUN = 12
+_ABSURD_SPIKE = 1e6
 
 
 @kernel
@@ -27,6 +28,12 @@ def plausible(samples: Floats, sign: int) -> tuple[Floats, bool]:
     signed, repeats = np.empty(len(samples)), 0
     for i in range(len(samples)):
         signed[i] = sign * samples[i] if abs(samples[i]) <= MAX_MAGNITUDE else math.nan
+    # A spike this large, such as a flipped exponent bit, would drown chi-square in rounding error.
+    for i in range(2, len(samples) - 2):
+        usual = abs(samples[i - 1] - samples[i - 2]) + abs(samples[i + 2] - samples[i + 1])
+        usual += abs(samples[i + 1] - samples[i - 1])
+        if abs(samples[i] - samples[i - 1]) > _ABSURD_SPIKE * usual > 0:
+            signed[i] = math.nan
     for i in range(len(samples) - 1):
         repeats += signed[i] == signed[i + 1]
     return signed, repeats > 0

@@ -30,7 +30,7 @@ class Averager:
     _pulses: list[Floats] = field(default_factory=list)
     _heights: list[float] = field(default_factory=list)
     _batch: int = _FIRST_BATCH
-    _rest_hops: int = 64
+    _rest_hops: int = 128
     _resting_hops: int = 0
 
     def update(

@@ -134,20 +134,11 @@ def to_pulse(atom: Found, atoms: list[Found], fit: Fit, model: Model, origin: in
             disturbed |= abs(since) < _DISTURBED_REACH
     top, span = atom.onset + shape.peak, max(_SNR_SPAN_PEAKS * shape.peak, 3.0)
     largest = largest_residual(fit.residuals, top, span) or model.noise.rms
-    flags = {
-        "disturbed": disturbed,
-        "crowded": neighbours >= _CROWD,
-        "poor_fit": atom.misfit > POOR_FIT,
-    }
-    return Pulse(
-        onset=origin + atom.onset + model.sampling.onset_shift,
-        height=atom.height,
-        height_error=atom.error,
-        snr=atom.height / largest,
-        significance=atom.significance,
-        pileup=neighbours > 0,
-        flags=tuple(flag for flag, raised in flags.items() if raised),
-    )
+    flags: tuple[str, ...] = ("disturbed",) if disturbed else ()
+    flags += ("crowded",) if neighbours >= _CROWD else ()
+    flags += ("poor_fit",) if atom.misfit > POOR_FIT else ()
+    onset, snr = origin + atom.onset + model.sampling.onset_shift, atom.height / largest
+    return Pulse(onset, atom.height, atom.error, snr, atom.significance, neighbours > 0, flags)
 
 
 def _is_kink(spike: Found, atoms: list[Found]) -> bool:
@@ -172,9 +163,11 @@ def dead_spans(
     `trains` are the first and last onsets of stretches where the baseline could not be followed.
     """
     disturbances = [atom for atom in atoms if atom.kind != PULSE and not _is_kink(atom, atoms)]
-    usable = fit.segment.weights[lo:hi]
-    if not disturbances and not trains and np.count_nonzero(usable) == hi - lo:
+    # The samples that fill the whitening filter are unusable in every fit.
+    whole = fit.segment.used == len(fit.residuals) - len(model.noise.whitener) + 1
+    if whole and not disturbances and not trains:
         return []
+    usable = fit.segment.weights[lo:hi]
     reasons = np.where(usable > 0, "", "missing").astype("U8")
     if origin + lo == 0:  # The whitening filter has to fill first.
         reasons[: len(model.noise.whitener) - 1] = "start"

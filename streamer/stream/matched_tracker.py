@@ -7,7 +7,7 @@ import numpy as np
 
 from streamer.fit.arrays import Floats
 from streamer.fit.matched.atoms import JUMP, Atoms
-from streamer.fit.matched.carry import hand_over, level_at
+from streamer.fit.matched.carry import hand_over
 from streamer.fit.matched.fit import NO_ATOMS, Fit
 from streamer.fit.matched.model import Model
 from streamer.fit.matched.templates import Sampling
@@ -26,7 +26,7 @@ from streamer.stream.records import DeadSpan, Settled
 from streamer.stream.window import Window
 
 # Settled atoms are remembered this many widths back, for the flags of their neighbours.
-_NEIGHBOUR_WIDTHS = 8
+_NEIGHBOUR_WIDTHS = 6
 
 
 @dataclass
@@ -80,10 +80,9 @@ class MatchedTracker:
         settled = self._report(fit, model, atoms, origin, lo, hi)
         self.residuals.extend(fit.residuals[lo:hi])
         self.settled_until = settled.stop
-        at = min(frontier, len(samples) - 1)
-        if not math.isnan(fitted := float(samples[at] - fit.residuals[at])):
-            self.baseline = level_at(at, fit.atoms, model.templates, model.sigma, fitted)
-        self._freeze(fit, model, atoms, frontier)
+        pulses_there = self._freeze(fit, model, atoms, frontier)
+        level = samples.item(frontier - 1) - fit.residuals.item(frontier - 1) - pulses_there
+        self.baseline = self.baseline if math.isnan(level) else level
         newly = [atom for atom in atoms if lo <= atom.onset < hi]
         fitter.learn(fit, newly, settled, origin, window, self.residuals)
         return settled
@@ -131,15 +130,15 @@ class MatchedTracker:
                 pulse = to_pulse(atom, around, fit, model, origin)
                 if atom.onset > count - fitter.lengths.unripe:
                     pulse = replace(pulse, flags=(*pulse.flags, "truncated"))
-                if not any(span.start <= pulse.onset < span.stop for span in dead):
+                if not dead or not any(span.start <= pulse.onset < span.stop for span in dead):
                     settled.pulses.append(pulse)
         return settled
 
-    def _freeze(self, fit: Fit, model: Model, atoms: list[Found], frontier: int) -> None:
-        """Subtract the atoms before the frontier for good, and carry the others over."""
+    def _freeze(self, fit: Fit, model: Model, atoms: list[Found], frontier: int) -> float:
+        """Subtract the atoms before the frontier for good; return their sum just before it."""
         lengths = self.fitter.lengths
         ripe_until, shift = len(fit.residuals) - lengths.unripe, frontier - lengths.context
-        self._carried, self._explained = hand_over(
+        self._carried, self._explained, there = hand_over(
             fit.atoms,
             self._explained,
             frontier,
@@ -155,3 +154,4 @@ class MatchedTracker:
             if atom.kind < JUMP and oldest < atom.onset < frontier
         ]
         self._frozen_until += shift
+        return there

@@ -24,7 +24,7 @@ class EngineSettings:
     snr_cut: float = 5.0
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(slots=True)
 class Pulse:
     """A fitted pulse. Heights are in signal units and positive for either polarity."""
 
@@ -62,7 +62,8 @@ class Settled:
     @property
     def live_samples(self) -> int:
         """Samples in which a pulse would have been counted."""
-        return self.stop - self.start - sum(span.stop - span.start for span in self.dead)
+        dead = sum(span.stop - span.start for span in self.dead) if self.dead else 0
+        return self.stop - self.start - dead
 
 
 @dataclass(frozen=True)

@@ -30,7 +30,8 @@ class Window:
 
     def since(self, position: int) -> Floats:
         """A view from `position`, or from the oldest value if that is later, to the end."""
-        return self._buffer[self._filled - (self.end - max(position, self.start)) : self._filled]
+        filled = self._filled
+        return self._buffer[filled - min(self.end - position, filled, self.capacity) : filled]
 
     def between(self, start: int, stop: int) -> "Window":
         """The window as it was when it ended at `stop`, from `start`; valid until `extend`."""
@@ -38,13 +39,16 @@ class Window:
 
     def extend(self, values: Floats) -> None:
         """Append values, forgetting the oldest."""
-        self.end += len(values)
-        values = values[-self.capacity :]
-        if self._filled + len(values) > len(self._buffer):
-            kept = self._buffer[max(self._filled + len(values) - self.capacity, 0) : self._filled]
-            # The slack makes this copy rare, and views stay contiguous, unlike in a ring.
-            self._buffer = np.zeros(self.capacity + self.capacity // 6)
-            self._buffer[: len(kept)] = kept
-            self._filled = len(kept)
-        self._buffer[self._filled : self._filled + len(values)] = values
-        self._filled += len(values)
+        count, filled = len(values), self._filled
+        self.end += count
+        if filled + count > len(self._buffer):
+            values = values[-self.capacity :]
+            count = len(values)
+            kept = self._buffer[max(filled + count - self.capacity, 0) : filled]
+            # The slack makes this move rare, and views stay contiguous, unlike in a ring.
+            if len(self._buffer) < (size := self.capacity + self.capacity // 4):
+                self._buffer = np.zeros(size)
+            filled = len(kept)
+            self._buffer[:filled] = kept
+        self._buffer[filled : filled + count] = values
+        self._filled = filled + count

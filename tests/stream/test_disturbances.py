@@ -37,7 +37,7 @@ def missed_when_clean():
     ("kind", "sizes", "duration_s", "reason", "most_dead_s"),
     [
         ("jump", (5, -12, 300, -1e4), None, "jump", 30),
-        ("spike", (9, -40, 1e3, 1e9), None, "spike", 2),
+        ("spike", (9, -40, 1e3, 1e5), None, "spike", 2),
         ("wrong-sign", (3, 10, 60, 1000), None, "inverted", 10),
         ("heater", (10, -50, 150, 1000), 120, "step", 400),
         ("heater", (10, -50, 150, 1000), 15, "step", 250),
@@ -122,3 +122,12 @@ def test_a_coarse_converter_is_not_taken_for_a_stuck_one(step):
     run = run_engine(np.round(with_pulses(onsets, 20_000) / step) * step)
     assert run.onsets[run.heights > 10] == pytest.approx(onsets, abs=1)
     assert sum(run.dead_samples.values()) < 50
+
+
+@pytest.mark.parametrize("value", [1e12, -9.9e37])
+def test_an_absurd_value_is_one_missing_sample(value):
+    samples = with_pulses([500, 1960, 2040], 3000)
+    samples[2000] = value
+    run = run_engine(samples, **KNOWN)
+    assert run.heights == pytest.approx([50] * 3, abs=1)
+    assert run.dead_samples["missing"] == 1

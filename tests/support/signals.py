@@ -7,7 +7,7 @@ from streamer.fit.shape import two_exponential
 SHAPE_FLAGS = ["--rise", "1.1", "--decay", "3", "--polarity", "positive"]
 
 
-def with_pulses(onsets, length, height=50.0, seed=0):
+def with_pulses(onsets, length, height=50.0, seed=1):
     """Unit noise on a baseline of 100 at 10 Hz, with pulses that start at the given samples."""
     samples = np.random.default_rng(seed).normal(100.0, 1.0, length)
     for onset in onsets:

@@ -18,10 +18,11 @@ def hand_over(
     ripe_until: float,
     shape: Templates,
     sigma: float,
-) -> tuple[Atoms, Floats]:
+) -> tuple[Atoms, Floats, float]:
     """The atoms to carry over, and `explained` with those before the frontier added.
 
-    Both count from `context` samples before the frontier, where the next fit begins.
+    Both count from `context` samples before the frontier, where the next fit begins. Last comes
+    what the newly frozen atoms add to the sample before the frontier.
     """
     shift = frontier - context
     carried, frozen = np.zeros(len(atoms), ATOM), np.zeros(len(atoms), ATOM)
@@ -43,15 +44,6 @@ def hand_over(
     shifted, kept = np.zeros(context + shape.raw.shape[2]), explained[shift:]
     for i in range(min(len(shifted), len(kept))):
         shifted[i] = kept[i]
+    before = shifted[context - 1]
     add_atoms(shifted, 1.0, frozen[:frozen_count], shape, sigma)
-    return carried[:carried_count], shifted
-
-
-@kernel
-def level_at(at: int, atoms: Atoms, shape: Templates, sigma: float, fitted: float) -> float:
-    """The baseline at one sample: `fitted`, the whole model there, less its pulses and spikes."""
-    pulses, level = atoms.copy(), np.zeros(1)
-    for i in range(len(pulses)):
-        pulses[i]["onset"] = pulses[i]["onset"] - at if pulses[i]["kind"] < JUMP else 1.0
-    add_atoms(level, 1.0, pulses, shape, sigma)
-    return fitted - float(level[0])
+    return carried[:carried_count], shifted, shifted[context - 1] - before

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from streamer.fit.arrays import Floats, Ints
-from streamer.fit.compiled import dot, part
+from streamer.fit.compiled import dot, leaf, part
 from streamer.fit.matched.atoms import EDGE, INVERTED, JUMP, PULSE, SPIKE, STEP, Atoms
 from streamer.fit.matched.segment import Segment
 from streamer.fit.matched.templates import (
@@ -25,7 +25,7 @@ HEIGHT, STRETCH, BEND, SLOPE = range(4)
 """What a column's coefficient means for its atom."""
 
 # A tail is followed until it is this many times the noise.
-_NEGLIGIBLE_TAIL = 0.01
+_NEGLIGIBLE_TAIL = 0.02
 
 
 class Design(NamedTuple):
@@ -48,7 +48,7 @@ class Design(NamedTuple):
     projection: Floats
 
 
-@part
+@leaf
 def wave_of(kind: int, role: int) -> int:
     """The table that one column of an atom is drawn from."""
     if role == STRETCH:
@@ -62,7 +62,7 @@ def wave_of(kind: int, role: int) -> int:
     return JUMP_WAVE if kind in (JUMP, EDGE) else PULSE_WAVE
 
 
-@part
+@leaf
 def support(
     wave: int, onset: float, sigmas: float, count: int, shape: Templates
 ) -> tuple[int, int]:
@@ -75,12 +75,12 @@ def support(
         length = len(shape.whitener)
     elif wave != CREEP_WAVE:
         tail = shape.decay * math.log(3 * max(sigmas, 2.0) / _NEGLIGIBLE_TAIL)
-        length = min(length, int(shape.peak + tail) + len(shape.whitener))
+        length = min(length, (int(shape.peak + tail) + len(shape.whitener) + 8) // 16 * 16)
     lo = min(max(first, 0), count)
     return lo, min(max(first + length, lo), count)
 
 
-@part
+@leaf
 def fill_column(
     out: Floats, wave: int, onset: float, lo: int, slope: bool, segment: Segment, shape: Templates
 ) -> None:
@@ -91,7 +91,7 @@ def fill_column(
         out[i] *= weights[i]
 
 
-@part
+@leaf
 def overlap(left: Floats, left_first: int, right: Floats, right_first: int) -> float:
     """Inner product of two columns that start at different samples."""
     lag = right_first - left_first
@@ -124,7 +124,7 @@ def no_design() -> Design:
     return Design(floats, ints, ints, ints, ints, ints, floats, len(ints), matrix, matrix, floats)
 
 
-@part
+@leaf
 def _same_column(known: Design, wave: int, role: int, onset: float, length: int) -> int:
     """The index of a known column that serves, or -1."""
     for i in range(len(known.onset)):
@@ -152,10 +152,21 @@ def make_design(atoms: Atoms, segment: Segment, shape: Templates, known: Design)
         length = stop - first[i] if old < 0 else known.bounds[old + 1] - known.bounds[old]
         bounds[i + 1] = bounds[i] + length
 
-    values = np.empty(bounds[count])
-    on_baseline, gram = np.zeros((count, terms)), np.zeros((count, count))
-    projection = np.zeros(count)
-    for i in range(count):
+    values, projection = np.empty(bounds[count]), np.empty(count)
+    on_baseline, gram = np.empty((count, terms)), np.empty((count, count))
+    design = Design(
+        values, bounds, first, owner, role, waves, onsets, linear, on_baseline, gram, projection
+    )
+    _fill(design, source, known, segment, shape)
+    return design
+
+
+@leaf
+def _fill(design: Design, source: Ints, known: Design, segment: Segment, shape: Templates) -> None:
+    """Compute each column and its products, or copy those of column `source[i]` of `known`."""
+    values, bounds, first, _, role, waves, onsets, _, on_baseline, gram, projection = design
+    terms = len(segment.basis)
+    for i in range(len(first)):
         column, lo, old = values[bounds[i] : bounds[i + 1]], first[i], source[i]
         if old < 0:
             fill_column(column, waves[i], onsets[i], lo, role[i] == SLOPE, segment, shape)
@@ -178,6 +189,3 @@ def make_design(atoms: Atoms, segment: Segment, shape: Templates, known: Design)
             for term in range(terms):
                 total -= on_baseline[i, term] * on_baseline[j, term]
             gram[i, j] = total
-    return Design(
-        values, bounds, first, owner, role, waves, onsets, linear, on_baseline, gram, projection
-    )

@@ -1,7 +1,6 @@
 """One fit of a stretch of samples, with heater steps found and masked."""
 
 import math
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -42,8 +41,7 @@ _PULSES_PER_SUSPECT = 12
 _MASKED_SAMPLE_CHI2 = 1.6
 
 
-@dataclass(frozen=True, slots=True)
-class Fit:
+class Fit(NamedTuple):
     """`residuals` are raw, and NaN where samples were missing or masked."""
 
     outcome: Outcome
@@ -139,7 +137,7 @@ class _Problem(NamedTuple):
     def with_pulses_for_disturbances(self, attempt: _Attempt) -> _Attempt:
         """A few close pulses, or a bend in the baseline, can pass for a step."""
         atoms, terms = attempt.atoms, attempt.terms + 2
-        if not np.count_nonzero(atoms["kind"]):
+        if not attempt.outcome.disturbed:
             return attempt
         doubtful = (atoms["kind"] != PULSE) & (atoms["kind"] != SPIKE) & (atoms["sure"] == 0)
         # All at once, as false ones prop each other up; then singly, as one may be real.
@@ -171,6 +169,8 @@ class _Problem(NamedTuple):
     def with_plateaus_for_trains(self, attempt: _Attempt) -> _Attempt:
         """A short heater pulse fits as an even train of particles."""
         for _ in range(_MAX_MASKINGS):
+            if not attempt.outcome.bunched:
+                break
             boxed = steps_for_pulse_train(attempt.outcome, attempt.segment, self.model, self.rules)
             if boxed is None:
                 break

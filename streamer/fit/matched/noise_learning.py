@@ -66,7 +66,7 @@ def calm_blocks(samples: Floats, width: float) -> Floats:
     power = np.mean(blocks**2, axis=1)
     if len(moving := np.sort(power[power > 0])):
         blocks[power > _CALM_POWER * moving[len(moving) // 4]] = np.nan
-    return blocks.ravel()
+    return np.ravel(blocks)
 
 
 def rough_model(samples: Floats, shape: PulseShape, sampling: Sampling) -> Model | None:

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from streamer.fit.arrays import Floats
-from streamer.fit.compiled import part
+from streamer.fit.compiled import leaf, part
 from streamer.fit.matched.atoms import (
     ATOM,
     INVERTED,
@@ -28,6 +28,9 @@ from streamer.fit.matched.search import (
 from streamer.fit.matched.segment import Segment
 from streamer.fit.matched.solver import Solution
 from streamer.fit.matched.templates import Templates
+
+# Pulses that overlap gain less together than apart.
+_SHARED_GAIN = 0.6
 
 
 @part
@@ -104,12 +107,21 @@ def find_offers(
     return without_refused(offers, refused), scores, freedom
 
 
-@part
+@leaf
 def best_offer(offers: Atoms, rules: Rules) -> int:
-    """Index of the offer that gains the most beyond its price."""
+    """Index of the offer that gains the most beyond its price.
+
+    A crowd of pulses looks like a step, so a change of level has to beat all pulses together.
+    """
+    pulses_together = 0.0
+    for i in range(len(offers)):
+        if offers[i]["kind"] == PULSE and offers[i]["significance"] > DISTURBANCE_GAIN:
+            pulses_together += offers[i]["significance"]
     best, highest = 0, -math.inf
     for i in range(len(offers)):
         profit = offers[i]["significance"] - price(offers[i]["kind"], rules)
+        if offers[i]["kind"] >= JUMP and profit < _SHARED_GAIN * pulses_together:
+            profit = 0.0
         if profit > highest:
             best, highest = i, profit
     return best

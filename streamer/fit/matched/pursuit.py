@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from streamer.fit.arrays import Floats
-from streamer.fit.compiled import dot, kernel, part
+from streamer.fit.compiled import dot, kernel, leaf, part
 from streamer.fit.matched.atoms import (
     ATOM,
     EDGE,
@@ -31,6 +31,8 @@ from streamer.fit.matched.solver import Solution, note_shape_errors, refit, whit
 from streamer.fit.matched.templates import Templates
 
 CONVERGED, FOUND_STEP, OVERLOADED = range(3)
+TRAIN_GAP_WIDTHS = 1.3
+"""Pulses closer than this can add up to a plateau."""
 
 # A pulse is rigid until its likely distortion is this many sigma.
 _FLEXIBLE_SIGMAS = 4.5
@@ -45,13 +47,15 @@ class Outcome(NamedTuple):
     ending: int
     chi2: float
     parameters: int
+    disturbed: bool  # It holds something other than pulses.
+    bunched: bool  # Three atoms follow each other closely.
     cost: float
     scan_squares: float  # This and the next: see `quiet_spread`.
     scan_count: float
     strain: float  # See `baseline_strain`.
 
 
-@part
+@leaf
 def _cost(solution: Solution, rules: Rules) -> float:
     """Chi-square plus the price of every atom: lower is better."""
     total = solution.chi2
@@ -60,7 +64,7 @@ def _cost(solution: Solution, rules: Rules) -> float:
     return total
 
 
-@part
+@leaf
 def _set_slack(atoms: Atoms, segment: Segment, shape: Templates, rules: Rules) -> bool:
     """Let large pulses differ a little from the template. Tells whether much has changed."""
     sigmas_per_height = math.sqrt(dot(shape.probe, shape.probe)) / segment.sigma
@@ -129,7 +133,7 @@ def _settle(
             )
 
 
-@part
+@leaf
 def _doubt_neighbours(atoms: Atoms, first_new: int, width: float) -> None:
     for new in range(first_new, len(atoms)):
         for i in range(first_new):
@@ -137,7 +141,7 @@ def _doubt_neighbours(atoms: Atoms, first_new: int, width: float) -> None:
                 atoms[i]["sure"] = 0
 
 
-@part
+@leaf
 def _has_large_step(atoms: Atoms, rules: Rules) -> bool:
     for i in range(len(atoms)):
         if atoms[i]["kind"] == STEP and abs(atoms[i]["height"]) > rules.large_step:
@@ -145,7 +149,7 @@ def _has_large_step(atoms: Atoms, rules: Rules) -> bool:
     return False
 
 
-@part
+@leaf
 def _note_misfits(atoms: Atoms, residuals: Floats, width: float) -> None:
     length = max(int(2 * width), 16)
     for i in range(len(atoms)):
@@ -155,10 +159,24 @@ def _note_misfits(atoms: Atoms, residuals: Floats, width: float) -> None:
 
 @part
 def _outcome(
-    solution: Solution, ending: int, rules: Rules, squares: float, count: float, strain: float
+    solution: Solution,
+    ending: int,
+    rules: Rules,
+    shape: Templates,
+    squares: float,
+    count: float,
+    strain: float,
 ) -> Outcome:
-    parameters, cost = len(solution.scores), _cost(solution, rules)
-    return Outcome(solution.atoms, ending, solution.chi2, parameters, cost, squares, count, strain)
+    atoms, disturbed, bunched = solution.atoms, False, False
+    for i in range(len(atoms)):
+        near = 0
+        for j in range(len(atoms)):
+            near += abs(atoms[j]["onset"] - atoms[i]["onset"]) < TRAIN_GAP_WIDTHS * shape.width
+        disturbed, bunched = disturbed or atoms[i]["kind"] != PULSE, bunched or near >= 3
+    chi2, parameters, cost = solution.chi2, len(solution.scores), _cost(solution, rules)
+    return Outcome(
+        atoms, ending, chi2, parameters, disturbed, bunched, cost, squares, count, strain
+    )
 
 
 @kernel
@@ -170,7 +188,7 @@ def pursue(atoms: Atoms, segment: Segment, shape: Templates, rules: Rules) -> Ou
     solution = _settle(atoms.copy(), no_design(), len(atoms), segment, shape, rules)
     if rules.max_atoms == 0:
         note_shape_errors(solution)
-        return _outcome(solution, CONVERGED, rules, 0.0, 0.0, 0.0)
+        return _outcome(solution, CONVERGED, rules, shape, 0.0, 0.0, 0.0)
     grid = make_grid(segment, shape, rules.first_onset)
     refused, singly, changed = np.zeros(0, ATOM), False, True
     offers, residuals, scores, freedom = refused, np.zeros(0), np.zeros(0), np.zeros(0)
@@ -214,4 +232,4 @@ def pursue(atoms: Atoms, segment: Segment, shape: Templates, rules: Rules) -> Ou
             offers = without_refused(offers, refused)
     if _has_large_step(solution.atoms, rules) and rules.work_left[0] >= 0:
         ending = FOUND_STEP
-    return _outcome(solution, ending, rules, squares, count, strain)
+    return _outcome(solution, ending, rules, shape, squares, count, strain)

@@ -4,7 +4,7 @@ import math
 from typing import NamedTuple
 
 from streamer.fit.arrays import Floats
-from streamer.fit.compiled import part
+from streamer.fit.compiled import leaf, part
 from streamer.fit.matched.atoms import (
     PULSE,
 )
@@ -37,7 +37,7 @@ def distortion(significance: float, shape_error: float) -> float:
     return math.hypot(shape_error, min(abs(significance) * _DISTORTION_PER_SIGMA, _MAX_DISTORTION))
 
 
-@part
+@leaf
 def price(kind: int, rules: Rules) -> float:
     """The chi-square that an atom must save."""
     return (_FITTED_THRESHOLD * rules.threshold) ** 2 if kind == PULSE else DISTURBANCE_GAIN

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from streamer.fit.arrays import Floats
-from streamer.fit.compiled import add_scaled, dot, part
+from streamer.fit.compiled import add_scaled, dot, leaf, part
 from streamer.fit.matched.atoms import INVERTED, PULSE, Atoms
 from streamer.fit.matched.design import HEIGHT, fill_column, overlap, support, wave_of
 from streamer.fit.matched.segment import Segment
@@ -27,6 +27,12 @@ class Grid(NamedTuple):
     jump_norms: Floats  # At every sample from `first`, with the baseline projected out.
 
 
+@leaf
+def _correlate(out: Floats, probe: Floats, values: Floats, stride: int) -> None:
+    for i in range(len(out)):
+        out[i] = dot(probe, values[i * stride :])
+
+
 @part
 def make_grid(segment: Segment, shape: Templates, first: int) -> Grid:
     """The part of a scan that does not change while atoms are added."""
@@ -38,8 +44,7 @@ def make_grid(segment: Segment, shape: Templates, first: int) -> Grid:
         probe_squares[i] = shape.probe[i] ** 2
     stride = max(int(shape.peak / 6 + 0.5), 1)
     pulse_norms = np.empty(len(weights) // stride)
-    for i in range(len(pulse_norms)):
-        pulse_norms[i] = dot(probe_squares, squares[i * stride :])
+    _correlate(pulse_norms, probe_squares, squares, stride)
 
     # A whitened jump is a short transient followed by a constant level.
     jump = shape.white[JUMP_WAVE, 0]
@@ -74,15 +79,15 @@ def scan_pulses(
             lo = max((onset - reach) // grid.stride + 1, 0)
             for i in range(lo, min((onset + reach) // grid.stride, count)):
                 freedom[i] *= shape.freedom[i * grid.stride - onset + reach]
-    scores = np.zeros(count)
+    scores, norms = np.empty(count), grid.pulse_norms
+    _correlate(scores, shape.probe, weighted, grid.stride)
     for i in range(count):
-        if grid.pulse_norms[i] > 0 and freedom[i] > 2e-4:
-            along = dot(shape.probe, weighted[i * grid.stride :])
-            scores[i] = along / math.sqrt(grid.pulse_norms[i] * freedom[i])
+        usable = (norms[i] > 0) & (freedom[i] > 2e-4)
+        scores[i] = scores[i] / math.sqrt(norms[i] * freedom[i]) if usable else 0.0
     return scores, freedom
 
 
-@part
+@leaf
 def quiet_spread(scores: Floats, freedom: Floats, grid: Grid) -> tuple[float, float]:
     """Sum of squares of the scores where no pulse is near, and the samples that this covers.
 
@@ -137,16 +142,29 @@ def appraise(
     shape: Templates,
 ) -> tuple[float, float, float]:
     """Gain in chi-square, height and significance of one more atom, to first order in the rest."""
-    design, wave = solution.design, wave_of(kind, HEIGHT)
+    wave = wave_of(kind, HEIGHT)
     lo, hi = support(wave, onset, 1.0, len(residuals), shape)
     column = np.empty(hi - lo)
     fill_column(column, wave, onset, lo, False, segment, shape)
-    on_baseline = np.empty(len(segment.basis))
+    on_baseline, mimicked = np.empty(len(segment.basis)), np.empty(len(solution.scores))
+    return _project(column, lo, on_baseline, mimicked, residuals, solution, segment)
+
+
+@leaf
+def _project(
+    column: Floats,
+    lo: int,
+    on_baseline: Floats,
+    mimicked: Floats,
+    residuals: Floats,
+    solution: Solution,
+    segment: Segment,
+) -> tuple[float, float, float]:
+    """The sums of `appraise`. It fills in how far the baseline and the fit mimic the column."""
+    design = solution.design
     for term in range(len(on_baseline)):
         on_baseline[term] = dot(column, segment.basis[term, lo:])
     alone = dot(column, column) - dot(on_baseline, on_baseline)
-
-    mimicked = np.empty(len(design.owner))
     for i in range(len(mimicked)):
         other = design.values[design.bounds[i] : design.bounds[i + 1]]
         mimicked[i] = overlap(column, lo, other, design.first[i])

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from streamer.fit.arrays import Floats
-from streamer.fit.compiled import add_scaled, dot, kernel, part
+from streamer.fit.compiled import add_scaled, dot, kernel, leaf, part
 
 BRIDGED_SAMPLES = 2
 """Gaps up to this long are interpolated, so that they do not blind the whitening filter."""
@@ -95,7 +95,7 @@ def _weigh_by_noise(weights: Floats, white: Floats, sigma: float) -> None:
             part[i] *= scale
 
 
-@part
+@leaf
 def _roughness(white: Floats, usable: Floats, sigma: float) -> float:
     """Rms of white noise from capped second differences, which pulses and spikes hardly move."""
     per_sigma = math.sqrt(12 / math.pi)
@@ -140,7 +140,7 @@ def _baseline_basis(weights: Floats, terms: int) -> tuple[Floats, Floats]:
     return polynomials, basis
 
 
-@part
+@leaf
 def baseline_strain(residuals: Floats, segment: Segment) -> float:
     """Roughly, the chi-square that two more baseline terms would save."""
     # The next orthogonal polynomial is the last one times twice the position, from -1 to 1,

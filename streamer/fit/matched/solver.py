@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from streamer.fit.arrays import Floats
-from streamer.fit.compiled import add_scaled, dot, part
+from streamer.fit.compiled import add_scaled, dot, leaf, part
 from streamer.fit.matched.atoms import PULSE, Atoms
 from streamer.fit.matched.design import BEND, HEIGHT, SLOPE, STRETCH, Design, make_design
 from streamer.fit.matched.segment import Segment
@@ -33,7 +33,7 @@ class Solution(NamedTuple):
     chi2: float
 
 
-@part
+@leaf
 def forward_solve(factor: Floats, vector: Floats, start: int) -> None:
     """Solve `factor @ x = vector` in place. The vector is zero before `start`."""
     for i in range(start, len(vector)):
@@ -50,23 +50,28 @@ def _back_solve(factor: Floats, scores: Floats) -> Floats:
     return solved
 
 
-@part
-def _solve(atoms: Atoms, design: Design, segment: Segment, damping: float) -> Solution:
-    """Set the atoms' heights. As slopes come last, one factor also holds the step in the onsets."""
-    count = len(design.owner)
-    factor = np.zeros((count, count))
-    for i in range(count):
+@leaf
+def _factorise(factor: Floats, atoms: Atoms, design: Design, sigma: float, damping: float) -> None:
+    """Cholesky factor of the normal equations, with damping on slopes and priors on shapes."""
+    for i in range(len(factor)):
         row = factor[i]
         for j in range(i):
             row[j] = (design.gram[i, j] - dot(row[:j], factor[j])) / factor[j, j]
         # The small constant keeps an atom that lies wholly in a gap at zero height.
-        ridge = 1e-13 * design.gram[i, i] + 1e-12 / segment.sigma**2
+        ridge = 1e-13 * design.gram[i, i] + 1e-12 / sigma**2
         slack = atoms[design.owner[i]]["slack"]
         if design.role[i] == SLOPE:
             ridge += damping * design.gram[i, i]
         elif design.role[i] != HEIGHT and slack > 0:
             ridge += 1 / (slack * (BEND_SLACK if design.role[i] == BEND else 1.0)) ** 2
         row[i] = math.sqrt(max(design.gram[i, i] - dot(row[:i], row), 0.0) + abs(ridge))
+
+
+@part
+def _solve(atoms: Atoms, design: Design, segment: Segment, damping: float) -> Solution:
+    """Set the atoms' heights. As slopes come last, one factor also holds the step in the onsets."""
+    factor = np.empty(design.gram.shape)
+    _factorise(factor, atoms, design, segment.sigma, damping)
     scores = design.projection.copy()
     forward_solve(factor, scores, 0)
     solved = _back_solve(factor, scores[: design.linear])
@@ -97,7 +102,7 @@ def _stepped(solution: Solution, limit: float) -> Atoms:
     return atoms
 
 
-@part
+@leaf
 def _turned_negative(before: Atoms, after: Atoms) -> bool:
     """Two close pulses of opposite sign can mimic a third; the fit must not slide there."""
     for i in range(len(before)):

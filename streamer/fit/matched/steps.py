@@ -9,7 +9,7 @@ import numpy as np
 from streamer.fit.arrays import Floats
 from streamer.fit.matched.atoms import ATOM, EDGE, INVERTED, PULSE, STEP, Atoms, make_atom
 from streamer.fit.matched.model import Model
-from streamer.fit.matched.pursuit import Outcome, pursue
+from streamer.fit.matched.pursuit import TRAIN_GAP_WIDTHS, Outcome, pursue
 from streamer.fit.matched.rules import Rules
 from streamer.fit.matched.segment import Segment
 
@@ -18,8 +18,6 @@ LARGE_STEP_RMS = 3.0
 
 # The onset of a masked step is known to within this many pulse widths.
 _LEAD_WIDTHS = 1.0
-# Pulses closer than this many widths can add up to a plateau.
-_TRAIN_GAP_WIDTHS = 1.3
 _CHI2_PER_PULSE = 13.0
 _HOPELESS_MISFIT = 20.0
 # Share of a plateau's chi-square that its non-linear edges may leave unexplained.
@@ -70,11 +68,9 @@ def steps_for_pulse_train(
     outcome: Outcome, segment: Segment, model: Model, rules: Rules
 ) -> Atoms | None:
     """The atoms with two edges in place of a train of pulses that a plateau explains better."""
-    if len(outcome.atoms) < 3:
-        return None
     rows = enumerate(outcome.atoms.tolist())
     members = sorted((*row[:3], index) for index, row in rows if row[0] in (PULSE, INVERTED))
-    gap, train = _TRAIN_GAP_WIDTHS * model.templates.width, dict[int, float]()
+    gap, train = TRAIN_GAP_WIDTHS * model.templates.width, dict[int, float]()
     for (kind, onset, height, index), following in zip_longest(members, members[1:]):
         train[index] = abs(height)
         if following is None or following[0] != kind or following[1] - onset >= gap:

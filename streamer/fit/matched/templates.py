@@ -1,5 +1,6 @@
 """Tables of every waveform in the fit, at any onset between samples, raw and whitened."""
 
+import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -7,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from streamer.fit.arrays import Floats
-from streamer.fit.compiled import dot, kernel, part
+from streamer.fit.compiled import dot, kernel, leaf
 from streamer.fit.shape import PulseShape, two_exponential
 
 Tables = NDArray[np.float32]
@@ -50,6 +51,11 @@ class Templates(NamedTuple):
     decay: float
 
 
+def _whole_vectors(length: float) -> int:
+    """Sums run fastest over a multiple of 16 values."""
+    return 16 * math.ceil(length / 16)
+
+
 def raw_tables(shape: PulseShape, sampling: Sampling) -> Tables:
     """All waveforms for a shape, before whitening."""
     length = int((_TABLE_DECAYS * shape.tail_s + shape.peak_s) * sampling.rate_hz) + 40
@@ -77,7 +83,7 @@ def prepare(shape: PulseShape, sampling: Sampling, raw: Tables, whitener: Floats
     """Templates from the result of `raw_tables` and a whitening filter."""
     white = _whiten(raw, whitener)
     peak, decay = shape.peak_s * sampling.rate_hz, shape.tail_s * sampling.rate_hz
-    length = min(int(peak + 4.5 * decay) + len(whitener), raw.shape[-1])
+    length = min(_whole_vectors(peak + 4 * decay + len(whitener)), raw.shape[-1])
     probe = white[PULSE_WAVE, 0, :length].astype(float)
     freedom = _freedom(probe, white[PULSE_WAVE, 1, :length].astype(float))
     width = shape.width_s * sampling.rate_hz
@@ -112,7 +118,7 @@ def _freedom(pulse: Floats, slope: Floats) -> Floats:
     return freedom
 
 
-@part
+@leaf
 def sample_wave(out: Floats, table: Tables, elapsed: float, slope: bool) -> None:
     """Fill `out` with a waveform from `elapsed` samples after its onset.
 
