@@ -26,7 +26,7 @@ _CROWD = 7
 # The paper's 35 samples are twice its time to the maximum.
 _SNR_SPAN_PEAKS = 35 / 17.43
 # Share of a shape's uncertainty that stretching and bending it may fail to follow.
-_UNMODELLED_SHARE = 0.5
+_UNMODELLED_SHARE = 0.6
 # A pair that blurs the onset by less than this times the uncertainty of the width is one pulse.
 _TWIN_BLUR = 1.5
 _REASONS = {INVERTED: "inverted", SPIKE: "spike", JUMP: "jump", STEP: "step", EDGE: "step"}

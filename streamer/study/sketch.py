@@ -8,10 +8,10 @@ from typing import NamedTuple
 import numpy as np
 
 from streamer.fit.arrays import Floats, Ints
+from streamer.fit.screening import MAX_MAGNITUDE
 from streamer.outputs.figures import RatePoint, Spectrum
 from streamer.outputs.figures.history import MAX_PEAKS
 from streamer.stream.channel import Channel
-from streamer.stream.engine import MAX_MAGNITUDE
 from streamer.stream.peak import DeadTime, Peak, Stretch
 from streamer.stream.records import EngineStatus
 from streamer.stream.window import WINDOW_SAMPLES
