@@ -1,6 +1,5 @@
 """`streamer demo`."""
 
-import contextlib
 import math
 from typing import Annotated
 
@@ -18,16 +17,16 @@ def demo(
 ) -> None:
     """Run three simulated cells, a broker, the monitor and its page.
 
-    Six hours of history come first. After a minute of sample time, cell B raises a rate alarm.
+    Six hours of history come first. About a minute later, cell B raises a rate alarm.
     """
     for flag, value in (("--speed", speed), ("--duration", duration)):
         if value is not None and not 0 < value < math.inf:
             raise InputError(f"{flag}: should be a number greater than 0, not {value:g}")
 
-    from streamer.service.demo import has_display, shown_in_browser, simulated_lab
+    from streamer.service.demo import has_display, open_page, simulated_lab
     from streamer.service.foreground import run_in_foreground
 
     title = "streamer demo" if speed == 1 else f"streamer demo, at {speed:g} times real time"
-    showing = shown_in_browser if has_display() and not no_browser else contextlib.nullcontext
-    with simulated_lab(speed) as lab, showing(lab) as config:
-        run_in_foreground(config, title, duration)
+    browser = [open_page] if has_display() and not no_browser else []
+    with simulated_lab(speed) as config:
+        run_in_foreground(config, title, duration, *browser)

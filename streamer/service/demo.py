@@ -2,7 +2,6 @@
 
 import contextlib
 import os
-import socket
 import sys
 import tempfile
 import threading
@@ -17,7 +16,8 @@ from daq_sim.errors import ScenarioError
 from daq_sim.publisher import Pace, Publisher
 from daq_sim.scenarios import RateChange
 from streamer.config import AnalysisConfig, Config, FeedConfig, StoreConfig
-from streamer.config.http import USUAL_HTTP_PORT, HttpAddress, HttpConfig
+from streamer.config.http import HttpConfig
+from streamer.service.serve import Running
 
 _USUAL_FEED = "tcp://127.0.0.1:5555"
 _ANY_FREE_FEED = "tcp://127.0.0.1:*"
@@ -25,9 +25,8 @@ _SEED = 1
 _SHUTDOWN_S = 3.0
 HISTORY_S = 6 * 3600.0
 # Peaks must settle and add up before they raise an alarm, so the change begins in the history.
-_RATE_CHANGE = RateChange(at_s=HISTORY_S - 60, factor=5.0, cell="B")
+_RATE_CHANGE = RateChange(at_s=HISTORY_S - 90, factor=5.0, cell="B")
 _LINES_KEV = {"57Co, 7.3 keV": 7.3, "57Co, 13.6 keV": 13.6}
-_LOOK_AGAIN_S = 0.1
 
 
 @contextlib.contextmanager
@@ -68,30 +67,7 @@ def has_display() -> bool:
     )
 
 
-@contextlib.contextmanager
-def shown_in_browser(config: Config) -> Iterator[Config]:
-    """Give the page an address, and open it as soon as it is served during the block."""
-    try:
-        probe = socket.create_server(("127.0.0.1", USUAL_HTTP_PORT))
-    except OSError:
-        probe = socket.create_server(("127.0.0.1", 0))
-    with probe:
-        address = HttpAddress(*probe.getsockname())
-    ended = threading.Event()
+async def open_page(running: Running) -> None:
+    """Show the page in the user's browser."""
     # A daemon, since some browsers return only when they are closed.
-    threading.Thread(target=_open_when_served, args=(address, ended), daemon=True).start()
-    http = config.http.model_copy(update={"address": str(address)})
-    try:
-        yield config.model_copy(update={"http": http})
-    finally:
-        ended.set()
-
-
-def _open_when_served(address: HttpAddress, ended: threading.Event) -> None:
-    while not ended.wait(_LOOK_AGAIN_S):
-        try:
-            socket.create_connection(address).close()
-        except OSError:
-            continue
-        webbrowser.open(f"http://{address}/")
-        return
+    threading.Thread(target=webbrowser.open, args=(running.page_url,), daemon=True).start()

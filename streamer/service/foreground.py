@@ -9,11 +9,13 @@ from rich.console import Console
 
 from streamer.config import Config
 from streamer.outputs.terminal import log_to, show
-from streamer.service.serve import Running, serve
+from streamer.service.serve import Display, Running, serve
 from streamer.store.folder import folder_of
 
 
-def run_in_foreground(config: Config, title: str, duration_s: float | None = None) -> None:
+def run_in_foreground(
+    config: Config, title: str, duration_s: float | None = None, *displays: Display
+) -> None:
     """Monitor until a signal comes or `duration_s` wall seconds have passed."""
     console = Console() if sys.stdout.isatty() else Console(stderr=True, force_interactive=False)
     log_to(console)
@@ -33,7 +35,7 @@ def run_in_foreground(config: Config, title: str, duration_s: float | None = Non
         _on_stop_signals(stop.set)
         if duration_s is not None:
             asyncio.get_running_loop().call_later(duration_s, stop.set)
-        await serve(config, stop, display)
+        await serve(config, stop, display, *displays)
 
     # aiomqtt needs the selector loop, which is not the default on Windows.
     with asyncio.Runner(loop_factory=asyncio.SelectorEventLoop) as runner:

@@ -45,12 +45,11 @@ def _glance(monitor: Monitor, name: str, span_s: float) -> Glance:
     cell = _cell(monitor, name)
     channel, view = cell.channel, monitor.view(name)
     count = min(round(span_s * channel.settings.rate_hz), _MOST_SAMPLES)
-    window = channel.engine._raw
     return Glance(
         channel=name,
         settings=channel.settings,
         status=channel.engine.status(),
-        samples=window.since(window.end - count).copy(),
+        samples=channel.engine.newest(count)[0],
         stop_timestamp=channel.timeline.clock.timestamp(channel.timeline.position),
         previews=tuple(cell.previews),
         reference_hz=view.status.reference_rate if view else None,

@@ -126,6 +126,11 @@ class Engine:
         pulses = self._previewer.look(self._raw, self._lane)
         return [replace(pulse, onset=pulse.onset + self._skipped) for pulse in pulses]
 
+    def newest(self, count: int) -> tuple[Floats, int]:
+        """A copy of up to `count` of the last raw samples, and the position of the first."""
+        samples = self._raw.since(self._raw.end - count).copy()
+        return samples, self.position - len(samples)
+
     def status(self) -> EngineStatus:
         """Shape, polarity and levels as they stand."""
         lane = self._lane
