@@ -25,7 +25,7 @@ _SEED = 1
 _SHUTDOWN_S = 3.0
 HISTORY_S = 6 * 3600.0
 # Peaks must settle and add up before they raise an alarm, so the change begins in the history.
-_RATE_CHANGE = RateChange(at_s=HISTORY_S - 90, factor=5.0, cell="B")
+_RATE_CHANGE = RateChange(at_s=HISTORY_S - 60, factor=5.0, cell="B")
 _LINES_KEV = {"57Co, 7.3 keV": 7.3, "57Co, 13.6 keV": 13.6}
 
 

@@ -60,8 +60,8 @@ def test_the_history_is_quiet_and_the_scripted_alarm_follows_within_two_minutes(
     peak = payloads("streamer/B/peak")[0]
     history_end = peak["timestamp"] - peak["sample"] / 10 + lab.HISTORY_S
     assert payloads("streamer/status")[0]["timestamp"] - 30 < history_end < time.time()
-    # Peaks take up to a minute more to settle.
-    assert -60 < alarm["timestamp"] - history_end < 45
+    # The alarm is stamped with the end of the settled stretch, at most 35 s before it is raised.
+    assert -60 < alarm["timestamp"] - history_end < 120 - 35
     assert payloads("streamer/A/spectrum/24h")[-1]["live_time"] > 0.9 * lab.HISTORY_S
     assert payloads("streamer/A/status")[-1]["reference_rate"] == pytest.approx(0.011, rel=0.2)
 
