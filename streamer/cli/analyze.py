@@ -1,5 +1,6 @@
 """`streamer analyze`."""
 
+import os
 from pathlib import Path
 from typing import Annotated
 
@@ -13,6 +14,9 @@ from streamer.cli.options import (
     with_analysis_flags,
     with_reading_flags,
 )
+from streamer.errors import InputError
+
+MAX_JOBS = 256
 
 
 @with_reading_flags
@@ -37,14 +41,36 @@ def analyze(
     report: Annotated[
         Path | None, typer.Option(metavar="FILE", help="Write plots and tables as one HTML file.")
     ] = None,
+    jobs: Annotated[
+        int,
+        typer.Option(
+            "--jobs",
+            min=1,
+            max=MAX_JOBS,
+            metavar="N",
+            help="Share files and channels among N cores.",
+        ),
+    ] = 1,
+    scheduler: Annotated[
+        str | None,
+        typer.Option(metavar="ADDRESS", help="Share them among the workers of a Dask cluster."),
+    ] = None,
     config: ConfigOption = None,
 ) -> None:
     """Find the pulses in recordings, with the engine of the live monitor."""
+    if scheduler is not None and (jobs > 1 or not scheduler.strip()):
+        raise InputError("give either --jobs N, or --scheduler with an address")
+    # Before numpy loads. A sum over several threads has other last digits than a worker's.
+    for library in ("OMP", "OPENBLAS", "MKL"):
+        os.environ.setdefault(f"{library}_NUM_THREADS", "1")
+
     from streamer.cli.batch import analyze_files
+    from streamer.cli.results import Targets
     from streamer.cli.validate import check_report
     from streamer.config import load_config
 
     settings = load_config(config, {"analysis": analysis})
     if report is not None:
         check_report(report, [*files, config, settings.analysis.template], [output, dead_time])
-    analyze_files(files, column or [], reading, settings, output, dead_time, report)
+    targets = Targets(output, dead_time, report)
+    analyze_files(files, column or [], reading, settings, targets, jobs, scheduler)

@@ -3,24 +3,22 @@
 import signal
 from collections import Counter
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 from pathlib import Path
 
+from streamer.cli.compiling import compiling_announced
 from streamer.cli.options import ReadingFlags
-from streamer.cli.summary import describe
-from streamer.cli.terminal import printable, progress_bar, tell
+from streamer.cli.results import STOPPED_EARLY, Results, Targets, writing
+from streamer.cli.shares import FileShare, FolderShare, Seen, SketchedPast, divide, portable
+from streamer.cli.spread import hire, spread_files, spread_folder, take_channel
+from streamer.cli.terminal import progress_bar, tell
 from streamer.config import Config
 from streamer.errors import InputError
 from streamer.inputs.recording import Recording, open_recording
-from streamer.outputs.dead_time_csv import write_dead_time
-from streamer.outputs.peak_csv import PeakCsv
-from streamer.service.reprocess import Reprocessing
+from streamer.inputs.template import engine_settings
 from streamer.store.folder import FILE_NAME
-from streamer.store.past import Past
-from streamer.store.rows import Entry, Mark, Place
-from streamer.stream.peak import DeadTime, Peak
-from streamer.study.analysis_report import AnalysisReport
-from streamer.study.offline import OfflineRun, Tally
+from streamer.stream.peak import Peak
+from streamer.study.offline import OfflineRun
 
 
 def analyze_files(
@@ -28,130 +26,116 @@ def analyze_files(
     columns: list[str],
     reading: ReadingFlags,
     config: Config,
-    output: Path | None,
-    dead_time: Path | None,
-    report: Path | None = None,
+    targets: Targets,
+    jobs: int = 1,
+    scheduler: str | None = None,
 ) -> None:
     """Print a summary of each file. A bad one is reported at the end and stops no other."""
-    if output is not None:
-        refuse_overwrite(output, paths)
-    if dead_time is not None:
-        refuse_overwrite(dead_time, paths, "--dead-time")
-        if output is not None and output.resolve() == dead_time.resolve():
+    if targets.peaks is not None:
+        refuse_overwrite(targets.peaks, paths)
+    if targets.dead_time is not None:
+        refuse_overwrite(targets.dead_time, paths, "--dead-time")
+        if targets.peaks is not None and targets.peaks.resolve() == targets.dead_time.resolve():
             raise InputError("--dead-time and --output name the same file")
     if any(path.is_dir() for path in paths):
         if len(paths) > 1:
             raise InputError("a data folder is analysed on its own: give no other path with it")
-        _analyze_folder(paths[0], columns, config, output, dead_time, report)
+        _analyze_folder(paths[0], columns, config, targets, jobs, scheduler)
         return
-    spans: list[tuple[str, DeadTime]] = []
     recordings, problems = [], []
     for path in {path.resolve(): path for path in paths}.values():
         try:
             recordings.append(open_recording(path, columns, config.analysis.rate, **reading))
         except InputError as error:
             problems.append(str(error))
-    with ExitStack() as stack:
-        table = None
-        page = stack.enter_context(_reporting(report if recordings else None, problems))
-        for recording, aliases in zip(recordings, _aliases(recordings), strict=True):
-            run = OfflineRun(recording, config, aliases)
-            if page is not None:
-                page.watch(*run.tallies.values())
-            if output is not None and table is None:
-                table = stack.enter_context(PeakCsv(output))
-            if dead_time is not None and not spans:
-                # A path that cannot be written should fail before the long part.
-                write_dead_time(dead_time, spans)
-            try:
-                process(recording, run, table.write if table else lambda peaks: None)
-            except InputError as error:
-                problems.append(f"{error} (the rows before it were analysed)")
-            finally:
-                print(printable(str(recording.path)))
-                for tally in run.tallies.values():
-                    print(*(f"  {printable(line)}" for line in describe(tally)), sep="\n")
-                    spans += [(tally.channel.name, span) for span in tally.dead_spans]
-                    if page is not None:
-                        page.add(recording.path, tally, recording.notes)
-                if dead_time is not None:
-                    write_dead_time(dead_time, spans)
-    if table is not None:
-        print(f"Peaks written to {printable(str(output))}")
-    if dead_time is not None and recordings:
-        print(f"Dead time written to {printable(str(dead_time))}")
-    if problems:
+    if not recordings:
         raise InputError("\n".join(problems))
+    names = [name for recording in recordings for name in recording.channels]
+    _check_templates(config, names)
+    if scheduler is None and min(jobs, len(names)) == 1:
+        with writing(targets, problems) as results:
+            for recording, aliases in zip(recordings, _aliases(recordings), strict=True):
+                _analyze_here(recording, OfflineRun(recording, config, aliases), results)
+        return
+    with hire(jobs, scheduler) as crew, writing(targets, problems) as results:
+        files = _share_out(recordings, columns, reading, config, crew.width, results.plotted)
+        with _stoppable() as stopped, compiling_announced():
+            spread_files(crew, files, results, stopped)
+
+
+def _check_templates(config: Config, channels: list[str]) -> None:
+    """A bad one is refused before any output is begun."""
+    for own in {own.template: own for own in map(config.analysis_for, channels)}.values():
+        engine_settings(own)
+
+
+def _analyze_here(recording: Recording, run: OfflineRun, results: Results) -> None:
+    if results.page is not None:
+        results.page.watch(*run.tallies.values())
+    try:
+        process(recording, run, results.keep)
+    except InputError as error:
+        results.problems.append(f"{error} (the rows before it were analysed)")
+    finally:
+        for tally in run.tallies.values():
+            results.add(recording.path, tally, recording.notes)
+        results.conclude(recording.path)
+
+
+def _share_out(
+    recordings: list[Recording],
+    columns: list[str],
+    reading: ReadingFlags,
+    config: Config,
+    width: int,
+    plotted: int,
+) -> list[list[FileShare]]:
+    files: list[list[FileShare]] = []
+    config, parts = portable(config), divide(recordings, width)
+    for recording, aliases, groups in zip(recordings, _aliases(recordings), parts, strict=True):
+        path, seen = recording.path, Seen.of(recording.path)
+        files.append([])
+        for names in groups:
+            share = FileShare(path, seen, columns, reading, config, aliases, names, plotted)
+            files[-1].append(share)
+            plotted = max(plotted - len(names), 0)
+    return files
 
 
 def _analyze_folder(
     folder: Path,
     columns: list[str],
     config: Config,
-    output: Path | None,
-    dead_time: Path | None,
-    report: Path | None,
+    targets: Targets,
+    jobs: int,
+    scheduler: str | None,
 ) -> None:
-    spans: list[tuple[str, DeadTime]] = []
-    for path in filter(None, (output, dead_time, report)):
+    for path in filter(None, targets):
         refuse_overwrite(path, list(folder.glob(f"{FILE_NAME}*")))
-    with _SketchedPast(folder) as past, ExitStack() as stack:
-        names, lines = past.choose(columns), [str(folder)]
-        table = stack.enter_context(PeakCsv(output)) if output else None
-        page = stack.enter_context(_reporting(report, []))
-        show = stack.enter_context(progress_bar(folder.name))
-        for done, name in enumerate(names, 1):
-            run = Reprocessing(past, name, config)
-            past.tally = run.tally
-            if page is not None:
-                page.watch(run.tally)
-            for peaks in run.peaks():
-                if table is not None:
-                    table.write(peaks)
-            lines += [f"  {line}" for line in describe(run.tally)]
-            spans += [(name, span) for span in run.tally.dead_spans]
-            if page is not None:
-                page.add(folder, run.tally)
-            show(done / len(names))
-    if output is not None:
-        lines.append(f"Peaks written to {output}")
-    if dead_time is not None:
-        write_dead_time(dead_time, spans)
-        lines.append(f"Dead time written to {dead_time}")
-    print(*map(printable, lines), sep="\n")
-
-
-class _SketchedPast(Past):
-    """Shows the samples of each step, once it is analysed, to the sketch of `tally`."""
-
-    tally: Tally
-
-    def steps(self, channel: str, after: Place) -> Iterator[Entry | Mark]:
-        for step in super().steps(channel, after):
-            yield step
-            if self.tally.sketch is not None and isinstance(step, Entry):
-                self.tally.sketch.received(self.tally.channel, step.samples)
-
-
-@contextmanager
-def _reporting(path: Path | None, problems: list[str]) -> Iterator[AnalysisReport | None]:
-    """The report is written even if the user stops the run, and then says so."""
-    if path is None:
-        yield None
-        return
-    report = AnalysisReport()
-    try:
-        yield report
-    except KeyboardInterrupt:
-        report.write(path, [*problems, "stopped early; the results cover only the part read"])
-        raise
-    report.write(path, problems)
-    print(f"Report written to {printable(str(path))}")
+    with SketchedPast(folder) as past, hire(jobs, scheduler) as crew:
+        names, config = past.choose(columns), portable(config)
+        _check_templates(config, names)
+        with writing(targets, []) as results, _stoppable() as stopped, compiling_announced():
+            shares = [
+                FolderShare(folder.absolute(), name, config, sketched=at < results.plotted)
+                for at, name in enumerate(names)
+            ]
+            if scheduler is not None or min(jobs, len(names)) > 1:
+                spread_folder(crew, folder, shares, results, stopped)
+            else:
+                with progress_bar(folder.name) as show:
+                    for done, share in enumerate(shares, 1):
+                        take_channel(folder, share.records(past, stopped), results)
+                        show(done / len(shares))
+                        if stopped():
+                            break
+            results.conclude(folder)
 
 
 def process(recording: Recording, run: OfflineRun, keep: Callable[[list[Peak]], None]) -> None:
     """Analyse as far as the file and the user allow, and settle that much."""
-    with _signals_deferred() as stops, progress_bar(recording.path.name) as show:
+    bar = progress_bar(recording.path.name)
+    with _signals_deferred() as stops, compiling_announced(), bar as show:
         try:
             for piece in recording.pieces():
                 keep(run.feed(piece))
@@ -163,7 +147,7 @@ def process(recording: Recording, run: OfflineRun, keep: Callable[[list[Peak]], 
     for note in recording.notes:
         tell("note", f"{recording.path}: {note}")
     if stops:
-        tell("note", f"{recording.path}: stopped early; the results cover only the part read")
+        tell("note", f"{recording.path}: {STOPPED_EARLY}")
         raise KeyboardInterrupt
 
 
@@ -189,6 +173,16 @@ def _signals_deferred() -> Iterator[list[int]]:
     finally:
         for number, handler in before.items():
             signal.signal(number, handler)
+
+
+@contextmanager
+def _stoppable() -> Iterator[Callable[[], bool]]:
+    """Gives a function that says whether the user asked to stop, and stops after the block."""
+    with _signals_deferred() as stops:
+        yield lambda: bool(stops)
+    if stops:
+        tell("note", STOPPED_EARLY)
+        raise KeyboardInterrupt
 
 
 def _aliases(recordings: list[Recording]) -> list[dict[str, str]]:

@@ -2,7 +2,7 @@
 
 from bisect import bisect_right
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
@@ -70,17 +70,26 @@ class Tally:
         self.dead_spans.append(span)
 
 
+def in_time(peaks: Iterable[Peak]) -> list[Peak]:
+    """Peaks of one instant keep their order."""
+    return sorted(peaks, key=lambda peak: peak.timestamp)
+
+
 class OfflineRun:
     """Feeds the pieces of one recording to a channel for each column.
 
-    Columns that are keys of `aliases` are reported under the alias.
+    Columns that are keys of `aliases` are reported under the alias. `only` chooses among them all.
     """
 
     def __init__(
-        self, recording: Recording, config: Config, aliases: Mapping[str, str] | None = None
+        self,
+        recording: Recording,
+        config: Config,
+        aliases: Mapping[str, str] | None = None,
+        only: Sequence[str] = (),
     ) -> None:
         self.tallies: dict[str, Tally] = {}
-        for column in recording.channels:
+        for column in only or recording.channels:
             settings = engine_settings(config.analysis_for(column), recording.rate_hz)
             self.tallies[column] = Tally(Channel((aliases or {}).get(column, column), settings))
         # From each of these indices on, the index is ahead of the data row by so much.
@@ -105,7 +114,7 @@ class OfflineRun:
     def _in_rows(self, peaks: list[Peak]) -> list[Peak]:
         return [
             replace(peak, sample=peak.sample - self._lead_at(peak.sample))
-            for peak in sorted(peaks, key=lambda peak: peak.timestamp)
+            for peak in in_time(peaks)
         ]
 
     def _lead_at(self, index: float) -> int:

@@ -1,5 +1,6 @@
 """Arrays, in memory or on disk, as one table."""
 
+import mmap
 import struct
 from collections.abc import Callable, Generator, Iterable, Mapping, Sequence
 from contextlib import suppress
@@ -53,6 +54,8 @@ class ColumnTable(Table):
     ) -> None:
         super().__init__()
         self.named = named
+        self.mappings: list[mmap.mmap] = []
+        """Those behind the columns. Their pages count as our memory until they are given back."""
         columns = list(columns)
         usable = [one for one in columns if one.dtype.kind in _USABLE_KINDS]
         if not usable:
@@ -87,6 +90,8 @@ class ColumnTable(Table):
                 values = np.stack(parts, axis=1, dtype=np.float64)
             except DAMAGE as error:
                 raise InputError(f"it is damaged from row {start} on ({error})") from None
+            for mapping in self.mappings if hasattr(mmap, "MADV_DONTNEED") else ():
+                mapping.madvise(mmap.MADV_DONTNEED)
             yield Rows(values, min((start + step) / length, 1.0))
 
 

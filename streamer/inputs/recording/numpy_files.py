@@ -1,10 +1,11 @@
 """.npy and .npz files, mapped into memory. Pickled objects are never loaded."""
 
+import mmap
 import shutil
 import tempfile
 import zipfile
 import zlib
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from tokenize import TokenError
 from typing import IO, Any
@@ -35,7 +36,9 @@ def open_npy(source: Source, wanted: Sequence[str]) -> ColumnTable:
                 array = _mapped(unpacked, 0)
     if array is None:
         raise InputError("it holds pickled objects, which are never loaded; save plain numbers")
-    return ArrayTable(array)
+    table = ArrayTable(array)
+    table.mappings = _mappings([array])
+    return table
 
 
 def open_npz(source: Source, wanted: Sequence[str]) -> ColumnTable:
@@ -53,8 +56,13 @@ def open_npz(source: Source, wanted: Sequence[str]) -> ColumnTable:
         for column in columns_of(array, name, rate_hz=rate_hz)
     ]
     table = ColumnTable(columns, wanted)
+    table.mappings = _mappings(vectors.values())
     table.unusable += [name for name, array in arrays.items() if array is None or array.ndim > 2]
     return table
+
+
+def _mappings(arrays: Iterable[Any]) -> list[mmap.mmap]:
+    return [array.base for array in arrays if isinstance(array.base, mmap.mmap)]
 
 
 def _unpack(path: Path) -> dict[str, Any]:
