@@ -1,6 +1,6 @@
 """Lines and source rates of simulated cell B over seeds.
 
-Usage: python tests/benchmarks/bench_calibration.py [SEEDS]
+Usage: python -m tests.benchmarks.bench_calibration [SEEDS]
 """
 
 import sys

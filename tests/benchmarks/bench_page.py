@@ -1,13 +1,12 @@
 """How fresh the pushed trace is, and what browsers cost the monitor.
 
-python tests/benchmarks/bench_page.py --cells 3 --seconds 15
+python -m tests.benchmarks.bench_page --cells 3 --seconds 15
 """
 
 import argparse
 import asyncio
 import itertools
 import re
-import sys
 import tempfile
 import threading
 import time
@@ -18,8 +17,10 @@ import psutil
 
 from daq_sim import SCENARIOS, Simulator
 from daq_sim.publisher import Pace, Publisher
+from tests.support.commands import STREAMER
+from tests.support.signals import SHAPE_FLAGS
 
-ANALYSIS = ["--rise", "1.1", "--decay", "3", "--polarity", "positive", "--unit", "keV"]
+ANALYSIS = [*SHAPE_FLAGS, "--unit", "keV"]
 GREEDY_CLIENTS = 50
 
 
@@ -58,7 +59,7 @@ async def phase(http, monitor, name, clients, seconds, ages_s):
 
 
 async def measure(feed, folder, seconds):
-    command = [sys.executable, "-m", "streamer", "run", "--feed", feed, "--data-dir", folder]
+    command = [*STREAMER, "run", "--feed", feed, "--data-dir", folder]
     pipes = {"stdout": asyncio.subprocess.PIPE, "stderr": asyncio.subprocess.DEVNULL}
     child = await asyncio.create_subprocess_exec(
         *command, *ANALYSIS, "--http", "127.0.0.1:0", **pipes

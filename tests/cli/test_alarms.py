@@ -1,9 +1,7 @@
 import asyncio
 import json
 import os
-import sys
 from pathlib import Path
-from subprocess import PIPE
 
 import pytest
 
@@ -11,7 +9,7 @@ from streamer.cli.alarms import alarms
 from streamer.errors import InputError
 from streamer.store.folder import FILE_NAME
 from tests.support.brokers import subscribe, until
-from tests.support.live import monitoring
+from tests.support.live import monitoring, streamer_program
 
 
 def default_data_dir():
@@ -20,10 +18,8 @@ def default_data_dir():
 
 
 async def streamer_alarms(*arguments):
-    command = (sys.executable, "-m", "streamer", "alarms", *map(str, arguments))
-    process = await asyncio.create_subprocess_exec(*command, stdout=PIPE, stderr=PIPE)
-    out, error = await process.communicate()
-    return process.returncode, (out + error).decode()
+    async with streamer_program("alarms", *arguments) as child:
+        return await child.exit_status(), child.output
 
 
 async def test_a_stale_alarm_is_listed_acknowledged_and_kept_across_a_restart(daq, broker):

@@ -3,18 +3,17 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from typer.testing import CliRunner
 
 import daq_sim
-from streamer.cli.main import app
 from streamer.config import load_config
 from streamer.errors import InputError
+from tests.support.commands import invoke
 
 COUNTS_PER_KEV = 40.0
 
 
 def run(*arguments):
-    outcome = CliRunner().invoke(app, list(map(str, arguments)), catch_exceptions=False)
+    outcome = invoke(*arguments)
     assert outcome.exit_code == 0, outcome.output
     return outcome.stdout
 

@@ -1,13 +1,12 @@
 import csv
 
 import pytest
-from typer.testing import CliRunner
 
-from streamer.cli.main import app
 from streamer.errors import InputError
 from streamer.service.monitor import Moment
 from streamer.service.vitals import ServiceHealth
 from tests.support.brokers import subscribe, until
+from tests.support.commands import invoke
 from tests.support.live import pulses, streamer_program
 from tests.support.signals import SHAPE_FLAGS
 from tests.support.stores import EPOCH, Station, stored_peaks
@@ -20,8 +19,7 @@ def table(tmp_path):
     """Runs a command beside a monitor that holds the folder, and returns the rows written."""
 
     def run(*arguments, output="out.csv"):
-        command = [*map(str, arguments), "--output", str(tmp_path / output)]
-        assert CliRunner().invoke(app, command, catch_exceptions=False).exit_code == 0
+        assert invoke(*arguments, "--output", tmp_path / output).exit_code == 0
         with (tmp_path / output).open() as file:
             return list(csv.DictReader(file))
 

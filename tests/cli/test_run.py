@@ -1,15 +1,14 @@
 import json
-import os
 import signal
 import sys
-from pathlib import Path
 
 import numpy as np
 import psutil
 import pytest
 
-from tests.support.brokers import free_port, mosquitto_program, subscribe, until
+from tests.support.brokers import free_port, subscribe, system_program, until
 from tests.support.live import program, pulses, streamer_program
+from tests.support.real_data import real_columns, real_data
 
 
 async def test_a_killed_monitor_is_reported_offline_by_its_last_will(daq, broker):
@@ -52,13 +51,12 @@ async def test_a_bad_address_ends_with_status_2_and_the_fix():
     assert "tcp://HOST:PORT" in monitor.output
 
 
-@pytest.mark.skipif("STREAMER_REAL_DATA" not in os.environ, reason="STREAMER_REAL_DATA is unset")
 async def test_a_replayed_helium_recording_puts_its_pulses_on_the_broker(broker):
-    folder, feed = Path(os.environ["STREAMER_REAL_DATA"]), f"tcp://127.0.0.1:{free_port()}"
-    watch = [mosquitto_program("mosquitto_sub"), "-h", "127.0.0.1", "-p", broker.address.port]
+    recording, feed = real_data("he3_quiet.csv"), f"tcp://127.0.0.1:{free_port()}"
+    watch = [system_program("mosquitto_sub"), "-h", "127.0.0.1", "-p", broker.address.port]
     run = ["run", "--feed", feed, "--mqtt", broker.address]
     shape = ["--rise", 0.535, "--decay", 1.14, "--polarity", "negative"]
-    replay = ["replay", folder / "he3_quiet.csv", "--bind", feed, "--speed", 1000]
+    replay = ["replay", recording, "--bind", feed, "--speed", 1000]
     async with (
         program(*watch, "-t", "streamer/#", "-v") as watcher,
         streamer_program(*run, *shape) as monitor,
@@ -73,8 +71,8 @@ async def test_a_replayed_helium_recording_puts_its_pulses_on_the_broker(broker)
     lines = [line.split(" ", 1) for line in watcher.output.splitlines()]
     peaks = [json.loads(text) for topic, text in lines if topic.endswith("/peak")]
     spectra = [json.loads(text) for topic, text in lines if topic.endswith("/spectrum")]
-    first_time_s = np.genfromtxt(folder / "he3_quiet.csv", delimiter=",", names=True)[0][0]
-    true_s = [row[0] for row in np.genfromtxt(folder / "he3_pulses.csv", delimiter=",", names=True)]
+    first_time_s = real_columns("he3_quiet.csv")[0, 0]
+    true_s = real_columns("he3_pulses.csv")[0]
     found_s = first_time_s + np.array([peak["sample"] for peak in peaks]) / 10
     assert len(true_s) == 11
     assert np.abs(np.subtract.outer(true_s, found_s)).min(axis=1).max() < 0.7

@@ -12,8 +12,9 @@ import yaml
 
 from streamer.config import load_config
 from streamer.service.commands import Command
-from tests.support.brokers import mosquitto_program as system_program
-from tests.support.secured import PASSWORDS, ROOT, make_credentials, secured_mosquitto
+from tests.support.brokers import system_program
+from tests.support.manual import ROOT
+from tests.support.secured import PASSWORDS, make_credentials, secured_mosquitto
 from tests.support.traffic import demo_traffic, payloads
 
 DEPLOY = ROOT / "deploy"

@@ -15,9 +15,10 @@ import yaml
 
 from streamer.config import Config, load_config
 from streamer.config.section import Section
-from tests.support.brokers import mosquitto_program as system_program
+from tests.support.brokers import system_program
 from tests.support.live import streamer_program
-from tests.support.secured import PASSWORDS, ROOT, make_credentials, secured_mosquitto
+from tests.support.manual import ROOT
+from tests.support.secured import PASSWORDS, make_credentials, secured_mosquitto
 
 DEPLOY = ROOT / "deploy"
 EXAMPLE = (DEPLOY / "streamer.toml").read_text()

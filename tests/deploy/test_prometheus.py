@@ -7,10 +7,9 @@ from urllib.parse import urlsplit
 import aiohttp
 
 from streamer.config.http import USUAL_HTTP_PORT
-from tests.support.brokers import PATIENCE_S, free_port, until
-from tests.support.brokers import mosquitto_program as system_program
+from tests.support.brokers import PATIENCE_S, free_port, system_program, until
 from tests.support.live import monitoring, program, pulses
-from tests.support.secured import ROOT
+from tests.support.manual import ROOT
 
 FOLDER = ROOT / "deploy/prometheus"
 

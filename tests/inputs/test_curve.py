@@ -10,13 +10,13 @@ from streamer.errors import InputError
 from streamer.inputs.curve import SECRET_KEY_VARIABLE, curve_keys
 from streamer.inputs.feed import Feed
 from tests.inputs.test_feed import read_until
-from tests.support.secured import security_examples
+from tests.support.manual import examples
 
 
 @pytest.fixture
 def secured(tmp_path, monkeypatch):
     """The socket of a DAQ that follows docs/security.md."""
-    make_keys, make_socket = security_examples("python")
+    make_keys, make_socket = examples("security.md", "python")
     monkeypatch.chdir(tmp_path)
     names = {}
     exec(make_keys, names)

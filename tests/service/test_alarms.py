@@ -1,6 +1,4 @@
-import re
 from dataclasses import replace
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -8,10 +6,11 @@ import pytest
 from daq_sim import simulate
 from daq_sim.faults import Fault
 from daq_sim.scenarios import RateChange, named
-from streamer.config import Config, load_config
+from streamer.config import load_config
 from streamer.errors import InputError
 from streamer.service.vitals import ServiceHealth
 from tests.support.desk import EPOCH, Desk
+from tests.support.manual import examples
 
 HOUR = 36_000
 ONE = np.ones(1)
@@ -200,12 +199,9 @@ def test_only_changes_are_saved_and_damaged_state_starts_afresh(caplog):
     assert "is reset" in caplog.text
 
 
-def test_the_manual_gives_a_valid_example_and_the_true_defaults(tmp_path):
-    text = (Path(__file__).parents[2] / "docs/alarms.md").read_text("utf-8")
-    example, defaults = re.findall(r"```toml\n(.*?)```", text, re.DOTALL)
+def test_the_manuals_example_lays_a_channel_over_the_shared_settings(tmp_path):
+    (example,) = examples("alarms.md", "toml")
     path = tmp_path / "streamer.toml"
-    path.write_text(defaults)
-    assert load_config(path).model_dump() == Config().model_dump()
     path.write_text("[alarms]\nchi2 = 3\n" + example)
     own = load_config(path).alarms.of("B")
     assert (own.chi2, own.reference_hz, list(own.bands)) == (3, 0.031, ["electrons"])

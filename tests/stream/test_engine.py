@@ -8,7 +8,8 @@ import daq_sim
 from streamer.fit.shape import PulseShape
 from streamer.stream.engine import Engine
 from streamer.stream.records import EngineSettings
-from tests.support.engines import KNOWN, Run, assert_tiled, real_data, run_engine
+from tests.support.engines import KNOWN, Run, assert_tiled, run_engine
+from tests.support.real_data import real_columns
 from tests.support.signals import with_pulses
 
 
@@ -108,8 +109,8 @@ def test_status_and_noise_spectrum_describe_the_signal():
 
 
 def test_the_real_recording_gives_its_eleven_pulses():
-    time_s, volts = np.loadtxt(real_data("he3_quiet.csv"), delimiter=",", skiprows=1).T
-    labelled_s = np.loadtxt(real_data("he3_pulses.csv"), delimiter=",", skiprows=1)[:, 0]
+    time_s, volts = real_columns("he3_quiet.csv")
+    labelled_s = real_columns("he3_pulses.csv")[0]
     run = run_engine(volts, shape=PulseShape(0.535, 1.14), polarity="negative")
     assert time_s[0] + run.onsets / 10 == pytest.approx(labelled_s, abs=0.7)
 

@@ -11,7 +11,8 @@ from daq_sim import SCENARIOS, Fault
 from streamer.fit.shape import DEFAULT_SHAPE, two_exponential
 from streamer.stream.engine import Engine
 from streamer.stream.records import EngineSettings
-from tests.support.engines import KNOWN, Run, real_data, run_engine
+from tests.support.engines import KNOWN, Run, run_engine
+from tests.support.real_data import real_columns, real_data
 from tests.support.signals import with_pulses
 
 
@@ -140,8 +141,8 @@ def test_an_unknown_detector_with_faults():
 
 
 def real_run(name):
-    time_s, volts = np.loadtxt(real_data(name), delimiter=",", skiprows=1).T
-    labelled_s = np.loadtxt(real_data("he3_pulses.csv"), delimiter=",", skiprows=1)[:, 0]
+    time_s, volts = real_columns(name)
+    labelled_s = real_columns("he3_pulses.csv")[0]
     run = run_engine(volts)
     found_s = time_s[0] + run.onsets / 10
     assert found_s[found_s > 298] == pytest.approx(labelled_s, abs=0.7)

@@ -1,6 +1,4 @@
-import os
 from itertools import pairwise
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -12,6 +10,7 @@ from streamer.fit.wavelet import iterate
 from streamer.stream.wavelet_tracker import WaveletTracker
 from streamer.stream.window import Window
 from streamer.study.scoring import score
+from tests.support.real_data import real_columns
 from tests.support.signals import with_pulses
 
 
@@ -168,12 +167,10 @@ def test_a_spike_that_tilts_the_minima_breeds_no_peaks():
     assert Run(samples).onsets == pytest.approx([5000], abs=1)
 
 
-@pytest.mark.skipif("STREAMER_REAL_DATA" not in os.environ, reason="STREAMER_REAL_DATA is unset")
 @pytest.mark.parametrize("given", [True, False])
 def test_a_real_recording_gives_its_larger_pulses_and_no_others(given):
-    folder = Path(os.environ["STREAMER_REAL_DATA"])
-    time_s, volts = np.loadtxt(folder / "he3_quiet.csv", delimiter=",", skiprows=1).T
-    onsets_s, heights = np.loadtxt(folder / "he3_pulses.csv", delimiter=",", skiprows=1).T
+    time_s, volts = real_columns("he3_quiet.csv")
+    onsets_s, heights = real_columns("he3_pulses.csv")
     run = Run(-volts, PulseShape(0.535, 1.14) if given else DEFAULT_SHAPE, given=given)
     close = np.abs(time_s[0] + run.onsets[:, None] / 10 - onsets_s) < 0.7
     assert close.any(axis=1).all()

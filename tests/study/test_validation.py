@@ -3,11 +3,8 @@ import math
 from dataclasses import replace
 
 import pytest
-import typer
-from typer.testing import CliRunner
 
 import daq_sim
-from streamer.cli.validate import validate
 from streamer.errors import InputError
 from streamer.fit.shape import PulseShape
 from streamer.stream.engine import Engine
@@ -15,6 +12,7 @@ from streamer.stream.records import EngineSettings
 from streamer.study.scoring import score
 from streamer.study.validation import Study, run_studies
 from streamer.study.validation_results import Mean, to_json
+from tests.support.commands import invoke
 
 HOURS = 0.4
 GIVEN = {"shape": PulseShape(1.1, 3.0), "polarity": "positive"}
@@ -28,12 +26,6 @@ def score_directly(seed, **settings):
     truth = recording.truth["B"]
     found = [pulse.onset / 10 for pulse in pulses], [pulse.height for pulse in pulses]
     return score(*found, truth.onset_s, truth.energy_kev)
-
-
-def run_command(*arguments):
-    app = typer.Typer()
-    app.command()(validate)
-    return CliRunner().invoke(app, list(map(str, arguments)), catch_exceptions=False)
 
 
 @pytest.mark.parametrize("method", ["matched", "wavelet"])
@@ -81,7 +73,7 @@ def test_a_mean_leaves_out_seeds_without_a_figure():
 
 def test_the_command_prints_the_figures_that_it_saves(tmp_path):
     path = tmp_path / "figures.json"
-    outcome = run_command("--hours", 0.2, "--seeds", 2, "--cut", 10, "--output", path)
+    outcome = invoke("validate", "--hours", 0.2, "--seeds", 2, "--cut", 10, "--output", path)
     document = json.loads(path.read_text(), parse_constant=pytest.fail)
     assert (outcome.exit_code, document["version"], len(document["results"])) == (0, 1, 4)
     rows = outcome.output.splitlines()[-4:]
@@ -103,4 +95,4 @@ def test_the_command_prints_the_figures_that_it_saves(tmp_path):
 )
 def test_bad_input_is_refused_with_the_cause(arguments, cause):
     with pytest.raises(InputError, match=cause):
-        run_command(*arguments)
+        invoke("validate", *arguments)

@@ -31,8 +31,8 @@ async def until(condition):
     return result
 
 
-def mosquitto_program(name):
-    """The path of a Mosquitto program. Without it the test is skipped, except in CI."""
+def system_program(name):
+    """The path of an installed program. Without it the test is skipped, except in CI."""
     path = shutil.which(name) or shutil.which(name, path="/usr/sbin:/usr/local/sbin")
     if path is None:
         give_up = pytest.fail if os.environ.get("CI") == "true" else pytest.skip
@@ -44,7 +44,7 @@ def mosquitto_program(name):
 async def mosquitto(port):
     # Given only a port, Mosquitto listens on loopback and lets anyone in.
     process = await asyncio.create_subprocess_exec(
-        mosquitto_program("mosquitto"), "-p", str(port), stderr=asyncio.subprocess.PIPE
+        system_program("mosquitto"), "-p", str(port), stderr=asyncio.subprocess.PIPE
     )
     try:
         while not (line := await process.stderr.readline()).endswith(b" running\n"):

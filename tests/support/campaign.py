@@ -20,13 +20,13 @@ import paho.mqtt.client as paho
 import zmq
 
 import daq_sim
-from tests.support.brokers import PATIENCE_S, free_port, mosquitto_program
+from tests.support.brokers import PATIENCE_S, free_port, system_program
+from tests.support.commands import STREAMER
 
 SPEED, RATE_HZ, BLOCK = 100, 10, 20
 CELLS = "ABC"
 EPOCH = 1_700_000_000.0
 CHECKOUT = Path(__file__).parents[2]
-STREAMER = [sys.executable, "-m", "streamer"]
 
 
 def publish(address, seed, began_s):
@@ -125,7 +125,7 @@ def run_campaign(folder, seed, kills, broker_restarts, daq_restarts):
         def service(name, *command):
             return stack.enter_context(contextlib.closing(Service(command, folder / f"{name}.log")))
 
-        broker = service("broker", mosquitto_program("mosquitto"), "-c", folder / "mosquitto.conf")
+        broker = service("broker", system_program("mosquitto"), "-c", folder / "mosquitto.conf")
         subscriber = Subscriber(port)
         stack.callback(subscriber.client.loop_stop)
         wait_for(subscriber.subscribed.is_set)

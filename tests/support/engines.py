@@ -1,12 +1,9 @@
-"""Running the engine on an array, and the real recordings."""
+"""Running the engine on an array."""
 
-import os
 from collections import Counter
 from dataclasses import dataclass
-from pathlib import Path
 
 import numpy as np
-import pytest
 
 from streamer.fit.shape import PulseShape
 from streamer.stream.engine import Engine
@@ -67,11 +64,3 @@ def assert_tiled(settled, length):
         assert all(part.start <= pulse.onset < part.stop for pulse in part.pulses)
         position = part.stop
     assert position == length
-
-
-def real_data(name):
-    """The path of a real recording; skips the test where there are none."""
-    folder = os.environ.get("STREAMER_REAL_DATA")
-    if not folder:
-        pytest.skip("STREAMER_REAL_DATA does not name the folder of real recordings")
-    return Path(folder) / name

@@ -2,13 +2,12 @@
 
 import asyncio
 import contextlib
-import sys
-
-import numpy as np
 
 from streamer.config import load_config
 from streamer.service.serve import serve
 from tests.support.brokers import until
+from tests.support.commands import STREAMER
+from tests.support.signals import with_pulses
 
 ANALYSIS = {"rate": 10.0, "rise": 1.1, "decay": 3.0, "polarity": "positive"}
 
@@ -19,10 +18,7 @@ def config(**sections):
 
 def pulses(length_s, onsets_s, height=50.0):
     """Pulses that suit `ANALYSIS`, at 10 Hz, on a baseline of 100 with a noise of 1."""
-    since_s = np.maximum(np.arange(length_s * 10)[:, None] / 10 - np.array(onsets_s), 0)
-    shapes = np.exp(-since_s / ANALYSIS["decay"]) - np.exp(-since_s / ANALYSIS["rise"])
-    noise = np.random.default_rng(1).normal(100, 1, len(shapes))
-    return noise + height * shapes.sum(axis=1) / shapes.max()
+    return with_pulses([10 * onset_s for onset_s in onsets_s], length_s * 10, height)
 
 
 @contextlib.asynccontextmanager
@@ -80,4 +76,4 @@ async def program(*command):
 
 
 def streamer_program(*arguments):
-    return program(sys.executable, "-c", "from streamer.cli.main import main; main()", *arguments)
+    return program(*STREAMER, *arguments)

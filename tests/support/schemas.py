@@ -1,12 +1,12 @@
 """The schemas in docs/schemas/. To write them anew: python -m tests.support.schemas"""
 
 import json
-from pathlib import Path
 
 from streamer.outputs.schemas import all_schemas
 from streamer.service.commands import Command
+from tests.support.manual import DOCS
 
-FOLDER = Path(__file__).parents[2] / "docs/schemas"
+FOLDER = DOCS / "schemas"
 
 
 def documented():

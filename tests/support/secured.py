@@ -5,26 +5,19 @@ import getpass
 import re
 import shutil
 import subprocess
-from pathlib import Path
 
 from streamer.config import BrokerAddress
-from tests.support.brokers import free_port
-from tests.support.brokers import mosquitto_program as system_program
+from tests.support.brokers import free_port, system_program
 from tests.support.live import program
+from tests.support.manual import ROOT, examples
 
-ROOT = Path(__file__).parents[2]
 PASSWORDS = {user: f"hush-{user}-pässword" for user in ("streamer", "operator", "viewer")}
-
-
-def security_examples(language):
-    page = (ROOT / "docs/security.md").read_text("utf-8")
-    return re.findall(rf"```{language}\n(.*?)```", page, re.DOTALL)
 
 
 def make_credentials(folder):
     """Certificates, the broker's password file and ACL, and a password file for each user."""
     system_program("openssl")
-    (commands,) = security_examples("sh")
+    (commands,) = examples("security.md", "sh")
     subprocess.run(["sh", "-ec", commands], cwd=folder, check=True, capture_output=True)
     shutil.copy(ROOT / "deploy/mosquitto/acl", folder)
     (folder / "passwords").touch(0o600)

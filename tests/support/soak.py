@@ -9,7 +9,8 @@ import zmq
 
 import daq_sim
 from tests.support.brokers import free_port
-from tests.support.campaign import CELLS, EPOCH, RATE_HZ, STREAMER, Service, wait_for
+from tests.support.campaign import CELLS, EPOCH, RATE_HZ, Service, wait_for
+from tests.support.commands import STREAMER
 
 _BLOCK = 600
 _MESSAGES_AHEAD = 400
