@@ -1,0 +1,167 @@
+"""The manual, held against the code."""
+
+import json
+import re
+import shlex
+import tomllib
+from pathlib import Path
+from typing import get_args
+
+import pytest
+from typer.main import get_command
+from typer.testing import CliRunner
+
+import daq_sim.cli
+import streamer.cli.main
+from streamer.config import Config, load_config
+from streamer.config.alarms import BandConfig
+from streamer.inputs.wire import decode_json
+from streamer.watch import guidance
+from tests.support.manual import PAGES, ROOT, examples, prose_of, quoted, table_under, text_of
+
+APPS = {"streamer": streamer.cli.main.app, "daq-sim": daq_sim.cli.app}
+COMMANDS = {
+    (program, name): command
+    for program, app in APPS.items()
+    for name, command in get_command(app).commands.items()
+}
+QUICK = [["daq-sim", "write"], ["streamer", "analyze"], ["streamer", "template"]]
+# Their Python needs a peer: see tests/service/test_manual.py and tests/inputs/test_curve.py.
+RUN_ELSEWHERE = ("daq.md", "security.md")
+TABLES = {
+    name: field.annotation
+    for name, field in Config.model_fields.items()
+    if not get_args(field.annotation)
+} | {"alarms.bands.NAME": BandConfig}
+
+
+def having(language, but=()):
+    return [page for page in PAGES if examples(page, language) and page not in but]
+
+
+def command_lines(page):
+    lines = "\n".join(examples(page, "sh")).replace("\\\n", " ").splitlines()
+    ours = (line for line in lines if line.startswith(("streamer ", "daq-sim ")))
+    return [shlex.split(line.removesuffix("&"), comments=True) for line in ours]
+
+
+def quick_lines(page):
+    """Those that work on the manual's one small recording, in this process."""
+    return [
+        words
+        for words in command_lines(page)
+        if words[:2] in QUICK and words[2] == "run.csv" and not {"--jobs", "--scheduler"} & {*words}
+    ]
+
+
+def flags_of(command):
+    return {flag for one in command.params for flag in one.opts + one.secondary_opts}
+
+
+def anchors_of(page):
+    headings = re.findall(r"^#+ (.*)", prose_of(page), re.MULTILINE)
+    return {re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings}
+
+
+def links_of(page):
+    return re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", prose_of(page))
+
+
+@pytest.fixture(autouse=True)
+def _in_own_folder(monkeypatch, tmp_path):
+    monkeypatch.chdir(tmp_path)
+
+
+@pytest.mark.parametrize("page", having("python", but=RUN_ELSEWHERE))
+def test_python_examples_run(page):
+    names = {}
+    for code in examples(page, "python"):
+        exec(compile(code, page, "exec"), names)
+
+
+@pytest.mark.parametrize("page", having("toml"))
+def test_toml_examples_load(page):
+    for text in examples(page, "toml"):
+        Path("streamer.toml").write_text(text, "utf-8")
+        assert load_config(Path("streamer.toml")) != Config()
+
+
+def test_the_json_example_is_a_feed_message():
+    (text,) = examples("daq.md", "json")
+    samples = decode_json(text.encode()).samples
+    assert {name: block.tolist() for name, block in samples.items()} == json.loads(text)["samples"]
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if command_lines(page)])
+def test_command_lines_are_understood(page):
+    for program, name, *arguments in command_lines(page):
+        assert COMMANDS[program, name].make_context(name, arguments).args == []
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if quick_lines(page)])
+def test_quick_command_lines_run(page):
+    for program, *arguments in [["daq-sim", "write", "run.csv", "--hours=1"], *quick_lines(page)]:
+        outcome = CliRunner().invoke(APPS[program], arguments, catch_exceptions=False)
+        assert outcome.exit_code == 0, outcome.output
+
+
+def test_every_command_and_flag_is_in_the_manual():
+    listed = [name for row in table_under("usage.md", "Commands") for name in quoted(row[0])]
+    assert sorted(listed) == sorted(map(" ".join, COMMANDS))
+    named = set(re.findall(r"--[a-z-]+", " ".join(map(text_of, PAGES))))
+    for name, command in COMMANDS.items():
+        for one in command.params:
+            flags = {*one.opts, *one.secondary_opts}
+            assert one.param_type_name == "argument" or flags & named, (name, flags)
+
+
+@pytest.mark.parametrize("page", PAGES)
+def test_the_flags_and_files_that_a_page_names_exist(page):
+    known = {"--help"}.union(*map(flags_of, COMMANDS.values()))
+    for span in quoted(prose_of(page)):
+        if span.startswith(("--", "streamer ", "daq-sim ")):
+            assert set(re.findall(r"--[a-z-]+", span)) <= known, span
+        if re.fullmatch(r"(streamer|daq_sim|tests|deploy)/[\w/]*(/|\.\w+)", span):
+            assert (ROOT / span).exists(), span
+
+
+@pytest.mark.parametrize("page", PAGES)
+def test_links_lead_somewhere(page):
+    for path, anchor in links_of(page):
+        target = PAGES[page].parent / path if path else PAGES[page]
+        assert target.exists(), path
+        assert not anchor or anchor in anchors_of(target.name), f"{path}#{anchor}"
+
+
+def test_the_readme_lists_every_page_once():
+    listed = re.findall(r"\(docs/(\S+)\)", str(table_under("README.md", "Documentation")))
+    assert sorted(["README.md", *listed]) == sorted(PAGES)
+
+
+@pytest.mark.parametrize("table", TABLES)
+def test_the_settings_have_every_key_with_its_default_and_flag(table):
+    fields, rows = TABLES[table].model_fields, table_under("settings.md", f"`[{table}]`")
+    keys = [key for row in rows for key in quoted(row[0])]
+    for key in fields.keys() - keys:
+        assert f"`[{table}.{key}.NAME]`" in prose_of("settings.md"), f"{key} is missing"
+    assert set(keys) <= fields.keys()
+    for names, default, *rest in rows:
+        shown = tomllib.loads(f"x = {default[1:-1]}")["x"] if default[:1] == "`" else None
+        for key in quoted(names):
+            true = None if fields[key].is_required() else fields[key].default
+            assert shown == json.loads(json.dumps(true)), key
+        assert set(quoted(" ".join(rest[:-1]))) <= flags_of(COMMANDS["streamer", "run"])
+
+
+def test_every_alarm_is_described():
+    rows = table_under("alarms.md", "The alarms")
+    described = {name for row in rows for name in quoted(row[0])}
+    kinds = guidance.RATE_GUIDANCE | guidance.CHANNEL_GUIDANCE | guidance.MONITOR_GUIDANCE
+    assert described == kinds.keys()
+
+
+def test_the_packages_are_listed_in_the_order_that_is_enforced():
+    linter = tomllib.loads((ROOT / "pyproject.toml").read_text("utf-8"))["tool"]["importlinter"]
+    rows = [quoted(row[0] + row[2]) for row in table_under("architecture.md", "Packages")]
+    assert [package for package, _ in rows] == linter["contracts"][0]["layers"]
+    assert all((ROOT / "streamer" / package / start).exists() for package, start in rows)
