@@ -40,7 +40,8 @@ def having(language, but=()):
 
 
 def command_lines(page):
-    lines = "\n".join(examples(page, "sh")).replace("\\\n", " ").splitlines()
+    blocks = examples(page, "sh") + examples(page, "text")
+    lines = "\n".join(blocks).replace("\\\n", " ").splitlines()
     ours = (line for line in lines if line.startswith(("streamer ", "daq-sim ")))
     return [shlex.split(line.removesuffix("&"), comments=True) for line in ours]
 
