@@ -14,7 +14,6 @@ Job = Callable[[Callable[[], bool]], Iterator[tuple[float, object]]]
 
 POLL_S = 0.1
 _MESSAGE_BYTES = 2**20
-_MESSAGE_S = 0.5
 _JOBS_AHEAD = 256
 
 
@@ -60,7 +59,7 @@ def perform(
     try:
         for progress, record in () if stopped() else job(stopped):
             held += pickle.dumps(record)
-            if len(held) > _MESSAGE_BYTES or time.monotonic() - sent_s > _MESSAGE_S:
+            if len(held) > _MESSAGE_BYTES or time.monotonic() - sent_s > POLL_S:
                 send(Message(number, attempt, progress, bytes(held), last=False))
                 held, sent_s = bytearray(), time.monotonic()
     except InputError as error:

@@ -7,7 +7,8 @@ import uuid
 import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import closing, contextmanager, suppress
-from importlib import import_module
+from functools import cache
+from importlib import import_module, metadata
 from typing import Any
 
 from streamer.errors import InputError
@@ -17,11 +18,12 @@ from streamer.study.parallel import POLL_S, Failure, Job, Message, perform
 CONNECT_S = 10.0
 NO_WORKER_S = 300.0
 _QUEUED_MESSAGES = 16
+_COMPILE_S = 60.0
 # A job whose results nobody has taken for so long gives its worker back.
 _ABANDONED_S = 600.0
-_NUMERICS = ("streamer", "numpy", "scipy", "numba")
+_NUMERICS = ("bolometer-streamer", "numpy", "scipy", "numba")
 # Pickles pass through the scheduler too, but it computes nothing.
-_CARRIERS = ("python", "distributed", "streamer")
+_CARRIERS = ("python", "distributed", "bolometer-streamer")
 
 
 class DaskCrew:
@@ -31,6 +33,7 @@ class DaskCrew:
         self._client, self._address = client, address
         self._name = f"streamer-{uuid.uuid4().hex}"
         self._futures: dict[int, Any] = {}
+        self._waiting: dict[int, Job] = {}
         self._check_versions()
         workers = client.nthreads()
         self.width: int = max(sum(workers.values()), 1)
@@ -38,19 +41,19 @@ class DaskCrew:
         self._queue = _dask().Queue(self._name, client, maxsize=_QUEUED_MESSAGES)
         # One worker of each machine compiles, and the others then find the kernels on its disk.
         by_host = {worker.rpartition(":")[0]: worker for worker in workers}
-        self._compiled = [
-            client.submit(warm_up, workers=[worker], allow_other_workers=True, pure=False)
+        self._compiling = {
+            worker: client.submit(warm_up, workers=[worker], pure=False)
             for worker in by_host.values()
-        ]
+        }
+        self._compiled_by_s = time.monotonic() + _COMPILE_S
 
     def submit(self, number: int, job: Job) -> None:
         """Queue a job."""
-        order = self._name, _versions(), number, pickle.dumps(job), self._compiled
-        key = f"{self._name}-{number}"
-        self._futures[number] = self._client.submit(_work, *order, key=key, priority=-number)
+        self._waiting[number] = job
 
     def stop(self) -> None:
         """Ask all jobs to settle what they have read, and end."""
+        self._compiling.clear()
         _dask().Event(self._name, self._client).set()
 
     def news(self) -> list[Message | Failure]:
@@ -59,10 +62,11 @@ class DaskCrew:
             if self._client.status != "running":
                 raise ConnectionError
             news = [pickle.loads(message) for message in self._queue.get(batch=True)]
-            staffed = bool(news or self._client.nthreads())
+            workers = self._client.nthreads()
+            self._hand_out(workers)
         except OSError:
             raise ConnectionError(f"lost the Dask scheduler at {self._address}") from None
-        if staffed:
+        if workers:
             self._staffed_s = time.monotonic()
         elif time.monotonic() - self._staffed_s > NO_WORKER_S:
             raise ConnectionError(f"{self._address} has had no worker for {NO_WORKER_S:g} s")
@@ -84,6 +88,21 @@ class DaskCrew:
                     self.stop()
                 self._queue.get(batch=True)
                 self._queue.close()
+
+    def _hand_out(self, workers: Mapping[str, int]) -> None:
+        """Jobs must not depend on the compiling tasks: those wait for ever if their worker dies."""
+        if time.monotonic() < self._compiled_by_s and any(
+            worker in workers and not task.done() for worker, task in self._compiling.items()
+        ):
+            return
+        self._compiling.clear()
+        for number, job in self._waiting.items():
+            order, key = (
+                (self._name, _versions(), number, pickle.dumps(job)),
+                f"{self._name}-{number}",
+            )
+            self._futures[number] = self._client.submit(_work, *order, key=key, priority=-number)
+        self._waiting.clear()
 
     def _check_versions(self) -> None:
         found = self._client.get_versions(packages=_NUMERICS)
@@ -108,11 +127,12 @@ def _compare(
             )
 
 
+@cache
 def _versions() -> dict[str, str]:
-    return {name: import_module(name).__version__ for name in _NUMERICS}
+    return {name: metadata.version(name) for name in _NUMERICS}
 
 
-def _work(name: str, versions: dict[str, str], number: int, job: bytes, compiled: object) -> None:
+def _work(name: str, versions: dict[str, str], number: int, job: bytes) -> None:
     """Runs on a worker, which may have joined after the versions were checked."""
     dask = _dask()
     client = dask.get_client()

@@ -15,17 +15,17 @@ import numpy as np
 import psutil
 import pytest
 
-import streamer
 from streamer.cli import shares
 from streamer.cli.main import main
-from streamer.study import parallel_dask
+from streamer.study import parallel_dask, parallel_local
+from streamer.study.parallel import Spool
 from tests.support.live import pulses
 from tests.support.signals import SHAPE_FLAGS, save_csv, with_pulses
 from tests.support.stores import Station
 
 FILES = ("wide.csv", "missing.csv", "broken.csv", "one.npy")
 OUTPUTS = ("--output", "peaks.csv", "--dead-time", "dead.csv", "--report", "report.html")
-LONG_SAMPLES = 3_000_000
+LONG_SAMPLES = 1_000_000
 
 
 def until(condition):
@@ -89,7 +89,7 @@ def analyze(folder, monkeypatch, capsys):
 
 @pytest.fixture(scope="module")
 def cluster(tmp_path_factory):
-    """A scheduler's address. Its two workers are in another directory, and restart if killed."""
+    """A scheduler's client. The two workers are in another directory, and restart if killed."""
     distributed = pytest.importorskip("distributed")
     home = tmp_path_factory.mktemp("cluster")
     common = "--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"
@@ -134,17 +134,17 @@ def test_a_data_folder_comes_out_as_from_one_process(analyze, spread):
 
 
 @contextmanager
-def under_way(folder, scratch, spread):
-    """`analyze` on the long file, once both channels have sent results."""
+def under_way(folder, scratch, spread, channels):
+    """`analyze` on the long file, once so many channels have sent results."""
     command = "streamer", "analyze", folder / "long.npy", *SHAPE_FLAGS, *OUTPUTS, *spread
     options = {"env": {**os.environ, "TMPDIR": str(scratch)}, "start_new_session": True}
     with running(*command, cwd=scratch, stderr=subprocess.PIPE, text=True, **options) as process:
-        until(lambda: process.poll() is not None or len(list(scratch.glob("streamer-*/*"))) > 1)
+        until(lambda: process.poll() or len(list(scratch.glob("streamer-*/*"))) >= channels)
         yield process
 
 
 def test_ctrl_c_keeps_what_was_read_and_leaves_nothing_behind(folder, tmp_path, spread):
-    with under_way(folder, tmp_path, [*spread, "--method", "wavelet"]) as process:
+    with under_way(folder, tmp_path, [*spread, "--method", "wavelet"], channels=2) as process:
         children = psutil.Process(process.pid).children()
         os.killpg(process.pid, signal.SIGINT)
         _, err = process.communicate(timeout=60)
@@ -163,18 +163,28 @@ def test_ctrl_c_keeps_what_was_read_and_leaves_nothing_behind(folder, tmp_path, 
     until(lambda: all(map(gone, children)))
 
 
-def test_the_work_of_a_killed_worker_is_done_again(analyze, folder, tmp_path, spread, request):
-    with under_way(folder, tmp_path, spread) as process:
+def test_the_work_of_killed_workers_is_done_again(analyze, folder, tmp_path, spread, request):
+    with under_way(folder, tmp_path, spread, channels=1) as process:
         if "--jobs" in spread:
             children = psutil.Process(process.pid).children()
-            victim = next(one.pid for one in children if "spawn_main" in " ".join(one.cmdline()))
+            workers = [one.pid for one in children if "spawn_main" in " ".join(one.cmdline())]
         else:
-            victim = min(request.getfixturevalue("cluster").run(os.getpid).values())
-        os.kill(victim, signal.SIGKILL)
+            workers = request.getfixturevalue("cluster").run(os.getpid).values()
+        assert len(workers) == 2
+        for pid in workers:
+            os.kill(pid, signal.SIGKILL)
         _, err = process.communicate(timeout=200)
     assert (process.returncode, err) == (0, "")
     written = analyze(folder / "long.npy")[3]
     assert [name for name in written if (tmp_path / name).read_bytes() != written[name]] == []
+
+
+def test_a_job_that_kills_every_worker_is_given_up(tmp_path, monkeypatch):
+    monkeypatch.setattr(parallel_local, "_ATTEMPTS", 2)
+    with parallel_local.local_crew(1) as crew:
+        spool = Spool(crew, [sys.exit], tmp_path)
+        spool.wait(range(1), show=lambda done: None, stopped=lambda: False)
+    assert "died 2 times" in spool.failures[0].cause
 
 
 @pytest.mark.parametrize(
@@ -196,10 +206,14 @@ def test_a_file_that_workers_cannot_see_is_named(analyze, cluster, monkeypatch, 
 
 
 def test_a_cluster_of_another_version_is_refused(analyze, cluster, monkeypatch):
-    monkeypatch.setattr(streamer, "__version__", "99")
+    from distributed import versions
+
+    real = versions.get_package_info
+    newer = {"bolometer-streamer": "99"}
+    monkeypatch.setattr(versions, "get_package_info", lambda names: real(names) | newer)
     status, _, err, written = analyze("one.npy", "--scheduler", cluster.scheduler.address)
     assert (status, written) == (2, {})
-    assert "this machine has streamer 99" in err
+    assert "this machine has bolometer-streamer 99" in err
 
 
 def test_an_unreachable_scheduler_is_named(analyze, monkeypatch):
