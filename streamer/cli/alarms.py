@@ -83,7 +83,7 @@ def _stored(folder: Path, channel: str, name: str) -> list[dict[str, Any]]:
     from streamer.watch.guidance import MONITOR
 
     with Reader(folder.expanduser()) as reader:
-        if channel not in (_ALL, MONITOR):
+        if channel != _ALL and not channel.startswith(MONITOR):
             reader.choose([channel])
         events = (json.loads(row.entry) for row in reader.alarms())
         return [e for e in events if channel in (_ALL, e["channel"]) and name in (_ALL, e["name"])]

@@ -45,6 +45,21 @@ def run(
     prefix: Annotated[
         str | None, typer.Option(metavar="TOPIC", help="Start of every topic. Default: streamer.")
     ] = None,
+    select: Annotated[
+        str | None,
+        typer.Option(metavar="A*,B?", help="Take only the channels that match. Needs --name."),
+    ] = None,
+    ignore: Annotated[
+        str | None, typer.Option(metavar="A*,B?", help="Leave out the channels that match.")
+    ] = None,
+    name: Annotated[
+        str | None,
+        typer.Option(
+            "--name",
+            metavar="NAME",
+            help="This monitor's, where several share a broker and prefix.",
+        ),
+    ] = None,
     http: Annotated[
         str | None,
         typer.Option(
@@ -68,11 +83,13 @@ def run(
             "address": feed,
             "format": wire_format,
             "channels": channels,
+            "select": select,
+            "ignore": ignore,
             "sample_type": sample_type,
             "byte_order": byte_order,
             "length_prefix": length_prefix,
         },
-        "mqtt": {"broker": mqtt, "prefix": prefix},
+        "mqtt": {"broker": mqtt, "prefix": prefix, "name": name},
         "http": {"address": http},
         "store": {"directory": data_dir},
     }

@@ -1,6 +1,9 @@
 """The `[feed]` table."""
 
+import fnmatch
+import functools
 import re
+from collections.abc import Callable
 from typing import Annotated, Literal, Self
 
 from pydantic import (
@@ -18,6 +21,13 @@ SampleType = Literal[
 ]
 ByteOrder = Literal["little", "big"]
 LengthPrefix = Literal["none", "values", "bytes", "shape"]
+_Pattern = Annotated[str, Field(min_length=1, max_length=256)]
+
+
+@functools.lru_cache(maxsize=8)
+def _matcher(select: tuple[str, ...], ignore: tuple[str, ...]) -> Callable[[str], object]:
+    unless = "".join(f"(?!{fnmatch.translate(pattern)})" for pattern in ignore)
+    return re.compile(f"{unless}(?:{'|'.join(map(fnmatch.translate, select))})").match
 
 
 class FeedConfig(Section):
@@ -27,6 +37,10 @@ class FeedConfig(Section):
     format: WireFormat = "json"
     channels: tuple[str, ...] = ()
     """Names for the columns of `text` and `raw`. One called `time` holds the time."""
+    select: tuple[_Pattern, ...] = ()
+    """Patterns such as `A*` for the channels that this monitor takes. Left out, it takes all."""
+    ignore: tuple[_Pattern, ...] = ()
+    """Patterns for those that it leaves out all the same."""
     sample_type: SampleType | None = None
     byte_order: ByteOrder = "little"
     length_prefix: LengthPrefix = "none"
@@ -42,6 +56,11 @@ class FeedConfig(Section):
     secret_key_file: CredentialFile | None = None
     """The monitor's own key. Left out, it comes from STREAMER_FEED_SECRET_KEY, or is made up."""
 
+    @property
+    def takes(self) -> Callable[[str], object]:
+        """A test that is true for the names of this monitor's channels."""
+        return _matcher(self.select, self.ignore)
+
     @field_validator("address")
     @classmethod
     def _is_endpoint(cls, address: str | None) -> str | None:
@@ -52,7 +71,7 @@ class FeedConfig(Section):
             raise ValueError(f"should be the DAQ's address as tcp://HOST:PORT, not {address!r}")
         return address
 
-    @field_validator("channels", mode="before")
+    @field_validator("channels", "select", "ignore", mode="before")
     @classmethod
     def _split(cls, names: object) -> object:
         return [name.strip() for name in names.split(",")] if isinstance(names, str) else names

@@ -4,13 +4,14 @@ import difflib
 import tomllib
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any, get_args
+from typing import Any, Self, get_args
 
 from pydantic import (
     Field,
     ValidationError,
     ValidationInfo,
     field_validator,
+    model_validator,
 )
 from pydantic_core import ErrorDetails
 
@@ -57,6 +58,15 @@ class Config(Section):
             name: _overlay(shared, own) if isinstance(own, dict) else own
             for name, own in channels.items()
         }
+
+    @model_validator(mode="after")
+    def _share_has_a_name(self) -> Self:
+        if self.feed.select and self.mqtt.name is None:
+            raise ValueError(
+                "a monitor that selects channels needs --name (mqtt.name), "
+                "so that its status and alarms do not overwrite those of the others"
+            )
+        return self
 
     def analysis_for(self, channel: str) -> AnalysisConfig:
         """The settings of one channel."""
@@ -131,7 +141,7 @@ def _explain(problem: ErrorDetails, path: Path | None, flags: Mapping[str, Any])
     if flagged is not None and not isinstance(flagged, Mapping):
         flag = _FLAG_NAMES.get((keys[0], keys[-1]), keys[-1].replace("_", "-"))
         return f"--{flag}: {fix}"
-    return f"{path}: {'.'.join(keys)}: {fix}" if path else fix
+    return f"{path}: {'.'.join(keys)}: {fix}" if path and keys else fix
 
 
 def _suggest(keys: list[str]) -> str:

@@ -55,6 +55,8 @@ class MqttConfig(Section):
     embedded_port: Annotated[int, Field(ge=0, lt=2**16, strict=True)] | None = None
     """0 takes any free port. Left out, the usual port is tried first."""
     prefix: str = "streamer"
+    name: str | None = None
+    """Sets this monitor's own topics apart from those of others under the prefix."""
     refresh_s: Annotated[Positive, Field(ge=0.1)] = 5.0
     """Wall seconds between two spectra or statuses of a channel."""
     max_queued_peaks: Count = 200_000
@@ -83,6 +85,13 @@ class MqttConfig(Section):
     @classmethod
     def _is_url(cls, broker: str | None) -> str | None:
         return None if broker is None else str(BrokerAddress.parse(broker))
+
+    @field_validator("name")
+    @classmethod
+    def _is_name(cls, name: str | None) -> str | None:
+        if name is not None and not re.fullmatch(r"[A-Za-z0-9_-]{1,32}", name):
+            raise ValueError(f"should be up to 32 letters, digits, '_' or '-', not {name!r}")
+        return name
 
     @field_validator("prefix")
     @classmethod

@@ -188,7 +188,7 @@ class AlarmMessage(Message):
     name: str
     """Which alarm, such as `rate_high`."""
     channel: str
-    """The channel's name, or `@monitor`."""
+    """The channel's name, `@monitor` or `@monitor-NAME`."""
     timestamp: Timestamp
     """Of this change: on the feed's clock if the samples caused it, else on the monitor's."""
     active: bool

@@ -51,10 +51,11 @@ class MqttPublisher:
         # Kept across connections, so that the broker drops a half-open earlier one at once.
         self._identifier = f"streamer{secrets.token_hex(6)}"
         self._wake = asyncio.Event()
+        self._wake_for_hints = asyncio.Event()
         self._finishing = asyncio.Event()
         connect(config, broker)  # Unusable credentials are an error at the start.
         loop = asyncio.get_running_loop()
-        outbox.on_put = lambda: loop.call_soon_threadsafe(self._wake.set)
+        outbox.on_put = lambda: loop.call_soon_threadsafe(self._notice_put)
 
     async def run(self) -> None:
         """Connect and deliver. After `finish`, one failure to connect ends it too."""
@@ -85,6 +86,10 @@ class MqttPublisher:
         self._finishing.set()
         self._wake.set()
 
+    def _notice_put(self) -> None:
+        self._wake.set()
+        self._wake_for_hints.set()
+
     def _client(self) -> aiomqtt.Client:
         will = self._will()
         topic = f"{self._prefix}/{will.topic}"
@@ -99,7 +104,8 @@ class MqttPublisher:
 
     async def _serve(self, client: aiomqtt.Client) -> None:
         self._outbox.rewind()
-        tasks = [asyncio.create_task(job(client)) for job in (self._deliver, self._listen)]
+        jobs = self._deliver, self._hurry_hints, self._listen
+        tasks = [asyncio.create_task(job(client)) for job in jobs]
         try:
             try:
                 done, _ = await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
@@ -131,6 +137,13 @@ class MqttPublisher:
                 return
             else:
                 await self._wake.wait()
+
+    async def _hurry_hints(self, client: aiomqtt.Client) -> None:
+        """A preview must not wait for the broker to confirm a batch of spectra."""
+        while True:
+            await self._wake_for_hints.wait()
+            self._wake_for_hints.clear()
+            await asyncio.gather(*(self._publish(client, one) for one in self._outbox.take_hints()))
 
     async def _publish(self, client: aiomqtt.Client, publication: Publication) -> None:
         topic = f"{self._prefix}/{publication.topic}"

@@ -72,6 +72,13 @@ class Outbox:
                 batch.append(self._unsent_states.pop(next(iter(self._unsent_states))))
             return list(batch)
 
+    def take_hints(self) -> list[Publication]:
+        """The hints alone. They need no confirmation, so they may pass a batch in flight."""
+        with self._lock:
+            hints = list(self._hints)
+            self._hints.clear()
+            return hints
+
     def confirm(self) -> None:
         """The broker has the batch last taken."""
         with self._lock:

@@ -16,15 +16,15 @@ PUBLISHED: dict[str, tuple[type[messages.Message], tuple[str, ...]]] = {
     "channel-status": (messages.ChannelStatus, ("+/status",)),
     "alarm": (messages.AlarmMessage, ("+/alarm/+",)),
     "coincidence": (messages.CoincidenceMessage, ("coincidence",)),
-    "reply": (messages.Reply, ("command/reply",)),
-    "status": (messages.ServiceStatus, ("status",)),
+    "reply": (messages.Reply, ("command/reply", "command/reply/+")),
+    "status": (messages.ServiceStatus, ("status", "status/+")),
 }
 """By the schema's name: the model, and its topic filters below the prefix."""
 
 _EVENT_NOTES = {
     "id": {"description": "Of this entry."},
     "timestamp": {"description": "When it happened.", "x-unit": "Unix s"},
-    "channel": {"description": "The channel's name, or `@monitor`."},
+    "channel": {"description": "The channel's name, `@monitor` or `@monitor-NAME`."},
     "name": {"description": "Which alarm."},
     "action": {"description": "What happened."},
     "level": {"description": "Of the condition at the time: 0 ok, 1 warning, 2 alarm."},
@@ -33,7 +33,7 @@ _EVENT_NOTES = {
 }
 _COMMAND_NOTES = {
     "action": {"description": "What to do."},
-    "channel": {"description": "A channel's name, `@monitor`, or `*` for all."},
+    "channel": {"description": "A channel's name, `@monitor`, `@monitor-NAME`, or `*` for all."},
     "name": {"description": "An alarm's name, or `*` for all."},
     "duration": {"description": "For `shelve`: how long, on the wall clock.", "x-unit": "s"},
     "id": {"description": "Repeated in the reply."},

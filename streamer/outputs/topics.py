@@ -42,6 +42,11 @@ class Publication:
         return self.delivery in (Delivery.EVENT, Delivery.ALARM)
 
 
+def own_topic(topic: str, monitor_name: str | None) -> str:
+    """A topic that each monitor has for itself. No channel's topic has a bare "@"."""
+    return f"{topic}/@{monitor_name}" if monitor_name else topic
+
+
 def topic_level(name: str) -> str:
     """A name as one topic level. Percent-encoding is reversible, so no two names clash."""
     return quote(name, safe="")

@@ -40,6 +40,7 @@ class Alarms:
         self.events: deque[AlarmEvent] = deque(maxlen=_MOST_UNREAD_EVENTS)
         self._not_ok: dict[tuple[str, str], AlarmMessage] = {}
         self._shown: tuple[AlarmMessage, ...] | None = ()
+        self._own = f"{MONITOR}-{config.mqtt.name}" if config.mqtt.name else MONITOR
         self._config = config.alarms
         self._stale_s = config.feed.stale_s
         self._saved = saved
@@ -51,11 +52,11 @@ class Alarms:
     @property
     def channels(self) -> list[str]:
         """All that can have alarms."""
-        return list(dict.fromkeys([MONITOR, *self.checks]))
+        return list(dict.fromkeys([self._own, *self.checks]))
 
     def names(self, channel: str) -> list[str]:
         """All alarms that a channel can have."""
-        own = list(MONITOR_GUIDANCE) if channel == MONITOR else []
+        own = list(MONITOR_GUIDANCE) if channel == self._own else []
         return own + (self.checks[channel].names if channel in self.checks else [])
 
     def is_own(self, alarm: Alarm) -> bool:
@@ -69,8 +70,8 @@ class Alarms:
     def start(self, unix_s: float) -> Vitals:
         """Publish the monitor's own alarms, if that has not been done."""
         if self._vitals is None:
-            self._restore(MONITOR, list(MONITOR_GUIDANCE))
-            own = [self.board.ensure(MONITOR, name, unix_s) for name in MONITOR_GUIDANCE]
+            self._restore(self._own, list(MONITOR_GUIDANCE))
+            own = [self.board.ensure(self._own, name, unix_s) for name in MONITOR_GUIDANCE]
             self._vitals = Vitals(self._config, {alarm.name: alarm.condition for alarm in own})
         return self._vitals
 
@@ -113,7 +114,7 @@ class Alarms:
         if len(self._silent) == len(self.checks) and not any(on_probation):
             cause = "connected" if self._feed_connected else "not connected"
             message = f"{message} in any channel, and the feed is {cause}"
-            self.board.report(MONITOR, Finding("feed_stale", ALARM, message), unix_s)
+            self.board.report(self._own, Finding("feed_stale", ALARM, message), unix_s)
 
     def look_for_life(self, cell: Cell, unix_s: float, now_s: float) -> None:
         """Clear the stale alarm of a channel that has been heard again for long enough."""
@@ -130,13 +131,13 @@ class Alarms:
     def look_at_feed(self, unix_s: float) -> None:
         """Clear the feed's alarm once any channel is alive."""
         if len(self._silent) < len(self.checks):
-            self.board.report(MONITOR, Finding("feed_stale", OK, "Samples arrive again"), unix_s)
+            self.board.report(self._own, Finding("feed_stale", OK, "Samples arrive again"), unix_s)
 
     def note_health(self, health: ServiceHealth, unix_s: float, now_s: float) -> None:
         """Run the monitor's own checks."""
         self._feed_connected = health.feed_connected
         for finding in self.start(unix_s).follow(health, now_s):
-            self.board.report(MONITOR, finding, unix_s)
+            self.board.report(self._own, finding, unix_s)
 
     def can_accept(self, alarm: Alarm) -> bool:
         """Whether its cause can be declared normal."""
@@ -192,7 +193,7 @@ class Alarms:
         if alarm.state != "ok":
             self._not_ok[key] = message
         # No channel's level has a bare "@", so the monitor's own topics are its alone.
-        level = MONITOR if self.is_own(alarm) else topic_level(alarm.channel)
+        level = self._own if self.is_own(alarm) else topic_level(alarm.channel)
         return Publication(f"{level}/alarm/{alarm.name}", message.model_dump_json(), Delivery.ALARM)
 
     def _restore(self, channel: str, names: list[str]) -> list[Alarm]:
@@ -203,4 +204,8 @@ class Alarms:
 
 
 def _urgency(alarm: AlarmMessage) -> tuple[bool, int, bool]:
-    return alarm.state not in ("active", "latched"), -alarm.level, alarm.channel != MONITOR
+    return (
+        alarm.state not in ("active", "latched"),
+        -alarm.level,
+        alarm.name not in MONITOR_GUIDANCE,
+    )

@@ -84,6 +84,11 @@ class Cell:
         return self._meter is None and not self._held
 
     @property
+    def has_work(self) -> bool:
+        """Whether a fit waits."""
+        return self.channel.engine.has_work
+
+    @property
     def name(self) -> str:
         """As the feed spells it."""
         return self.channel.name
@@ -108,9 +113,10 @@ class Cell:
     def receive(
         self, samples: Floats, index: int | None, time_s: float | None, arrival_s: float
     ) -> list[Peak]:
-        """Take a block as `Channel.receive` does, and return the peaks that settle."""
+        """Take a block, and return the peaks that settle. Fits wait for `work` while they can."""
         if (meter := self._meter) is None:
-            return self._record(self.channel.receive(samples, index, time_s, arrival_s))
+            stretches = self.channel.receive(samples, index, time_s, arrival_s, defer=True)
+            return self._record(stretches) if stretches else []
         meter.add(len(samples), index, time_s)
         # A copy, since a view would keep the whole message alive.
         self._held.append(_Held(samples.copy(), index, time_s, arrival_s))
@@ -118,6 +124,10 @@ class Cell:
             self._meter = None
             return self._adopt(meter.rate_hz) + self._release()
         return [] if self.rate_source == "measuring" else self._release()
+
+    def work(self) -> list[Peak]:
+        """Do the next fit that waits, and return the peaks that settle."""
+        return self._record(self.channel.work())
 
     def flush(self) -> list[Peak]:
         """Settle all that has come. A rate that is not yet certain is still measured afterwards."""
@@ -160,7 +170,7 @@ class Cell:
         stretches = []
         self._held.reverse()
         while self._held:
-            stretches += self.channel.receive(*self._held.pop())
+            stretches += self.channel.receive(*self._held.pop(), defer=True)
         return self._record(stretches)
 
     def _replace_channel(self, rate_hz: float, counts: Counts) -> None:

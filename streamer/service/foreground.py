@@ -12,6 +12,10 @@ from streamer.outputs.terminal import log_to, show
 from streamer.service.serve import Display, Running, serve
 from streamer.store.folder import folder_of
 
+# The event loop gives up the interpreter at every socket call. At Python's usual 5 ms for getting
+# it back from a busy analysis, it could publish only some tens of messages a second.
+_THREAD_SWITCH_S = 0.0002
+
 
 def run_in_foreground(
     config: Config, title: str, duration_s: float | None = None, *displays: Display
@@ -19,6 +23,7 @@ def run_in_foreground(
     """Monitor until a signal comes or `duration_s` wall seconds have passed."""
     console = Console() if sys.stdout.isatty() else Console(stderr=True, force_interactive=False)
     log_to(console)
+    sys.setswitchinterval(_THREAD_SWITCH_S)
 
     async def display(running: Running) -> None:
         broker, topics = running.broker, f"{config.mqtt.prefix}/+/peak"

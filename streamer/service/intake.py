@@ -2,13 +2,14 @@
 
 import time
 from collections import deque
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 from streamer.config import FeedConfig
 from streamer.errors import InputError
 from streamer.inputs.feed import Arrival, Feed
 from streamer.inputs.wire import Block, decode
+from streamer.service.merging import Decoded, merged
 from streamer.service.monitor import Moment
 from streamer.service.recorder import Recorder
 from streamer.service.throttle import ThrottledLog
@@ -59,13 +60,10 @@ class Intake:
 
     def drain(self, longest_s: float) -> None:
         """Take in what the feed has read."""
-        deadline_s = time.monotonic() + longest_s
-        while self._feed.waiting and time.monotonic() < deadline_s:
-            arrival = self._feed.pop()
-            if self._backlog_bytes >= self._config.max_backlog_bytes:
-                self.dropped += 1
-            else:
-                self._take(arrival)
+        for block, arrival in merged(self._decode_until(time.monotonic() + longest_s)):
+            received = Received(self._recorder.journal(block, arrival.unix_s), block, arrival)
+            self._backlog.append(received)
+            self._backlog_bytes += received.size_bytes
 
     def pop(self) -> Received | None:
         """The oldest message, if one is ready."""
@@ -82,7 +80,15 @@ class Intake:
             self._backlog.appendleft(received)
             self._backlog_bytes += received.size_bytes
 
-    def _take(self, arrival: Arrival) -> None:
+    def _decode_until(self, deadline_s: float) -> Iterator[Decoded]:
+        while self._feed.waiting and time.monotonic() < deadline_s:
+            arrival = self._feed.pop()
+            if self._backlog_bytes >= self._config.max_backlog_bytes:
+                self.dropped += 1
+            else:
+                yield from self._decode(arrival)
+
+    def _decode(self, arrival: Arrival) -> Iterator[Decoded]:
         try:
             blocks = decode(arrival.payload, arrival.topic, self._config)
         except InputError as error:
@@ -95,10 +101,7 @@ class Intake:
                 block = self._admit(block)
             problem = block.problem or problem
             if block.samples:
-                number = self._recorder.journal(block, arrival.unix_s)
-                received = Received(number, block, Moment(arrival.unix_s, arrival.monotonic_s))
-                self._backlog.append(received)
-                self._backlog_bytes += received.size_bytes
+                yield Decoded(block, Moment(arrival.unix_s, arrival.monotonic_s))
         if problem:
             self.malformed += 1
             self._log.warning("Skipped part of a malformed message: %s", problem)

@@ -25,7 +25,7 @@ from streamer.store.writer import Writer
 
 log = logging.getLogger(__name__)
 
-_CHANNELS_AT_ONCE = 16
+_CHANNELS_AT_ONCE = 32
 _RETIRED_AFTER_S = 7 * 86400.0
 """A channel that fell silent this long before the others is recovered only if it is heard again."""
 
@@ -49,7 +49,7 @@ class Keeper:
         self.monitor = Monitor(config, self.recorder.ledger)
         self._writer, self._outbox = writer, outbox
         self._max_channels = config.feed.max_channels
-        self._earlier_channels = list(writer.channels)
+        self._earlier_channels = list(filter(config.feed.takes, writer.channels))
         self._earlier_messages, self._start = writer.progress.received, writer.progress.analysed
         self._inherited = False
         self._last_arrivals_s: dict[str, float] = {}
@@ -94,7 +94,7 @@ class Keeper:
             )
 
     def analyse(self, received: Received, pause: Callable[[], None] = lambda: None) -> None:
-        """Give the monitor the next message. Many channels may be due a fit, so `pause` between."""
+        """Give the monitor the next message. Overdue fits may make it slow, so `pause` between."""
         if not self._opened.issuperset(received.block.samples):
             for name in received.block.samples:
                 if name not in self._opened:
@@ -105,7 +105,14 @@ class Keeper:
         block, channels = received.block, iter(received.block.samples.items())
         while some := dict(islice(channels, _CHANNELS_AT_ONCE)):
             pause()
-            self.monitor.receive(Block(some, block.index, block.time_s), received.arrival)
+            part = Block(some, block.index, block.time_s)
+            self.monitor.receive(part, received.arrival, defer=True)
+
+    def work(self, now: Moment) -> None:
+        """Do one of the fits that `analyse` put off, if `monitor.has_work`."""
+        # A place of its own tells its results from a snapshot taken just before.
+        self.recorder.step()
+        self.monitor.work(now)
 
     def publish(self, *own: Publication, commit: bool = False, last: bool = False) -> None:
         """The one place where results leave the core. Previews go at once, the rest if stored."""
@@ -172,4 +179,5 @@ class Keeper:
                 self.recorder.mark(self._writer.channels[name], "gap", missed)
                 for index, arrival_s in gap_edges(cell, missed):
                     arrival = Moment(arrival_s, received.arrival.monotonic_s)
-                    self.monitor.receive(Block({name: np.full(1, np.nan)}, index), arrival)
+                    edge = Block({name: np.full(1, np.nan)}, index)
+                    self.monitor.receive(edge, arrival, defer=True)

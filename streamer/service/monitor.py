@@ -13,7 +13,7 @@ from streamer.inputs.template import engine_settings
 from streamer.inputs.wire import Block
 from streamer.outputs.messages import AlarmMessage, ChannelState, PeakMessage, Reply
 from streamer.outputs.terminal import CellView
-from streamer.outputs.topics import Delivery, Publication
+from streamer.outputs.topics import Delivery, Publication, own_topic
 from streamer.service import reports
 from streamer.service.alarms import Alarms
 from streamer.service.announcer import CHANNELS_ANNOUNCED, Announcer
@@ -65,6 +65,8 @@ class Monitor:
         self._own_settings = {name: engine_settings(own) for name, own in config.channels.items()}
         self._views: dict[str, CellView] = {}
         self._unpreviewed: dict[str, Cell] = {}
+        self._unfitted: dict[str, Cell] = {}
+        self._spectra = reports.Spectra(config.spectra)
         self._refreshes: list[tuple[float, str]] = []
         self._clock_jumps: dict[str, int] = {}
         self._made: list[Publication] = []
@@ -76,8 +78,16 @@ class Monitor:
         self._notices: deque[Notice] = deque(maxlen=_MOST_UNREAD_NOTICES)
         self._saved_counters = [0, 0]
 
-    def receive(self, block: Block, arrival: Moment) -> bool:
-        """Analyse a block. False if some of it was left out for the limit on channels."""
+    @property
+    def has_work(self) -> bool:
+        """Whether any cell waits for a fit."""
+        return bool(self._unfitted)
+
+    def receive(self, block: Block, arrival: Moment, defer: bool = False) -> bool:
+        """Analyse a block. False if some of it was left out for the limit on channels.
+
+        With `defer`, fits wait for `work`.
+        """
         whole = True
         for name, samples in block.samples.items():
             cell = self.cells.get(name) or self._discover(name, arrival)
@@ -96,7 +106,23 @@ class Monitor:
                 self._fail(cell)
             if cell.unchecked:
                 self._check(cell, arrival)
+            if cell.has_work:
+                self._unfitted[name] = cell
+        while self._unfitted and not defer:
+            self.work(arrival)
         return whole
+
+    def work(self, now: Moment) -> None:
+        """Do one fit, in the cell that has waited longest."""
+        cell = self._unfitted.pop(next(iter(self._unfitted)))
+        try:
+            self._publish_peaks(cell, cell.work(), now)
+        except Exception:
+            self._fail(cell)
+        if cell.unchecked:
+            self._check(cell, now)
+        if cell.has_work:
+            self._unfitted[cell.name] = cell
 
     def preview(self) -> None:
         """Look for new pulses in the channels that have had samples since the last call."""
@@ -150,10 +176,12 @@ class Monitor:
         """Carry out a message of the command topic, and reply to it."""
         self._alarms.start(now.unix_s)
         reply = obey(payload, self._alarms, now.unix_s)
-        if not reply.ok:
+        # Among several monitors, most commands are meant for another.
+        if not reply.ok and self._config.mqtt.name is None:
             self._log.warning("Refused a command: %r", reply.message)
         self._made += self._alarms.changes()
-        self._made.append(Publication("command/reply", reply.model_dump_json(), Delivery.HINT))
+        topic = own_topic("command/reply", self._config.mqtt.name)
+        self._made.append(Publication(topic, reply.model_dump_json(), Delivery.HINT))
         return reply
 
     def note_health(self, health: ServiceHealth, now: Moment) -> None:
@@ -218,6 +246,8 @@ class Monitor:
         cell.heard_s, cell.witness = now.monotonic_s, self._witness(cell.name)
         self._clock_jumps[cell.name] = cell.channel.clock_jumps
         self.cells[cell.name] = cell
+        if cell.has_work:
+            self._unfitted[cell.name] = cell
         self._alarms.adopt(cell.name, now.unix_s, now.monotonic_s)
         self._coincidences.adopt(cell.name, cell.settled_until, now.monotonic_s)
 
@@ -260,9 +290,8 @@ class Monitor:
         try:
             status = self._update_view(cell, now).status
             coincident = self._coincidences.left_out(cell.name)
-            self._made += reports.energy_spectra(cell, self._config.spectra, coincident)
+            self._made += self._spectra.of(cell, coincident)
             self._made.append(reports.about(cell, "status", status, Delivery.STATE))
-            self._made += reports.noise_spectrum(cell)
         except Exception:
             self._note_error(cell)
         self._check_rate(cell)

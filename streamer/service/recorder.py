@@ -67,9 +67,13 @@ class Recorder:
         """The analysis takes up a message."""
         self._writer.progress.analysed = Place(message)
 
-    def mark(self, channel: int, kind: MarkKind, samples: int = 0) -> None:
-        """Note a step of the analysis that is not a message."""
+    def step(self) -> None:
+        """The analysis moves on between two messages."""
         self._writer.progress.analysed = Place(self.place.message, self.place.mark + 1)
+
+    def mark(self, channel: int, kind: MarkKind, samples: int = 0) -> None:
+        """Note a step that recovery has to repeat."""
+        self.step()
         self.changes.marks.append((channel, Mark(self.place, kind, samples)))
 
     def ledger(self, name: str) -> Ledger:

@@ -121,14 +121,29 @@ def _resume(past: Past, new: Cell, frontier: Frontier | None, analysed: Place) -
         return None
     cell, rehearsal = _stand_in(new, channel, saved.rate_source)
     cell.settled_s = saved.settled_s
+    expected = frontier[:2] if frontier and frontier.place > saved.place else None
     for step in past.steps(new.name, saved.place):
         if step.place > analysed:
             break
+        if expected and step.place > expected[0]:
+            _fit_up_to(expected, cell, rehearsal)
         rehearsal.place = step.place
         apply(cell, step)
         rehearsal.stretches.clear()
-    expected = frontier[:2] if frontier and frontier.place > saved.place else None
+    if expected:
+        _fit_up_to(expected, cell, rehearsal)
     return cell if rehearsal.reached == expected else None
+
+
+def _fit_up_to(expected: tuple[Place, int], cell: Cell, rehearsal: _Rehearsal) -> None:
+    """Fits wait for an idle moment, so only the frontier tells how many had been done."""
+    rehearsal.place = expected[0]
+    try:
+        while cell.has_work and rehearsal.reached != expected:
+            cell.work()
+    except Exception:
+        log.debug("A fit of channel %s failed on stored samples", cell.name, exc_info=True)
+        cell.start_over()
 
 
 def _start_afresh(

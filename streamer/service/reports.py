@@ -14,7 +14,7 @@ from streamer.outputs.messages import (
     ServiceStatus,
     SpectrumMessage,
 )
-from streamer.outputs.topics import Delivery, Publication, topic_level
+from streamer.outputs.topics import Delivery, Publication, own_topic, topic_level
 from streamer.service.cell import Cell
 from streamer.stream.peak import Peak
 from streamer.watch.rate_change import RateWatch
@@ -26,9 +26,9 @@ def about(cell: Cell, leaf: str, message: Message, delivery: Delivery) -> Public
     return Publication(f"{topic_level(cell.name)}/{leaf}", message.model_dump_json(), delivery)
 
 
-def about_service(status: ServiceStatus) -> Publication:
-    """The monitor's own status on its topic."""
-    return Publication("status", status.model_dump_json(), Delivery.STATE)
+def about_service(status: ServiceStatus, name: str | None) -> Publication:
+    """The status of the monitor of this name, on its topic."""
+    return Publication(own_topic("status", name), status.model_dump_json(), Delivery.STATE)
 
 
 def peak_message(peak: Peak) -> PeakMessage:
@@ -70,7 +70,25 @@ def channel_status(cell: Cell, span_s: float, unix_s: float, rates: RateWatch) -
     )
 
 
-def energy_spectra(cell: Cell, config: SpectraConfig, coincident: list[float]) -> list[Publication]:
+class Spectra:
+    """Keeps each cell's spectra, which change only when something settles."""
+
+    def __init__(self, config: SpectraConfig) -> None:
+        self._config = config
+        self._kept: dict[str, tuple[object, list[Publication]]] = {}
+
+    def of(self, cell: Cell, coincident: list[float]) -> list[Publication]:
+        """The energy spectra and the noise spectrum as they stand."""
+        basis = cell.history.now_s, _end_of_spans(cell), cell.rate_source, coincident
+        if cell.name not in self._kept or self._kept[cell.name][0] != basis:
+            made = _energy_spectra(cell, self._config, coincident) + _noise_spectrum(cell)
+            self._kept[cell.name] = basis, made
+        return self._kept[cell.name][1]
+
+
+def _energy_spectra(
+    cell: Cell, config: SpectraConfig, coincident: list[float]
+) -> list[Publication]:
     """One spectrum for each span, all with the same edges so that they can be compared.
 
     `coincident` are the energies of the peaks that some of the spectra leave out.
@@ -99,7 +117,7 @@ def energy_spectra(cell: Cell, config: SpectraConfig, coincident: list[float]) -
     return publications
 
 
-def noise_spectrum(cell: Cell) -> list[Publication]:
+def _noise_spectrum(cell: Cell) -> list[Publication]:
     """The noise spectrum, or nothing while there are too few residuals."""
     if (spectrum := cell.channel.engine.noise_spectrum()) is None:
         return []

@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import functools
 import logging
 import time
 from collections.abc import AsyncIterator, Callable, Coroutine
@@ -59,7 +60,8 @@ async def serve(config: Config, stop: asyncio.Event, *displays: Display) -> None
         for display in displays:
             running = Running(broker, lambda: worker.overview, page_url)
             await stack.enter_async_context(_task(display(running)))
-        publisher = MqttPublisher(broker, config.mqtt, outbox, _last_will, worker.commands.append)
+        will = functools.partial(_last_will, config.mqtt.name)
+        publisher = MqttPublisher(broker, config.mqtt, outbox, will, worker.commands.append)
         publishing = await stack.enter_async_context(_task(publisher.run()))
         stopped = await stack.enter_async_context(_task(stop.wait()))
         watchdog = await stack.enter_async_context(_task(keep_watchdog(worker.alive)))
@@ -86,9 +88,9 @@ def _broker(config: MqttConfig) -> contextlib.AbstractAsyncContextManager[Broker
     return contextlib.nullcontext(BrokerAddress.parse(config.broker))
 
 
-def _last_will() -> Publication:
+def _last_will(name: str | None) -> Publication:
     status = ServiceStatus(timestamp=time.time(), online=False, version=streamer.__version__)
-    return about_service(status)
+    return about_service(status, name)
 
 
 @contextlib.asynccontextmanager

@@ -1,5 +1,6 @@
 """The thread that reads the feed and runs the monitor, so that the event loop never waits."""
 
+import gc
 import logging
 import math
 import threading
@@ -29,6 +30,9 @@ log = logging.getLogger(__name__)
 _USUAL_LOAD_S = 3.0
 _TURN_S = 0.1
 """Roughly the longest that one turn spends waiting for messages, or analysing them."""
+_FITTING_S = 0.02
+_REST_S = 0.01
+"""Between two slices of fits, so that the event loop gets to publish."""
 _LONGEST_UNREAD_S = 0.3
 _LONG_BLOCK_SAMPLES = 10_000
 _HEALTH_S = 0.5
@@ -67,12 +71,15 @@ class Worker:
         """Work until `stopping` is set, then through the backlog, and settle what is pending."""
         try:
             self._start()
+            # What the start has loaded stays, and looking through it pauses every thread.
+            gc.freeze()
             while not self.stopping.is_set():
-                self._turn(wait_s=_TURN_S)
+                self._turn(wait_s=_REST_S if self._monitor.has_work else _TURN_S)
             deadline_s = time.monotonic() + self._config.feed.shutdown_s
             while self._turn(wait_s=0) and time.monotonic() < deadline_s:
                 pass
         finally:
+            gc.unfreeze()
             self._feed.close()
             self._intake.drain(_LONGEST_UNREAD_S)
             self._keeper.close(Moment.now())
@@ -124,6 +131,7 @@ class Worker:
             read_until_s = min(read_until_s, self._intake.analysed_until_s)
         else:
             self._monitor.preview()
+        self._fit_a_while()
         now = Moment.now()
         commanded = bool(self.commands)
         for _ in range(len(self.commands)):
@@ -139,6 +147,15 @@ class Worker:
         self.looks.run(self._monitor)
         self._notify()
         return busy
+
+    def _fit_a_while(self) -> None:
+        """Cells that start together fall due together. Slices let samples and previews pass."""
+        if self._monitor.has_work:
+            self._keeper.publish()
+        # Under a backlog they must keep pace with the samples, or all would become overdue at once.
+        deadline_s = time.monotonic() + (_TURN_S if self._intake.waiting else _FITTING_S)
+        while self._monitor.has_work and (now := Moment.now()).monotonic_s < deadline_s:
+            self._keeper.work(now)
 
     def _read(self, wait_s: float) -> None:
         self._intake.read(wait_s)
@@ -172,7 +189,7 @@ class Worker:
         self.overview = Overview(status, self._monitor.views(), self._monitor.alarms())
         if changed or not online or now_s >= self._status_due_s:
             self._status_due_s = now_s + self._config.mqtt.refresh_s
-            self._keeper.publish(about_service(status))
+            self._keeper.publish(about_service(status, self._config.mqtt.name))
             self._log_losses(status)
 
     def _status(self, online: bool) -> ServiceStatus:

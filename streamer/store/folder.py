@@ -27,11 +27,12 @@ def folder_of(config: Config) -> Path:
         return config.store.directory
     if config.feed.address is None:
         raise InputError("no data folder: pass --data-dir DIR, or the monitor's --config FILE")
-    return _default_folder(config.feed.address, config.mqtt.prefix)
+    own_prefix = " ".join(filter(None, (config.mqtt.prefix, config.mqtt.name)))
+    return _default_folder(config.feed.address, own_prefix)
 
 
 def _default_folder(feed: str, prefix: str) -> Path:
-    """A folder in the user's state folder, different for each feed and prefix."""
+    """A folder in the user's state folder, different for each feed, prefix and name."""
     if own := os.environ.get("XDG_STATE_HOME"):
         state = Path(own)
     elif sys.platform == "win32":

@@ -13,7 +13,7 @@ MarkKind = Literal["flush", "measure", "fail", "gap"]
 
 
 class Place(NamedTuple):
-    """A point in the analysis: after a message, and after so many of the marks that follow it."""
+    """A point in the analysis: after a message, and after so many marks and fits that follow it."""
 
     message: int = 0
     mark: int = 0

@@ -134,7 +134,7 @@ def test_a_channel_whose_fit_raises_starts_over_and_stops_no_other(monkeypatch):
     bench, samples = Bench(), pulses(900, [100, 350, 700])
     bench.send(0, A=samples[:3000], B=samples[:3000])
     broken, push = bench.monitor.cells["A"].channel.engine, Engine.push
-    monkeypatch.setattr(Engine, "push", lambda e, block: 1 / 0 if e is broken else push(e, block))
+    monkeypatch.setattr(Engine, "push", lambda e, *given: 1 / 0 if e is broken else push(e, *given))
     bench.send(3000, A=samples[3000:4000], B=samples[3000:4000])
     bench.wait(5)
     assert bench.on("A/status")[-1]["state"] == "failed"
@@ -163,4 +163,4 @@ def test_the_state_of_a_cell_stops_growing():
     for hour in range(5):
         bench.send(hour * len(samples), A=samples)
         sizes.append(len(pickle.dumps(bench.monitor.cells["A"])))
-    assert sizes[-1] == pytest.approx(sizes[0], rel=0.03)
+    assert max(sizes[2:]) < 1.03 * max(sizes[:2])

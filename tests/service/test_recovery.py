@@ -72,6 +72,30 @@ def test_kills_at_any_moment_leave_the_results_of_an_uninterrupted_run(tmp_path,
         assert cell.history.last(span_s).live_s == pytest.approx(whole.history.last(span_s).live_s)
 
 
+@pytest.mark.parametrize("sections", [{}, LEARNING])
+def test_a_kill_while_fits_wait_changes_no_result(tmp_path, sections):
+    signals = {"A": SIGNALS["B"] * 2, **SIGNALS}
+    with Station(tmp_path / "whole", **sections) as station:
+        station.send(signals, 0, LENGTH)
+        station.stop()
+    random, waited = np.random.default_rng(2), 0
+    for start in range(0, LENGTH, 900):
+        with Station(tmp_path, **sections) as station:
+            assert not station.afresh
+            station.take_range(signals, start, start + 900)
+            station.work(fits=0)
+            # A snapshot, and then a fit with no message between them.
+            if random.random() < 0.5:
+                station.keeper.recorder.snapshots_due |= station.cells
+                station.commit()
+            station.work(fits=random.integers(0, 2))
+            waited += station.keeper.monitor.has_work
+    with Station(tmp_path, **sections) as station:
+        station.stop()
+    assert waited > 3
+    assert stored_peaks(tmp_path) == stored_peaks(tmp_path / "whole")
+
+
 @pytest.mark.parametrize("harm", ["UPDATE snapshots SET data = x'00'", "DELETE FROM snapshots"])
 def test_without_a_usable_snapshot_no_peak_is_lost_or_repeated(tmp_path, harm):
     uninterrupted(tmp_path / "whole")

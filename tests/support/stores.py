@@ -1,6 +1,7 @@
 """The monitor and its store without sockets or threads: a test picks the moment of a kill."""
 
 import json
+import math
 
 from streamer.inputs.wire import Block
 from streamer.outputs.outbox import Outbox
@@ -44,9 +45,11 @@ class Station:
             samples = {name: own[index : min(index + size, stop)] for name, own in signals.items()}
             self.take(Block(samples, index, EPOCH + index / 10))
 
-    def work(self, leave=0):
+    def work(self, leave=0, fits=math.inf):
         while len(self.backlog) > leave:
             self.keeper.analyse(self.backlog.pop(0))
+        while self.keeper.monitor.has_work and (fits := fits - 1) >= 0:
+            self.keeper.work(self.now)
         self.commit()
 
     def send(self, signals, start, stop, size=50):

@@ -1,5 +1,7 @@
 """Turns one feed message into samples. To add a format, write a decoder and name it in `decode`."""
 
+from dataclasses import replace
+
 from streamer.config import FeedConfig
 from streamer.errors import InputError
 from streamer.inputs.wire.block import Block
@@ -12,15 +14,26 @@ __all__ = ["Block", "decode", "decode_json"]
 
 
 def decode(payload: bytes, topic: bytes, config: FeedConfig) -> list[Block]:
-    """The blocks of a message, in order. An `InputError` says what else it looks like."""
+    """This monitor's blocks of a message, in order. An `InputError` says what it looks like."""
     try:
         if config.format == "text":
-            return decode_text(payload, topic, config.channels)
+            return _taken(decode_text(payload, topic, config.channels, config.takes), config)
         if config.format == "raw":
-            return decode_raw(payload, topic, config)
-        return [decode_json(payload)]
+            return _taken(decode_raw(payload, topic, config), config)
+        return [decode_json(payload, config.takes if config.select or config.ignore else None)]
     except InputError as error:
         guess = resemblance(payload)
         if guess is None or guess.format == config.format:
             raise
         raise InputError(f"{error}. It looks like {guess.advice}") from None
+
+
+def _taken(blocks: list[Block], config: FeedConfig) -> list[Block]:
+    """Columns are dealt out together, so those of other monitors are dropped afterwards."""
+    if not (config.select or config.ignore):
+        return blocks
+    takes = config.takes
+    return [
+        replace(block, samples={name: own for name, own in block.samples.items() if takes(name)})
+        for block in blocks
+    ]

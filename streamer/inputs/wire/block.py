@@ -1,5 +1,6 @@
 """What all formats decode to, and how columns get their names."""
 
+from collections.abc import Collection
 from dataclasses import dataclass
 
 import numpy as np
@@ -30,6 +31,12 @@ def name_problem(name: str) -> str | None:
     if 0 < len(name) <= MAX_NAME_CHARACTERS and name.isprintable():
         return None
     return f"channel name {name[:40]!r} must be 1 to {MAX_NAME_CHARACTERS} printable characters"
+
+
+def are_names(names: Collection[str]) -> bool:
+    """Whether none has a `name_problem`. Much faster than asking for each."""
+    longest = max(map(len, names), default=0)
+    return "" not in names and longest <= MAX_NAME_CHARACTERS and "".join(names).isprintable()
 
 
 def checked_time(value: object) -> float | None:

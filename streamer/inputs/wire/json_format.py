@@ -1,20 +1,22 @@
 """The `json` format."""
 
 import json
+from collections.abc import Callable
+from itertools import accumulate, chain
 from typing import Any
 
 import numpy as np
 
 from streamer.errors import InputError
 from streamer.fit.arrays import Floats
-from streamer.inputs.wire.block import Block, checked_time, name_problem
+from streamer.inputs.wire.block import Block, are_names, checked_time, name_problem
 from streamer.inputs.wire.json_limits import check_structure
 
 MAX_INDEX = 2**53
 _SAMPLE_TYPES = {float, type(None)}
 
 
-def decode_json(payload: bytes) -> Block:
+def decode_json(payload: bytes, takes: Callable[[str], object] | None = None) -> Block:
     """Read `{"index": ..., "time": ..., "samples": {name: [...]}}` or raise `InputError`."""
     check_structure(payload)
     try:
@@ -26,27 +28,34 @@ def decode_json(payload: bytes) -> Block:
         raise InputError(f"not JSON ({error}); it starts with {payload[:40]!r}") from None
     if not isinstance(message, dict) or not isinstance(message.get("samples"), dict):
         raise InputError('expected an object such as {"samples": {"A": [100.2, 99.8]}}')
-    samples, problem = _channels(message["samples"])
+    entries = message["samples"]
+    if takes is not None:
+        entries = {name: entries[name] for name in filter(takes, entries)}
+    samples, problem = _channels(entries)
     return Block(samples, _index(message.get("index")), checked_time(message.get("time")), problem)
 
 
-def _channels(entries: dict[str, object]) -> tuple[dict[str, Floats], str | None]:
-    # One array for the whole message: a numpy call per channel would cost more than the parsing.
-    flat: list[float | None] = []
-    places: dict[str, slice] = {}
-    problem = None
-    for name, entry in entries.items():
-        values: list[Any] = entry if isinstance(entry, list) else [entry]
-        if bad_name := name_problem(name):
-            problem = bad_name
-        elif not _SAMPLE_TYPES.issuperset(map(type, values)):
-            problem = f"samples of channel {name!r} must be numbers or null"
-        elif values:
-            places[name] = slice(len(flat), len(flat) + len(values))
-            flat += values
+def _channels(entries: dict[str, Any]) -> tuple[dict[str, Floats], str | None]:
+    # All channels are checked and converted together: singly, that costs more than the parsing.
+    rows = {name: own if type(own) is list else [own] for name, own in entries.items()}
+    flat, problem = list(chain.from_iterable(rows.values())), None
+    if not (are_names(rows) and _SAMPLE_TYPES.issuperset(map(type, flat))):
+        problems = {name: found for name in rows if (found := _problem(name, rows[name]))}
+        rows = {name: row for name, row in rows.items() if name not in problems}
+        flat, problem = list(chain.from_iterable(rows.values())), problems.popitem()[1]
     array = np.array(flat, dtype=np.float64)
     array[np.isinf(array)] = np.nan
-    return {name: array[place] for name, place in places.items()}, problem
+    lengths = list(map(len, rows.values()))
+    if flat and min(lengths) == max(lengths):
+        return dict(zip(rows, array.reshape(len(rows), -1), strict=True)), problem
+    places = zip(rows, lengths, accumulate(lengths), strict=True)
+    return {name: array[stop - length : stop] for name, length, stop in places if length}, problem
+
+
+def _problem(name: str, values: list[Any]) -> str | None:
+    if _SAMPLE_TYPES.issuperset(map(type, values)):
+        return name_problem(name)
+    return name_problem(name) or f"samples of channel {name!r} must be numbers or null"
 
 
 def _index(value: object) -> int | None:

@@ -2,6 +2,7 @@
 
 import math
 import re
+from collections.abc import Callable
 
 import numpy as np
 
@@ -26,7 +27,9 @@ _RECENT_UNIX_TIMES_S = (1.5e9, 4e9)
 _FAR_BELOW_UNIX_TIME = 1e7
 
 
-def decode_text(payload: bytes, topic: bytes, columns: tuple[str, ...]) -> list[Block]:
+def decode_text(
+    payload: bytes, topic: bytes, columns: tuple[str, ...], takes: Callable[[str], object] = bool
+) -> list[Block]:
     """Read a message in either form; its first field decides which."""
     try:
         text = payload.decode("utf-8-sig").rstrip("\0")
@@ -40,7 +43,7 @@ def decode_text(payload: bytes, topic: bytes, columns: tuple[str, ...]) -> list[
     if lines[0].startswith(("{", "[")):
         raise InputError(f"expected numbers or 'name time value', not {lines[0][:40]!r}")
     if _number(_fields(lines[0])[0]) is None:
-        return _named_lines(lines)
+        return _named_lines(lines, takes)
     return from_interleaved(np.array(_numbers(lines, len(columns))), topic, columns)
 
 
@@ -90,11 +93,13 @@ def _numbers(lines: list[str], width: int) -> list[float]:
     return values
 
 
-def _named_lines(lines: list[str]) -> list[Block]:
+def _named_lines(lines: list[str], takes: Callable[[str], object]) -> list[Block]:
     if len(lines) > MAX_TIMED_ROWS:
         raise InputError(f"more than {MAX_TIMED_ROWS} named lines in one message")
     blocks, problem = [], None
     for line in lines:
+        if (name := _fields(line)[0]) and not takes(name):
+            continue
         try:
             blocks.append(_named_line(line))
         except InputError as error:

@@ -2,7 +2,7 @@
 
 import { act } from "./actions.js";
 import { byId, element, keyedList, setText } from "./dom.js";
-import { MONITOR, cellLink, counted, dateTime, place, words } from "./format.js";
+import { cellLink, counted, dateTime, isMonitor, place, words } from "./format.js";
 
 const SHELVES_S = { "15 min": 900, "1 h": 3600, "8 h": 28_800, "24 h": 86_400, "7 days": 604_800 };
 const STATES = { latched: "over, not acknowledged", active: "not acknowledged" };
@@ -23,7 +23,7 @@ function row({ channel, name }) {
   const accept = button(acceptLabel(name), "accept");
   const shelve = button("Shelve for", "shelve", () => ({ duration: Number(length.value) }));
   const unshelve = button("Unshelve", "unshelve");
-  const href = channel === MONITOR ? "#alarms" : cellLink(channel);
+  const href = isMonitor(channel) ? "#alarms" : cellLink(channel);
   const title = element("a", { href }, `${place(channel)}: ${words(name)}`);
   const [state, message, guidance] = ["small", "p", "small"].map((tag) => element(tag));
   const node = element(

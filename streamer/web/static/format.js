@@ -1,6 +1,6 @@
 // Numbers, times and names as people read them.
 
-export const MONITOR = "@monitor";
+export const isMonitor = (channel) => /^@monitor(-|$)/.test(channel);
 
 export function number(value, digits = 3) {
   if (value === null) return "–";
@@ -30,5 +30,5 @@ export function duration(seconds) {
 
 export const counted = (count, thing) => `${count} ${thing}${count === 1 ? "" : "s"}`;
 export const words = (name) => name.replaceAll("_", " ");
-export const place = (channel) => (channel === MONITOR ? "Monitor" : channel);
+export const place = (channel) => (isMonitor(channel) ? "Monitor" : channel);
 export const cellLink = (channel) => `#${new URLSearchParams({ cell: channel })}`;
