@@ -166,7 +166,8 @@ def dask_crew(address: str) -> Iterator[DaskCrew]:
     """Connect to a scheduler, and refuse a cluster with other versions."""
     dask = _dask()
     # What goes wrong is told once, in our words.
-    logging.getLogger("distributed").setLevel(logging.CRITICAL)
+    for logger in ("distributed", "distributed.client"):
+        logging.getLogger(logger).setLevel(logging.CRITICAL)
     warnings.filterwarnings("ignore", category=dask.versions.VersionMismatchWarning)
     try:
         client = dask.Client(address, timeout=CONNECT_S, set_as_default=False)
