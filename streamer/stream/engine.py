@@ -87,7 +87,7 @@ class Engine:
         if not self.has_work:
             return []
         raw = self._as_of(self._due)
-        if self._tuner.guessing or self._tuner.due <= raw.end:
+        if self._tuner.is_due(raw.end, self._lane):
             self._take(self._tuner.look(raw, self._lane, final=False), raw)
         results = self._catch_up(raw)
         self._plan()
@@ -186,6 +186,7 @@ class Engine:
         results = []
         while self._lane is not None and self._lane.due <= raw.end:
             settled = self._lane.advance(raw, self._lane.due, final=False)
+            self._tuner.note(self._lane, settled)
             if settled.stop > settled.start:
                 results.append(self._shifted(settled))
         return results

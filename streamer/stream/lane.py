@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from streamer.fit.arrays import Floats
-from streamer.fit.matched.fit import UNKNOWN_SHAPE_ERROR
+from streamer.fit.matched.fit import UNKNOWN_SHAPE_ERROR, fit_segment
 from streamer.fit.matched.templates import Sampling
 from streamer.fit.noise import difference_rms
 from streamer.fit.screening import MAX_PLAUSIBLE_RUN, frozen_runs, plausible
@@ -14,6 +14,7 @@ from streamer.fit.shape import PulseShape
 from streamer.stream.matched_tracker import MatchedTracker
 from streamer.stream.records import DeadSpan, EngineSettings, Pulse, Settled
 from streamer.stream.tracker import Tracker
+from streamer.stream.trouble import explains_better
 from streamer.stream.wavelet_tracker import WaveletTracker
 from streamer.stream.window import WINDOW_SAMPLES, Window
 
@@ -21,6 +22,7 @@ from streamer.stream.window import WINDOW_SAMPLES, Window
 _BINNED_WIDTH = 40
 _BINNED_RISE = 4
 _MAX_WIDTH = 120
+_COMPARED_SAMPLES = 1500
 
 
 def sampling_for(shape: PulseShape, rate_hz: float) -> Sampling:
@@ -97,6 +99,17 @@ class Lane:
         for start, stop, _ in frozen:
             samples[start:stop] = np.nan
         return samples, frozen
+
+    def prefers(self, shape: PulseShape, samples: Floats, untested: bool) -> bool:
+        """Whether raw samples fit far better with another shape; `untested` without a model."""
+        if not isinstance(self.tracker, MatchedTracker) or not (model := self.tracker.fitter.model):
+            return untested
+        bins = bin_means(self.conditioned(samples)[0], self.sampling.binned)[:_COMPARED_SAMPLES]
+        threshold, other = EngineSettings.threshold, replace(model, shape=shape)
+        new, old = (
+            fit_segment(bins, each, first_onset=0, threshold=threshold) for each in (other, model)
+        )
+        return explains_better(new, other, old, model)
 
     def advance(self, raw: Window, stop: int, final: bool) -> Settled:
         """Hand the tracker the raw samples up to `stop`."""

@@ -26,7 +26,7 @@ from streamer.stream.window import Window
 _TELLING_SIGNIFICANCE = 150.0
 _HOPS_PER_ROUTINE_SURVEY = 8
 _PULSES_SURVEYED_PER_HOP = 2
-_STEADY_ERROR = 0.005
+_STEADY_ERROR, _STEADY_REST_HOPS = 0.005, 4
 # A flood of pulses this long is fitted again, in case it is a new baseline with new noise.
 _HOPS_TO_RETRY_FLOOD = 32
 
@@ -123,9 +123,8 @@ class MatchedFitter:
             deviations = shape_deviations(fit, model, settled.start - origin, settled.stop - origin)
             self.shape = shapes.add(deviations, self.shape, self.follow_shape)
             # At a high rate, or with a steady shape, one survey is enough for several hops.
-            rest = max(len(deviations) - _PULSES_SURVEYED_PER_HOP, 0) + (
-                shapes.error < _STEADY_ERROR
-            )
+            rest = max(len(deviations) - _PULSES_SURVEYED_PER_HOP, 0)
+            rest += _STEADY_REST_HOPS if shapes.error < _STEADY_ERROR else 0
             self._hops_since_survey = -rest if shapes.is_sure else 0
         if self.follow_shape:
             # Under a poor template, the largest pulses may well have been set aside as dead time.

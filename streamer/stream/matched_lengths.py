@@ -7,7 +7,7 @@ from streamer.fit.matched.atoms import JUMP
 from streamer.fit.shape import PulseShape
 from streamer.stream.matched_report import Found
 
-_MAX_HOP_SAMPLES = 656
+_MAX_HOP_SAMPLES = 624
 _UNRIPE_WIDTHS = 3.0
 _CUTS_PER_WIDTH, _CUTS_TRIED = 4, 13
 
@@ -26,7 +26,7 @@ class Lengths:
     def of(cls, shape: PulseShape, rate_hz: float) -> "Lengths":
         """Lengths that grow with the pulse, with floors that leave enough samples to average."""
         width = shape.width_s * rate_hz
-        hop = min(max(round(16 * width), 48), _MAX_HOP_SAMPLES)
+        hop = min(max(round(15.2 * width), 48), _MAX_HOP_SAMPLES)
         warm_up = max(min(max(round(102.4 * rate_hz), 256), 1024), round(12 * width))
         return cls(width, max(round(24 * width), 128), hop, max(round(5 * width), 24), warm_up)
 

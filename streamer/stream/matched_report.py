@@ -173,7 +173,8 @@ def dead_spans(
         reasons[: len(model.noise.whitener) - 1] = "start"
     for first, last in trains:
         reasons[max(math.floor(first) - lo, 0) : max(math.floor(last) + 1 - lo, 0)] = "baseline"
-    for atom in disturbances:
+    # A jump in the middle of a bin also fits a spike there; the jump has the last word.
+    for atom in sorted(disturbances, key=attrgetter("kind")):
         start, length = math.ceil(atom.onset), 1.0
         if atom.kind == EDGE:
             length = atom.span + len(model.noise.whitener) - 1

@@ -27,6 +27,7 @@ class Verdict:
     sign: int
     shape: PulseShape
     sure: bool
+    since: float  # The position of the first pulse that it rests on.
 
 
 @dataclass
@@ -63,13 +64,27 @@ class Scout:
         ]
         party = max(parties, key=_votes)
         others = [seen for seen in self._sightings if seen not in party]
+        return self._verdict(party, sure=len(party) >= 3 and _votes(party) > 2 * _votes(others))
+
+    def latest(self, count: int, width_s: float) -> Verdict | None:
+        """What the last few sightings say, if they agree and outweigh any one of `width_s`."""
+        party = sorted(self._sightings, key=lambda seen: seen.position)[-count:]
+        if len(party) < count or not all(_alike(seen, party[-1], 1.3) for seen in party):
+            return None
+        current = Sighting(0.0, party[-1].sign, 0.0, width_s * self.rate_hz, 0.0)
+        rivals = [_votes([seen]) for seen in self._sightings if _alike(seen, current, 1.45)]
+        if _votes(party) < 0.8 * max(rivals, default=0.0):
+            return None
+        return self._verdict(party, sure=count >= 3)
+
+    def _verdict(self, party: list[Sighting], sure: bool) -> Verdict:
         weights = [min(seen.significance, _MAX_VOTE) for seen in party]
         rise, decay = (
             float(np.quantile(values, 0.5, weights=weights, method="inverted_cdf"))
             for values in ([seen.rise for seen in party], [seen.decay for seen in party])
         )
-        sure = len(party) >= 3 and _votes(party) > 2 * _votes(others)
-        return Verdict(party[0].sign, PulseShape(rise / self.rate_hz, decay / self.rate_hz), sure)
+        shape = PulseShape(rise / self.rate_hz, decay / self.rate_hz)
+        return Verdict(party[0].sign, shape, sure, min(seen.position for seen in party))
 
 
 def rehearse(raw: Window, settings: EngineSettings, verdict: Verdict) -> PulseShape | None:
@@ -92,9 +107,9 @@ def rehearse(raw: Window, settings: EngineSettings, verdict: Verdict) -> PulseSh
     return shape
 
 
-def _alike(one: Sighting, other: Sighting) -> bool:
+def _alike(one: Sighting, other: Sighting, factor: float = 2.0) -> bool:
     ratio = (one.rise + one.decay) / (other.rise + other.decay)
-    return one.sign == other.sign and abs(math.log(ratio)) < math.log(2)
+    return one.sign == other.sign and abs(math.log(ratio)) < math.log(factor)
 
 
 def _votes(sightings: list[Sighting]) -> float:

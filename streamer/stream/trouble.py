@@ -25,6 +25,7 @@ _TRAIN_GAP_WIDTHS = 2.2
 _TRAIN_CHANCE = 3e-3
 _SHORTEST_TRAIN = 3
 _DECISIVE_CHI2 = 30.0
+_MASKED_SAMPLE_PRICE = 0.6
 
 
 @dataclass
@@ -117,12 +118,13 @@ def is_skewed(fit: Fit, model: Model, suspected: bool) -> bool:
 
 
 def explains_better(fit: Fit, model: Model, other: Fit, other_model: Model) -> bool:
-    """Whether `fit` is far likelier than `other`, a fit of the same samples under other noise."""
+    """Whether `fit` is far likelier than `other`, a fit of the same samples under another model."""
 
     def cost_per_sample(each: Fit, its_model: Model) -> float:
         weights = each.segment.weights[each.segment.weights > 0] * its_model.inflation
         chi2 = each.outcome.chi2
         prices = each.outcome.cost - chi2 + 6 * len(its_model.noise.whitener)
+        prices += _MASKED_SAMPLE_PRICE * (len(each.residuals) - len(weights))
         total = chi2 * its_model.inflation**2 + prices - 2 * float(np.log(weights).sum())
         return total / len(weights) if len(weights) else math.inf
 

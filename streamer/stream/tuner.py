@@ -5,7 +5,8 @@ from dataclasses import dataclass, field
 
 from streamer.fit.shape import DEFAULT_SHAPE
 from streamer.stream.lane import Lane
-from streamer.stream.records import EngineSettings
+from streamer.stream.matched_tracker import MatchedTracker
+from streamer.stream.records import EngineSettings, Settled
 from streamer.stream.scout import Scout, Verdict, rehearse
 from streamer.stream.window import Window
 
@@ -15,7 +16,9 @@ _LOOK_INTERVAL_S = 60.0
 _LOOKS_UNTIL_HASTY = 3
 _LOOKS_UNTIL_DEFAULT = 5
 _MAX_AUDIT_WINDOWS = 32
-# Uncertainties of the shape: below the first, no sighting overrules it; above the second, any does.
+_FITS_OF_SUSPICION = 2
+_SUDDEN_CHANGE = 1.45
+# Uncertainties of the shape: below the first, it is confirmed; above the second, it is lost.
 _CONFIRMED_ERROR, _LOST_ERROR = 0.04, 0.25
 
 
@@ -28,9 +31,11 @@ class Tuner:
     due: float = math.inf
     """The position at which `look` is to be called next."""
     guessing: bool = False
-    """The lane runs on defaults, for want of a pulse; `look` is then due before each fit."""
+    """The lane runs on defaults, for want of a pulse."""
     _scout: Scout = field(init=False)
     _audit_samples: int = 0
+    _suspicious_fits: int = 0
+    _tried_since: float = -1.0
 
     def first_lane(self) -> Lane | None:
         """A lane from the very start, if there is nothing to learn."""
@@ -63,18 +68,60 @@ class Tuner:
         wanted = max(round(_LOOK_INTERVAL_S * self.settings.rate_hz), 128)
         return min(wanted, self.history // (_LOOKS_UNTIL_DEFAULT + 1))
 
+    def is_due(self, position: int, lane: Lane | None) -> bool:
+        """Whether to `look` before the fit at this position."""
+        unconfirmed = (
+            lane is not None and self._follows(lane) and lane.shape_error > _CONFIRMED_ERROR
+        )
+        return self.guessing or unconfirmed or self._suspicious_fits > 0 or self.due <= position
+
+    def note(self, lane: Lane, settled: Settled) -> None:
+        """Pulses that have outgrown their template fit badly, or as steps and rows of pulses."""
+        if self._follows(lane) and (
+            any(span.reason in ("step", "baseline", "inverted") for span in settled.dead)
+            or any("poor_fit" in pulse.flags for pulse in settled.pulses)
+        ):
+            self._suspicious_fits = _FITS_OF_SUSPICION
+
+    def _follows(self, lane: Lane) -> bool:
+        return self.settings.shape is None and isinstance(lane.tracker, MatchedTracker)
+
     def _audit(self, raw: Window, lane: Lane) -> Lane:
-        """Check, ever more rarely, that what was learned still holds."""
-        verdict = self._scout.look(raw, raw.start)
+        """Check that what was learned still holds: ever more rarely, while all is well."""
+        routine = self.due <= raw.end
+        self._suspicious_fits = max(self._suspicious_fits - 1, 0)
+        recent = min(lane.settled_until, raw.end - _LOOKS_UNTIL_DEFAULT * self._step)
+        verdict = self._scout.look(raw, raw.start if routine else recent)
         if verdict is not None and verdict.sure:
-            ratio = verdict.shape.width_s / lane.tracker.shape.width_s
-            lost = lane.shape_error > (_LOST_ERROR if 0.5 < ratio < 2 else _CONFIRMED_ERROR)
-            differs = verdict.sign != lane.sign or (lost and self.settings.shape is None)
-            if differs and (adopted := self._adopt(raw, verdict, lane.settled_until)):
+            lost = lane.shape_error > _LOST_ERROR and self._follows(lane) and routine
+            if (verdict.sign != lane.sign or lost) and (
+                adopted := self._adopt(raw, verdict, lane.settled_until)
+            ):
                 return adopted
-            self._audit_samples = min(4 * self._audit_samples, _MAX_AUDIT_WINDOWS * self.history)
-        self.due = raw.end + self._audit_samples
-        return lane
+            if routine:
+                self._audit_samples = min(
+                    4 * self._audit_samples, _MAX_AUDIT_WINDOWS * self.history
+                )
+        if routine:
+            self.due = raw.end + self._audit_samples
+        return self._after_sudden_change(raw, lane) or lane
+
+    def _after_sudden_change(self, raw: Window, lane: Lane) -> Lane | None:
+        """A new lane, if the latest pulses are far wider or narrower than can be followed."""
+        latest = self._scout.latest(
+            1 if lane.shape_error > _CONFIRMED_ERROR else 3, lane.tracker.shape.width_s
+        )
+        if self.settings.shape or latest is None or latest.sign != lane.sign:
+            return None
+        change = abs(math.log(latest.shape.width_s / lane.tracker.shape.width_s))
+        if change < math.log(_SUDDEN_CHANGE) or latest.since <= self._tried_since:
+            return None
+        self._tried_since = latest.since
+        lead = 5 * latest.shape.width_s * self.settings.rate_hz
+        recent = raw.between(max(int(latest.since - lead), raw.start), raw.end)
+        if not lane.prefers(latest.shape, recent.values, latest.sure):
+            return None
+        return self._adopt(recent, latest, lane.settled_until)
 
     def _adopt(self, raw: Window, verdict: Verdict, start: int) -> Lane | None:
         """A lane from `start` on as the scout says, unless a rehearsal finds no such pulse."""

@@ -20,7 +20,7 @@ def cell_b(hours, seed=201):
 
 def test_each_pulse_is_published_once_wherever_the_hops_fall():
     onsets = np.arange(300, 60_000, 173.3)
-    run = run_engine(with_pulses(onsets, 60_300, height=12), **KNOWN)
+    run = run_engine(with_pulses(onsets, 60_300, height=12, seed=0), **KNOWN)
     assert run.onsets == pytest.approx(onsets, abs=2)
 
 

@@ -179,3 +179,12 @@ def test_a_regular_companion_does_not_become_part_of_the_shape(lag, height):
         samples += height * two_exponential(np.arange(41_000.0) - onset - lag, 11, 30)
     late = run_engine(samples).onsets[-60:]
     assert late == pytest.approx(np.sort([*onsets, *(onsets + lag)])[-60:], abs=4)
+
+
+@pytest.mark.parametrize("factor", [0.45, 2.2])
+def test_a_sudden_change_of_shape_is_learned_anew(factor):
+    samples, truth = cell_b(3, [Fault("drift", 3600, size=factor, duration_s=1)])
+    run = run_engine(samples)
+    assert run.engine.status().shape.width_s == pytest.approx(4.1 * factor, rel=0.03)
+    later = np.flatnonzero((truth.onset_s > 5400) & (truth.energy_kev > 5))
+    assert np.isin(later, run.score(truth).true_index).mean() > 0.88

@@ -8,7 +8,7 @@ import numpy as np
 from streamer.fit.arrays import Floats
 from streamer.fit.matched.atoms import ATOM, PULSE, SPIKE, Atoms
 from streamer.fit.matched.model import Model
-from streamer.fit.matched.pursuit import CONVERGED, FOUND_STEP, Outcome, pursue
+from streamer.fit.matched.pursuit import CONVERGED, FOUND_STEP, STRAINED, Outcome, pursue
 from streamer.fit.matched.render import raw_residuals
 from streamer.fit.matched.rules import Rules
 from streamer.fit.matched.segment import Segment, make_segment
@@ -76,12 +76,18 @@ def fit_segment(
     widths = (len(samples) - first_onset) / shape.width
     max_atoms = min(int(_MAX_PULSES_PER_WIDTH * widths) + 10, _MAX_ATOMS)
     large_step = LARGE_STEP_RMS * model.noise.rms
-    rules = Rules(
-        first_onset, float(threshold), shape_error, max_atoms, large_step, np.array([work])
-    )
     present = int(np.count_nonzero(samples == samples))
     most_terms = min(2 + int(present / (_WIDTHS_PER_TERM * shape.width)), _MAX_TERMS)
-    problem = _Problem(samples, model, rules, most_terms)
+    rules = Rules(
+        first_onset,
+        float(threshold),
+        shape_error,
+        max_atoms,
+        large_step,
+        np.array([work]),
+        most_terms,
+    )
+    problem = _Problem(samples, model, rules)
 
     attempt = problem.solve(carried, rules, min(_USUAL_TERMS, (most_terms + 2) // 2))
     attempt = problem.with_bent_baseline(problem.with_pulses_for_disturbances(attempt))
@@ -120,18 +126,20 @@ class _Problem(NamedTuple):
     samples: Floats
     model: Model
     rules: Rules
-    most_terms: int
 
     def solve(self, atoms: Atoms, rules: Rules, terms: int) -> _Attempt:
-        """Pursue from these atoms, masking each large step as it turns up."""
-        model, terms = self.model, min(terms, self.most_terms)
+        """Pursue from these atoms, masking large steps and bending the baseline as needed."""
+        model, terms = self.model, min(terms, self.rules.most_terms)
         for _ in range(_MAX_MASKINGS):
             masked = mask_edges(self.samples, atoms)
             segment = make_segment(masked, model.noise.whitener, model.sigma, terms)
             outcome = pursue(atoms, segment, model.templates, rules)
-            if outcome.ending != FOUND_STEP:
+            if outcome.ending == FOUND_STEP:
+                atoms = steps_to_edges(outcome.atoms, rules.large_step, model)
+            elif outcome.ending == STRAINED:
+                atoms, terms = outcome.atoms, min(terms + 2, rules.most_terms)
+            else:
                 break
-            atoms = steps_to_edges(outcome.atoms, rules.large_step, model)
         return _Attempt(outcome, segment)
 
     def with_pulses_for_disturbances(self, attempt: _Attempt) -> _Attempt:
@@ -159,7 +167,7 @@ class _Problem(NamedTuple):
 
     def with_bent_baseline(self, attempt: _Attempt) -> _Attempt:
         """A stiff baseline measures heights best, so it gets more terms only if it needs them."""
-        while attempt.outcome.strain > 3 * _TERM_CHI2 and attempt.terms < self.most_terms:
+        while attempt.outcome.strain > 3 * _TERM_CHI2 and attempt.terms < self.rules.most_terms:
             trial = self.solve(attempt.atoms, self.rules, attempt.terms + 2)
             if not trial.beats(attempt):
                 break

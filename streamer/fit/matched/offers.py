@@ -72,7 +72,7 @@ def find_offers(
     for i in range(len(scores)):
         size = abs(scores[i])
         if scores[i] > 0:
-            faint = size**2 < needed * max(0.25, 0.5 * freedom[i])
+            faint = size**2 < needed * max(0.25, 0.6 * freedom[i])
         else:
             faint = size**2 < 0.6 * DISTURBANCE_GAIN
         before, after = scores[max(i - 1, 0)], scores[min(i + 1, len(scores) - 1)]
@@ -108,15 +108,30 @@ def find_offers(
 
 
 @leaf
+def _gain_of_pulses(offers: Atoms) -> float:
+    total = 0.0
+    for i in range(len(offers)):
+        if offers[i]["kind"] == PULSE and offers[i]["significance"] > DISTURBANCE_GAIN:
+            total += offers[i]["significance"]
+    return total
+
+
+@leaf
+def most_gain(offers: Atoms) -> float:
+    """What the best offer gains, or all pulses together."""
+    most = max(_gain_of_pulses(offers), DISTURBANCE_GAIN)
+    for i in range(len(offers)):
+        most = max(most, offers[i]["significance"])
+    return most
+
+
+@leaf
 def best_offer(offers: Atoms, rules: Rules) -> int:
     """Index of the offer that gains the most beyond its price.
 
     A crowd of pulses looks like a step, so a change of level has to beat all pulses together.
     """
-    pulses_together = 0.0
-    for i in range(len(offers)):
-        if offers[i]["kind"] == PULSE and offers[i]["significance"] > DISTURBANCE_GAIN:
-            pulses_together += offers[i]["significance"]
+    pulses_together = _gain_of_pulses(offers)
     best, highest = 0, -math.inf
     for i in range(len(offers)):
         profit = offers[i]["significance"] - price(offers[i]["kind"], rules)

@@ -20,7 +20,13 @@ from streamer.fit.matched.atoms import (
     without_atom,
 )
 from streamer.fit.matched.design import Design, no_design
-from streamer.fit.matched.offers import best_offer, find_offers, with_clear_pulses, without_refused
+from streamer.fit.matched.offers import (
+    best_offer,
+    find_offers,
+    most_gain,
+    with_clear_pulses,
+    without_refused,
+)
 from streamer.fit.matched.rules import DISTURBANCE_GAIN, Rules, distortion, price
 from streamer.fit.matched.search import (
     make_grid,
@@ -30,7 +36,7 @@ from streamer.fit.matched.segment import Segment, baseline_strain
 from streamer.fit.matched.solver import Solution, note_shape_errors, refit, white_residuals
 from streamer.fit.matched.templates import Templates
 
-CONVERGED, FOUND_STEP, OVERLOADED = range(3)
+CONVERGED, FOUND_STEP, STRAINED, OVERLOADED = range(4)
 TRAIN_GAP_WIDTHS = 1.3
 """Pulses closer than this can add up to a plateau."""
 
@@ -208,6 +214,11 @@ def pursue(atoms: Atoms, segment: Segment, shape: Templates, rules: Rules) -> Ou
             _note_misfits(solution.atoms, residuals, shape.width)
             break
         if len(solution.atoms) >= rules.max_atoms or rounds_with_step == _ROUNDS_TO_DOUBT_STEP:
+            break
+        if len(segment.basis) < rules.most_terms and baseline_strain(
+            residuals, segment
+        ) > most_gain(offers):
+            ending = STRAINED
             break
         best = best_offer(offers, rules)
         kind, onset = offers[best]["kind"], offers[best]["onset"]

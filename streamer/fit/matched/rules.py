@@ -11,7 +11,7 @@ from streamer.fit.matched.atoms import (
 
 # Pulses are fitted from this share of the threshold on. Left in the residuals, the faint ones would
 # pass for noise; and beside a known pulse there are few places to look, so less evidence will do.
-_FITTED_THRESHOLD = 0.72
+_FITTED_THRESHOLD = 0.76
 # Chi-square that a disturbance has to explain.
 DISTURBANCE_GAIN = 36.0
 # Detectors are not linear: the shape is taken to be 1 % off for each 600 sigma, up to 10 %.
@@ -28,6 +28,7 @@ class Rules(NamedTuple):
     max_atoms: int
     large_step: float  # Stop at a step this high, so that the caller can mask it.
     work_left: Floats  # One number, counted down by every solve; a pursuit ends when it runs out.
+    most_terms: int  # Of the baseline. With fewer, stop where more would gain the most.
     pulses_only: bool = False  # Add no disturbance but spikes.
 
 

@@ -42,7 +42,7 @@ def make_grid(segment: Segment, shape: Templates, first: int) -> Grid:
         squares[i] = weights[i] ** 2
     for i in range(len(probe_squares)):
         probe_squares[i] = shape.probe[i] ** 2
-    stride = max(int(shape.peak / 6 + 0.5), 1)
+    stride = max(int(shape.peak / 4.5 + 0.5), 1)
     pulse_norms = np.empty(len(weights) // stride)
     _correlate(pulse_norms, probe_squares, squares, stride)
 

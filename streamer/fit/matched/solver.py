@@ -13,7 +13,7 @@ from streamer.fit.matched.segment import Segment
 from streamer.fit.matched.templates import Templates
 
 _MAX_STEPS = 25
-_CONVERGED_CHI2 = 0.1
+_CONVERGED_CHI2 = 0.2
 _MIN_DAMPING = 1e-5
 # An atom whose move is worth less stays where it is, which saves building its columns again.
 _NEGLIGIBLE_MOVE_CHI2 = 0.02

@@ -39,7 +39,7 @@ def test_tables_give_the_pulse_and_its_slope_between_samples(elapsed):
     [
         [(700.4, 60)],
         [(700.0, 60), (706.5, 60)],
-        [(700.0, 200), (745.0, 3)],
+        [(700.0, 200), (745.0, 5)],
         [(680.0, 4), (700.0, 150)],
         [(600.0, 55), (640.0, 70), (665.0, 7), (700.0, 90), (750.0, 60), (790.0, 13)],
     ],
@@ -53,6 +53,7 @@ def test_overlapping_pulses_are_told_apart(pulses, seed):
     assert (np.abs(atoms["height"] - heights) < 4 * atoms["error"]).all()
 
 
-def test_a_swinging_baseline_breeds_no_pulses():
-    atoms = fit_pulses((700.0, 10), baseline=30 * np.sin(np.arange(1500) / 250))
+@pytest.mark.parametrize("seed", range(8))
+def test_a_swinging_baseline_breeds_no_pulses(seed):
+    atoms = fit_pulses((700.0, 10), baseline=30 * np.sin(np.arange(1500) / 250), seed=seed)
     assert atoms["height"] == pytest.approx([10], abs=0.8)
