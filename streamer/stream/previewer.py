@@ -72,7 +72,9 @@ class Previewer:
         if model is None:
             return []
         shape, binned = model.templates, lane.sampling.binned
-        self.due = raw.end + max(int(_LOOK_EVERY_PEAKS * shape.peak), 1) * binned
+        # On a fixed grid, so that one late look does not shift all that follow.
+        step = max(int(_LOOK_EVERY_PEAKS * shape.peak), 1) * binned
+        self.due = (raw.end // step + 1) * step
         new = min(
             (raw.end - self._looked_until) // binned + 1, int(_MAX_LOOK_BACK_WIDTHS * shape.width)
         )
@@ -90,7 +92,9 @@ class Previewer:
         if model is None and raw.end >= self._own_model_due:
             samples, _ = _newest(raw, lane, _OWN_MODEL_SAMPLES // 2)
             present = int(np.count_nonzero(samples == samples))
-            wait = _OWN_MODEL_SAMPLES if present == _OWN_MODEL_SAMPLES // 2 else max(present, 16)
+            # At each power of two, so that it matters little when the first look fell.
+            to_double = max(2 ** present.bit_length() - present, 8)
+            wait = _OWN_MODEL_SAMPLES if present == _OWN_MODEL_SAMPLES // 2 else to_double
             self._own_model_due = raw.end + wait * lane.sampling.binned
             if present >= 2 * MIN_NOISE_SAMPLES:
                 model = rough_model(samples, lane.tracker.shape, lane.sampling)

@@ -1,7 +1,7 @@
 """`streamer run` on many `cell-b` channels, with store, alarms, Mosquitto and an open page.
 
-python tests/benchmarks/bench_live.py --cells 1000 --seconds 140     latency, loss, CPU, memory
-python tests/benchmarks/bench_live.py --backlog 900 --seconds 0      catching up
+python tests/benchmarks/bench_live.py --cells 1000 --seconds 112     latency, loss, CPU, memory
+python tests/benchmarks/bench_live.py --backlog 300 --seconds 70     catching up, and steady running
 python tests/benchmarks/bench_live.py --cells 3 --seconds 70         CPU of a small set-up
 
 docs/scale.md says how each figure is defined.
@@ -10,6 +10,7 @@ docs/scale.md says how each figure is defined.
 import argparse
 import asyncio
 import json
+import logging
 import os
 import re
 import socket
@@ -20,6 +21,7 @@ import threading
 import time
 from collections import defaultdict
 from contextlib import ExitStack
+from itertools import pairwise
 from pathlib import Path
 
 import aiohttp
@@ -28,13 +30,13 @@ import psutil
 import zmq
 
 from daq_sim import SCENARIOS, Simulator
-from streamer.fit.shape import PulseShape
-from streamer.stream.channel import Channel
-from streamer.stream.records import EngineSettings
+from streamer.config import load_config
+from streamer.inputs.wire import Block
+from streamer.service.monitor import Moment, Monitor
 
 RATE_HZ = 10
-SHAPE = ["--rise", "1.1", "--decay", "3", "--polarity", "positive"]
-REFERENCE_CELLS = 250
+SHAPE = {"rise": 1.1, "decay": 3.0, "polarity": "positive"}
+BACKLOG_BLOCK = 50
 SAME_PULSE_SAMPLES = 15
 PATIENCE_S = 120
 
@@ -46,15 +48,21 @@ def encode(names, samples, block, first_time):
         yield json.dumps(message, separators=(",", ":")).encode()
 
 
-def allowed_previews(name, samples, block, first, learn):
-    """Onset and message of each preview of an engine that looks after every message, at once."""
-    given = EngineSettings(shape=PulseShape(1.1, 3.0), polarity="positive")
-    channel = Channel(name, EngineSettings() if learn else given)
-    channel.receive(samples[: first * block])
-    channel.previews()
-    for number in range(first, len(samples) // block):
-        channel.receive(samples[number * block : (number + 1) * block])
-        yield from ((peak.sample, number) for peak in channel.previews())
+def allowed_previews(names, samples, block, first, learn):
+    """The previews of a monitor that fits and looks after every message, and their messages."""
+    monitor, now = (
+        Monitor(load_config(overrides={"analysis": {} if learn else SHAPE})),
+        Moment.now(),
+    )
+    live = first * block
+    edges = [*range(0, live, BACKLOG_BLOCK), *range(live, samples.shape[1] + 1, block)]
+    for index, stop in pairwise(edges):
+        rows = dict(zip(names, samples[:, index:stop], strict=True))
+        monitor.receive(Block(rows, index, now.unix_s + index / RATE_HZ), now)
+        monitor.preview()
+        for made in monitor.collect():
+            if index >= live and made.topic.endswith("/preview"):
+                yield json.loads(made.payload), index // block
 
 
 async def keep_page_open(url, channel, frames, stop):
@@ -165,16 +173,13 @@ def report_previews(previews, names, samples, due_s, first, options):
     for unix_s, preview in previews:
         heard[preview["channel"]].append((unix_s, preview["sample"]))
     delays_s, never = [], 0
-    for row in range(0, len(names), max(len(names) // REFERENCE_CELLS, 1)):
-        name = names[row]
-        for onset, number in allowed_previews(
-            name, samples[row], options.block, first, options.learn
-        ):
-            alike = [(abs(at - onset), unix_s) for unix_s, at in heard[name]]
-            if alike and min(alike)[0] < SAME_PULSE_SAMPLES:
-                delays_s.append(min(alike)[1] - due_s[number - first])
-            else:
-                never += 1
+    allowed = allowed_previews(names, samples, options.block, first, options.learn)
+    for preview, number in allowed:
+        alike = [(abs(at - preview["sample"]), unix_s) for unix_s, at in heard[preview["channel"]]]
+        if alike and min(alike)[0] < SAME_PULSE_SAMPLES:
+            delays_s.append(min(alike)[1] - due_s[number - first])
+        else:
+            never += 1
     if delays_s:
         median, high, worst = np.quantile(delays_s, [0.5, 0.99, 1])
         on_time = np.sum(np.array(delays_s) <= 1)
@@ -202,7 +207,7 @@ def measure(options):
     names, first = list(scenario.cells), options.backlog * RATE_HZ // options.block
     messages = list(encode(names, samples, options.block, time.time() - options.backlog))
     stop, frames = threading.Event(), []
-    with Rig([] if options.learn else SHAPE) as rig:
+    with Rig([] if options.learn else [f"--{key}={SHAPE[key]}" for key in SHAPE]) as rig:
         rig.await_start()
         print(f"Monitor's process: {rig.monitor.pid}", flush=True)
         page = keep_page_open(rig.url, names[0], frames, stop) if options.page else asyncio.sleep(0)
@@ -236,10 +241,11 @@ if __name__ == "__main__":
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
     parser.add_argument("--cells", type=int, default=1000)
-    parser.add_argument("--seconds", type=int, default=140, help="sent in real time")
+    parser.add_argument("--seconds", type=int, default=112, help="sent in real time")
     parser.add_argument("--backlog", type=int, default=0, help="seconds sent at once, before")
     parser.add_argument("--block", type=int, default=1, choices=[1, 2, 5, 10], help="samples")
     parser.add_argument("--learn", action="store_true", help="give no shape or polarity")
     parser.add_argument("--no-page", dest="page", action="store_false")
     parser.add_argument("--seed", type=int, default=1)
+    logging.disable(logging.WARNING)  # Of the monitor that serves as the reference.
     measure(parser.parse_args())

@@ -38,7 +38,8 @@ def test_live_traffic_fits_the_schemas_and_covers_every_topic():
         validators[filters[topic]].validate(heard.payload)
         assert heard.payload.keys() <= SCHEMAS[filters[topic]]["properties"].keys()
         seen.add(topic)
-    assert seen == set(filters)
+    of_named_monitors = {"status/+", "command/reply/+"}
+    assert seen == set(filters) - of_named_monitors
 
 
 @pytest.mark.parametrize("name", MODELS)

@@ -64,7 +64,7 @@ async def test_malformed_messages_are_counted_logged_once_and_skipped(daq, caplo
 async def test_the_event_loop_runs_on_during_a_fit(daq, monkeypatch):
     fitting, released, waited = threading.Event(), threading.Event(), []
 
-    def slow_fit(*_):
+    def slow_fit(*_, defer):
         fitting.set()
         waited.append(released.wait(PATIENCE_S))
         return True
@@ -87,7 +87,7 @@ async def test_a_backlog_gets_no_previews_and_is_analysed_before_the_end(daq, mo
             read(feed, wait_s)
         read(feed, wait_s)
 
-    def slow_fit(*_):
+    def slow_fit(*_, defer):
         sent.wait(PATIENCE_S)
         time.sleep(0.002)
         calls.append("fit")
