@@ -53,6 +53,10 @@ class Intake:
         """Messages that have come and are not yet analysed."""
         return len(self._backlog) + self._feed.waiting
 
+    def waited_s(self, now: Moment) -> float:
+        """How long ago the next message to be analysed came."""
+        return now.monotonic_s - self._backlog[0].arrival.monotonic_s if self._backlog else 0.0
+
     def read(self, wait_s: float) -> None:
         """Take in what has arrived, waiting up to `wait_s` if there is nothing to do."""
         self._feed.read(0 if self._backlog else wait_s)

@@ -30,6 +30,7 @@ log = logging.getLogger(__name__)
 _USUAL_LOAD_S = 3.0
 _TURN_S = 0.1
 """Roughly the longest that one turn spends waiting for messages, or analysing them."""
+_BEHIND_S = 1.0
 _FITTING_S = 0.02
 _REST_S = 0.01
 """Between two slices of fits, so that the event loop gets to publish."""
@@ -120,13 +121,7 @@ class Worker:
         read_until_s = time.monotonic()
         self._read(wait_s)
         busy = self._intake.waiting > 0
-        deadline_s = time.monotonic() + _TURN_S
-        while received := self._intake.pop():
-            if max(map(len, received.block.samples.values())) > _LONG_BLOCK_SAMPLES:
-                self._keeper.recorder.commit_samples()
-            self._keeper.analyse(received, self._keep_reading)
-            if time.monotonic() > deadline_s:
-                break
+        self._analyse_a_while()
         if busy and self._intake.waiting:
             read_until_s = min(read_until_s, self._intake.analysed_until_s)
         else:
@@ -148,12 +143,24 @@ class Worker:
         self._notify()
         return busy
 
+    def _analyse_a_while(self) -> None:
+        """Samples go first, except in a backlog: there all fits would become overdue at once."""
+        deadline_s = time.monotonic() + _TURN_S
+        while self._intake.waiting and (now := Moment.now()).monotonic_s < deadline_s:
+            if self._monitor.has_work and self._intake.waited_s(now) > _BEHIND_S:
+                self._keeper.work(now)
+            elif received := self._intake.pop():
+                if max(map(len, received.block.samples.values())) > _LONG_BLOCK_SAMPLES:
+                    self._keeper.recorder.commit_samples()
+                self._keeper.analyse(received, self._keep_reading)
+            else:
+                return
+
     def _fit_a_while(self) -> None:
         """Cells that start together fall due together. Slices let samples and previews pass."""
         if self._monitor.has_work:
             self._keeper.publish()
-        # Under a backlog they must keep pace with the samples, or all would become overdue at once.
-        deadline_s = time.monotonic() + (_TURN_S if self._intake.waiting else _FITTING_S)
+        deadline_s = time.monotonic() + _FITTING_S
         while self._monitor.has_work and (now := Moment.now()).monotonic_s < deadline_s:
             self._keeper.work(now)
 
