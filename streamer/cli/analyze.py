@@ -14,6 +14,7 @@ from streamer.cli.options import (
     with_analysis_flags,
     with_reading_flags,
 )
+from streamer.cli.output_paths import check_report
 from streamer.errors import InputError
 
 MAX_JOBS = 256
@@ -66,7 +67,6 @@ def analyze(
 
     from streamer.cli.batch import analyze_files
     from streamer.cli.results import Targets
-    from streamer.cli.validate import check_report
     from streamer.config import load_config
 
     settings = load_config(config, {"analysis": analysis})

@@ -8,6 +8,7 @@ from pathlib import Path
 
 from streamer.cli.compiling import compiling_announced
 from streamer.cli.options import ReadingFlags
+from streamer.cli.output_paths import refuse_overwrite
 from streamer.cli.results import STOPPED_EARLY, Results, Targets, writing
 from streamer.cli.shares import FileShare, FolderShare, Seen, SketchedPast, divide, portable
 from streamer.cli.spread import hire, spread_files, spread_folder, take_channel
@@ -149,12 +150,6 @@ def process(recording: Recording, run: OfflineRun, keep: Callable[[list[Peak]], 
     if stops:
         tell("note", f"{recording.path}: {STOPPED_EARLY}")
         raise KeyboardInterrupt
-
-
-def refuse_overwrite(output: Path, inputs: list[Path], flag: str = "--output") -> None:
-    """A slip on the command line must not cost a recording."""
-    if output.exists() and any(path.exists() and path.samefile(output) for path in inputs):
-        raise InputError(f"{flag} {output} would overwrite a recording; choose another name")
 
 
 @contextmanager

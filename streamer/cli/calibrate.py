@@ -12,6 +12,7 @@ from streamer.cli.options import (
     with_analysis_flags,
     with_reading_flags,
 )
+from streamer.cli.output_paths import check_writable, refuse_overwrite
 from streamer.cli.terminal import progress_bar, tell
 from streamer.errors import InputError
 
@@ -62,8 +63,6 @@ def calibrate(
     """
     from functools import partial
 
-    from streamer.cli.batch import refuse_overwrite
-    from streamer.cli.validate import check_writable
     from streamer.config import load_config
     from streamer.inputs.recording import open_recording
     from streamer.study import calibration

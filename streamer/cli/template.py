@@ -12,6 +12,7 @@ from streamer.cli.options import (
     with_analysis_flags,
     with_reading_flags,
 )
+from streamer.cli.output_paths import refuse_overwrite
 from streamer.cli.terminal import printable
 from streamer.errors import InputError
 
@@ -28,7 +29,7 @@ def template(
     ] = Path("template.json"),
 ) -> None:
     """Learn a channel's pulse shape from a recording and save it for --template."""
-    from streamer.cli.batch import process, refuse_overwrite
+    from streamer.cli.batch import process
     from streamer.cli.summary import describe_shape
     from streamer.config import load_config
     from streamer.inputs.recording import open_recording

@@ -14,6 +14,7 @@ from streamer.cli.options import (
     with_analysis_flags,
     with_reading_flags,
 )
+from streamer.cli.output_paths import check_report, check_writable, refuse_overwrite
 from streamer.cli.terminal import printable, progress_bar, tell
 from streamer.errors import InputError
 
@@ -97,7 +98,6 @@ def validate(
     ] = None,
 ) -> None:
     """Measure efficiency and resolution on simulated data, or by injection into a recording."""
-    from streamer.cli.batch import refuse_overwrite
     from streamer.config import load_config
     from streamer.inputs.recording import open_recording
     from streamer.study.efficiency import check_energies
@@ -227,24 +227,3 @@ def _show(curve: "EfficiencyCurve") -> None:
     print(*map(printable, injection_lines(curve)), "", sep="\n")
     # Figures in volts are long, and read badly when folded.
     Console(highlight=False, width=100).print(against_energy(curve), "")
-
-
-def check_writable(path: Path) -> None:
-    """Find out before minutes of fitting, and leave an earlier result as it is."""
-    try:
-        existed = path.exists()
-        path.open("a").close()
-    except OSError as error:
-        raise InputError(f"cannot write {path}: {error.strerror}") from None
-    if not existed:
-        path.unlink()
-
-
-def check_report(report: Path, inputs: list[Path | None], outputs: list[Path | None]) -> None:
-    """Refuse a `--report` that could not be written, or that would replace another file in use."""
-    from streamer.cli.batch import refuse_overwrite
-
-    refuse_overwrite(report, list(filter(None, inputs)), "--report")
-    if report.resolve() in [path.resolve() for path in outputs if path]:
-        raise InputError(f"--report {report} is already the name of another output")
-    check_writable(report)

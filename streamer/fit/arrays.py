@@ -7,6 +7,9 @@ Floats = NDArray[np.float64]
 Ints = NDArray[np.int64]
 Mask = NDArray[np.bool_]
 
+SIGMA_PER_MEDIAN = 1.4826
+"""A normal distribution's standard deviation over its median absolute deviation."""
+
 
 def runs(mask: Mask) -> list[tuple[int, int]]:
     """Start and exclusive stop of each stretch of true values."""

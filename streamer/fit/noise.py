@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from streamer.fit.arrays import Floats
+from streamer.fit.arrays import SIGMA_PER_MEDIAN, Floats
 from streamer.fit.compiled import dot, kernel
 
 MAX_ORDER = 32
@@ -85,4 +85,4 @@ def difference_rms(samples: Floats) -> float:
         return 0.0
     if len(moves) < 0.6 * len(steps):
         return float(max(moves.min() / 2, moves.max() * 1e-3))
-    return float(np.median(steps)) * 1.4826 / math.sqrt(2)
+    return float(np.median(steps)) * SIGMA_PER_MEDIAN / math.sqrt(2)

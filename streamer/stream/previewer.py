@@ -9,7 +9,7 @@ from streamer.fit.arrays import Floats
 from streamer.fit.compiled import kernel
 from streamer.fit.matched.fit import FULL_WORK, fit_segment
 from streamer.fit.matched.model import Model
-from streamer.fit.matched.noise_learning import MIN_NOISE_SAMPLES, rough_model
+from streamer.fit.matched.noise_learning import MIN_NOISE_SAMPLES, first_model, rough_model
 from streamer.fit.matched.templates import PULSE_WAVE
 from streamer.fit.screening import plausible
 from streamer.stream.lane import Lane, bin_means
@@ -97,7 +97,14 @@ class Previewer:
             wait = _OWN_MODEL_SAMPLES if present == _OWN_MODEL_SAMPLES // 2 else to_double
             self._own_model_due = raw.end + wait * lane.sampling.binned
             if present >= 2 * MIN_NOISE_SAMPLES:
-                model = rough_model(samples, lane.tracker.shape, lane.sampling)
+                shape, sampling = lane.tracker.shape, lane.sampling
+                # The rough one is cheap, and a thousand new channels all need theirs at once.
+                full = wait == _OWN_MODEL_SAMPLES
+                model = (
+                    first_model(samples, shape, sampling, 0)
+                    if full
+                    else rough_model(samples, shape, sampling)
+                )
         if model is not None and model is not self._model:
             self._model, self._gate = model, _gate_filter(model)
         return self._model

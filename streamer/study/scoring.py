@@ -9,14 +9,13 @@ from numpy.typing import ArrayLike
 from scipy.sparse import csr_matrix
 from scipy.sparse.csgraph import min_weight_full_bipartite_matching
 
-from streamer.fit.arrays import Floats, Ints, Mask
+from streamer.fit.arrays import SIGMA_PER_MEDIAN, Floats, Ints, Mask
 
 ONSET_TOLERANCE_S = 1.5
 ENERGY_TOLERANCE_KEV = 1.5
 ENERGY_TOLERANCE_FRACTION = 0.2
 ISOLATION_S = 15.0
 BANDS_KEV = tuple(pairwise((1.0, 5.0, 10.0, 20.0, math.inf)))
-_MAD_TO_SIGMA = 1.4826
 
 
 @dataclass(frozen=True)
@@ -130,4 +129,4 @@ def robust_width(errors: Floats) -> float:
     # One error alone would read as a perfect resolution.
     if len(errors) < 2:
         return math.nan
-    return _MAD_TO_SIGMA * float(np.median(np.abs(errors - np.median(errors))))
+    return SIGMA_PER_MEDIAN * float(np.median(np.abs(errors - np.median(errors))))

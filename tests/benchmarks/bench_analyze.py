@@ -1,6 +1,6 @@
 """Times `streamer analyze` on cell-b, as a user runs it, start-up included.
 
-    python tests/benchmarks/bench_analyze.py [methods] [length] [jobs]
+    python -m tests.benchmarks.bench_analyze [methods] [length] [jobs]
 
 methods: 15.5 h of CSV with either method. length: ten times as much, as CSV and .npy.
 jobs: four channels on one core and on two. Exits with 1 if a limit is missed.

@@ -1,6 +1,6 @@
 """Runs the `matched` engine beside public pulse finders and a bare trigger, on the same streams.
 
-    python tests/benchmarks/bench_peers.py [--peers FOLDER --python PYTHON]
+    python -m tests.benchmarks.bench_peers [--peers FOLDER --python PYTHON]
 
 FOLDER holds a wrapper `rival_NAME.py` for each peer, with a function
 `find(samples, template, sigma, fs, **settings)` that returns onsets in samples and heights. PYTHON

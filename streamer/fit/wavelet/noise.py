@@ -4,9 +4,7 @@ import math
 
 import numpy as np
 
-from streamer.fit.arrays import Floats
-
-_RMS_PER_MEDIAN = 1.4826
+from streamer.fit.arrays import SIGMA_PER_MEDIAN, Floats
 
 
 def robust_rms(values: Floats) -> float:
@@ -16,7 +14,7 @@ def robust_rms(values: Floats) -> float:
         return 0.0
     middle = len(sizes) // 2
     sizes.partition(middle)
-    return _RMS_PER_MEDIAN * float(sizes[middle])
+    return SIGMA_PER_MEDIAN * float(sizes[middle])
 
 
 def slow_rms(residuals: Floats, block: int) -> float:
