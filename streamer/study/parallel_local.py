@@ -48,7 +48,8 @@ def _serve(pipe: Connection) -> None:
         signal.signal(number, signal.SIG_IGN)
     with suppress(EOFError, OSError):
         while (task := pipe.recv()) is not None:
-            perform(*task, pipe.send, stopped=pipe.poll)
+            number, job = task
+            perform(number, job, pipe.send, stopped=pipe.poll)
 
 
 class LocalCrew:

@@ -1,8 +1,8 @@
 """`streamer run` on many `cell-b` channels, with store, alarms, Mosquitto and an open page.
 
-python tests/benchmarks/bench_live.py --cells 1000 --seconds 112     latency, loss, CPU, memory
-python tests/benchmarks/bench_live.py --backlog 300 --seconds 70     catching up, and steady running
-python tests/benchmarks/bench_live.py --cells 3 --seconds 70         CPU of a small set-up
+python -m tests.benchmarks.bench_live --cells 1000 --seconds 112     latency, loss, CPU, memory
+python -m tests.benchmarks.bench_live --backlog 300 --seconds 70     catching up, and steady running
+python -m tests.benchmarks.bench_live --cells 3 --seconds 70         CPU of a small set-up
 
 docs/scale.md says how each figure is defined.
 """
