@@ -68,6 +68,8 @@ class Timeline:
                 skip, repeated = self._place_by_time(samples, time_s)
         elif not self._indexed:
             self._begin(samples, index, None, None)
+        elif index != self.next_index and time_s is not None and self._began_anew(index, time_s):
+            skip = self._restart(samples, index, time_s, came_s)
         elif index != self.next_index:
             skip, repeated = self._place_by_index(samples, index, time_s, came_s)
 
@@ -117,6 +119,19 @@ class Timeline:
                 self.next_index = index
                 return ahead, 0
         return self._restart(samples, index, time_s, came_s), 0
+
+    def _began_anew(self, index: int, time_s: float) -> bool:
+        """Whether the DAQ has restarted and counted up to `index` while nothing was heard.
+
+        Its new index may then lie near the old one or beyond it, and only the time tells.
+        """
+        rate_hz = self.clock.rate_hz
+        if not (self._timed and 0 <= index / rate_hz <= time_s - self._last_time_s):
+            return False
+        away_s = time_s - self.clock.expected(self.position)
+        unexplained_s = away_s - max(index - self.next_index, 0) / rate_hz
+        long_enough = index / rate_hz - CLOCK_JUMP_S <= away_s <= MAX_GAP_S
+        return long_enough and unexplained_s > 0 and self._is_jump(unexplained_s)
 
     def _is_repeat(self, samples: Floats, index: int, error_s: float | None) -> bool:
         """Whether an index that fell back marks samples sent again, rather than a restart."""

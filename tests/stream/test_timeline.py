@@ -154,3 +154,19 @@ def test_a_step_of_the_monitors_clock_costs_no_sample_and_is_followed(line, step
         arrival_s = T0 + second + 0.9 + (step_s if second >= 100 else 0)
         assert send(line, 10 * second, 10, 10 * second, arrival_s=arrival_s) == (0, 0)
     assert line.clock.timestamp(3990) == pytest.approx(T0 + 399 + step_s, abs=0.3)
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_restarts_that_were_not_heard_leave_no_time_out(seed):
+    chance, timeline = np.random.default_rng(seed), Timeline(Clock(10.0))
+    position = first = 0
+    for _ in range(60):
+        for _ in range(chance.integers(1, 80)):
+            timeline.place(chance.normal(size=20), position - first, 1e9 + position / 10, None)
+            position += 20
+        assert (timeline.position, timeline.duplicates) == (position, 0)
+        if chance.random() < 0.5:
+            position = first = position + int(chance.integers(30, 2000))
+        position += 20 * int(chance.integers(0, 200))
+        # The very next index means a step of the clock, which is far likelier than this chance.
+        position += 20 * (position - first == timeline.next_index and first > timeline.position)

@@ -188,7 +188,8 @@ def check(outcome):
         )
         live = np.array([span["state"] == "live" for span in spans])
         assert np.abs(starts[1:] - stops[:-1]).max() < 0.01, "time is missing, or counted twice"
-        assert abs(seconds.sum() - (stops[-1] - starts[0])) < 0.2
+        worst = spans[np.argmax(np.abs(stops - starts - seconds))]
+        assert abs(seconds.sum() - (stops[-1] - starts[0])) < 0.2, f"time was left out near {worst}"
         totals["live_s"] += seconds[live].sum()
         totals["dead_s"] += seconds[~live].sum()
 
