@@ -32,8 +32,8 @@ class Arrivals:
     def between(self, start_s: float, stop_s: float) -> list[Hit]:
         """The hits from `start_s` up to `stop_s`, in no order."""
         steps_s = [change.at_s for change in self._changes if start_s < change.at_s < stop_s]
-        stretches = pairwise([start_s, *steps_s, stop_s])
-        return [hit for stretch in stretches for hit in self._at_steady_rate(*stretch)]
+        chunks = pairwise([start_s, *steps_s, stop_s])
+        return [hit for stretch in chunks for hit in self._at_steady_rate(*stretch)]
 
     def _at_steady_rate(self, start_s: float, stop_s: float) -> list[Hit]:
         source, rng = self._source, self._rng

@@ -6,14 +6,14 @@ from typing import TYPE_CHECKING
 from streamer.errors import InputError
 
 if TYPE_CHECKING:
-    from streamer.stream.peak import Peak
-    from streamer.study.offline import Analysis, analyze
+    from streamer.channel.results import Peak
+    from streamer.offline.analysis import Analysis, analyze
 
 __version__ = "0.1.0"
 __all__ = ["Analysis", "InputError", "Peak", "__version__", "analyze"]
 
 # Loaded on first use: the numerics take a second to import, and `streamer --help` needs none.
-_HOMES = {"Analysis": "study.offline", "analyze": "study.offline", "Peak": "stream.peak"}
+_HOMES = {"Analysis": "offline.analysis", "analyze": "offline.analysis", "Peak": "channel.results"}
 
 
 def __getattr__(name: str) -> object:

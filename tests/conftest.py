@@ -1,6 +1,6 @@
 import pytest
 
-from streamer.service.kernels import load_kernels
+from streamer.monitor.kernels import load_kernels
 from tests.support.brokers import broker
 from tests.support.feeds import daq
 

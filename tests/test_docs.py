@@ -14,9 +14,9 @@ from typer.testing import CliRunner
 import daq_sim.cli
 import streamer.cli.main
 from streamer.config import Config, load_config
+from streamer.config import alarm_guidance as guidance
 from streamer.config.alarms import BandConfig
-from streamer.inputs.wire import decode_json
-from streamer.watch import guidance
+from streamer.feed.formats import decode_json
 from tests.support.manual import PAGES, ROOT, examples, prose_of, quoted, table_under, text_of
 
 APPS = {"streamer": streamer.cli.main.app, "daq-sim": daq_sim.cli.app}
@@ -26,7 +26,7 @@ COMMANDS = {
     for name, command in get_command(app).commands.items()
 }
 QUICK = [["daq-sim", "write"], ["streamer", "analyze"], ["streamer", "template"]]
-# Their Python needs a peer: see tests/service/test_manual.py and tests/inputs/test_curve.py.
+# Their Python needs a peer: see tests/service/test_manual.py and tests/feed/test_curve.py.
 RUN_ELSEWHERE = ("daq.md", "security.md")
 TABLES = {
     name: field.annotation

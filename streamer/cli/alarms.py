@@ -63,7 +63,7 @@ def alarms(
         reply: dict[str, Any] = {"alarms": [], "events": _stored(data_dir, channel, name)}
     else:
         from streamer.config import load_config
-        from streamer.outputs.remote import ask
+        from streamer.mqtt.remote import ask
 
         command: dict[str, Any] = {"action": action, "channel": channel, "name": name}
         if duration is not None:
@@ -79,8 +79,8 @@ def alarms(
 
 
 def _stored(folder: Path, channel: str, name: str) -> list[dict[str, Any]]:
+    from streamer.config.alarm_guidance import MONITOR
     from streamer.store.reader import Reader
-    from streamer.watch.guidance import MONITOR
 
     with Reader(folder.expanduser()) as reader:
         if channel != _ALL and not channel.startswith(MONITOR):

@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
+from streamer.channel.results import Peak
 from streamer.cli.compiling import compiling_announced
 from streamer.cli.options import ReadingFlags
 from streamer.cli.output_paths import refuse_overwrite
@@ -15,11 +16,10 @@ from streamer.cli.spread import hire, spread_files, spread_folder, take_channel
 from streamer.cli.terminal import progress_bar, tell
 from streamer.config import Config
 from streamer.errors import InputError
-from streamer.inputs.recording import Recording, open_recording
-from streamer.inputs.template import engine_settings
+from streamer.files.recording import Recording, open_recording
+from streamer.files.template import analysis_settings
+from streamer.offline.analysis import OfflineRun
 from streamer.store.folder import FILE_NAME
-from streamer.stream.peak import Peak
-from streamer.study.offline import OfflineRun
 
 
 def analyze_files(
@@ -67,7 +67,7 @@ def analyze_files(
 def _check_templates(config: Config, channels: list[str]) -> None:
     """A bad one is refused before any output is begun."""
     for own in {own.template: own for own in map(config.analysis_for, channels)}.values():
-        engine_settings(own)
+        analysis_settings(own)
 
 
 def _analyze_here(recording: Recording, run: OfflineRun, results: Results) -> None:

@@ -18,9 +18,9 @@ from streamer.errors import InputError
 
 if TYPE_CHECKING:
     from streamer.config import Config
-    from streamer.inputs.recording import Recording
-    from streamer.study.calibration import Calibration
-    from streamer.study.line_choice import KnownLines
+    from streamer.files.recording import Recording
+    from streamer.offline.calibration.calibration import Calibration
+    from streamer.offline.calibration.line_choice import KnownLines
 
 
 @with_reading_flags
@@ -64,11 +64,11 @@ def calibrate(
     from functools import partial
 
     from streamer.config import load_config
-    from streamer.inputs.recording import open_recording
-    from streamer.study import calibration
-    from streamer.study.calibration_text import to_toml
-    from streamer.study.line_choice import KnownLines
-    from streamer.study.peak_file import holds_peaks, read_spectra
+    from streamer.files.recording import open_recording
+    from streamer.offline.calibration import calibration
+    from streamer.offline.calibration.line_choice import KnownLines
+    from streamer.offline.calibration.peak_file import holds_peaks, read_spectra
+    from streamer.offline.calibration.text import to_toml
 
     known = KnownLines(tuple(line), unit, tuple(near or ()), within)
     load_config(None, {"analysis": {"unit": unit}})  # What is printed has to load.
@@ -114,11 +114,11 @@ def calibrate(
 def _from_recording(
     recording: "Recording", channel: str, config: "Config", known: "KnownLines", rates: bool
 ) -> "Calibration":
-    from streamer.inputs.template import engine_settings
-    from streamer.study import calibration
-    from streamer.study.injection import Survey
+    from streamer.files.template import analysis_settings
+    from streamer.offline.calibration import calibration
+    from streamer.offline.injection import Survey
 
-    settings = engine_settings(config.analysis_for(channel), recording.rate_hz)
+    settings = analysis_settings(config.analysis_for(channel), recording.rate_hz)
     with progress_bar(f"Analysing {channel}") as show:
         survey = Survey.of(recording, channel, settings, show)
     result = calibration.calibrate(calibration.spectrum_of(survey), known)

@@ -34,7 +34,7 @@ def export(
 ) -> None:
     """Write stored peaks, samples, live time or alarms as CSV, even while the monitor runs."""
     from streamer.config import load_config
-    from streamer.outputs import export as tables
+    from streamer.store import export as tables
     from streamer.store.folder import FILE_NAME, folder_of
     from streamer.store.reader import Reader
 

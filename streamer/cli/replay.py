@@ -31,15 +31,15 @@ def replay(
 ) -> None:
     """Publish a recording as a feed, starting when a monitor has connected."""
     from streamer.config import load_config
-    from streamer.inputs.recording import open_recording
-    from streamer.outputs.replay import Replay
-    from streamer.stream.records import EngineSettings
+    from streamer.feed.replay import Replay
+    from streamer.files.recording import open_recording
+    from streamer.fit.results import AnalysisSettings
 
     if not speed >= 0:
         raise InputError(f"--speed: should be 0 or more, not {speed:g}")
     config = load_config(None, {"analysis": analysis})
     recording = open_recording(file, column or [], config.analysis.rate, **reading)
-    rate_hz = recording.rate_hz or EngineSettings.rate_hz
+    rate_hz = recording.rate_hz or AnalysisSettings.rate_hz
     with Replay(bind) as feed:
         print(f"Waiting for a monitor: streamer run --feed {feed.address}", flush=True)
         feed.wait_for_subscriber()

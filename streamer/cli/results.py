@@ -5,14 +5,14 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import NamedTuple
 
+from streamer.channel.results import DeadTime, Peak
 from streamer.cli.summary import describe
 from streamer.cli.terminal import printable
 from streamer.errors import InputError
-from streamer.outputs.dead_time_csv import write_dead_time
-from streamer.outputs.peak_csv import PeakCsv
-from streamer.stream.peak import DeadTime, Peak
-from streamer.study import analysis_report
-from streamer.study.offline import Tally
+from streamer.files.dead_time_csv import write_dead_time
+from streamer.files.peak_csv import PeakCsv
+from streamer.offline import analysis_report
+from streamer.offline.analysis import Tally
 
 STOPPED_EARLY = "stopped early; the results cover only the part read"
 

@@ -8,16 +8,16 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
 
+from streamer.channel.results import Peak
 from streamer.cli.options import ReadingFlags
 from streamer.config import AnalysisConfig, Config
 from streamer.errors import InputError
-from streamer.inputs.recording import Recording, open_recording
-from streamer.service.reprocess import Reprocessing
+from streamer.files.recording import Recording, open_recording
+from streamer.offline.analysis import OfflineRun, Tally
+from streamer.offline.plot_data import PlotData
+from streamer.offline.reprocess import Reprocessing
 from streamer.store.past import Past
 from streamer.store.rows import Entry, Mark, Place
-from streamer.stream.peak import Peak
-from streamer.study.offline import OfflineRun, Tally
-from streamer.study.sketch import Sketch
 
 _COMPARED_BYTES = 2**16
 
@@ -86,7 +86,7 @@ class FileShare:
         recording.path = self.path
         run = OfflineRun(recording, self.config, self.aliases, self.channels)
         for tally in list(run.tallies.values())[: self.sketched]:
-            tally.sketch = Sketch()
+            tally.sketch = PlotData()
         problem = None
         try:
             for piece in recording.pieces():
@@ -139,7 +139,7 @@ class FolderShare:
         """The same from a store that is open."""
         run = Reprocessing(past, self.channel, self.config)
         past.tally, past.stopped = run.tally, stopped
-        run.tally.sketch = Sketch() if self.sketched else None
+        run.tally.sketch = PlotData() if self.sketched else None
         yield from run.peaks()
         yield run.tally
 

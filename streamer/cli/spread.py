@@ -7,15 +7,15 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
 
+from streamer.channel.results import Peak
 from streamer.cli.results import Results
 from streamer.cli.shares import Ending, FileShare, FolderShare
 from streamer.cli.terminal import progress_bar, tell
-from streamer.inputs.recording.table import listed
-from streamer.stream.peak import Peak
-from streamer.study.offline import Tally, in_time
-from streamer.study.parallel import Crew, Job, Spool
-from streamer.study.parallel_dask import dask_crew
-from streamer.study.parallel_local import local_crew
+from streamer.files.recording.table import listed
+from streamer.offline.analysis import Tally, in_time
+from streamer.offline.parallel import Crew, Job, Spool
+from streamer.offline.parallel_dask import dask_crew
+from streamer.offline.parallel_local import local_crew
 
 
 def hire(jobs: int, scheduler: str | None) -> AbstractContextManager[Crew]:

@@ -2,8 +2,8 @@
 
 import math
 
-from streamer.stream.records import EngineStatus
-from streamer.study.offline import Tally
+from streamer.fit.results import FitStatus
+from streamer.offline.analysis import Tally
 
 _SHAPE_SOURCES = {
     "given": "given",
@@ -37,7 +37,7 @@ def describe(tally: Tally) -> list[str]:
     return [*lines, f"  pulse  {describe_shape(status)}"]
 
 
-def describe_shape(status: EngineStatus) -> str:
+def describe_shape(status: FitStatus) -> str:
     """The pulse shape and where it came from."""
     if status.shape is None:
         return "unknown"

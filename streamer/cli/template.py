@@ -32,9 +32,9 @@ def template(
     from streamer.cli.batch import process
     from streamer.cli.summary import describe_shape
     from streamer.config import load_config
-    from streamer.inputs.recording import open_recording
-    from streamer.inputs.template import write_template
-    from streamer.study.offline import OfflineRun
+    from streamer.files.recording import open_recording
+    from streamer.files.template import write_template
+    from streamer.offline.analysis import OfflineRun
 
     refuse_overwrite(output, [file])
     config = load_config(None, {"analysis": analysis})

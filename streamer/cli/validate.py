@@ -20,9 +20,9 @@ from streamer.errors import InputError
 
 if TYPE_CHECKING:
     from streamer.config import Config
-    from streamer.inputs.recording import Recording
-    from streamer.study.efficiency import EfficiencyCurve
-    from streamer.study.validation import Study
+    from streamer.files.recording import Recording
+    from streamer.offline.validation.efficiency import EfficiencyCurve
+    from streamer.offline.validation.simulated import Study
 
 _METHODS: tuple[Literal["matched", "wavelet"], ...] = ("matched", "wavelet")
 _USUAL_SEEDS = 5
@@ -99,9 +99,9 @@ def validate(
 ) -> None:
     """Measure efficiency and resolution on simulated data, or by injection into a recording."""
     from streamer.config import load_config
-    from streamer.inputs.recording import open_recording
-    from streamer.study.efficiency import check_energies
-    from streamer.study.validation import Study
+    from streamer.files.recording import open_recording
+    from streamer.offline.validation.efficiency import check_energies
+    from streamer.offline.validation.simulated import Study
 
     if output is not None:
         refuse_overwrite(output, [path for path in (file, config) if path])
@@ -155,10 +155,10 @@ def _on_scenarios(
     from rich.console import Console
     from rich.progress import Progress
 
-    from streamer.study.validation import run_studies
-    from streamer.study.validation_report import write_scenarios
-    from streamer.study.validation_results import to_json
-    from streamer.study.validation_tables import details, overview
+    from streamer.offline.validation.report import write_scenarios
+    from streamer.offline.validation.results import to_json
+    from streamer.offline.validation.simulated import run_studies
+    from streamer.offline.validation.tables import details, overview
 
     console = Console(highlight=False)
     results = []
@@ -184,19 +184,19 @@ def _on_recording(
     output: Path | None,
     report: Path | None,
 ) -> None:
-    from streamer.inputs.template import engine_settings
-    from streamer.outputs.report import Section, write_report
-    from streamer.study.analysis_report import MAX_PLOTTED_CHANNELS
-    from streamer.study.efficiency import measure_efficiency
-    from streamer.study.injection import Survey
-    from streamer.study.validation_report import injection_section
-    from streamer.study.validation_results import to_json
+    from streamer.files.template import analysis_settings
+    from streamer.offline.analysis_report import MAX_PLOTTED_CHANNELS
+    from streamer.offline.html_report import Section, write_report
+    from streamer.offline.injection import Survey
+    from streamer.offline.validation.efficiency import measure_efficiency
+    from streamer.offline.validation.report import injection_section
+    from streamer.offline.validation.results import to_json
 
     curves, problems = [], []
     sections: list[Section] = []
     for name, config in product(recording.channels, configs):
         try:
-            settings = engine_settings(config.analysis_for(name), recording.rate_hz)
+            settings = analysis_settings(config.analysis_for(name), recording.rate_hz)
             with progress_bar(f"Analysing {name}") as show:
                 survey = Survey.of(recording, name, settings, show)
             with progress_bar(f"Injecting into {name}") as show:
@@ -222,7 +222,7 @@ def _on_recording(
 def _show(curve: "EfficiencyCurve") -> None:
     from rich.console import Console
 
-    from streamer.study.validation_tables import against_energy, injection_lines
+    from streamer.offline.validation.tables import against_energy, injection_lines
 
     print(*map(printable, injection_lines(curve)), "", sep="\n")
     # Figures in volts are long, and read badly when folded.

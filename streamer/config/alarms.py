@@ -5,14 +5,14 @@ from typing import Annotated, Self
 
 from pydantic import Field, field_validator, model_validator
 
-from streamer.config.section import Count, Positive, Section
-from streamer.config.spectra import Range
-from streamer.watch.guidance import (
+from streamer.config.alarm_guidance import (
     CHANNEL_GUIDANCE,
     MONITOR_GUIDANCE,
     RATE_GUIDANCE,
     in_band,
 )
+from streamer.config.section import Count, Positive, Section
+from streamer.config.spectra import Range
 
 _Name = Annotated[str, Field(pattern=r"^[A-Za-z0-9_-]{1,32}$")]
 _NotNegative = Annotated[float, Field(ge=0, allow_inf_nan=False, strict=True)]

@@ -9,13 +9,13 @@ from pydantic import (
 )
 
 from streamer.config.section import Positive, Section
-from streamer.stream.records import Method, Polarity
+from streamer.fit.results import MethodName, Polarity
 
 
 class AnalysisConfig(Section):
     """How a channel is analysed. Each key is also a flag."""
 
-    method: Method = "matched"
+    method: MethodName = "matched"
     rate: Positive | None = None
     """Samples per second; else from the times of the recording or the feed, else 10."""
     rise: Positive | None = None

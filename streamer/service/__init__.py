@@ -1,1 +1,1 @@
-"""The running monitor: the one place that wires feed, analysis and outputs together."""
+"""The monitor as a program: start and stop, the terminal, systemd and the demo."""

@@ -8,8 +8,8 @@ from collections.abc import Callable
 from rich.console import Console
 
 from streamer.config import Config
-from streamer.outputs.terminal import log_to, show
 from streamer.service.serve import Display, Running, serve
+from streamer.service.terminal import log_to, show
 from streamer.store.folder import folder_of
 
 # The event loop gives up the interpreter at every socket call. At Python's usual 5 ms for getting

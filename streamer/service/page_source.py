@@ -2,12 +2,12 @@
 
 from streamer.errors import InputError
 from streamer.fit.arrays import Floats
-from streamer.outputs.messages import Reply
-from streamer.outputs.terminal import Overview
-from streamer.service.cell import Cell
-from streamer.service.monitor import Moment, Monitor
-from streamer.service.worker import Worker
-from streamer.web.source import Glance
+from streamer.monitor.cell import Cell
+from streamer.monitor.loop import Worker
+from streamer.monitor.monitor import Moment, Monitor
+from streamer.mqtt.messages import Reply
+from streamer.service.terminal import Overview
+from streamer.web.source import ChannelView
 
 _MOST_SAMPLES = 2**16
 
@@ -21,7 +21,7 @@ class PageSource:
     def overview(self) -> Overview:
         return self._worker.overview
 
-    async def glance(self, channel: str, span_s: float = 0.0) -> Glance:
+    async def glance(self, channel: str, span_s: float = 0.0) -> ChannelView:
         return await self._worker.looks.ask(lambda monitor: _glance(monitor, channel, span_s))
 
     async def noise_spectrum(self, channel: str) -> tuple[Floats, Floats] | None:
@@ -41,11 +41,11 @@ def _cell(monitor: Monitor, channel: str) -> Cell:
     return monitor.cells[channel]
 
 
-def _glance(monitor: Monitor, name: str, span_s: float) -> Glance:
+def _glance(monitor: Monitor, name: str, span_s: float) -> ChannelView:
     cell = _cell(monitor, name)
     channel, view = cell.channel, monitor.view(name)
     count = min(round(span_s * channel.settings.rate_hz), _MOST_SAMPLES)
-    return Glance(
+    return ChannelView(
         channel=name,
         settings=channel.settings,
         status=channel.engine.status(),

@@ -9,20 +9,20 @@ from collections.abc import AsyncIterator, Callable, Coroutine
 from dataclasses import dataclass
 
 import streamer
+from streamer.alarms.notifications import Notifier
 from streamer.config import BrokerAddress, Config, MqttConfig
 from streamer.errors import InputError
-from streamer.inputs.feed import Feed
-from streamer.outputs.broker import embedded_broker
-from streamer.outputs.messages import ServiceStatus
-from streamer.outputs.mqtt import MqttPublisher
-from streamer.outputs.notify import Notifier
-from streamer.outputs.outbox import Outbox
-from streamer.outputs.terminal import Overview
-from streamer.outputs.topics import Publication
+from streamer.feed.subscriber import Feed
+from streamer.monitor.loop import Worker
+from streamer.monitor.status import about_service
+from streamer.mqtt.broker import embedded_broker
+from streamer.mqtt.messages import ServiceStatus
+from streamer.mqtt.outbox import Outbox
+from streamer.mqtt.publisher import MqttPublisher
+from streamer.mqtt.topics import Publication
 from streamer.service.page_source import PageSource
-from streamer.service.reports import about_service
+from streamer.service.terminal import Overview
 from streamer.service.watchdog import keep_watchdog
-from streamer.service.worker import Worker
 from streamer.store.folder import folder_of
 from streamer.store.writer import Writer
 from streamer.web.server import page_server

@@ -11,16 +11,16 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
+from streamer.channel.clock import Clock
+from streamer.channel.results import Peak
+from streamer.channel.time_base import Timeline
 from streamer.errors import InputError
 from streamer.fit.arrays import Floats
+from streamer.fit.results import AnalysisSettings
 from streamer.store import folder as folders
 from streamer.store.parts import DamagedPartsError, Parts
 from streamer.store.rows import LIVE, AlarmEntry, Entry, Span
 from streamer.store.writer import PEAK_FIELDS, read_journal
-from streamer.stream.clock import Clock
-from streamer.stream.peak import Peak
-from streamer.stream.records import EngineSettings
-from streamer.stream.timeline import Timeline
 
 log = logging.getLogger(__name__)
 
@@ -69,7 +69,7 @@ class Reader:
         """The sample rate at which the channel was last analysed."""
         query = "SELECT rate_hz FROM frontiers WHERE channel = ?"
         row = self._db.execute(query, (self.channels[channel],)).fetchone()
-        return float(row[0]) if row else EngineSettings().rate_hz
+        return float(row[0]) if row else AnalysisSettings().rate_hz
 
     def peaks(
         self, channel: str, start: float = -math.inf, stop: float = math.inf

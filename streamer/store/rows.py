@@ -3,8 +3,8 @@
 from dataclasses import dataclass, field
 from typing import Literal, NamedTuple
 
+from streamer.channel.results import Peak
 from streamer.fit.arrays import Floats
-from streamer.stream.peak import Peak
 
 LIVE = ""
 """The reason of a span that is not dead."""

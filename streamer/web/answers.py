@@ -9,15 +9,15 @@ from typing import TypeVar
 
 from pydantic_core import to_json
 
+from streamer import plots
 from streamer.config import Config
 from streamer.errors import InputError
-from streamer.outputs import figures, metrics
-from streamer.outputs.messages import SpectrumMessage
-from streamer.outputs.peak_csv import COLUMNS
+from streamer.files.peak_csv import COLUMNS
+from streamer.mqtt.messages import SpectrumMessage
 from streamer.store.folder import folder_of
 from streamer.store.reader import Reader
-from streamer.web import archive, panels
-from streamer.web.desk import Desk
+from streamer.web import archive, metrics, panels
+from streamer.web.budgeted_executor import BudgetedExecutor
 from streamer.web.overview import summary
 from streamer.web.query import Query
 from streamer.web.source import Source
@@ -37,7 +37,9 @@ class Answers:
 
     def __init__(self, config: Config, source: Source) -> None:
         self._config, self._source, self._folder = config, source, folder_of(config)
-        self._status, self._live, self._past = map(Desk, ("overview", "trace", "history"))
+        self._status, self._live, self._past = map(
+            BudgetedExecutor, ("overview", "trace", "history")
+        )
 
     def close(self) -> None:
         """Give up what is waiting."""
@@ -118,13 +120,13 @@ class Answers:
         cells = [await self._source.glance(each) for each in names]
         cell, span_s = cells[0], query.span or self._config.spectra.span_s
         noise = await self._source.noise_spectrum(cell.channel) if name == "noise" else None
-        makers: dict[str, Callable[[Reader], figures.Figure]] = {
+        makers: dict[str, Callable[[Reader], plots.Figure]] = {
             "spectrum": lambda store: panels.spectrum(store, cells, self._config, query),
             "rate": lambda store: panels.rate(store, cell, span_s),
             "energy": lambda store: panels.energy(store, cell, span_s),
             "pulse": lambda store: panels.pulse(store, cell, query.at),
             "noise": lambda _: panels.noise(cell, noise),
-            "shape": lambda _: figures.shape_figure(cell.status.shape, key=cell.channel),
+            "shape": lambda _: plots.shape_figure(cell.status.shape, key=cell.channel),
         }
         return await self._stored(names, lambda store: _json(makers[name](store)))
 
@@ -137,7 +139,7 @@ class Answers:
 
         return await self._read(self._past, checked)
 
-    async def _read(self, desk: Desk, job: Callable[[Reader], T]) -> T:
+    async def _read(self, desk: BudgetedExecutor, job: Callable[[Reader], T]) -> T:
         def read() -> T:
             with Reader(self._folder) as store:
                 return job(store)

@@ -9,16 +9,16 @@ from typing import Any
 
 import numpy as np
 
+from streamer.channel.results import DeadTime
+from streamer.channel.spectrum import histogram, upper_edge
 from streamer.config import SpectraConfig
+from streamer.files.peak_csv import csv_cell
 from streamer.fit.arrays import Floats
-from streamer.outputs.figures import RatePoint
-from streamer.outputs.messages import SpectrumMessage
-from streamer.outputs.peak_csv import csv_cell
+from streamer.mqtt.messages import SpectrumMessage
+from streamer.plots import RatePoint
 from streamer.store.reader import Reader
 from streamer.store.rows import LIVE
-from streamer.stream.peak import DeadTime
-from streamer.watch.spectrum import histogram, upper_edge
-from streamer.web.source import Glance
+from streamer.web.source import ChannelView
 
 _RATE_BINS = 48
 _BIN_WIDTHS_S = (10, 30, 60, 120, 300, 600, 1800, 3600, 7200, 14400, 43200, 86400)
@@ -37,7 +37,7 @@ def dead_time(store: Reader, channel: str, start: float, stop: float) -> list[De
 
 
 def spectrum(
-    store: Reader, cell: Glance, config: SpectraConfig, span_s: float, top: float | None
+    store: Reader, cell: ChannelView, config: SpectraConfig, span_s: float, top: float | None
 ) -> SpectrumMessage:
     """In the range of the published spectra, unless a `top` is given."""
     start, stop = newest(store, cell.channel, span_s)

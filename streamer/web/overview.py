@@ -4,9 +4,9 @@ from collections import Counter, defaultdict
 from typing import Any
 
 from streamer.config import Config
-from streamer.outputs import metrics
-from streamer.outputs.messages import AlarmMessage
-from streamer.outputs.terminal import Overview
+from streamer.mqtt.messages import AlarmMessage
+from streamer.service.terminal import Overview
+from streamer.web import metrics
 
 MOST_ALARMS = 200
 _FIELDS = ("channel", "state", "rate", "rate_error", "noise_rms", "live_fraction", "peaks")

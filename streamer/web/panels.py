@@ -6,32 +6,32 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from streamer import plots
+from streamer.channel.results import DeadTime
 from streamer.config import Config
 from streamer.errors import InputError
 from streamer.fit.arrays import Floats, runs
-from streamer.outputs import figures
-from streamer.outputs.figures import Figure
+from streamer.plots import Figure
+from streamer.plots.fitted_trace import Trace, fit_trace, reach_s
 from streamer.store.reader import Reader
-from streamer.stream.peak import DeadTime
-from streamer.watch.trace import Trace, fit_trace, reach_s
 from streamer.web import archive
 from streamer.web.query import Query
-from streamer.web.source import Glance
+from streamer.web.source import ChannelView
 
 _LIVE_POINTS = 1500
 _MOST_PEAKS = 20_000
 _SAME_ONSET_S = 1e-5
 
 
-def trace(store: Reader, cell: Glance) -> Figure:
+def trace(store: Reader, cell: ChannelView) -> Figure:
     """The newest samples, which the store may not have yet, with previews."""
     step_s = 1 / cell.settings.rate_hz
     times_s = cell.stop_timestamp + step_s * np.arange(-len(cell.samples), 0)
     fitted = _fitted(store, cell, times_s, cell.samples)
-    return figures.trace_figure(fitted, key=cell.channel, most=_LIVE_POINTS)
+    return plots.trace_figure(fitted, key=cell.channel, most=_LIVE_POINTS)
 
 
-def pulse(store: Reader, cell: Glance, onset: float) -> Figure:
+def pulse(store: Reader, cell: ChannelView, onset: float) -> Figure:
     """A stored peak among its stored samples, drawn with the shape that is in use now."""
     peak = next(store.peaks(cell.channel, onset, onset + _SAME_ONSET_S), None)
     if peak is None:
@@ -42,10 +42,10 @@ def pulse(store: Reader, cell: Glance, onset: float) -> Figure:
         raise InputError("the samples of this pulse are no longer in the store")
     times_s = np.concatenate([p.timestamp + np.arange(len(p.values)) / rate_hz for p in pieces])
     samples = np.concatenate([piece.values for piece in pieces])
-    return figures.pulse_figure(_fitted(store, cell, times_s, samples), peak)
+    return plots.pulse_figure(_fitted(store, cell, times_s, samples), peak)
 
 
-def spectrum(store: Reader, cells: Sequence[Glance], config: Config, query: Query) -> Figure:
+def spectrum(store: Reader, cells: Sequence[ChannelView], config: Config, query: Query) -> Figure:
     """Of the first cell, with the second laid over it."""
     span_s, top, spectra = query.span or config.spectra.span_s, query.top, []
     for cell in cells:
@@ -53,25 +53,25 @@ def spectrum(store: Reader, cells: Sequence[Glance], config: Config, query: Quer
         one = archive.spectrum(store, cell, config.spectra, span_s, top if alike else None)
         top = one.edges[-1]
         spectra.append(
-            figures.Spectrum(
+            plots.Spectrum(
                 one.channel, one.edges, one.counts, one.unit, one.live_time, one.overflow
             )
         )
-    return figures.spectrum_figure(
+    return plots.spectrum_figure(
         *spectra, lines=config.http.lines, log=query.log, key=cells[0].channel
     )
 
 
-def rate(store: Reader, cell: Glance, span_s: float) -> Figure:
+def rate(store: Reader, cell: ChannelView, span_s: float) -> Figure:
     """With the reference and the alarms that were raised."""
     start, stop = archive.newest(store, cell.channel, span_s)
     events = (json.loads(one.entry) for one in store.alarms(cell.channel, start, stop + 1))
-    return figures.rate_figure(
+    return plots.rate_figure(
         archive.rate_points(store, cell.channel, span_s),
         reference_hz=cell.reference_hz,
         reference_error_hz=cell.reference_error_hz,
         alarms=[
-            figures.AlarmMark(event["timestamp"], f"{event['name']}: {event['message']}")
+            plots.AlarmMark(event["timestamp"], f"{event['name']}: {event['message']}")
             for event in events
             if event["action"] in ("raised", "worsened")
         ],
@@ -80,12 +80,12 @@ def rate(store: Reader, cell: Glance, span_s: float) -> Figure:
     )
 
 
-def energy(store: Reader, cell: Glance, span_s: float) -> Figure:
+def energy(store: Reader, cell: ChannelView, span_s: float) -> Figure:
     """Over a shorter span if there are very many peaks."""
     start, stop = archive.newest(store, cell.channel, span_s)
     times_s, _ = store.energies(cell.channel, start, stop)
     start = float(times_s[-_MOST_PEAKS:][0]) if len(times_s) else start
-    return figures.energy_figure(
+    return plots.energy_figure(
         list(store.peaks(cell.channel, start, stop)),
         cell.settings.unit,
         span_s=(start - 0.01 * (stop - start), stop),
@@ -94,14 +94,14 @@ def energy(store: Reader, cell: Glance, span_s: float) -> Figure:
     )
 
 
-def noise(cell: Glance, measured: tuple[Floats, Floats] | None) -> Figure:
+def noise(cell: ChannelView, measured: tuple[Floats, Floats] | None) -> Figure:
     """In the unit of the energies."""
     frequencies_hz, density = measured or (np.empty(0), np.empty(0))
     gain, unit = cell.settings.gain, cell.settings.unit
-    return figures.noise_figure(frequencies_hz, gain * density, unit, key=cell.channel)
+    return plots.noise_figure(frequencies_hz, gain * density, unit, key=cell.channel)
 
 
-def _fitted(store: Reader, cell: Glance, times_s: Floats, samples: Floats) -> Trace:
+def _fitted(store: Reader, cell: ChannelView, times_s: Floats, samples: Floats) -> Trace:
     name, shape = cell.channel, cell.status.shape
     peaks, dead, settled_until = [], [], -math.inf
     if len(times_s) and name in store.channels:

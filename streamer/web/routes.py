@@ -8,7 +8,7 @@ from urllib.parse import quote
 from aiohttp import web
 
 from streamer.errors import InputError
-from streamer.outputs import metrics
+from streamer.web import metrics
 from streamer.web.answers import FIGURES, Answers
 from streamer.web.archive import csv_rows
 from streamer.web.guard import Guard

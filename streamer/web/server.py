@@ -15,11 +15,11 @@ from aiohttp.typedefs import Handler
 from streamer.config import Config
 from streamer.config.http import OFF, USUAL_HTTP_PORT, HttpAddress
 from streamer.errors import InputError
-from streamer.outputs.figures import THEME_SCRIPT, plotly_script
+from streamer.plots import THEME_SCRIPT, plotly_script
 from streamer.web.answers import Answers
-from streamer.web.door import Door
 from streamer.web.guard import TOKEN_VARIABLE, Guard
 from streamer.web.push import Push
+from streamer.web.request_limiter import RequestLimiter
 from streamer.web.routes import Routes
 from streamer.web.source import BusyError, Source
 
@@ -49,7 +49,7 @@ async def page_server(config: Config, source: Source) -> AsyncIterator[str | Non
         yield None
         return
     wanted = HttpAddress.parse(config.http.address or f"127.0.0.1:{USUAL_HTTP_PORT}")
-    guard, door = Guard(config.http, wanted.host), Door(config.http.max_clients)
+    guard, door = Guard(config.http, wanted.host), RequestLimiter(config.http.max_clients)
     with (
         _listen(wanted, insist=config.http.address is not None) as listener,
         contextlib.closing(Answers(config, source)) as answers,
@@ -88,7 +88,7 @@ def _listen(address: HttpAddress, insist: bool) -> socket.socket:
         ) from None
 
 
-def _application(routes: Routes, guard: Guard, door: Door) -> web.Application:
+def _application(routes: Routes, guard: Guard, door: RequestLimiter) -> web.Application:
     @web.middleware
     async def checked(request: web.Request, handler: Handler) -> web.StreamResponse:
         await door.turn()

@@ -3,11 +3,11 @@
 from dataclasses import dataclass
 from typing import Protocol
 
+from streamer.channel.results import Peak
 from streamer.fit.arrays import Floats
-from streamer.outputs.messages import Reply
-from streamer.outputs.terminal import Overview
-from streamer.stream.peak import Peak
-from streamer.stream.records import EngineSettings, EngineStatus
+from streamer.fit.results import AnalysisSettings, FitStatus
+from streamer.mqtt.messages import Reply
+from streamer.service.terminal import Overview
 
 
 class BusyError(Exception):
@@ -15,12 +15,12 @@ class BusyError(Exception):
 
 
 @dataclass(frozen=True)
-class Glance:
+class ChannelView:
     """A copy of what only the running analysis knows of a channel."""
 
     channel: str
-    settings: EngineSettings
-    status: EngineStatus
+    settings: AnalysisSettings
+    status: FitStatus
     samples: Floats
     stop_timestamp: float
     """Of the sample that follows the last one."""
@@ -37,7 +37,7 @@ class Source(Protocol):
     def overview(self) -> Overview:
         """The latest snapshot."""
 
-    async def glance(self, channel: str, span_s: float = 0.0) -> Glance:
+    async def glance(self, channel: str, span_s: float = 0.0) -> ChannelView:
         """With the newest `span_s` of samples, or all that are in memory."""
 
     async def noise_spectrum(self, channel: str) -> tuple[Floats, Floats] | None:

@@ -9,8 +9,8 @@ import time
 import numpy as np
 
 from daq_sim import simulate
-from streamer.stream.peak import Stretch
-from tests.support.desk import EPOCH, Desk
+from streamer.channel.results import ResultChunk
+from tests.support.desk import EPOCH, BudgetedExecutor
 
 STEADY = [
     ("cell-b", "matched"),
@@ -26,7 +26,7 @@ HOP_S = 5.0
 
 def steady_runs(hours):
     for scenario, method in STEADY:
-        desk = Desk(analysis={"rate": 10.0, "method": method})
+        desk = BudgetedExecutor(analysis={"rate": 10.0, "method": method})
         desk.play(**simulate(scenario, hours=hours, seed=1).samples)
         coincidences = len(desk.on("coincidence"))
         raised = [event for event in desk.events if event.action == "raised"]
@@ -37,12 +37,12 @@ def steady_runs(hours):
 
 def cost(hops=24):
     """The checks and their saving, without the fit."""
-    desk = Desk()
+    desk = BudgetedExecutor()
     desk.play(**{f"c{number}": np.ones(1) for number in range(CHANNELS)})
     monitor, checking_s, saving_s = desk.monitor, 0.0, 0.0
     monitor.saved()
     for hop in range(hops):
-        stretch = Stretch(hop * HOP_S, (hop + 1) * HOP_S, EPOCH + (hop + 1) * HOP_S, HOP_S)
+        stretch = ResultChunk(hop * HOP_S, (hop + 1) * HOP_S, EPOCH + (hop + 1) * HOP_S, HOP_S)
         start_s = time.process_time()
         for cell in monitor.cells.values():
             monitor._alarms.settle(cell, [stretch])

@@ -10,11 +10,11 @@ from tempfile import TemporaryDirectory
 import numpy as np
 
 import daq_sim
-from streamer.inputs.recording import open_recording
-from streamer.stream.records import EngineSettings
-from streamer.study.calibration import calibrate, spectrum_of, with_rates
-from streamer.study.injection import Survey
-from streamer.study.line_choice import KnownLines
+from streamer.files.recording import open_recording
+from streamer.fit.results import AnalysisSettings
+from streamer.offline.calibration.calibration import calibrate, spectrum_of, with_rates
+from streamer.offline.calibration.line_choice import KnownLines
+from streamer.offline.injection import Survey
 
 TRUE_RATES_HZ = {7.3: 0.008, 13.6: 0.002}
 FIGURES = (
@@ -32,7 +32,7 @@ def main(seeds, path):
     for seed in range(2001, 2001 + seeds):
         simulated = daq_sim.simulate("cell-b", seed=seed)
         np.save(path, simulated.samples["B"])
-        survey = Survey.of(open_recording(path), "B", EngineSettings())
+        survey = Survey.of(open_recording(path), "B", AnalysisSettings())
         result = calibrate(spectrum_of(survey), KnownLines(tuple(TRUE_RATES_HZ)))
         for line in with_rates(result, survey).lines:
             position, rate_hz = line.fit.position, line.rate.rate_hz

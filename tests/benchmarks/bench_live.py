@@ -31,8 +31,8 @@ import zmq
 
 from daq_sim import SCENARIOS, Simulator
 from streamer.config import load_config
-from streamer.inputs.wire import Block
-from streamer.service.monitor import Moment, Monitor
+from streamer.feed.formats import Block
+from streamer.monitor.monitor import Moment, Monitor
 
 RATE_HZ = 10
 SHAPE = {"rise": 1.1, "decay": 3.0, "polarity": "positive"}

@@ -3,17 +3,17 @@
 import time
 import timeit
 
-from streamer.outputs.messages import ServiceStatus
-from streamer.outputs.metrics import health, render
-from streamer.outputs.terminal import CellView, Overview
-from tests.support.desk import Desk
+from streamer.mqtt.messages import ServiceStatus
+from streamer.service.terminal import CellView, Overview
+from streamer.web.metrics import health, render
+from tests.support.desk import BudgetedExecutor
 from tests.support.live import pulses
 
 CELLS = 1000
 
 
 def main():
-    desk = Desk()
+    desk = BudgetedExecutor()
     desk.play(A=pulses(3600, range(50, 3500, 50)))
     desk.wait(5)
     status = desk.monitor.views()[0].status

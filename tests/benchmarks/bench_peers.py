@@ -29,10 +29,10 @@ import numpy as np
 from scipy.signal import find_peaks, oaconvolve
 
 import daq_sim
-from streamer.fit.shape import PulseShape
-from streamer.stream.engine import Engine, warm_up
-from streamer.study.scoring import score
-from streamer.study.validation import settings_for
+from streamer.channel.engine import Engine, warm_up
+from streamer.fit.template.shape import PulseShape
+from streamer.offline.scoring import score
+from streamer.offline.validation.simulated import settings_for
 
 PEERS = {
     "qetpy": {"nsigma": 5.5, "knee": 0.3},

@@ -10,7 +10,7 @@ import time
 import numpy as np
 from pydantic import TypeAdapter
 
-from streamer.watch.rate_change import RateWatch
+from streamer.alarms.rate_change import RateWatch
 from tests.support import rates
 from tests.support.rates import DAY_S, HOUR_S, MONTH_S, RATE_HZ
 

@@ -7,8 +7,8 @@ from pathlib import Path
 
 import numpy as np
 
-from streamer.inputs.wire import Block
-from streamer.stream.engine import warm_up
+from streamer.channel.engine import warm_up
+from streamer.feed.formats import Block
 from tests.support.stores import EPOCH, Station
 
 

@@ -3,7 +3,7 @@
 import json
 from timeit import repeat
 
-from streamer.outputs.figures import trace_figure
+from streamer.plots import trace_figure
 from tests.support.plots import live_trace
 
 if __name__ == "__main__":

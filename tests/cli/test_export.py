@@ -2,9 +2,9 @@ import csv
 
 import pytest
 
+from streamer.alarms.monitor_health import ServiceHealth
 from streamer.errors import InputError
-from streamer.service.monitor import Moment
-from streamer.service.vitals import ServiceHealth
+from streamer.monitor.monitor import Moment
 from tests.support.brokers import subscribe, until
 from tests.support.commands import invoke
 from tests.support.live import pulses, streamer_program

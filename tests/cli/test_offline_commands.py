@@ -9,13 +9,13 @@ import pytest
 import zmq
 
 import streamer
+from streamer.channel.processor import Channel
 from streamer.cli.main import main
-from streamer.fit.shape import DEFAULT_SHAPE
-from streamer.inputs.template import read_template
-from streamer.inputs.wire import decode_json
-from streamer.stream.channel import Channel
-from streamer.stream.records import EngineSettings
-from streamer.study.offline import OfflineRun
+from streamer.feed.formats import decode_json
+from streamer.files.template import read_template
+from streamer.fit.results import AnalysisSettings
+from streamer.fit.template.shape import DEFAULT_SHAPE
+from streamer.offline.analysis import OfflineRun
 from tests.support.signals import SHAPE_FLAGS, save_csv, with_pulses
 
 COMMAND = [sys.executable, "-m", "streamer"]
@@ -146,8 +146,8 @@ def test_noise_gives_no_template(cli, tmp_path):
 
 def test_a_replayed_recording_gives_the_peaks_of_analyze(cli, recording):
     cli("analyze", recording, "--column", "A", "-o", "peaks.csv", *SHAPE_FLAGS)
-    channel = Channel("A", EngineSettings(shape=DEFAULT_SHAPE, polarity="positive"))
-    stretches = []
+    channel = Channel("A", AnalysisSettings(shape=DEFAULT_SHAPE, polarity="positive"))
+    chunks = []
     command = [*COMMAND, "replay", recording, "--bind", "tcp://127.0.0.1:*", "--speed", "500"]
     with (
         subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as replay,
@@ -160,11 +160,11 @@ def test_a_replayed_recording_gives_the_peaks_of_analyze(cli, recording):
             socket.connect(replay.stdout.readline().split()[-1])
             while channel.samples < 3000:
                 block = decode_json(socket.recv())
-                stretches += channel.receive(block.samples["A"], block.index, block.time_s)
+                chunks += channel.receive(block.samples["A"], block.index, block.time_s)
             assert replay.wait(30) == 0
         finally:
             replay.kill()
-    (live,) = [peak for stretch in stretches + channel.flush() for peak in stretch.peaks]
+    (live,) = [peak for stretch in chunks + channel.flush() for peak in stretch.peaks]
     (offline,) = read_peaks()
     assert (live.id, live.energy) == (offline["id"], float(offline["energy"]))
 

@@ -17,8 +17,8 @@ import pytest
 
 from streamer.cli import shares
 from streamer.cli.main import main
-from streamer.study import parallel_dask, parallel_local
-from streamer.study.parallel import Spool
+from streamer.offline import parallel_dask, parallel_local
+from streamer.offline.parallel import Spool
 from tests.support.live import pulses
 from tests.support.signals import SHAPE_FLAGS, save_csv, with_pulses
 from tests.support.stores import Station

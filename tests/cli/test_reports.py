@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 from streamer.cli.main import main
-from streamer.study import analysis_report
-from streamer.study.offline import OfflineRun
+from streamer.offline import analysis_report
+from streamer.offline.analysis import OfflineRun
 from tests.support.browser import chromium, open_report
 from tests.support.live import pulses
 from tests.support.signals import SHAPE_FLAGS, save_csv, with_pulses

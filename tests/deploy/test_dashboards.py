@@ -10,8 +10,8 @@ import aiomqtt
 import pytest
 import yaml
 
+from streamer.alarms.commands import Command
 from streamer.config import load_config
-from streamer.service.commands import Command
 from tests.support.brokers import system_program
 from tests.support.manual import ROOT
 from tests.support.secured import PASSWORDS, make_credentials, secured_mosquitto

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from streamer.fit.shape import PulseShape, peak_time, two_exponential
+from streamer.fit.template.shape import PulseShape, peak_time, two_exponential
 
 
 @pytest.mark.parametrize(("rise", "decay"), [(1.1, 3.0), (0.01, 5.0), (2.0, 2.0), (3.0, 1.1)])

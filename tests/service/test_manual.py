@@ -4,8 +4,8 @@ import sys
 
 import pytest
 
-from streamer.outputs import messages
-from streamer.service.commands import Command
+from streamer.alarms.commands import Command
+from streamer.mqtt import messages
 from tests.support.brokers import subscribe
 from tests.support.live import monitoring, program
 from tests.support.manual import examples, quoted, table_under

@@ -6,8 +6,8 @@ import time
 import pytest
 
 from streamer.errors import InputError
-from streamer.service import worker
-from streamer.service.monitor import Monitor
+from streamer.monitor import loop as worker
+from streamer.monitor.monitor import Monitor
 from streamer.service.serve import serve
 from tests.support.brokers import PATIENCE_S, subscribe, until
 from tests.support.live import config, monitoring, pulses

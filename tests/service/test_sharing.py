@@ -5,7 +5,7 @@ import pytest
 
 from streamer.config import BrokerAddress, FeedConfig, load_config
 from streamer.errors import InputError
-from streamer.inputs.wire import decode
+from streamer.feed.formats import decode
 from tests.support.brokers import free_port, mosquitto, subscribe, until
 from tests.support.live import ANALYSIS, pulses, streamer_program
 from tests.support.stores import Station

@@ -12,7 +12,7 @@ import aiomqtt
 import pytest
 
 from streamer.config import BrokerAddress
-from streamer.outputs.broker import embedded_broker
+from streamer.mqtt.broker import embedded_broker
 
 PATIENCE_S = 120
 

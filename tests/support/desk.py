@@ -2,8 +2,8 @@
 
 import json
 
-from streamer.inputs.wire import Block
-from streamer.service.monitor import Moment, Monitor
+from streamer.feed.formats import Block
+from streamer.monitor.monitor import Moment, Monitor
 from tests.support.live import config
 
 EPOCH = 1.7e9

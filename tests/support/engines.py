@@ -5,10 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from streamer.fit.shape import PulseShape
-from streamer.stream.engine import Engine
-from streamer.stream.records import EngineSettings
-from streamer.study.scoring import score
+from streamer.channel.engine import Engine
+from streamer.fit.results import AnalysisSettings
+from streamer.fit.template.shape import PulseShape
+from streamer.offline.scoring import score
 
 KNOWN = {"shape": PulseShape(1.1, 3.0), "polarity": "positive"}
 
@@ -48,7 +48,7 @@ class Run:
 
 def run_engine(samples, **settings):
     """Analyse all samples, and check that the results tile them."""
-    engine = Engine(EngineSettings(**settings))
+    engine = Engine(AnalysisSettings(**settings))
     settled = engine.push(samples) + engine.flush()
     assert_tiled(settled, len(samples))
     return Run(engine, settled)

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from streamer.fit.shape import DEFAULT_SHAPE, PulseShape
-from streamer.outputs import figures
-from streamer.stream.peak import DeadTime, Peak
-from streamer.watch.trace import fit_trace
+from streamer import plots
+from streamer.channel.results import DeadTime, Peak
+from streamer.fit.template.shape import DEFAULT_SHAPE, PulseShape
+from streamer.plots.fitted_trace import fit_trace
 
 EPOCH = 1_700_000_000.0
 
@@ -37,27 +37,25 @@ def every_figure(word="keV"):
     rng, trace = np.random.default_rng(1), live_trace(unit=word)
     edges = np.linspace(0, 20, 81)
     counts = rng.poisson(0.5 + 90 * np.exp(-((edges[1:] - 7.4) ** 2) / 0.2)).tolist()
-    own = figures.Spectrum(word, edges.tolist(), counts, word, 3600, 12)
-    other = figures.Spectrum("A", edges[::2].tolist(), rng.poisson(3, 40).tolist(), word, 1800)
-    raw = figures.Spectrum(word, [0, 0.1, 0.2], [30, 4], "raw")
+    own = plots.Spectrum(word, edges.tolist(), counts, word, 3600, 12)
+    other = plots.Spectrum("A", edges[::2].tolist(), rng.poisson(3, 40).tolist(), word, 1800)
+    raw = plots.Spectrum(word, [0, 0.1, 0.2], [30, 4], "raw")
     bins = [
-        figures.RatePoint(
-            EPOCH + at, EPOCH + at + 600, int(rng.poisson(18 + at // 15000 * 40)), 600
-        )
+        plots.RatePoint(EPOCH + at, EPOCH + at + 600, int(rng.poisson(18 + at // 15000 * 40)), 600)
         for at in range(0, 21600, 600)
     ]
-    alarms, dead = [figures.AlarmMark(EPOCH + 15400, word)], [dead_at(5000, 5500)]
+    alarms, dead = [plots.AlarmMark(EPOCH + 15400, word)], [dead_at(5000, 5500)]
     peaks = [peak_at(40 * n, rng.lognormal(2, 1), "" if n % 30 else word) for n in range(500)]
     table = DEFAULT_SHAPE.at(np.arange(200) / 10) ** 1.3
     return {
-        "trace": figures.trace_figure(trace),
-        "pulse": figures.pulse_figure(trace, trace.peaks[0].peak),
-        "log spectrum": figures.spectrum_figure(own, other, lines={word: 7.3, "L": 13.6}, log=True),
-        "two units": figures.spectrum_figure(own, raw),
-        "rate": figures.rate_figure(
+        "trace": plots.trace_figure(trace),
+        "pulse": plots.pulse_figure(trace, trace.peaks[0].peak),
+        "log spectrum": plots.spectrum_figure(own, other, lines={word: 7.3, "L": 13.6}, log=True),
+        "two units": plots.spectrum_figure(own, raw),
+        "rate": plots.rate_figure(
             bins, reference_hz=0.03, reference_error_hz=0.002, alarms=alarms, dead=dead
         ),
-        "energy": figures.energy_figure(peaks, word, dead=dead),
-        "noise": figures.noise_figure(np.arange(128) / 25.6, rng.normal(0.45, 0.03, 128), word),
-        "shape": figures.shape_figure(PulseShape.from_table(table, 0.1)),
+        "energy": plots.energy_figure(peaks, word, dead=dead),
+        "noise": plots.noise_figure(np.arange(128) / 25.6, rng.normal(0.45, 0.03, 128), word),
+        "shape": plots.shape_figure(PulseShape.from_table(table, 0.1)),
     }

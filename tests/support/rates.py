@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from streamer.watch.rate_change import RateWatch
+from streamer.alarms.rate_change import RateWatch
 
 HOUR_S = 3600.0
 DAY_S = 24 * HOUR_S

@@ -2,8 +2,8 @@
 
 import json
 
-from streamer.outputs.schemas import all_schemas
-from streamer.service.commands import Command
+from streamer.alarms.commands import Command
+from streamer.mqtt.schemas import all_schemas
 from tests.support.manual import DOCS
 
 FOLDER = DOCS / "schemas"

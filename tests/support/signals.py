@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from streamer.fit.shape import two_exponential
+from streamer.fit.template.shape import two_exponential
 
 SHAPE_FLAGS = ["--rise", "1.1", "--decay", "3", "--polarity", "positive"]
 

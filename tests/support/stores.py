@@ -3,11 +3,11 @@
 import json
 import math
 
-from streamer.inputs.wire import Block
-from streamer.outputs.outbox import Outbox
-from streamer.service.intake import Received
-from streamer.service.keeper import Keeper
-from streamer.service.monitor import Moment
+from streamer.feed.formats import Block
+from streamer.monitor.backlog import Received
+from streamer.monitor.keeper import Keeper
+from streamer.monitor.monitor import Moment
+from streamer.mqtt.outbox import Outbox
 from streamer.store.reader import Reader
 from streamer.store.writer import Writer
 from tests.support.live import config

@@ -9,7 +9,8 @@ import pytest
 
 from streamer.config import load_config
 from streamer.errors import InputError
-from streamer.web import answers, door, push, server
+from streamer.web import answers, push, server
+from streamer.web import request_limiter as door
 from tests.support.live import pulses
 from tests.support.page import lab
 

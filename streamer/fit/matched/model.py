@@ -5,7 +5,7 @@ from functools import cached_property, lru_cache
 
 from streamer.fit.matched.templates import Sampling, Tables, Templates, prepare, raw_tables
 from streamer.fit.noise import NoiseModel
-from streamer.fit.shape import PulseShape
+from streamer.fit.template.shape import PulseShape
 
 
 @lru_cache(maxsize=64)

@@ -12,7 +12,7 @@ from streamer.fit.matched.fit import fit_segment
 from streamer.fit.matched.model import Model
 from streamer.fit.matched.templates import PULSE_WAVE, Sampling, Templates
 from streamer.fit.noise import MAX_ORDER, NoiseModel, autocovariance
-from streamer.fit.shape import PulseShape
+from streamer.fit.template.shape import PulseShape
 
 MIN_NOISE_SAMPLES = 32
 _MAX_ROUNDS = 12

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from streamer.fit.arrays import Floats
 from streamer.fit.compiled import dot, kernel, leaf
-from streamer.fit.shape import PulseShape, two_exponential
+from streamer.fit.template.shape import PulseShape, two_exponential
 
 Tables = NDArray[np.float32]
 """Indexed by waveform, power of the phase (a cubic) and sample. The last sample holds on."""

@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass
 
-from streamer.fit.shape import DEFAULT_SHAPE, PulseShape
+from streamer.fit.template.shape import DEFAULT_SHAPE, PulseShape
 
 _PAPER_RISE = DEFAULT_SHAPE.peak_s * 10.0
 _PAPER_WIDTH = DEFAULT_SHAPE.width_s * 10.0

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from streamer.fit.arrays import Floats, Ints, Mask
-from streamer.fit.shape import PulseShape
+from streamer.fit.template.shape import PulseShape
 from streamer.fit.wavelet.lengths import Lengths
 
 _KNOTS = 8192

@@ -7,7 +7,7 @@ from scipy.interpolate import CubicSpline
 from scipy.optimize import least_squares
 
 from streamer.fit.arrays import Floats
-from streamer.fit.shape import DEFAULT_SHAPE, PulseShape, two_exponential
+from streamer.fit.template.shape import DEFAULT_SHAPE, PulseShape, two_exponential
 from streamer.fit.wavelet.baseline import minima_baseline
 from streamer.fit.wavelet.denoise import denoise
 from streamer.fit.wavelet.flags import derivative_noise, flag_peaks

@@ -6,7 +6,7 @@ from streamer.fit.matched.fit import fit_segment
 from streamer.fit.matched.model import Model
 from streamer.fit.matched.templates import PULSE_WAVE, Sampling, sample_wave
 from streamer.fit.noise import NoiseModel
-from streamer.fit.shape import PulseShape
+from streamer.fit.template.shape import PulseShape
 
 SHAPE = PulseShape(1.1, 3.0)
 MODEL = Model(SHAPE, Sampling(10.0), NoiseModel.white(1.0))

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from streamer.errors import InputError
-from streamer.fit.shape import DEFAULT_SHAPE
+from streamer.fit.template.shape import DEFAULT_SHAPE
 from streamer.fit.wavelet.denoise import denoise
 from tests.support.signals import with_pulses
 

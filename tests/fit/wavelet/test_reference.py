@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from streamer.fit.shape import PulseShape
+from streamer.fit.template.shape import PulseShape
 from streamer.fit.wavelet.reference import reference_peak
 from tests.support.signals import with_pulses
 

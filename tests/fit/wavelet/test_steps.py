@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from streamer.fit.shape import DEFAULT_SHAPE
+from streamer.fit.template.shape import DEFAULT_SHAPE
 from streamer.fit.wavelet.baseline import minima_baseline
 from streamer.fit.wavelet.flags import flag_peaks
 from streamer.fit.wavelet.iterate import fit_piece, signal_to_noise

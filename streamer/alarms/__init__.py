@@ -1,0 +1,1 @@
+"""Rate and health alarms: their checks, life cycle, commands and notifications."""

@@ -1,0 +1,191 @@
+"""The rate alarms of one range of energies: changes of rate, and plain limits."""
+
+import bisect
+import math
+from dataclasses import dataclass, field
+from datetime import UTC, datetime
+
+from streamer.alarms.alarm import ALARM, OK, Finding, RateStep
+from streamer.alarms.hysteresis import Hysteresis
+from streamer.alarms.rate_change import RateChange, RateWatch
+from streamer.channel.results import ResultChunk
+from streamer.config.alarm_guidance import in_band
+
+_REPORT_EVERY_S = 600.0
+_WORSE_FACTOR = 1.5
+_WORSE_SIGMAS = 3.0
+_MOST_MARKS = 64
+_MARK_TOLERANCE_S = 1.0
+
+
+@dataclass
+class LiveClock:
+    """Counts live time, and dates a past live time on the feed's clock."""
+
+    live_s: float = 0.0
+    marks: list[tuple[float, float]] = field(default_factory=list)
+    """From which live time on the feed's clock was how far ahead of it."""
+
+    def advance(self, stretch: ResultChunk) -> list[float]:
+        """Take a stretch, and return how far into its live time each of its peaks lies."""
+        start = stretch.stop_timestamp - (stretch.stop_s - stretch.start_s)
+
+        def live_before(timestamp: float) -> float:
+            since_s = timestamp - start
+            at_s = stretch.start_s + since_s
+            dead_s = sum(max(min(d.stop_s, at_s) - d.start_s, 0) for d in stretch.dead)
+            return min(max(since_s - dead_s, 0.0), stretch.live_s)
+
+        if not self.marks:
+            self.marks.append((0.0, start))
+        resumed_s = live_before(stretch.dead[-1].stop_timestamp) if stretch.dead else 0.0
+        self._mark(self.live_s + resumed_s, stretch.stop_timestamp - self.live_s - stretch.live_s)
+        self.live_s += stretch.live_s
+        return [live_before(peak.timestamp) for peak in stretch.peaks]
+
+    def timestamp(self, ago_s: float) -> float:
+        """The time on the feed's clock, so many live seconds ago."""
+        then_s = self.live_s - ago_s
+        at = bisect.bisect(self.marks, (then_s, math.inf))
+        return then_s + self.marks[max(at - 1, 0)][1]
+
+    def _mark(self, live_s: float, ahead_s: float) -> None:
+        marks = self.marks
+        if abs(ahead_s - marks[-1][1]) < _MARK_TOLERANCE_S:
+            return
+        if live_s <= marks[-1][0]:
+            marks.pop()
+        marks.append((live_s, ahead_s))
+        if len(marks) > _MOST_MARKS:
+            # The mark that matters least is a small step long ago.
+            def worth(at: int) -> float:
+                return abs(marks[at][1] - marks[at - 1][1]) / (live_s - marks[at][0])
+
+            del marks[min(range(1, len(marks) - 1), key=worth)]
+
+
+@dataclass(frozen=True)
+class RateLimits:
+    """Plain limits on the rate over the last `span_s` of live time."""
+
+    min_hz: float | None
+    max_hz: float | None
+    span_s: float
+    delay_s: float
+
+
+@dataclass
+class Band:
+    """Watches the peaks from `energy[0]` up to, but not including, `energy[1]`."""
+
+    name: str
+    energy: tuple[float, float] | None
+    given_hz: float | None
+    """The reference in the settings. The detector's differs once a new rate is accepted."""
+    detector: RateWatch
+    alarm: str | None = None
+    step: RateStep | None = None
+    """The best-known rate that the alarm has told of."""
+    reported_s: float = 0.0
+    watched_s: float = 0.0
+    recent_s: list[float] = field(default_factory=list)
+    over: Hysteresis = field(default_factory=Hysteresis)
+    under: Hysteresis = field(default_factory=Hysteresis)
+
+    def update(
+        self, stretch: ResultChunk, offsets_s: list[float], clock: LiveClock, limits: RateLimits
+    ) -> list[Finding]:
+        """Take a stretch that `clock` has just taken, and return what is news."""
+        if self.energy and offsets_s:
+            low, high = self.energy
+            pairs = zip(offsets_s, stretch.peaks, strict=True)
+            offsets_s = [offset_s for offset_s, peak in pairs if low <= peak.energy < high]
+        self.detector.update(stretch.live_s, offsets_s)
+        findings = self._changes(clock)
+        if limits.min_hz or limits.max_hz or self.over.level or self.under.level:
+            findings += self._limits(stretch.live_s, offsets_s, limits)
+        else:
+            self.watched_s, self.recent_s = 0.0, []
+        return findings
+
+    def holding(self) -> set[str]:
+        """The alarms whose condition holds."""
+        gates = {"rate_over_limit": self.over, "rate_under_limit": self.under}
+        names = {in_band(kind, self.name) for kind, gate in gates.items() if gate.level}
+        return names | {self.alarm} if self.alarm else names
+
+    def accept(self) -> None:
+        """Take the new rate as the reference."""
+        self.detector.accept()
+        self.alarm = self.step = None
+
+    def _changes(self, clock: LiveClock) -> list[Finding]:
+        high = self.detector.high
+        change = high or self.detector.low
+        alarm = in_band("rate_high" if high else "rate_low", self.name) if change else None
+        findings = []
+        if alarm != self.alarm:
+            if self.alarm:
+                findings.append(Finding(self.alarm, OK, "The rate is back at its reference"))
+            self.alarm, self.step = alarm, None
+        if change is None or alarm is None:
+            return findings
+        told = self.step
+        step = RateStep(
+            change.before_hz,
+            change.before_error_hz,
+            change.after_hz,
+            change.after_error_hz,
+            told.change_time if told else clock.timestamp(change.since_s),
+        )
+        worse = told is not None and _is_worse(change, told, rising=high is not None)
+        if told is None or worse or _refines(change, told):
+            self.step = step
+        if told is None or worse or clock.live_s >= self.reported_s + _REPORT_EVERY_S:
+            self.reported_s = clock.live_s
+            findings.append(Finding(alarm, ALARM, _describe(step), step, worse))
+        return findings
+
+    def _limits(self, live_s: float, offsets_s: list[float], limits: RateLimits) -> list[Finding]:
+        self.recent_s += sorted(self.watched_s + offset_s for offset_s in offsets_s)
+        self.watched_s += live_s
+        del self.recent_s[: bisect.bisect(self.recent_s, self.watched_s - limits.span_s)]
+        count, findings = len(self.recent_s), []
+        sides = [("rate_over_limit", self.over, limits.max_hz, 1)]
+        if self.watched_s >= limits.span_s:
+            sides.append(("rate_under_limit", self.under, limits.min_hz, -1))
+        for kind, gate, limit_hz, sign in sides:
+            allowed = (limit_hz or 0.0) * limits.span_s
+            # To clear, the count has to be inside the limit by its Poisson error.
+            margin = min(math.sqrt(allowed), allowed / 2) if gate.level else 0.0
+            beyond = limit_hz is not None and sign * (count - allowed) > -margin
+            if gate.follow(ALARM if beyond else OK, live_s, limits.delay_s):
+                rate_hz = count / min(self.watched_s, limits.span_s)
+                message = f"The rate is {rate_hz:.3g} Hz"
+                if limit_hz:
+                    message += f", against a limit of {limit_hz:g} Hz"
+                findings.append(Finding(in_band(kind, self.name), gate.level, message))
+        return findings
+
+
+def _is_worse(change: RateChange, told: RateStep, rising: bool) -> bool:
+    rates_hz = (told.rate_after, change.after_hz)
+    lower_hz, higher_hz = rates_hz if rising else rates_hz[::-1]
+    error_hz = math.hypot(change.after_error_hz, told.rate_after_error)
+    return higher_hz > max(_WORSE_FACTOR * lower_hz, lower_hz + _WORSE_SIGMAS * error_hz)
+
+
+def _refines(change: RateChange, told: RateStep) -> bool:
+    agrees = abs(change.after_hz - told.rate_after) < _WORSE_SIGMAS * told.rate_after_error
+    return agrees and change.after_error_hz < told.rate_after_error
+
+
+def _describe(step: RateStep) -> str:
+    try:
+        when = f"{datetime.fromtimestamp(step.change_time, UTC):%Y-%m-%d %H:%M:%S} UTC"
+    except (OverflowError, ValueError, OSError):
+        when = f"{step.change_time:g} s"
+    return (
+        f"The rate went from {step.rate_before:.3g} +/- {step.rate_before_error:.2g} "
+        f"to {step.rate_after:.3g} +/- {step.rate_after_error:.2g} Hz at about {when}"
+    )

@@ -1,0 +1,133 @@
+"""Commands from the command topic: their form, and what each does to the alarms."""
+
+import contextlib
+import json
+from collections.abc import Callable
+from typing import Annotated, Literal, Self
+
+from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
+
+from streamer.alarms.alarm import Alarm
+from streamer.alarms.manager import Alarms
+from streamer.errors import InputError
+from streamer.mqtt.messages import Reply
+
+ALL = "*"
+LONGEST_SHELF_S = 30 * 86400.0
+_MOST_IN_REPLY = 500
+_LONGEST_ID = 64
+
+
+class Command(BaseModel):
+    """A request about the alarms that match `channel` and `name`."""
+
+    model_config = ConfigDict(extra="forbid", frozen=True, strict=True)
+
+    action: Literal["list", "history", "ack", "shelve", "unshelve", "accept"]
+    channel: str = ALL
+    name: str = ALL
+    duration: Annotated[float, Field(gt=0, le=LONGEST_SHELF_S)] | None = None
+    id: Annotated[str, Field(max_length=_LONGEST_ID)] = ""
+    by: Annotated[str, Field(max_length=64)] = ""
+
+    @model_validator(mode="after")
+    def _is_complete(self) -> Self:
+        # A forgotten field must not act on alarms that the sender has never seen.
+        if self.action not in ("list", "history") and {"channel", "name"} - self.model_fields_set:
+            raise ValueError(f'{self.action} needs a channel and a name; "{ALL}" stands for all')
+        if (self.action == "shelve") != (self.duration is not None):
+            raise ValueError("shelve needs a duration in seconds, and no other action takes one")
+        return self
+
+
+def obey(payload: bytes, alarms: Alarms, unix_s: float) -> Reply:
+    """Carry out a command. One that cannot be carried out changes nothing."""
+    try:
+        command = _parse(payload)
+        if command.action in ("list", "history"):
+            return _look_up(command, alarms, unix_s)
+        return _change(command, alarms, unix_s)
+    except InputError as error:
+        return Reply(id=_id_of(payload), timestamp=unix_s, ok=False, message=str(error)[:1000])
+
+
+def _parse(payload: bytes) -> Command:
+    try:
+        return Command.model_validate_json(payload)
+    except ValidationError as error:
+        problems = (
+            ": ".join([*map(str, problem["loc"]), problem["msg"].removeprefix("Value error, ")])
+            for problem in error.errors()
+        )
+        raise InputError("; ".join(problems)) from None
+
+
+def _id_of(payload: bytes) -> str:
+    with contextlib.suppress(ValueError, KeyError, TypeError, RecursionError):
+        return str(json.loads(payload)["id"])[:_LONGEST_ID].encode(errors="replace").decode()
+    return ""
+
+
+def _matching_keys(command: Command, alarms: Alarms) -> list[tuple[str, str]]:
+    channels = alarms.channels if command.channel == ALL else [command.channel]
+    known = [(channel, name) for channel in channels for name in alarms.names(channel)]
+    if not known:
+        raise InputError(f"there is no channel {command.channel!r}")
+    if keys := [key for key in known if command.name in (ALL, key[1])]:
+        return keys
+    names = ", ".join(sorted({name for _, name in known}))
+    raise InputError(f"there is no alarm {command.name!r}; there are {names}")
+
+
+def _matching(command: Command, alarms: Alarms) -> list[Alarm]:
+    existing = alarms.board.alarms
+    return [existing[key] for key in _matching_keys(command, alarms) if key in existing]
+
+
+def _look_up(command: Command, alarms: Alarms, unix_s: float) -> Reply:
+    found = _matching(command, alarms)
+    if command.action == "list":
+        wanted = [alarm for alarm in found if alarm.state != "ok"]
+        return _listing(command, wanted, "not ok", alarms, unix_s)
+    events = sorted((e for alarm in found for e in alarm.history), key=lambda e: e.timestamp)
+    message = _counted(len(events), "event", "kept")
+    newest = events[-_MOST_IN_REPLY:]
+    return Reply(id=command.id, timestamp=unix_s, ok=True, message=message, events=newest)
+
+
+def _change(command: Command, alarms: Alarms, unix_s: float) -> Reply:
+    board = alarms.board
+    if command.duration is not None:
+        chosen = [board.ensure(*key, unix_s) for key in _matching_keys(command, alarms)]
+        for alarm in chosen:
+            board.shelve(alarm, command.duration, unix_s, command.by)
+        return _listing(command, chosen, "shelved", alarms, unix_s)
+    actions: dict[str, tuple[Callable[[Alarm], object], Callable[..., None], str, str]] = {
+        "ack": (lambda a: a.latched, board.acknowledge, "acknowledged", "unacknowledged"),
+        "unshelve": (lambda a: a.state == "shelved", board.unshelve, "unshelved", "shelved"),
+        "accept": (alarms.can_accept, alarms.accept, "accepted", "active rate, noise or drift"),
+    }
+    applies, act, done, needed = actions[command.action]
+    if not (chosen := [alarm for alarm in _matching(command, alarms) if applies(alarm)]):
+        raise InputError(f"no {needed} alarm matches {command.channel!r} and {command.name!r}")
+    for alarm in chosen:
+        act(alarm, unix_s, command.by)
+    return _listing(command, chosen, done, alarms, unix_s)
+
+
+def _listing(
+    command: Command, chosen: list[Alarm], what: str, alarms: Alarms, unix_s: float
+) -> Reply:
+    urgent = sorted(chosen, key=lambda a: (-a.latched, -a.level, not alarms.is_own(a)))
+    return Reply(
+        id=command.id,
+        timestamp=unix_s,
+        ok=True,
+        message=_counted(len(chosen), "alarm", what),
+        alarms=[alarms.message(alarm) for alarm in urgent[:_MOST_IN_REPLY]],
+    )
+
+
+def _counted(count: int, thing: str, what: str) -> str:
+    cut = f"; {_MOST_IN_REPLY} are shown" if count > _MOST_IN_REPLY else ""
+    return f"{count} {thing}{'' if count == 1 else 's'} {what}{cut}"

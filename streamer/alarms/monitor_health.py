@@ -1,0 +1,72 @@
+"""The monitor's own health, on the wall clock."""
+
+from dataclasses import dataclass
+
+from streamer.alarms.alarm import ALARM, OK, Finding
+from streamer.alarms.hysteresis import Hysteresis
+from streamer.config.alarms import AlarmsConfig
+
+_DELAY_S = 30.0
+_LONGEST_STEP_S = 5.0
+_ALARM_OVER_WARNING = 5.0
+_MEGABYTE = 1e6
+
+
+@dataclass(frozen=True)
+class ServiceHealth:
+    """What only the running service can know."""
+
+    backlog_s: float = 0.0
+    """How long the oldest message that is not yet analysed has waited."""
+    free_disk_bytes: int | None = None
+    store_error: str | None = None
+    feed_connected: bool = True
+    dropped_messages: int = 0
+    """Lost to a full backlog since the start."""
+
+
+class Vitals:
+    """A failing disk or lost data counts at once. A backlog, and any recovery, must last."""
+
+    def __init__(self, config: AlarmsConfig, levels: dict[str, int]) -> None:
+        self._config = config
+        self._gates = {name: Hysteresis(level) for name, level in levels.items()}
+        self._last_s: float | None = None
+        self._dropped = 0
+
+    def follow(self, health: ServiceHealth, now_s: float) -> list[Finding]:
+        """The levels that change."""
+        elapsed_s = 0.0 if self._last_s is None else min(now_s - self._last_s, _LONGEST_STEP_S)
+        dropping = health.dropped_messages > self._dropped
+        self._last_s, self._dropped = now_s, health.dropped_messages
+        findings = []
+        for finding in (self._backlog(health, dropping), self._disk(health), _store(health)):
+            gate = self._gate(finding.name)
+            urgent = finding.level > gate.level and (dropping or finding.name != "backlog")
+            if gate.follow(finding.level, elapsed_s, 0.0 if urgent else _DELAY_S):
+                findings.append(finding)
+        return findings
+
+    def _gate(self, name: str) -> Hysteresis:
+        return self._gates.setdefault(name, Hysteresis())
+
+    def _backlog(self, health: ServiceHealth, dropping: bool) -> Finding:
+        if dropping:
+            return Finding("backlog", ALARM, "The backlog is full, and messages are being dropped")
+        excess = health.backlog_s / self._config.backlog_s
+        level = self._gate("backlog").grade(excess, _ALARM_OVER_WARNING)
+        return Finding("backlog", level, f"The analysis is {health.backlog_s:.0f} s behind")
+
+    def _disk(self, health: ServiceHealth) -> Finding:
+        gate = self._gate("disk_low")
+        if health.free_disk_bytes is None:
+            return Finding("disk_low", gate.level, "")
+        free_mb = max(health.free_disk_bytes, 1) / _MEGABYTE
+        level = gate.grade(self._config.disk_free_mb / free_mb, _ALARM_OVER_WARNING)
+        return Finding("disk_low", level, f"The data folder's disk has {free_mb:.0f} MB free")
+
+
+def _store(health: ServiceHealth) -> Finding:
+    if health.store_error:
+        return Finding("store_error", ALARM, f"The store fails: {health.store_error}")
+    return Finding("store_error", OK, "The store works again")

@@ -1,0 +1,1 @@
+"""One channel over time: its time base, its processor, previews and checkpoint."""

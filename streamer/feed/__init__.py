@@ -1,0 +1,1 @@
+"""The ZeroMQ feed and its formats, and the replay of a recording."""

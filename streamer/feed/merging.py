@@ -1,0 +1,73 @@
+"""Joins the waiting messages of a wide feed, since analysis costs per message and channel.
+
+It happens before the journal, so that recovery is given just what the analysis was.
+"""
+
+from collections.abc import Iterable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from streamer.feed.formats import Block
+from streamer.monitor.monitor import Moment
+
+_FEWEST_CHANNELS = 32
+_MOST_SAMPLES = 100
+_STEADY_WITHIN_S = 0.01
+# Two times cannot tell a step of the clock from its pace.
+_FEWEST_MESSAGES = 3
+
+
+class Decoded(NamedTuple):
+    """A block, and when its last sample came."""
+
+    block: Block
+    arrival: Moment
+
+
+def merged(messages: Iterable[Decoded]) -> Iterator[Decoded]:
+    """The same samples in fewer blocks. Gaps, repeats and steps of the clock stay at an edge."""
+    run: list[Decoded] = []
+    for message in messages:
+        if run and not _continues(run, message.block):
+            yield from _joined(run)
+            run = []
+        run.append(message)
+    yield from _joined(run)
+
+
+def _continues(run: list[Decoded], block: Block) -> bool:
+    first = run[0].block
+    if len(block.samples) < _FEWEST_CHANNELS or block.samples.keys() != first.samples.keys():
+        return False
+    length = _common_length(block)
+    if length is None or length * (len(run) + 1) > _MOST_SAMPLES:
+        return False
+    if length != _common_length(first):
+        return False
+    if first.index is None:
+        return block.index is None and first.time_s is None and block.time_s is None
+    return block.index == first.index + length * len(run) and _is_on_time(run, block)
+
+
+def _is_on_time(run: list[Decoded], block: Block) -> bool:
+    first_s, last_s = run[0].block.time_s, run[-1].block.time_s
+    if first_s is None or last_s is None or block.time_s is None:
+        return first_s is None and block.time_s is None
+    if len(run) == 1:
+        return True
+    period_s = (last_s - first_s) / (len(run) - 1)
+    return abs(block.time_s - last_s - period_s) <= _STEADY_WITHIN_S
+
+
+def _common_length(block: Block) -> int | None:
+    lengths = set(map(len, block.samples.values()))
+    return lengths.pop() if len(lengths) == 1 else None
+
+
+def _joined(run: list[Decoded]) -> list[Decoded]:
+    if len(run) < _FEWEST_MESSAGES:
+        return run
+    first, parts = run[0].block, [one.block.samples for one in run]
+    samples = {name: np.concatenate([part[name] for part in parts]) for name in first.samples}
+    return [Decoded(Block(samples, first.index, first.time_s), run[-1].arrival)]

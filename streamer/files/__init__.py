@@ -1,0 +1,1 @@
+"""Recordings and templates in, tables out."""

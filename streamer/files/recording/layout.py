@@ -1,0 +1,238 @@
+"""Finds the header, the first row of data and the kind of each column in a file's first lines."""
+
+import re
+from collections import Counter
+from dataclasses import dataclass
+from itertools import pairwise
+
+from streamer.errors import InputError
+from streamer.files.recording import cells, dates, dialect, naming
+from streamer.files.recording.options import ReadOptions
+from streamer.files.recording.table import MAX_COLUMNS
+
+_SURVEYED_CELLS = 6000
+_LYING_ROWS, _LYING_COLUMNS = 16, 100
+_REMARKS = re.compile(r"(comment|remark|note|status|event|flag|label)s?|", re.IGNORECASE)
+_SPACED_NAME = re.compile(r'"([^"]*)"|(\S+(?: [(\[][^)\]]*[)\]])?)')
+
+Row = list[str]
+
+
+@dataclass(frozen=True)
+class Field:
+    """A column of numbers, or of times, which may spread over date, time and AM or PM."""
+
+    name: str
+    places: range
+    dated: bool
+    time_unit_s: float | None
+    examples: list[str]
+
+
+@dataclass(frozen=True)
+class Layout:
+    """What a text file looks like."""
+
+    delimiter: str
+    decimal_mark: str
+    first_line: int
+    """The number of the first line of data, from 1."""
+    width: int
+    header_line: int
+    """0 if the columns have no names."""
+    fields: list[Field]
+    unusable: list[str]
+
+
+def survey(lines: list[str], options: ReadOptions) -> Layout:
+    """The layout of a file that starts with these lines."""
+    filled = {
+        at: text
+        for at, text in enumerate(lines)
+        if text.strip(' \t,;"') and not dialect.COMMENT.match(text)
+        if at >= (options.header_line or 0)
+    }
+    if not filled:
+        raise InputError("the file holds no data")
+    delimiter = dialect.find_delimiter(list(filled.values()), options)
+    rows = {at: dialect.split(text, delimiter) for at, text in filled.items()}
+    sample = _sample(list(rows.values()))
+    if not sample:
+        if len(rows) == 1:
+            raise InputError("it holds no samples")
+        raise InputError(
+            f"no column holds numbers; line {max(rows) + 1} reads {lines[max(rows)][:60]!r}. "
+            "Check --delimiter and --encoding"
+        )
+    width = len(sample[0])
+    if len(rows) <= _LYING_ROWS and width >= _LYING_COLUMNS:
+        raise InputError(f"it has {len(rows)} lines of {width} values; save one sample per line")
+    columns = [list(column) for column in zip(*sample, strict=True)]
+    kinds = [_kind(column) for column in columns]
+    start = next((at for at, row in rows.items() if _is_data(row, kinds)), max(rows))
+    if options.header_line:
+        start = next((at for at, row in rows.items() if any(map(dialect.is_value, row))), start)
+    spans = _spans(kinds)
+    above = {at: _labels(text, delimiter, spans) for at, text in enumerate(lines[:start])}
+    above = {at: row for at, row in above.items() if any(row) and not row[0].startswith("sep=")}
+    units = [row for row in above.values() if len(row) >= width and naming.is_unit_row(row)]
+    header_line = options.header_line
+    if header_line is None:
+        comments = {at for at in above if dialect.COMMENT.match(lines[at])}
+        header_line = _find_header_line(above, comments, delimiter, kinds)
+    header = above.get(header_line - 1, [])
+    if header_line and len(header) < width:
+        raise InputError(
+            f"line {header_line} has {len(header)} names, but the data has {width} fields. If "
+            "commas both part the columns and mark decimals, save it with semicolons; "
+            "if that line is no header, give another --header-line, or 0 for none"
+        )
+    if not header and delimiter == "," and not options.delimiter:
+        _refuse_split_decimals(sample)
+
+    fields, unusable = [], []
+    for places in spans:
+        kind = "stamp" if len(places) > 1 else kinds[places[0]]
+        name = header[places[0]] if header else ""
+        # A column that starts empty may fill later.
+        if kind in ("number", "stamp") or (kind == "" and not _REMARKS.fullmatch(name)):
+            if len(places) > 1 and header and naming.is_time(header[places[1]]):
+                name = header[places[1]]
+            stated = (naming.unit_seconds(row[places[0]]) for row in units)
+            unit_s = next(filter(None, stated), None) if kind in ("number", "") else 1.0
+            dated = kind == "stamp"
+            fields.append(Field(name or str(places[0]), places, dated, unit_s, columns[places[0]]))
+        elif name or kind:
+            unusable.append(name or str(places[0]))
+    if not fields:
+        raise InputError(f"no column holds numbers; line {start + 1} reads {lines[start][:60]!r}")
+    numbers = [column for column, kind in zip(columns, kinds, strict=True) if kind == "number"]
+    mark = {"point": ".", "comma": ","}.get(options.decimal or "")
+    mark = mark or cells.find_decimal_mark(numbers, delimiter)
+    return Layout(
+        delimiter, mark, start + 1, max(width, len(header)), header_line, fields, unusable
+    )
+
+
+def _sample(rows: list[Row]) -> list[Row]:
+    """Rows of data of the usual width, from all over the head."""
+    if (widest := max(map(len, rows))) > MAX_COLUMNS:
+        raise InputError(f"it has more than {MAX_COLUMNS} columns; save one sample per line")
+    rows = [row for row in rows if any(map(dialect.is_value, row))]
+    if not rows:
+        return []
+    ((width, _),) = Counter(map(len, rows)).most_common(1)
+    rows = [row for row in rows if len(row) == width]
+    return rows[:: -(len(rows) * min(widest, 300) // _SURVEYED_CELLS + 1)]
+
+
+def _cell_kind(cell: str) -> str:
+    if cells.is_missing(cell):
+        return ""
+    if cells.is_number(cell):
+        return "number"
+    if dates.is_stamp(cell):
+        return "stamp"
+    if dates.is_day(cell):
+        return "day"
+    return "noon" if cell.strip().upper() in ("AM", "PM") else "text"
+
+
+def _kind(column: list[str]) -> str:
+    kinds = Counter(filter(None, map(_cell_kind, column)))
+    return max(kinds, key=lambda kind: (kinds[kind], kind != "text"), default="")
+
+
+def _is_data(row: Row, kinds: list[str]) -> bool:
+    wanted = [place for place, kind in enumerate(kinds) if kind in ("number", "stamp", "day")]
+    if not wanted or len(row) <= wanted[-1]:
+        return False
+    # The header that pandas gives to an array.
+    if len(row) > 1 and row == ["", *map(str, range(len(row) - 1))]:
+        return False
+    found = [(_cell_kind(row[place]), kinds[place]) for place in wanted]
+    return all(one in (kind, "") for one, kind in found) and (
+        len(kinds) == 1 or any(one for one, _ in found)
+    )
+
+
+def _spans(kinds: list[str]) -> list[range]:
+    spans: list[range] = []
+    for place, kind in enumerate(kinds):
+        if place and (kinds[place - 1], kind) in (("day", "stamp"), ("stamp", "noon")):
+            spans[-1] = range(spans[-1].start, place + 1)
+        else:
+            spans.append(range(place, place + 1))
+    return spans
+
+
+def _find_header_line(
+    rows: dict[int, Row], comments: set[int], delimiter: str, kinds: list[str]
+) -> int:
+    """Which of the lines above the data names the columns, from 1, or 0 if none does."""
+    width = len(kinds)
+
+    def may_name(at: int) -> bool:
+        row = rows[at]
+        if len(row) < width or (any(row[width:]) and (delimiter == " " or at in comments)):
+            return False
+        if any(map(naming.is_time, row)):
+            return True
+        title = any(kinds[1:]) and not any(row[1:])
+        prose = at in comments and (row[0].endswith(":") or (width == 1 and " " in row[0]))
+        data = any(dialect.is_value(cell) and not cell.isdigit() for cell in row)
+        return not (title or prose or data or row[0].isdigit())
+
+    def merit(at: int) -> tuple[int, ...]:
+        row = rows[at]
+        words = sum(bool(cell) and not dialect.is_value(cell) for cell in row[:width])
+        units = naming.is_unit_row(row)
+        timed = words >= width - 1 and len(row) <= width + 1 and any(map(naming.is_time, row))
+        return (
+            timed,
+            at not in comments,
+            not any(row[width:]),
+            not units,
+            words,
+            -at if units else at,
+        )
+
+    if candidates := [*filter(may_name, rows)]:
+        return max(candidates, key=merit) + 1
+    # Too few names are a fault to report, not a title to skip.
+    last = max(rows.keys() - comments, default=None)
+    return last + 1 if last is not None and delimiter != " " and 1 < len(rows[last]) < width else 0
+
+
+def _labels(text: str, delimiter: str, spans: list[range]) -> Row:
+    width = spans[-1].stop
+    comment = dialect.COMMENT.match(text)
+    # A # alone in its cell is the name of a column of row numbers.
+    if comment and (delimiter == " " or not text.startswith("#" + delimiter)):
+        text = text[comment.end() :]
+    row = dialect.split(text, delimiter)
+    if width > 1 and (delimiter == " " or len(row) == 1):
+        choices = [re.split(r"\s{2,}|\t", text.strip()), re.split(r"\s*[,;]\s*", text.strip())]
+        if delimiter == " " or comment:
+            choices.insert(0, [quoted or bare for quoted, bare in _SPACED_NAME.findall(text)])
+        row = next((one for one in choices if len(one) in (width, len(spans))), row)
+    row = [cell.strip() for cell in row]
+    if len(row) == len(spans) < width:
+        return [name for name, places in zip(row, spans, strict=True) for _ in places]
+    # R leaves out the name of its column of row numbers.
+    if len(row) == width - 1 and text.startswith('"') and any(map(naming.is_time, row)):
+        return ["", *row]
+    return row
+
+
+def _refuse_split_decimals(sample: list[Row]) -> None:
+    """Whole numbers that look like the two halves of decimal ones."""
+    if len(sample[0]) % 2 or any("." in cell for row in sample for cell in row):
+        return
+    padded = any(re.fullmatch(r"0\d+", cell) for row in sample for cell in row[1::2])
+    repeats = sum(one[0] == other[0] for one, other in pairwise(sample))
+    if padded or (len(sample[0]) > 2 and 2 * repeats > len(sample)):
+        raise InputError(
+            f"in {','.join(sample[0])[:40]!r} commas seem both to part columns and to mark "
+            "decimals; save it with semicolons, or give --delimiter comma if they only part"
+        )

@@ -1,0 +1,198 @@
+"""A table read as channels over time."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from streamer.errors import InputError
+from streamer.files.recording import naming, runs, timing
+from streamer.files.recording.options import ReadOptions
+from streamer.files.recording.table import Rows, Table, listed
+from streamer.files.recording.time_column import assign_roles, find_unit_s
+from streamer.fit.arrays import Floats
+
+_BY_COUNTER = timing.Sampling(rate_hz=1.0, longest_step_s=1.5)
+_PACKED_SUFFIXES = (".gz", ".bz2", ".xz")
+
+
+@dataclass(frozen=True)
+class Piece:
+    """Evenly spaced samples of all channels, as a feed would send them."""
+
+    row: int
+    """The data row of the first sample, from 0."""
+    index: int
+    """The same, but counting the samples that gaps have swallowed."""
+    time_s: float | None
+    samples: dict[str, Floats]
+    progress: float
+
+    def __len__(self) -> int:
+        return len(next(iter(self.samples.values())))
+
+
+class Recording:
+    """The channels of a table: every column but clocks and counters, or those named in `columns`.
+
+    A lone unnamed column is called after the file. A given `rate_hz` wins over the file's.
+    """
+
+    def __init__(
+        self,
+        table: Table,
+        path: Path,
+        columns: Sequence[str] = (),
+        rate_hz: float | None = None,
+        options: ReadOptions | None = None,
+    ) -> None:
+        self.path = path
+        self.rate_hz = rate_hz
+        """None if neither the caller nor the file tells."""
+        self._table, self._options = table, options or ReadOptions()
+        self._sampling: timing.Sampling | None = None
+        self._start_s = table.start_s
+        self._time_unit_s = 1.0
+        for name in table.unusable:
+            table.note(f"column {name!r} holds no numbers")
+
+        roles = assign_roles(table, columns, self._options)
+        self._has_time = roles.time is not None
+        self._clock_place = roles.time if self._has_time else roles.counter
+        self._places = self._choose(roles.signals, columns)
+        self.channels = list(self._places)
+        if roles.time is not None:
+            self._take_rate_from_column(roles.time)
+        else:
+            self._take_stated_rate()
+            self._sampling = None if roles.counter is None else _BY_COUNTER
+        table.head(list(self._places.values()))
+
+    @property
+    def notes(self) -> list[str]:
+        """What was assumed or passed over so far, for the user to see."""
+        return list(dict.fromkeys(self._table.notes))
+
+    def pieces(self) -> Iterator[Piece]:
+        """The whole recording in order, cut at gaps and in pieces of limited size."""
+        with blaming(self.path):
+            for row, index, time_s, values, progress in self._runs():
+                if not self._has_time or time_s is None:
+                    time_s = None
+                    if self._start_s is not None and self.rate_hz is not None:
+                        time_s = self._start_s + index / self.rate_hz
+                samples = dict(zip(self.channels, np.ascontiguousarray(values.T), strict=True))
+                yield Piece(row, index, time_s, samples, progress)
+
+    def _runs(self) -> Iterator[runs.Run]:
+        if self._sampling is None or self._clock_place is None:
+            row = 0
+            for values, progress in self._table.read(list(self._places.values())):
+                yield runs.Run(row, row, None, values, progress)
+                row += len(values)
+        elif self._options.resample:
+            yield from runs.resample(self._timed_rows(self._clock_place), self._sampling)
+        else:
+            blocks = self._timed_rows(self._clock_place)
+            yield from runs.cut_at_gaps(blocks, self._sampling, self._table.note)
+
+    def _timed_rows(self, clock_place: int) -> Iterator[Rows]:
+        row = 0
+        for values, progress in self._table.read([clock_place, *self._places.values()]):
+            time_s = _complete(values[:, 0], row) * self._time_unit_s
+            yield Rows(np.column_stack([time_s, values[:, 1:]]), progress)
+            row += len(values)
+
+    def _choose(self, places: list[int], columns: Sequence[str]) -> dict[str, int]:
+        signals = {self._table.names[place]: place for place in places}
+        if not signals:
+            text = listed(self._table.unusable)
+            raise InputError("it has no column of samples" + (text and f"; {text} holds text"))
+        if len(signals) == 1 and not self._table.named and not set(columns) & set(signals):
+            plain = Path(self.path.stem) if self.path.suffix in _PACKED_SUFFIXES else self.path
+            signals = {plain.stem: places[0]}
+        if unknown := [name for name in columns if name not in signals]:
+            raise InputError(f"it has no channel {unknown[0]!r}; --column takes {listed(signals)}")
+        return {name: signals[name] for name in columns or signals}
+
+    def _take_stated_rate(self) -> None:
+        stated_hz = self._table.rate_hz
+        if self._options.resample:
+            raise InputError("--resample needs a time column; name it with --time-column")
+        if self.rate_hz and stated_hz and abs(self.rate_hz / stated_hz - 1) > timing.SAME_RATE:
+            self._table.note(f"it states {stated_hz:g} Hz, not {self.rate_hz:g} Hz")
+        self.rate_hz = self.rate_hz or stated_hz
+        if self.rate_hz is None and (clocks := [*filter(naming.is_time, self._table.unusable)]):
+            raise InputError(
+                f"its time column {clocks[0]!r} holds no number or date for each row; "
+                "save it as seconds or ISO dates, or give --rate to take the rows as even"
+            )
+
+    def _take_rate_from_column(self, place: int) -> None:
+        table, name = self._table, self._table.names[place]
+        values = _complete(table.head([place])[:, 0], row=0)
+        if len(values) > 1 and np.median(np.diff(values)) < 0:
+            raise InputError("its time runs backwards; sort the rows with the oldest first")
+        unit_s = find_unit_s(table, name, values, self._options)
+        if unit_s is None and (self.rate_hz is None or self._options.resample):
+            raise InputError(
+                f"column {name!r} names no unit, and its steps are unlikely to be seconds; "
+                "give --time-unit, such as ms or s"
+            )
+        self._time_unit_s = unit_s or 1.0
+        time_s = values * self._time_unit_s
+        self._start_s = float(time_s[0])
+        if len(time_s) < 2:
+            return
+        labels = [*filter(naming.labels_channels, table.names + table.unusable)]
+        if labels and not timing.is_fine(time_s):
+            raise InputError(
+                f"its times repeat, and column {labels[0]!r} seems to tell channels apart; "
+                "save one column per channel"
+            )
+        if self._options.resample:
+            self._sampling = runs.resampling(time_s, self.rate_hz)
+            self.rate_hz = self._sampling.rate_hz
+            table.note(f"it was resampled to {self.rate_hz:g} Hz")
+        else:
+            self._take_even_rate(time_s)
+
+    def _take_even_rate(self, time_s: Floats) -> None:
+        try:
+            sampling = timing.measure_sampling(time_s, self.rate_hz)
+        except InputError:
+            if self.rate_hz is None:
+                raise
+            self._table.note("its time column is uneven and gives only the start")
+            return
+        if self.rate_hz is None or abs(self.rate_hz / sampling.rate_hz - 1) < timing.SAME_RATE:
+            self._sampling, self.rate_hz = sampling, self.rate_hz or sampling.rate_hz
+            if sampling.tick_s:
+                self._table.note(
+                    f"its times are rounded to {sampling.tick_s:.3g} s; "
+                    f"the rows were taken as even at {self.rate_hz:g} Hz"
+                )
+        else:
+            self._table.note(
+                f"its time column says {sampling.rate_hz:g} Hz, not {self.rate_hz:g} Hz, "
+                "and gives only the start"
+            )
+
+
+def _complete(times: Floats, row: int) -> Floats:
+    if len(blank := np.flatnonzero(~np.isfinite(times))):
+        raise InputError(f"data row {row + blank[0]}, counted from 0, has no time")
+    return times
+
+
+@contextmanager
+def blaming(path: Path) -> Iterator[None]:
+    """Put the file's name to whatever goes wrong in reading it."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+    except OSError as error:
+        raise InputError(f"cannot read {path}: {error.strerror or error}") from None

@@ -1,0 +1,130 @@
+"""A first look at pulses of unknown sign and shape: find bumps, and ask which look like pulses."""
+
+import math
+from dataclasses import dataclass
+from functools import cache
+
+import numpy as np
+from scipy.ndimage import uniform_filter1d
+from scipy.signal import find_peaks
+
+from streamer.fit.arrays import Floats
+from streamer.fit.noise import difference_rms
+from streamer.fit.template.shape import two_exponential
+
+# A bump is cut out from 0.75 of its half-height width before that width to 1.5 after it.
+_BEFORE, _AFTER, _BINS = 0.75, 2.5, 32
+_BUMPS_PER_SCALE = 8
+_MIN_SIGNIFICANCE = 12.0
+_MIN_PROMINENCE = 8.0
+# Share of a bump's power that the best pulse may miss. A plateau or a valley misses far more.
+_MAX_MISFIT = 0.03
+
+
+@dataclass(frozen=True, slots=True)
+class PulseCandidate:
+    """One pulse-like bump. The constants are in samples, and good to about a fifth."""
+
+    position: float
+    sign: int
+    rise: float
+    decay: float
+    significance: float
+
+
+@cache
+def _bank() -> tuple[Floats, Floats, Floats]:
+    """Unit pulses over a cut-out with its trend removed, their constants, and the trend's basis."""
+    time = np.linspace(-_BEFORE, _AFTER, 4 * _BINS, endpoint=False)
+    trend = np.linalg.qr(np.vander(np.arange(_BINS, dtype=float), 2))[0]
+    constants = [
+        (share * width, (1 - share) * width)
+        for width in np.geomspace(0.55, 1.8, 11)
+        for share in (0.02, 0.06, 0.12, 0.2, 0.3, 0.5)
+    ]
+    onsets = np.linspace(-0.4, 0.06, 16)
+    pulses = np.array([two_exponential(time - onsets[:, None], *pair) for pair in constants])
+    pulses = pulses.reshape(-1, _BINS, 4).mean(axis=-1)
+    pulses -= pulses @ trend @ trend.T
+    pulses /= np.linalg.norm(pulses, axis=1, keepdims=True)
+    return pulses, np.repeat(constants, len(onsets), axis=0), trend
+
+
+def _local_rms(smooth: Floats, lag: int, floor: float) -> float:
+    """Noise of smoothed samples, from the calmest part of their curvature at that lag."""
+    bends = np.abs(smooth[2 * lag :] - 2 * smooth[lag:-lag] + smooth[: -2 * lag])[
+        :: max(lag // 3, 1)
+    ]
+    calm = np.partition(bends, len(bends) // 3)[len(bends) // 3]
+    return max(float(calm) / (0.431 * math.sqrt(6)), floor)
+
+
+def _despiked(samples: Floats, rms: float) -> Floats:
+    """Samples that stand far out from two neighbours that agree are replaced by their mean."""
+    left, middle, right = samples[:-2], samples[1:-1], samples[2:]
+    between = (left + right) / 2
+    spikes = np.abs(middle - between) > 5 * rms + 3 * np.abs(left - right)
+    return np.concatenate([samples[:1], np.where(spikes, between, middle), samples[-1:]])
+
+
+def sight_pulses(samples: Floats) -> list[PulseCandidate]:
+    """The clearest pulses of either sign and any length in the samples, NaN where missing."""
+    present = ~np.isnan(samples)
+    rms = difference_rms(samples)
+    if present.sum() < _BINS or rms == 0:
+        return []
+    index = np.arange(len(samples), dtype=float)
+    values = _despiked(np.interp(index, index[present], samples[present]), rms)
+    values = (values - values[0]) / rms
+    totals, seen = np.cumsum(values), np.cumsum(present)
+
+    # Scipy warns of a flat top that is longer than its search.
+    tilt = 1e-13 * max(float(np.abs(values).max()), 1.0) * index
+    sightings: list[PulseCandidate] = []
+    scale = 1
+    while scale * _BINS <= len(values):
+        smooth = uniform_filter1d(values, scale) if scale > 1 else values
+        noise = _local_rms(smooth, 2 * scale, 0.3 / math.sqrt(scale))
+        for sign in (1, -1):
+            # Each scale takes the bumps of up to 24 times its length.
+            coarse = max(scale // 2, 1)
+            limits = (4 * scale / coarse if scale > 1 else 1.5, 24 * scale / coarse)
+            _, bumps = find_peaks(
+                sign * smooth[::coarse] + tilt[::coarse],
+                prominence=_MIN_PROMINENCE * noise,
+                width=limits,
+                wlen=int(6 * limits[1]),
+            )
+            for bump in np.argsort(-bumps["prominences"])[:_BUMPS_PER_SCALE]:
+                left, width = coarse * bumps["left_ips"][bump], coarse * bumps["widths"][bump]
+                edges = left + width * np.linspace(-_BEFORE, _AFTER, _BINS + 1)
+                lo, hi = int(edges[0]), int(edges[-1])
+                known = any(abs(other.position - left) < width for other in sightings)
+                if known or lo < 0 or hi >= len(values) or seen[hi] - seen[lo] < 0.9 * (hi - lo):
+                    continue
+                # Slow noise makes bumps too; it shows at the bump's own width.
+                slow_noise = _local_rms(smooth, max(int(width / 2), 1), noise)
+                if bumps["prominences"][bump] < _MIN_PROMINENCE * slow_noise:
+                    continue
+                step = edges[1] - edges[0]
+                cutout = sign * np.diff(np.interp(edges - 0.5, index, totals)) / step
+                bin_noise = noise * math.sqrt(max(scale / step, 0.5))
+                if found := _match_bank(cutout, bin_noise):
+                    rise, decay, significance = found
+                    sightings.append(
+                        PulseCandidate(left, sign, rise * width, decay * width, significance)
+                    )
+        scale *= 4
+    return sorted(sightings, key=lambda sighting: sighting.position)
+
+
+def _match_bank(cutout: Floats, noise: float) -> tuple[float, float, float] | None:
+    pulses, constants, trend = _bank()
+    cutout = cutout - trend @ (trend.T @ cutout)
+    heights = pulses @ cutout
+    best = int(np.argmax(heights))
+    left_over = float(cutout @ cutout - heights[best] ** 2)
+    misfit = left_over - 1.5 * _BINS * noise**2
+    if heights[best] < _MIN_SIGNIFICANCE * noise or misfit > _MAX_MISFIT * heights[best] ** 2:
+        return None
+    return float(constants[best, 0]), float(constants[best, 1]), float(heights[best] / noise)

@@ -1,1 +1,0 @@
-"""Where samples come from: the feed and recordings."""

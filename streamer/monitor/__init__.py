@@ -1,0 +1,1 @@
+"""The live loop, and what it keeps for each channel: spectra, coincidences and status."""

@@ -1,0 +1,1 @@
+"""The MQTT messages, their publisher, and the embedded broker."""

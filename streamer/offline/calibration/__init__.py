@@ -1,0 +1,1 @@
+"""Gain and resolution from known lines."""

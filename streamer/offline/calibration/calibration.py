@@ -1,0 +1,149 @@
+"""Gain and resolution from known lines, and their rates in a recording."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.stats import chi2
+
+from streamer.errors import InputError
+from streamer.fit.arrays import Floats
+from streamer.offline.calibration.line_choice import KnownLines, choose
+from streamer.offline.calibration.line_fit import Estimate, Line, fit_lines
+from streamer.offline.calibration.line_model import widths
+from streamer.offline.calibration.line_search import find_bumps
+from streamer.offline.injection import Survey, binomial, inject
+
+LEAST_PEAKS = 20
+# Of a bump, in standard deviations. A hint leaves fewer places for chance to make one.
+_SIGNIFICANCE = 3.5
+_HINTED_SIGNIFICANCE = 3.0
+_UNLIKELY = 0.01
+_NEAR_THRESHOLD_ERRORS = 8.0
+_LINE_REACH_SIGMAS = 3.5
+_PULSES_PER_LINE = 400
+
+
+@dataclass(frozen=True, eq=False)
+class Spectrum:
+    """The unflagged peaks of one channel. `gain` is the one they were made with, if known."""
+
+    channel: str
+    energies: Floats
+    errors: Floats
+    unit: str
+    gain: float | None
+    flagged: int = 0
+
+
+@dataclass(frozen=True)
+class LineRate:
+    """The counts of a line over live time and efficiency."""
+
+    rate_hz: Estimate
+    efficiency: Estimate
+    live_s: float
+
+
+@dataclass(frozen=True)
+class CalibratedLine:
+    """A known energy and the line taken for it, which is in the unit of the peaks."""
+
+    energy: float
+    fit: Line
+    rate: LineRate | None = None
+
+
+@dataclass(frozen=True)
+class Calibration:
+    """`factor` turns the energies of the peaks into `unit`."""
+
+    spectrum: Spectrum
+    unit: str
+    factor: Estimate
+    lines: tuple[CalibratedLine, ...]
+    ground: str
+    """Why these lines were taken."""
+    others: tuple[Line, ...]
+    warnings: tuple[str, ...]
+
+    @property
+    def gain(self) -> Estimate | None:
+        """Energy per unit of signal; None if the gain behind the peaks is not known."""
+        return None if self.spectrum.gain is None else self.factor.times(self.spectrum.gain)
+
+
+def calibrate(spectrum: Spectrum, known: KnownLines) -> Calibration:
+    """Find the known lines, and fit one factor to them: zero height is zero energy."""
+    usable = np.isfinite(spectrum.energies) & (spectrum.energies > 0)
+    energies, errors = spectrum.energies[usable], spectrum.errors[usable]
+    if len(energies) < LEAST_PEAKS:
+        raise InputError(
+            f"too few peaks: {len(energies)} usable and {spectrum.flagged} flagged, where a fit "
+            f"needs {LEAST_PEAKS}; record for longer"
+        )
+    least = _HINTED_SIGNIFICANCE if known.near or known.within else _SIGNIFICANCE
+    seen = fit_lines(energies, errors, find_bumps(energies, errors, least))
+    chosen, ground = choose(seen, known, spectrum.unit)
+    lines = tuple(map(CalibratedLine, known.energies, chosen))
+
+    slopes = np.array([line.fit.position.value / line.energy for line in lines])
+    weights = np.array([line.energy / line.fit.position.error for line in lines]) ** 2
+    slope, error = float(np.average(slopes, weights=weights)), float(weights.sum() ** -0.5)
+    misfit, freedom = float(weights @ (slopes - slope) ** 2), len(lines) - 1
+    warnings = [
+        f"the {line.energy:g} {known.unit} line is near the threshold, which can shift it"
+        for line in lines
+        if line.fit.position.value < _NEAR_THRESHOLD_ERRORS * line.fit.peak_error
+    ]
+    if freedom and chi2.sf(misfit, freedom) < _UNLIKELY:
+        error *= math.sqrt(misfit / freedom)
+        warnings.append(
+            f"the lines disagree on the gain (chi-square {misfit:.1f} for {freedom}), so its error "
+            "was widened: the response is not linear, or a line is mistaken"
+        )
+    factor = Estimate(1 / slope, error / slope**2)
+    others = tuple(line for line in seen if line not in chosen)
+    return Calibration(spectrum, known.unit, factor, lines, ground, others, tuple(warnings))
+
+
+def spectrum_of(survey: Survey) -> Spectrum:
+    """The unflagged peaks of a recording."""
+    found, settings = survey.found, survey.settings
+    energies, errors = found.energies[found.clean], found.errors[found.clean]
+    flagged = len(found.clean) - len(energies)
+    return Spectrum(survey.channel, energies, errors, settings.unit, settings.gain, flagged)
+
+
+def with_rates(
+    calibration: Calibration,
+    survey: Survey,
+    on_progress: Callable[[float], object] = lambda done: None,
+) -> Calibration:
+    """Add each line's rate. Its efficiency is the share of injected pulses that land in it."""
+    positions = [line.fit.position.value for line in calibration.lines]
+    trials = inject(survey, positions, _PULSES_PER_LINE, on_progress=on_progress)
+    lines = []
+    for line, position in zip(calibration.lines, positions, strict=True):
+        own = trials.energies == position
+        counted = own & trials.clean
+        landed = 0
+        if counted.any():
+            found, fit = trials.found_energies[counted], line.fit
+            sigma = widths(fit.sigma.value, trials.found_errors[counted], fit.peak_error)
+            landed = int(np.sum(np.abs(found - np.median(found)) < _LINE_REACH_SIGMAS * sigma))
+        rate = _rate(line.fit.count, binomial(landed, int(own.sum())), survey) if landed else None
+        lines.append(replace(line, rate=rate))
+    warnings = tuple(
+        f"no pulse injected at {line.energy:g} {calibration.unit} came back, so it has no rate"
+        for line in lines
+        if line.rate is None
+    )
+    return replace(calibration, lines=tuple(lines), warnings=calibration.warnings + warnings)
+
+
+def _rate(count: Estimate, efficiency: Estimate, survey: Survey) -> LineRate:
+    share = math.hypot(count.error / count.value, efficiency.error / efficiency.value)
+    rate_hz = count.value / (survey.live_s * efficiency.value)
+    return LineRate(Estimate(rate_hz, rate_hz * share), efficiency, survey.live_s)

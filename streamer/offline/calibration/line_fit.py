@@ -1,0 +1,145 @@
+"""The lines of a spectrum, each fitted in a window of its own."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Self
+
+from streamer.fit.arrays import Floats
+from streamer.offline.calibration.line_model import LineModel
+from streamer.offline.calibration.line_search import Bump, typical_error
+
+# In widths: how far the fit looks to each side of its line, and of a neighbour in reach.
+_REACH = 6.0
+_NEIGHBOUR_REACH = 3.0
+_UNLIKE = 4.0
+_LEAST_COUNT = 8
+# Where a hidden neighbour is tried, and the width of both.
+_SHOULDERS = ((-4.0, 1.2), (-1.8, 0.7), (1.8, 0.7), (4.0, 1.2))
+_SHOULDER_CHI2 = 16.0
+_BROAD_SHARE = 0.1
+_BROAD_ERRORS = 3.0
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """A value and its standard error."""
+
+    value: float
+    error: float
+
+    def times(self, factor: float) -> "Estimate":
+        """The same in another unit."""
+        return Estimate(self.value * factor, self.error * factor)
+
+
+@dataclass(frozen=True)
+class Line:
+    """A fitted line, in the unit of the peaks. `sigma` is the width for a typical peak."""
+
+    position: Estimate
+    sigma: Estimate
+    count: Estimate
+    peak_error: float
+    """The median of the errors that its peaks state."""
+
+    @property
+    def stands_out(self) -> bool:
+        """More than a fluctuation, which is weak or far narrower than its peaks' errors allow."""
+        strong = self.count.value > max(_LEAST_COUNT, 2 * self.count.error)
+        return strong and self.sigma.value > self.peak_error / _BROAD_ERRORS
+
+    @property
+    def broad(self) -> bool:
+        """Too wide for one energy, as the bump of muons is."""
+        limit = max(_BROAD_SHARE * self.position.value, _BROAD_ERRORS * self.peak_error)
+        return self.sigma.value > limit
+
+
+def fit_lines(energies: Floats, errors: Floats, bumps: Sequence[Bump]) -> list[Line]:
+    """A line for each bump that bears a fit. Each round takes its windows from the one before."""
+    lines: list[Line] = []
+    for look_for_shoulders in (False, True, False, False):
+        fits = [_Fit.of(energies, errors, bump, bumps) for bump in bumps]
+        lines = [line for fit in fits if fit for line in fit.lines(look_for_shoulders)]
+        bumps = []
+        # Two fits may have come upon the same line.
+        for line in sorted(lines, key=lambda line: line.position.error):
+            new = Bump(line.position.value, line.sigma.value)
+            if all(abs(new.centre - old.centre) > min(new.width, old.width) for old in bumps):
+                bumps = [*bumps, new]
+    return sorted(lines, key=lambda line: line.position.value)
+
+
+def _window(bump: Bump, bumps: Sequence[Bump]) -> tuple[list[Bump], tuple[float, float]]:
+    """The bumps to fit together, this one first, and the energies between which to do it."""
+    low, high = bump.centre - _REACH * bump.width, bump.centre + _REACH * bump.width
+    members, floor, ceiling = [bump], 0.0, math.inf
+    for other in bumps:
+        distance, margin = other.centre - bump.centre, _NEIGHBOUR_REACH * other.width
+        in_reach = abs(distance) < _REACH * bump.width + margin
+        # A much wider bump is background here, and the window stops short of a much narrower one.
+        if other is bump or not in_reach or other.width > _UNLIKE * bump.width:
+            continue
+        if other.width * _UNLIKE > bump.width or abs(distance) - margin < 2 * bump.width:
+            members.append(other)
+            low, high = min(low, other.centre - margin), max(high, other.centre + margin)
+        elif distance < 0:
+            floor = max(floor, other.centre + margin)
+        else:
+            ceiling = min(ceiling, other.centre - margin)
+    return members, (max(low, floor), min(high, ceiling))
+
+
+@dataclass(frozen=True)
+class _Fit:
+    """One bump among its neighbours. In widths from its centre, the fit is alike at any scale."""
+
+    bump: Bump
+    model: LineModel
+    guesses: list[tuple[float, float]]
+    """Centre and width of each line, the bump's own first."""
+
+    @classmethod
+    def of(cls, energies: Floats, errors: Floats, bump: Bump, bumps: Sequence[Bump]) -> Self | None:
+        members, edges = _window(bump, bumps)
+        low, high = ((edge - bump.centre) / bump.width for edge in edges)
+        x, x_errors = (energies - bump.centre) / bump.width, errors / bump.width
+        inside = (x > low) & (x < high)
+        if inside.sum() < _LEAST_COUNT:
+            return None
+        model = LineModel(
+            x[inside], x_errors[inside], typical_error(x_errors[abs(x) < 2]), low, high
+        )
+        guesses = [((m.centre - bump.centre) / bump.width, m.width / bump.width) for m in members]
+        return cls(bump, model, guesses)
+
+    def lines(self, look_for_shoulder: bool) -> list[Line]:
+        """The bump's line, or two if it hides a neighbour too close to make a bump of its own."""
+        alone = self.model.solve(self.guesses)
+        lines = [line for line in self._read(alone, [0]) if line.stands_out]
+        if not (look_for_shoulder and lines) or lines[0].broad:
+            return lines
+        splits = [[(0.0, width), (at, width), *self.guesses[1:]] for at, width in _SHOULDERS]
+        split = min(map(self.model.solve, splits), key=self.model.cost)
+        gain = 2 * len(self.model.x) * (self.model.cost(alone) - self.model.cost(split))
+        pair = self._read(split, [0, 1])
+        if gain < _SHOULDER_CHI2 or min(line.count.value for line in pair) < _LEAST_COUNT:
+            return lines
+        apart = abs(pair[0].position.value - pair[1].position.value)
+        return pair if apart > sum(line.sigma.value for line in pair) else lines
+
+    def _read(self, best: Floats, which: list[int]) -> list[Line]:
+        values, errors = best[2:].reshape(-1, 3), self.model.errors(best)[2:].reshape(-1, 3)
+        width, lines = self.bump.width, []
+        for (share, centre, log_sigma), error in zip(
+            values[which].tolist(), errors[which].tolist(), strict=True
+        ):
+            line = Line(
+                position=Estimate(self.bump.centre + centre * width, error[1] * width),
+                sigma=Estimate(1.0, error[2]).times(math.exp(log_sigma) * width),
+                count=Estimate(share, error[0]).times(len(self.model.x)),
+                peak_error=self.model.typical * width,
+            )
+            lines.append(line)
+        return lines

@@ -1,0 +1,230 @@
+"""Pulses of known energy, added to a recording on its way through the engine."""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from streamer.channel.engine import Engine
+from streamer.errors import InputError
+from streamer.files.recording import Recording
+from streamer.fit.arrays import Floats, Ints, Mask
+from streamer.fit.results import AnalysisSettings, FitResult, FitStatus
+from streamer.fit.template.shape import DEFAULT_SHAPE, PulseShape
+from streamer.offline.calibration.line_fit import Estimate
+from streamer.offline.scoring import score
+
+MAX_PASSES = 100
+# In pulse widths. Each slot has one onset in its first part, so pulses are 10 widths apart or more.
+_SLOT = 15.0
+_JITTER = 5.0
+_LEAST_WIDTH_SAMPLES = 4.0
+
+Progress = Callable[[float], object]
+
+
+@dataclass(frozen=True, eq=False)
+class Found:
+    """What one pass published. Onsets and the `dead` rows of start and stop count samples."""
+
+    onsets: Floats
+    energies: Floats
+    errors: Floats
+    clean: Mask
+    dead: Floats
+    samples: int
+    status: FitStatus
+    noise_rms: float
+    """The median over the pass, in the unit of energy."""
+
+    def is_live(self, onsets: Floats) -> Mask:
+        """Whether a pulse at each of these would have been counted."""
+        outside_dead = np.searchsorted(self.dead.ravel(), onsets, side="right") % 2 == 0
+        return np.asarray(outside_dead & (onsets >= 0) & (onsets < self.samples))
+
+
+@dataclass(frozen=True, eq=False)
+class Survey:
+    """One channel of a recording, analysed as it is."""
+
+    recording: Recording
+    channel: str
+    settings: AnalysisSettings
+    found: Found
+
+    @classmethod
+    def of(
+        cls,
+        recording: Recording,
+        channel: str,
+        settings: AnalysisSettings,
+        on_progress: Progress = lambda done: None,
+    ) -> "Survey":
+        """Run the engine over it."""
+        found = _analyse(recording, channel, settings, None, on_progress)
+        return cls(recording, channel, settings, found)
+
+    @property
+    def live_s(self) -> float:
+        """The time in which a pulse would have been counted."""
+        return (self.found.samples - float(np.diff(self.found.dead).sum())) / self.settings.rate_hz
+
+    @property
+    def shape(self) -> PulseShape:
+        """The given shape, or else the one in use at the end."""
+        return self.settings.shape or self.found.status.shape or DEFAULT_SHAPE
+
+    @property
+    def width_samples(self) -> float:
+        """The scale of spacings and tolerances."""
+        return max(self.shape.width_s * self.settings.rate_hz, _LEAST_WIDTH_SAMPLES)
+
+    def require_noise(self) -> float:
+        """The noise in the unit of energy, which a channel must have to be injected into."""
+        if not (self.live_s > 0 and self.found.noise_rms > 0):
+            raise InputError("it has no live time to inject into: it is too short, flat or missing")
+        return self.found.noise_rms
+
+
+@dataclass(frozen=True, eq=False)
+class Trials:
+    """An entry for each pulse injected into live time, with NaN where it was not recovered."""
+
+    energies: Floats
+    found_energies: Floats
+    found_errors: Floats
+    clean: Mask
+    """Recovered, and without a flag."""
+    passes: int
+
+
+def binomial(successes: int, tries: int) -> Estimate:
+    """The share, with half its one-sigma Wilson interval, which does not vanish at 0 or 1."""
+    if not tries:
+        return Estimate(math.nan, math.nan)
+    share = successes / tries
+    return Estimate(share, math.sqrt(tries * share * (1 - share) + 0.25) / (tries + 1))
+
+
+def inject(
+    survey: Survey,
+    energies: Sequence[float],
+    pulses_each: int,
+    seed: int = 0,
+    on_progress: Progress = lambda done: None,
+) -> Trials:
+    """Go over the recording as often as it takes to try about so many pulses of each energy.
+
+    Live time is that of the survey, so dead time that an injected pulse causes is a loss.
+    """
+    survey.require_noise()
+    slots = survey.live_s * survey.settings.rate_hz / (_SLOT * survey.width_samples)
+    passes = min(math.ceil(pulses_each * len(energies) / slots), MAX_PASSES)
+    columns = []
+    for number in range(passes):
+
+        def report(done: float, before: int = number) -> None:
+            on_progress((before + done) / passes)
+
+        train = _Train(survey, energies, seed, number)
+        found = _analyse(survey.recording, survey.channel, survey.settings, train, report)
+        onsets, true = np.array(list(train.added.values())).reshape(-1, 2).T
+        live = survey.found.is_live(onsets)
+        columns.append(_recovered(survey, found, onsets[live], true[live]))
+    true, found_energies, found_errors, clean = np.hstack(columns)
+    return Trials(true, found_energies, found_errors, clean == 1, passes)
+
+
+@dataclass
+class _Train:
+    """The pulses of one pass. Each follows from its slot's number, however the file is cut."""
+
+    survey: Survey
+    energies: Sequence[float]
+    seed: int
+    number: int
+    added: dict[int, tuple[float, float]] = field(default_factory=dict)
+    """Onset and energy by slot."""
+
+    def signal(self, start: int, count: int) -> Floats:
+        survey, settings = self.survey, self.survey.settings
+        slot_samples = _SLOT * survey.width_samples
+        sign = -1 if survey.found.status.polarity == "negative" else 1
+        signal = np.zeros(count)
+        first = max(math.floor(start / slot_samples) - 1, 0)
+        for slot in range(first, math.floor((start + count) / slot_samples) + 3):
+            onset, energy = self.added.setdefault(slot, self._draw(slot))
+            low = max(math.ceil(onset), start)
+            high = min(math.ceil(onset + slot_samples), start + count)
+            if low < high:
+                pulse = survey.shape.at((np.arange(low, high) - onset) / settings.rate_hz)
+                signal[low - start : high - start] += sign * energy / settings.gain * pulse
+        return signal
+
+    def _draw(self, slot: int) -> tuple[float, float]:
+        phase = np.random.default_rng([self.seed, self.number]).uniform(_JITTER, _JITTER + _SLOT)
+        jitter = np.random.default_rng([self.seed, self.number, slot + 1]).uniform(0, _JITTER)
+        onset = (slot * _SLOT - phase + jitter) * self.survey.width_samples
+        return onset, self.energies[(slot + self.number) % len(self.energies)]
+
+
+def _analyse(
+    recording: Recording,
+    channel: str,
+    settings: AnalysisSettings,
+    train: _Train | None,
+    on_progress: Progress,
+) -> Found:
+    engine, noises = Engine(settings), []
+
+    def results() -> Iterator[FitResult]:
+        for piece in recording.pieces():
+            if piece.index > engine.position:
+                yield from engine.skip(piece.index - engine.position)
+            samples = piece.samples[channel]
+            if train is not None:
+                samples = samples + train.signal(engine.position, len(samples))
+            yield from engine.push(samples)
+            noises.append(engine.status().noise_rms)
+            on_progress(piece.progress)
+        yield from engine.flush()
+        noises.append(engine.status().noise_rms)
+
+    rows, dead = [], []
+    for settled in results():
+        rows += [(p.onset, p.height, p.height_error, not p.flags) for p in settled.pulses]
+        dead += [(span.start, span.stop) for span in settled.dead]
+    onsets, heights, errors, clean = np.array(rows, dtype=float).reshape(-1, 4).T
+    known = [noise for noise in noises if noise > 0]
+    return Found(
+        onsets,
+        energies=heights * settings.gain,
+        errors=errors * settings.gain,
+        clean=clean == 1,
+        dead=np.array(dead, dtype=float).reshape(-1, 2),
+        samples=engine.position,
+        status=engine.status(),
+        noise_rms=float(np.median(known)) * settings.gain if known else math.nan,
+    )
+
+
+def _recovered(survey: Survey, found: Found, onsets: Floats, energies: Floats) -> Floats:
+    """Rows of true energy, found energy, its error, and whether the peak is clean."""
+    # The scenarios' scoring, carried over by the pulse's width and the noise.
+    to_seconds = DEFAULT_SHAPE.width_s / survey.width_samples
+    noise = survey.found.noise_rms
+
+    def match(among: Ints, true_onsets: Floats, true_energies: Floats) -> tuple[Ints, Ints]:
+        peaks = found.onsets[among] * to_seconds, found.energies[among] / noise
+        pairs = score(*peaks, true_onsets * to_seconds, true_energies / noise)
+        return among[pairs.found_index], pairs.true_index
+
+    # The pulses that were there before have the first claim on a peak.
+    every = np.arange(len(found.onsets))
+    old, _ = match(every, survey.found.onsets, survey.found.energies)
+    peak, pulse = match(np.setdiff1d(every, old), onsets, energies)
+    table = np.full((4, len(onsets)), np.nan)
+    table[0] = energies
+    table[1:, pulse] = found.energies[peak], found.errors[peak], found.clean[peak]
+    return table

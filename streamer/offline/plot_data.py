@@ -1,0 +1,218 @@
+"""What a report keeps of a channel, in a size that does not grow with the recording."""
+
+import math
+from collections import deque
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from streamer.channel.processor import Channel
+from streamer.channel.results import DeadTime, Peak, ResultChunk
+from streamer.channel.spectrum import histogram, upper_edge
+from streamer.fit.arrays import Floats, Ints
+from streamer.fit.results import FitStatus
+from streamer.fit.screening import MAX_MAGNITUDE
+from streamer.fit.window import WINDOW_SAMPLES
+from streamer.plots import RatePoint, Spectrum
+from streamer.plots.fitted_trace import Trace, fit_trace
+from streamer.plots.history import MAX_PEAKS
+
+TIME_BINS = 2048
+MAX_ENERGIES = 100_000
+_ENERGY_BINS = 200
+_LOW_END_SHARE = 0.1
+_EXCERPT_WIDTHS = 200
+_MAX_EXCERPT_SAMPLES = 2**18
+_PEAKS_PER_RATE_POINT = 25
+_RATE_POINTS = (4, 60)
+
+
+class _Block(NamedTuple):
+    last_s: float
+    step_s: float
+    samples: Floats
+
+    @property
+    def times_s(self) -> Floats:
+        return self.last_s + self.step_s * np.arange(1.0 - len(self.samples), 1.0)
+
+
+class _Excerpt(NamedTuple):
+    blocks: list[_Block]
+    peaks: list[Peak]
+    status: FitStatus
+    until_s: float
+
+
+class Course:
+    """Lowest and highest sample, and the count of peaks, in bins of time that widen as needed."""
+
+    def __init__(self, first_s: float, step_s: float) -> None:
+        self.first_s, self.last_s, self.width_s = first_s, first_s, 2 * step_s
+        self.lows, self.highs = np.full((2, TIME_BINS), np.nan)
+        self.counts = np.zeros(TIME_BINS, dtype=int)
+
+    @property
+    def used(self) -> int:
+        """How many bins the time so far takes."""
+        return int((self.last_s - self.first_s) / self.width_s) + 1
+
+    def add_samples(self, times_s: Floats, samples: Floats) -> None:
+        """Times rise within one call."""
+        self.last_s = max(self.last_s, float(times_s[-1]))
+        while self.used > TIME_BINS:
+            self.width_s *= 2
+            spare = np.full(TIME_BINS // 2, np.nan)
+            self.lows = np.append(np.fmin(self.lows[::2], self.lows[1::2]), spare)
+            self.highs = np.append(np.fmax(self.highs[::2], self.highs[1::2]), spare)
+            self.counts = np.pad(self.counts[::2] + self.counts[1::2], (0, len(spare)))
+        bins = self._bins(times_s)
+        usable = np.where(np.abs(samples) <= MAX_MAGNITUDE, samples, np.nan)
+        np.fmin.at(self.lows, bins, usable)
+        np.fmax.at(self.highs, bins, usable)
+
+    def add_peaks(self, peaks: Sequence[Peak]) -> None:
+        """Call after the samples in which they lie."""
+        np.add.at(self.counts, self._bins(np.array([peak.timestamp for peak in peaks])), 1)
+
+    def rates(self, dead: Sequence[DeadTime]) -> list[RatePoint]:
+        """In as many bins as the count of peaks bears."""
+        wanted = np.clip(self.counts.sum() // _PEAKS_PER_RATE_POINT, *_RATE_POINTS)
+        firsts = np.unique(np.arange(wanted) * self.used // wanted)
+        edges_s = np.append(self.first_s + firsts * self.width_s, self.last_s)
+        spans = np.reshape([(one.start_timestamp, one.stop_timestamp) for one in dead], (-1, 2))
+        points = []
+        for number, count in enumerate(np.add.reduceat(self.counts, firsts).tolist()):
+            start_s, stop_s = edges_s[number : number + 2].tolist()
+            dead_s = float(np.diff(spans.clip(start_s, stop_s)).sum())
+            points.append(RatePoint(start_s, stop_s, count, round(stop_s - start_s - dead_s, 4)))
+        return points
+
+    def _bins(self, times_s: Floats) -> Ints:
+        return ((times_s - self.first_s) / self.width_s).clip(0, self.used - 1).astype(np.int64)
+
+
+class PlotData:
+    """Is shown each block after the channel took it, and all that settles."""
+
+    def __init__(self) -> None:
+        self.course: Course | None = None
+        self.peaks: list[Peak] = []
+        self.every = 1
+        """`peaks` holds one in so many."""
+        self._seen = self._position = self._held = 0
+        self._blocks: deque[_Block] = deque()
+        self._recent: deque[Peak] = deque(maxlen=MAX_PEAKS)
+        self._waiting: list[Peak] = []
+        self._settled_s = -math.inf
+        self._excerpt: _Excerpt | None = None
+        self._energies: list[float] = []
+        self._tops: list[float] = []
+        self._counts = np.zeros((2, _ENERGY_BINS + 1), dtype=int)
+
+    def settled(self, chunks: Sequence[ResultChunk]) -> None:
+        """Note them. They are taken up with the next block, or by `finish`."""
+        for stretch in chunks:
+            self._waiting += stretch.peaks
+            self._settled_s = stretch.stop_timestamp
+
+    def received(self, channel: Channel, samples: Floats) -> None:
+        """A block that the channel dropped or held back is passed over."""
+        before, self._position = self._position, channel.timeline.position
+        if self._position == before or not len(samples):
+            return
+        last_s = channel.timeline.clock.timestamp(self._position - 1)
+        block = _Block(last_s, 1 / channel.settings.rate_hz, np.array(samples, dtype=float))
+        times_s = block.times_s
+        self.course = self.course or Course(float(times_s[0]), block.step_s)
+        self.course.add_samples(times_s, block.samples)
+        # A peak settles up to a window late, and then wants the samples before it.
+        while self._blocks and self._held - len(self._blocks[0].samples) > 2 * _MAX_EXCERPT_SAMPLES:
+            self._held -= len(self._blocks.popleft().samples)
+        self._append(block)
+        self._take_up(channel)
+
+    def finish(self, channel: Channel) -> None:
+        """Call once the channel is flushed."""
+        self._take_up(channel)
+        self._count_energies()
+
+    def spectra(self, channel: Channel, live_s: float) -> list[Spectrum]:
+        """Of all peaks: over the whole range, and over its low end if that holds a good share."""
+        spectra: list[Spectrum] = []
+        for top, (*counts, above) in zip(self._tops, self._counts.tolist(), strict=False):
+            merged = 1 if sum(counts) > 1000 else 2 if sum(counts) > 100 else 4
+            counts = np.reshape(counts, (-1, merged)).sum(1).tolist()
+            edges = np.linspace(0, top, len(counts) + 1).tolist()
+            if not spectra or sum(counts) > max(0.1 * above, 20):
+                unit = channel.settings.unit
+                spectra.append(Spectrum(channel.name, edges, counts, unit, live_s, above))
+        return spectra
+
+    def trace(
+        self, channel: Channel, dead: Sequence[DeadTime], span_s: tuple[float, float] | None = None
+    ) -> Trace:
+        """Up to a window of samples at the last peak, or the part of them within `span_s`."""
+        kept = self._excerpt or self._keep(channel)
+        times_s = np.concatenate([[], *(block.times_s for block in kept.blocks)])
+        samples = np.concatenate([[], *(block.samples for block in kept.blocks)])
+        settings, shape = channel.settings, kept.status.shape
+        wanted = round(_EXCERPT_WIDTHS * shape.width_s * settings.rate_hz) if shape else 0
+        length = min(max(wanted, WINDOW_SAMPLES), _MAX_EXCERPT_SAMPLES)
+        last_s = kept.peaks[-1].timestamp + length / settings.rate_hz / 2 if kept.peaks else np.inf
+        chosen = np.flatnonzero(times_s < kept.until_s)
+        chosen = chosen[: max(np.count_nonzero(times_s[chosen] < last_s), length)][-length:]
+        if span_s is not None:
+            chosen = chosen[(span_s[0] <= times_s[chosen]) & (times_s[chosen] <= span_s[1])]
+        return fit_trace(
+            times_s[chosen],
+            samples[chosen],
+            kept.peaks,
+            dead=dead,
+            shape=shape,
+            polarity=kept.status.polarity,
+            gain=settings.gain,
+            unit=settings.unit,
+        )
+
+    def _append(self, block: _Block) -> None:
+        """Short blocks are joined, or a feed of single samples would fill the memory with them."""
+        self._held += len(block.samples)
+        if self._blocks and len((last := self._blocks[-1]).samples) < 512:
+            slip_s = block.last_s - len(block.samples) * block.step_s - last.last_s
+            if abs(slip_s) < 0.01 * block.step_s:
+                block = block._replace(samples=np.append(self._blocks.pop().samples, block.samples))
+        self._blocks.append(block)
+
+    def _keep(self, channel: Channel) -> _Excerpt:
+        status = channel.engine.status()
+        return _Excerpt(list(self._blocks), list(self._recent), status, self._settled_s)
+
+    def _take_up(self, channel: Channel) -> None:
+        peaks, self._waiting = self._waiting, []
+        if peaks and self.course is not None:
+            self.course.add_peaks(peaks)
+            self._recent += peaks
+            self._excerpt = self._keep(channel)
+        elif (kept := self._excerpt) and kept.blocks and kept.blocks[0] is self._blocks[0]:
+            self._excerpt = kept._replace(blocks=list(self._blocks), until_s=self._settled_s)
+        for peak in peaks:
+            if self._seen % self.every == 0:
+                self.peaks.append(peak)
+            self._seen += 1
+            if len(self.peaks) > MAX_PEAKS:
+                self.peaks, self.every = self.peaks[::2], 2 * self.every
+        self._energies += [peak.energy for peak in peaks]
+        if len(self._energies) >= MAX_ENERGIES:
+            self._count_energies()
+
+    def _count_energies(self) -> None:
+        """The first energies to be counted fix the range."""
+        energies, self._energies = np.array(self._energies), []
+        if len(energies) and not self._tops:
+            top = upper_edge(energies, math.nan, None)
+            self._tops = [top, _LOW_END_SHARE * top]
+        for row, top in enumerate(self._tops):
+            counted = histogram(energies, 0.0, top, _ENERGY_BINS)
+            self._counts[row] += [*counted.counts, counted.overflow]

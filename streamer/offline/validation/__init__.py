@@ -1,0 +1,1 @@
+"""Efficiency and contamination, on simulated data or by injection."""

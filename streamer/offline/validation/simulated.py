@@ -1,0 +1,211 @@
+"""The streaming engine against simulated truth, as in section 4 of the paper."""
+
+import math
+import multiprocessing
+import signal
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+import daq_sim
+from streamer.channel.engine import Engine
+from streamer.channel.spectrum import histogram
+from streamer.errors import InputError
+from streamer.fit.arrays import Floats, Ints
+from streamer.fit.results import AnalysisSettings, MethodName, Pulse, ShapeSource
+from streamer.fit.template.shape import PulseShape
+from streamer.offline.scoring import Score, isolated_pulls, score
+from streamer.offline.validation.results import AtCut, Mean, Spectra, Validation
+
+MAX_HOURS = 1000.0
+_SPECTRUM_TOPS_KEV = (20.0, 200.0)
+_SPECTRUM_BINS = 100
+
+
+@dataclass(frozen=True)
+class _Cut:
+    """What a method cuts on: the engine's setting, the peak's field, and the values to try."""
+
+    setting: str
+    field: str
+    least: float
+    usual: tuple[float, ...]
+
+
+_CUTS: dict[MethodName, _Cut] = {
+    # Below 3 sigma, noise alone gives more peaks than a fit can hold.
+    "matched": _Cut("threshold", "significance", 3.0, (4, 5, 7, 10, 15, 20)),
+    "wavelet": _Cut("snr_cut", "snr", 0.0, (1, 2, 3, 4, 5, 7, 10, 15, 20)),
+}
+
+
+@dataclass(frozen=True)
+class Study:
+    """What to measure. `hours` and `cuts` default to those of the scenario and the method.
+
+    With `shape_given` the engine is told the true shape and polarity, and otherwise nothing.
+    """
+
+    scenario: str
+    method: MethodName
+    seeds: tuple[int, ...]
+    shape_given: bool = True
+    hours: float | None = None
+    cuts: tuple[float, ...] = ()
+
+    def __post_init__(self) -> None:
+        if self.scenario not in daq_sim.SCENARIOS:
+            choices = ", ".join(daq_sim.SCENARIOS)
+            raise InputError(f"there is no scenario {self.scenario!r}; choose from {choices}")
+        if not self.seeds or min(self.seeds) < 0:
+            raise InputError("give at least one seed, and none below zero")
+        if self.hours is not None and not 0 < self.hours <= MAX_HOURS:
+            raise InputError(f"hours must be above 0 and at most {MAX_HOURS:g}, not {self.hours:g}")
+        least = _CUTS[self.method].least
+        for cut in self.cuts:
+            if not least <= cut < math.inf:
+                raise InputError(f"a cut for {self.method} must be {least:g} or more, not {cut:g}")
+
+    @property
+    def default_cut(self) -> float:
+        """The cut that the engine makes unless told otherwise."""
+        return float(getattr(AnalysisSettings(), _CUTS[self.method].setting))
+
+    @property
+    def all_cuts(self) -> list[float]:
+        """The cuts to score, in order, with the default among them."""
+        return sorted({*map(float, self.cuts or _CUTS[self.method].usual), self.default_cut})
+
+
+@dataclass(frozen=True)
+class _Run:
+    pulses: list[Pulse]
+    live_fraction: float
+    shape_source: ShapeSource
+
+
+@dataclass(frozen=True)
+class _Trial:
+    """One cell and one seed: a score for each cut, and how the default run went."""
+
+    scores: dict[float, Score]
+    pull_width: float
+    live_fraction: float
+    shape_source: ShapeSource
+    counts: Ints
+    """By range; then true, found, and found at the loosest cut; then by bin."""
+
+
+def settings_for(
+    scenario: daq_sim.Scenario, method: MethodName, shape_given: bool
+) -> AnalysisSettings:
+    """The engine's defaults, with the true shape and polarity if they are given."""
+    settings = AnalysisSettings(rate_hz=scenario.rate_hz, method=method)
+    shape = PulseShape(scenario.rise_s, scenario.decay_s)
+    return replace(settings, shape=shape, polarity="positive") if shape_given else settings
+
+
+def run_studies(
+    studies: Sequence[Study], *, jobs: int = 1, on_seed: Callable[[], object] = lambda: None
+) -> Iterator[Validation]:
+    """One result for each study and cell, in order. `on_seed` is called as each seed ends."""
+    tasks = [(study, seed) for study in studies for seed in study.seeds]
+    outcomes = _try_seeds(tasks, min(jobs, len(tasks)))
+    seeds: list[dict[str, _Trial]] = []
+    for outcome, (study, _) in zip(outcomes, tasks, strict=True):
+        on_seed()
+        seeds.append(outcome)
+        if len(seeds) == len(study.seeds):
+            for cell in outcome:
+                yield _summarize(study, cell, [trials[cell] for trials in seeds])
+            seeds = []
+
+
+def _try_seeds(tasks: list[tuple[Study, int]], jobs: int) -> Iterator[dict[str, _Trial]]:
+    if jobs <= 1:
+        yield from map(_try_seed, tasks)
+        return
+    # Workers leave Ctrl-C to the parent, which ends them as it leaves the block.
+    context = multiprocessing.get_context("spawn")
+    with context.Pool(jobs, signal.signal, (signal.SIGINT, signal.SIG_IGN)) as pool:
+        yield from pool.imap(_try_seed, tasks)
+
+
+def _try_seed(task: tuple[Study, int]) -> dict[str, _Trial]:
+    study, seed = task
+    scenario = daq_sim.SCENARIOS[study.scenario]
+    settings = settings_for(scenario, study.method, study.shape_given)
+    recording = daq_sim.simulate(scenario, hours=study.hours, seed=seed)
+    return {
+        cell: _try_cell(study, settings, samples, recording.truth[cell])
+        for cell, samples in recording.samples.items()
+    }
+
+
+def _try_cell(
+    study: Study, settings: AnalysisSettings, samples: Floats, truth: daq_sim.Truth
+) -> _Trial:
+    """Stricter cuts select from the default run, and looser ones from a run at the loosest."""
+    rule, default, loosest = _CUTS[study.method], study.default_cut, study.all_cuts[0]
+    runs = {default: _run(settings, samples)}
+    if loosest < default:
+        looser: dict[str, Any] = {rule.setting: loosest}
+        runs[loosest] = _run(replace(settings, **looser), samples)
+    scores = {}
+    for cut in study.all_cuts:
+        pulses = runs[default if cut >= default else loosest].pulses
+        # At a run's own cut, everything that it published counts.
+        if cut not in runs:
+            pulses = [pulse for pulse in pulses if getattr(pulse, rule.field) >= cut]
+        onsets_s = [pulse.onset / settings.rate_hz for pulse in pulses]
+        heights_kev = [pulse.height for pulse in pulses]
+        scores[cut] = score(onsets_s, heights_kev, truth.onset_s, truth.energy_kev)
+    heights, errors = np.reshape(
+        [(p.height, p.height_error) for p in runs[default].pulses], (-1, 2)
+    ).T
+    pulls = isolated_pulls(scores[default], heights, errors, truth.onset_s, truth.energy_kev)
+    pull_width = float(np.std(pulls, ddof=1)) if len(pulls) > 1 else math.nan
+    energies = truth.energy_kev, heights, np.array([p.height for p in runs[loosest].pulses])
+    counts = [
+        [histogram(some, 0.0, top, _SPECTRUM_BINS).counts for some in energies]
+        for top in _SPECTRUM_TOPS_KEV
+    ]
+    usual = runs[default]
+    return _Trial(scores, pull_width, usual.live_fraction, usual.shape_source, np.array(counts))
+
+
+def _run(settings: AnalysisSettings, samples: Floats) -> _Run:
+    engine = Engine(settings)
+    results = [*engine.push(samples), *engine.flush()]
+    live_samples = sum(result.live_samples for result in results)
+    return _Run(
+        pulses=[pulse for result in results for pulse in result.pulses],
+        live_fraction=live_samples / len(samples) if len(samples) else math.nan,
+        shape_source=engine.status().shape_source,
+    )
+
+
+def _summarize(study: Study, cell: str, trials: list[_Trial]) -> Validation:
+    counts = np.sum([trial.counts for trial in trials], axis=0).tolist()
+    return Validation(
+        scenario=study.scenario,
+        cell=cell,
+        method=study.method,
+        shape_given=study.shape_given,
+        hours=study.hours or daq_sim.SCENARIOS[study.scenario].hours,
+        seeds=study.seeds,
+        shape_sources=tuple(trial.shape_source for trial in trials),
+        live_fraction=Mean.of([trial.live_fraction for trial in trials]),
+        pull_width=Mean.of([trial.pull_width for trial in trials]),
+        cut_on=_CUTS[study.method].field,
+        default_cut=study.default_cut,
+        cuts=tuple(
+            AtCut.of(cut, [trial.scores[cut] for trial in trials]) for cut in study.all_cuts
+        ),
+        spectra=tuple(
+            Spectra(top, *map(tuple, rows))
+            for top, rows in zip(_SPECTRUM_TOPS_KEV, counts, strict=True)
+        ),
+    )

@@ -1,0 +1,116 @@
+"""Samples with their fit, and the pulse shape."""
+
+import numpy as np
+
+from streamer.channel.results import Peak
+from streamer.fit.arrays import Floats
+from streamer.fit.template.shape import PulseShape, two_exponential
+from streamer.plots import style
+from streamer.plots.fitted_trace import Marker, Trace
+from streamer.plots.style import Figure, Part, TimeAxis, axis, curve, numbers, text
+
+MAX_POINTS = 3000
+_MAX_MARKERS = 500
+_SHAPE_WIDTHS = 6.0
+
+
+def trace_figure(trace: Trace, *, key: str = "", most: int = MAX_POINTS) -> Figure:
+    """Data, fit and peaks above the residuals. A marker's `customdata` is its peak's id."""
+    return _with_fit(trace, key, most, None)
+
+
+def pulse_figure(trace: Trace, peak: Peak) -> Figure:
+    """The trace around one peak, with time counted from its onset."""
+    return _with_fit(trace, peak.id, MAX_POINTS, peak)
+
+
+def shape_figure(shape: PulseShape | None, *, key: str = "") -> Figure:
+    """The reference peak. A measured one is shown beside the two exponentials nearest to it."""
+    data = []
+    if shape is not None:
+        times_s = np.linspace(-0.05, 1, 421) * _SHAPE_WIDTHS * shape.width_s
+        constants = f"Rise {shape.rise_s:.3g} s, decay {shape.decay_s:.3g} s"
+        x, ideal = numbers(times_s), numbers(two_exponential(times_s, shape.rise_s, shape.decay_s))
+        data = [curve(constants, x, ideal, style.BLUE, {"width": 2})]
+        if shape.table is not None:
+            data = [
+                curve("Measured, in use", x, numbers(shape.at(times_s)), style.BLUE, {"width": 2}),
+                curve(constants, x, ideal, style.RED, {"dash": "dash"}),
+            ]
+    axes = {"xaxis": axis("Time from the onset (s)"), "yaxis": axis("Signal (peak = 1)")}
+    return style.figure(data, key, "No pulse shape yet", showlegend=True, **axes)
+
+
+def _with_fit(trace: Trace, key: str, most: int, chosen: Peak | None) -> Figure:
+    first_s, last_s = trace.times_s[[0, -1]] if len(trace.times_s) else (0.0, 0.0)
+    time, unit = TimeAxis(first_s, last_s, chosen.timestamp if chosen else None), text(trace.unit)
+
+    def line(name: str, values: Floats, colour: str, look: Part, panel: str = "y") -> Part:
+        times_s, values = style.envelope(trace.times_s, values, most)
+        hover = f"%{{x}}<br>{name} %{{y:.5g}} {unit}<extra></extra>"
+        x, y = time.at(times_s), numbers(values)
+        return curve(name, x, y, colour, look, yaxis=panel, hovertemplate=hover)
+
+    raw = "Raw" if trace.averaged == 1 else f"Raw, means of {trace.averaged}"
+    others = [one for one in trace.peaks if chosen is None or one.peak.id != chosen.id]
+    own = [one for one in trace.peaks if chosen is not None and one.peak.id == chosen.id]
+    data = [
+        line(raw, trace.raw, style.GREY, {"width": 1}),
+        line("Denoised", trace.denoised, style.INK, {"width": 1}),
+        line("Baseline", trace.baseline, style.PURPLE, {"dash": "dash"}),
+        line("Fit", trace.fit, style.RED, {}),
+        line("Residuals", trace.residuals, style.GREEN, {"width": 1}, "y2") | {"showlegend": False},
+        *_stems("Other peaks" if chosen else "Peaks", others, time, style.BLUE, "circle"),
+        *_stems("This peak", own, time, style.BLUE, "diamond"),
+        *_stems("Previews", trace.previews, time, style.AMBER, "triangle-up-open"),
+    ]
+    return style.figure(
+        data,
+        key,
+        "No samples",
+        xaxis=time.layout(anchor="y2"),
+        yaxis=axis(f"Signal ({unit})", domain=[0.3, 1]),
+        yaxis2=axis(
+            f"Residual<br>({unit})", domain=[0, 0.25], zeroline=True, zerolinecolor=style.GREY
+        ),
+        shapes=time.shades(trace.dead),
+    )
+
+
+def _stems(
+    name: str, markers: list[Marker], time: TimeAxis, colour: str, symbol: str
+) -> list[Part]:
+    """A line from the baseline, as long as the peak is high, with a symbol on its end."""
+    if not markers:
+        return []
+    markers = sorted(markers, key=lambda one: -one.peak.energy)[:_MAX_MARKERS]
+    x = time.at([one.time_s for one in markers])
+    stems = curve(
+        f"{name} stems",
+        [at for at in x for _ in range(3)],
+        numbers([level for one in markers for level in (one.foot, one.top, np.nan)]),
+        colour,
+        {"width": 1.2, "dash": "dot" if symbol.endswith("open") else "solid"},
+        hoverinfo="skip",
+        showlegend=False,
+    )
+    tops = style.points(
+        name,
+        x,
+        numbers([one.top for one in markers]),
+        colour,
+        symbol,
+        7 if symbol == "circle" else 11,
+        text=[_describe(one.peak) for one in markers],
+        customdata=[one.peak.id for one in markers],
+        hovertemplate=f"%{{text}}<extra>{name}</extra>",
+        cliponaxis=False,
+    )
+    return [part | {"legendgroup": name} for part in (stems, tops)]
+
+
+def _describe(peak: Peak) -> str:
+    error = f" ± {peak.energy_error:.2g}" if np.isfinite(peak.energy_error) else ""
+    lines = [f"{peak.energy:.4g}{error} {text(peak.unit)}"]
+    lines += [f"S/N {peak.snr:.1f}"] if np.isfinite(peak.snr) else []
+    return "<br>".join(filter(None, [*lines, "pile-up" if peak.pileup else "", text(peak.flags)]))

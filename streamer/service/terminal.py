@@ -1,0 +1,198 @@
+"""What a person at the terminal sees: a live table, or plain log lines where that cannot work."""
+
+import asyncio
+import logging
+import math
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from rich.console import Console, Group
+from rich.live import Live
+from rich.logging import RichHandler
+from rich.table import Table
+from rich.text import Text
+
+from streamer.mqtt.messages import AlarmMessage, ChannelStatus, PeakMessage, ServiceStatus
+
+log = logging.getLogger(__name__)
+
+_TABLE_REFRESH_S = 0.5
+_SUMMARY_EVERY_S = 60.0
+_ROWS_AROUND_CELLS = 10
+_MOST_CELLS_IN_LOG = 10
+_MOST_ALARM_LINES = 5
+_LEVEL_STYLES = ("dim", "yellow", "red")
+_STATE_STYLES = {"running": "green", "learning": "cyan", "stale": "yellow", "failed": "red"}
+
+
+@dataclass(frozen=True)
+class CellView:
+    """The latest news of one channel."""
+
+    status: ChannelStatus
+    last_peak: PeakMessage | None
+
+
+@dataclass(frozen=True)
+class Overview:
+    """A snapshot of the monitor that any thread may read."""
+
+    service: ServiceStatus
+    cells: tuple[CellView, ...]
+    alarms: tuple[AlarmMessage, ...] = ()
+    """Those that are not ok, the most urgent first."""
+
+
+def log_to(console: Console) -> None:
+    """Send the log to the console: above the table in a terminal, else as plain lines."""
+    handler: logging.Handler
+    if console.is_interactive:
+        handler = RichHandler(console=console, show_path=False, log_time_format="%X")
+    else:
+        handler = logging.StreamHandler(console.file)
+        handler.setFormatter(
+            logging.Formatter("%(asctime)s %(levelname)s %(message)s", "%Y-%m-%dT%H:%M:%S%z")
+        )
+    logging.basicConfig(level=logging.INFO, handlers=[handler], format="%(message)s", force=True)
+
+
+async def show(console: Console, overview: Callable[[], Overview], title: str) -> None:
+    """Keep the console up to date until cancelled, and leave the final state on it."""
+    if not console.is_interactive:
+        await _log_summaries(overview)
+        return
+    with Live(console=console, auto_refresh=False) as live:
+        try:
+            while True:
+                live.update(_screen(overview(), title, console.height), refresh=True)
+                await asyncio.sleep(_TABLE_REFRESH_S)
+        finally:
+            live.update(_screen(overview(), title, console.height))
+
+
+def _screen(overview: Overview, title: str, height: int) -> Group:
+    lines = [_alarm_line(alarm) for alarm in overview.alarms[:_MOST_ALARM_LINES]]
+    if (more := len(overview.alarms) - len(lines)) > 0:
+        lines.append(Text(f"And {more} more alarms: see streamer alarms", "dim"))
+    return Group(cell_table(overview, title, height - len(lines)), *lines)
+
+
+def _alarm_line(alarm: AlarmMessage) -> Text:
+    style = _LEVEL_STYLES[alarm.level] + ("" if alarm.acknowledged else " bold")
+    line = f"{alarm.channel} {alarm.name} ({alarm.state}): {alarm.message}"
+    return Text(line, style, no_wrap=True, overflow="ellipsis")
+
+
+def cell_table(overview: Overview, title: str, height: int) -> Table:
+    """As many cells as fit in `height` lines, those that need attention first."""
+    cells = _by_urgency(overview)
+    shown = cells[: max(height - _ROWS_AROUND_CELLS, 1)]
+    caption = _totals(overview.service)
+    if len(shown) < len(cells):
+        caption += f"; {len(cells) - len(shown)} cells not shown"
+    table = Table(
+        title=Text(title, "bold"),
+        caption=Text(caption, "dim"),
+        box=None,
+        expand=True,
+        padding=(0, 1, 0, 0),
+    )
+    table.add_column("Cell", no_wrap=True, max_width=20)
+    table.add_column("State", no_wrap=True)
+    table.add_column("Shape", no_wrap=True)
+    for heading in ("Peaks", "Rate (/min)", "Noise", "Live", "Last peak", "At"):
+        table.add_column(heading, justify="right", no_wrap=True)
+    for cell in shown:
+        status, peak = cell.status, cell.last_peak
+        # Plain strings would be read as markup, and names and units come from outside.
+        table.add_row(
+            Text(status.channel),
+            Text(status.state, _STATE_STYLES.get(status.state, "")),
+            Text(status.shape_source, "yellow" if status.shape_source == "default" else ""),
+            str(status.peaks),
+            _rate_per_minute(status),
+            _number(status.noise_rms, ".3g"),
+            _number(status.live_fraction, ".0%"),
+            Text(_energy(peak)),
+            _time_of_day(peak),
+        )
+    return table
+
+
+async def _log_summaries(overview: Callable[[], Overview]) -> None:
+    # Soon after the start someone is watching; later the log should stay short.
+    pause_s = 5.0
+    try:
+        while True:
+            await asyncio.sleep(pause_s)
+            _log_summary(overview())
+            pause_s = min(2 * pause_s, _SUMMARY_EVERY_S)
+    finally:
+        _log_summary(overview())
+
+
+def _log_summary(overview: Overview) -> None:
+    alarms = f"; {len(overview.alarms)} alarms are not ok" if overview.alarms else ""
+    log.info("%s%s", _totals(overview.service), alarms)
+    for cell in _by_urgency(overview)[:_MOST_CELLS_IN_LOG]:
+        status = cell.status
+        log.info(
+            "Cell %s: %s, %d peaks, rate %s /min, last peak %s, %s",
+            status.channel,
+            status.state,
+            status.peaks,
+            _rate_per_minute(status).replace("±", "+/-"),
+            _energy(cell.last_peak),
+            _shape(status),
+        )
+
+
+def _by_urgency(overview: Overview) -> list[CellView]:
+    alarmed = {alarm.channel for alarm in overview.alarms if alarm.level}
+
+    def is_calm(cell: CellView) -> bool:
+        return cell.status.state not in ("failed", "stale") and cell.status.channel not in alarmed
+
+    return sorted(overview.cells, key=is_calm)
+
+
+def _totals(service: ServiceStatus) -> str:
+    if service.online and not service.messages:
+        return "Waiting for data" if service.feed_connected else "Waiting for the feed"
+    counts = {
+        "malformed": service.malformed_messages,
+        "waiting": service.waiting_messages,
+        "dropped": service.dropped_messages,
+    }
+    troubles = "".join(f", {count} {name}" for name, count in counts.items() if count)
+    found = f"{service.peaks} peaks in {service.channels} cells"
+    return f"{found}; {service.messages} messages{troubles}"
+
+
+def _number(value: float | None, form: str) -> str:
+    return format(value, form) if value is not None and math.isfinite(value) else "-"
+
+
+def _rate_per_minute(status: ChannelStatus) -> str:
+    if status.rate is None or status.rate_error is None or math.isnan(status.rate):
+        return "-"
+    return f"{60 * status.rate:.2f} ± {60 * status.rate_error:.2f}"
+
+
+def _shape(status: ChannelStatus) -> str:
+    if status.rise is None or status.decay is None:
+        return "shape not yet known"
+    source = "given" if status.shape_source == "learning" else status.shape_source
+    return f"{source} shape (rise {status.rise:.3g} s, decay {status.decay:.3g} s)"
+
+
+def _energy(peak: PeakMessage | None) -> str:
+    return f"{peak.energy:.4g} {peak.unit}" if peak else "-"
+
+
+def _time_of_day(peak: PeakMessage | None) -> str:
+    try:
+        return time.strftime("%H:%M:%S", time.localtime(peak.timestamp)) if peak else "-"
+    except (OverflowError, OSError):
+        return "-"

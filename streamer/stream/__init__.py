@@ -1,1 +1,0 @@
-"""One channel over time: the window, gaps, settling and previews."""

@@ -1,1 +1,0 @@
-"""What settled peaks add up to."""

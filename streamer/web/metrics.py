@@ -1,0 +1,120 @@
+"""The monitor as Prometheus and a health probe see it. Both read a snapshot, from any thread."""
+
+import math
+from collections import Counter
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import get_args
+
+from prometheus_client import generate_latest
+from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
+from prometheus_client.registry import Collector
+
+from streamer.mqtt.messages import ChannelState, ChannelStatus
+from streamer.service.terminal import Overview
+
+CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
+
+_STUCK_S = 30.0
+_SILENT_STATES = ("stale", "stopped")
+_DEAD_TIMES = [field for field in ChannelStatus.model_fields if field.endswith("_time")]
+
+# A status field, its metric's name and its help. A name that ends in _total is a counter.
+_OF_SERVICE = (
+    ("feed_connected", "feed_connected", "1 while ZeroMQ has a connection to the DAQ."),
+    ("messages", "feed_messages_total", "Messages received."),
+    ("malformed_messages", "feed_malformed_messages_total", "Messages skipped, whole or in part."),
+    ("dropped_messages", "feed_dropped_messages_total", "Messages lost to a full backlog."),
+    ("waiting_messages", "feed_waiting_messages", "Messages received and not yet analysed."),
+    ("dropped_peaks", "mqtt_dropped_messages_total", "Peaks and alarms lost to a full outbox."),
+    ("analysis_errors", "analysis_errors_total", "Errors in the analysis of a channel."),
+    ("timestamp", "heartbeat_timestamp_seconds", "Unix time of the analysis thread's last turn."),
+)
+_OF_CHANNEL = (
+    ("peaks", "peaks_total", "FitResult peaks."),
+    ("samples", "samples_total", "Usable samples received."),
+    ("missing_samples", "missing_samples_total", "Samples that never came or had no value."),
+    ("rate", "rate_hertz", "Peaks per live second over the span of the main spectrum."),
+    ("reference_rate", "reference_rate_hertz", "The rate that the rate alarms compare with."),
+    ("live_fraction", "live_ratio", "Live time over elapsed time, in the span of the rate."),
+    ("baseline", "baseline", "The baseline, in the feed's units."),
+    ("noise_rms", "noise_rms", "The noise, in the feed's units."),
+    ("chi2", "reduced_chi2", "Reduced chi-square of the last fit."),
+    ("settled_until", "settled_timestamp_seconds", "Feed time up to which peaks are published."),
+)
+
+
+def health(overview: Overview, now_s: float) -> tuple[bool, str]:
+    """Whether data flows at the Unix time `now_s`, and a line that says why."""
+    service = overview.service
+    if not service.online:
+        return False, "the monitor has stopped"
+    if (idle_s := now_s - service.timestamp) > _STUCK_S:
+        return False, f"the analysis has been stuck for {idle_s:.0f} s"
+    # Channels that were recovered from the store prove nothing about the feed.
+    if not service.messages or not (service.channels or service.waiting_messages):
+        return False, "no samples have come yet"
+    if not overview.cells:
+        return True, "data flows, and the analysis is starting"
+    flowing = sum(cell.status.state not in _SILENT_STATES for cell in overview.cells)
+    if not flowing:
+        return False, "every channel is stale"
+    return True, f"data flows in {flowing} of {len(overview.cells)} channels"
+
+
+def render(overview: Overview) -> bytes:
+    """The body of `/metrics`. A value that is not known has no series."""
+    return generate_latest(_Snapshot(overview))
+
+
+@dataclass
+class _Snapshot(Collector):
+    overview: Overview
+
+    def collect(self) -> Iterator[Metric]:
+        yield from _service_metrics(self.overview)
+        yield from _channel_metrics([cell.status for cell in self.overview.cells])
+
+
+def _service_metrics(overview: Overview) -> Iterator[Metric]:
+    service = overview.service
+    build = _family("build_info", "Always 1, labelled with the version.", "version")
+    build.add_metric([service.version], 1)
+    yield build
+    flowing = _family("data_flowing", "1 while any channel receives samples.")
+    flowing.add_metric([], health(overview, service.timestamp)[0])
+    yield flowing
+    for field, name, text in _OF_SERVICE:
+        family = _family(name, text)
+        if (value := getattr(service, field)) is not None:
+            family.add_metric([], value)
+        yield family
+    channels = _family("channels", "Channels in each state.", "state")
+    states = Counter(cell.status.state for cell in overview.cells)
+    for state in get_args(ChannelState):
+        channels.add_metric([state], states[state])
+    yield channels
+    text = "1 warning, 2 alarm, 0 shelved. An alarm that is ok has no series."
+    alarms = _family("alarm_level", text, "channel", "name", "state")
+    for alarm in overview.alarms:
+        alarms.add_metric([alarm.channel, alarm.name, alarm.state], alarm.level)
+    yield alarms
+
+
+def _channel_metrics(statuses: list[ChannelStatus]) -> Iterator[Metric]:
+    for field, name, text in _OF_CHANNEL:
+        family = _family(f"channel_{name}", text, "channel")
+        for status in statuses:
+            if (value := getattr(status, field)) is not None and math.isfinite(value):
+                family.add_metric([status.channel], value)
+        yield family
+    # One series for all causes: a label for the cause would nearly double the size of a scrape.
+    dead = _family("channel_dead_seconds_total", "Sample time that was not analysed.", "channel")
+    for status in statuses:
+        dead.add_metric([status.channel], sum(getattr(status, field) for field in _DEAD_TIMES))
+    yield dead
+
+
+def _family(name: str, text: str, *labels: str) -> CounterMetricFamily | GaugeMetricFamily:
+    kind = CounterMetricFamily if name.endswith("_total") else GaugeMetricFamily
+    return kind(f"streamer_{name}", text, labels=labels)

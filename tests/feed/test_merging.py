@@ -1,0 +1,49 @@
+import numpy as np
+import pytest
+
+from streamer.feed.formats import Block
+from streamer.feed.merging import Decoded, merged
+from streamer.monitor.monitor import Moment
+
+EPOCH = 1.7e9
+
+
+def message(index, step_s=0.0, channels=40):
+    samples = {f"c{number}": np.array([index + number / 100]) for number in range(channels)}
+    return Decoded(Block(samples, index, EPOCH + index / 10 + step_s), Moment(EPOCH, index))
+
+
+def layout(messages):
+    return [(block.index, len(block.samples["c0"])) for block, _ in merged(messages)]
+
+
+def test_a_backlog_becomes_few_blocks_with_the_same_samples():
+    blocks = list(merged(map(message, range(250))))
+    assert [(block.index, block.time_s, came.monotonic_s) for block, came in blocks] == [
+        (0, EPOCH, 99),
+        (100, EPOCH + 10, 199),
+        (200, EPOCH + 20, 249),
+    ]
+    joined = np.concatenate([block.samples["c7"] for block, _ in blocks])
+    assert joined.tolist() == [index + 0.07 for index in range(250)]
+
+
+@pytest.mark.parametrize("resumed_at", [12, 8, 0], ids=["gap", "repeat", "restart"])
+def test_a_break_in_the_index_begins_a_new_block(resumed_at):
+    indices = [*range(10), *range(resumed_at, resumed_at + 5)]
+    assert layout(map(message, indices)) == [(0, 10), (resumed_at, 5)]
+
+
+@pytest.mark.parametrize("at", range(1, 8))
+def test_a_step_of_the_clock_is_never_hidden_inside_a_block(at):
+    messages = [message(index, step_s=5.0 * (index >= at)) for index in range(12)]
+    assert at in dict(layout(messages))
+
+
+def test_a_change_of_channels_begins_a_new_block():
+    messages = [message(index, channels=40 + (index >= 5)) for index in range(9)]
+    assert layout(messages) == [(0, 5), (5, 4)]
+
+
+def test_a_few_channels_stay_as_they_came():
+    assert layout(message(index, channels=3) for index in range(5)) == [(i, 1) for i in range(5)]

@@ -1,0 +1,220 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from daq_sim import simulate
+from daq_sim.faults import Fault
+from daq_sim.scenarios import RateChange, named
+from streamer.alarms.monitor_health import ServiceHealth
+from streamer.config import load_config
+from streamer.errors import InputError
+from tests.support.desk import EPOCH, Desk
+from tests.support.manual import examples
+
+HOUR = 36_000
+ONE = np.ones(1)
+
+
+def cell_b(hours, changes=(), faults=()):
+    scenario = replace(named("cell-b"), rate_changes=tuple(RateChange(*c) for c in changes))
+    return simulate(scenario, hours=hours, seed=1, faults=faults).samples["B"]
+
+
+def stale_desk():
+    desk = Desk()
+    desk.play(A=ONE, B=ONE)
+    desk.wait(31)
+    return desk
+
+
+def test_three_alarms_are_retained_as_inactive_from_the_first_sample():
+    desk = Desk()
+    desk.play(A=ONE)
+    for name in ("rate_high", "rate_low", "stale"):
+        (alarm,) = desk.on(f"A/alarm/{name}")
+        assert (alarm["active"], alarm["level"], alarm["channel"]) == (False, 0, "A")
+        assert alarm["guidance"]
+    assert all(each.retain for each in desk.published if "/alarm/" in each.topic)
+
+
+def test_a_rough_run_with_jumps_a_spike_a_gap_and_a_restart_raises_nothing():
+    faults = [Fault("jump", 900, size=-300), Fault("spike", 3000), Fault("jump", 5000, size=2000)]
+    samples = simulate("rough", hours=4, seed=2, faults=faults).samples["B"]
+    desk = Desk()
+    desk.play(B=samples[: 2 * HOUR])
+    desk.play(3 * HOUR, B=samples[2 * HOUR : 3 * HOUR])
+    desk.restart()
+    desk.play(5 * HOUR, B=samples[3 * HOUR :])
+    desk.wait(5)
+    assert desk.story() == []
+    status = desk.on("B/status")[-1]
+    assert status["reference_rate"] == pytest.approx(0.031, rel=0.2)
+
+
+def test_a_rate_step_is_dated_alike_at_any_block_size_and_can_be_accepted_after_a_restart():
+    samples, raised = cell_b(2.5, changes=[(5400, 4)]), []
+    for block in (70, 9000):
+        desk = Desk()
+        desk.play(B=samples[: 2 * HOUR], block=block)
+        raised.append(desk.on("B/alarm/rate_high")[1])
+    assert raised[0] == raised[1]
+    assert raised[0]["change_time"] == pytest.approx(EPOCH + 5400, abs=120)
+    assert raised[0]["rate_before"] == pytest.approx(0.031, rel=0.25)
+    desk.restart()
+    desk.play(2 * HOUR, B=samples[2 * HOUR : 2 * HOUR + 1])
+    assert desk.on("B/alarm/rate_high")[-1]["state"] == "active"
+    assert desk.command("accept", "B", "rate_high")["alarms"][0]["state"] == "ok"
+    desk.play(2 * HOUR + 1, B=samples[2 * HOUR + 1 :])
+    desk.wait(5)
+    assert desk.story() == [("rate_high", "raised"), ("rate_high", "accepted")]
+    assert desk.on("B/status")[-1]["reference_rate"] == pytest.approx(0.12, rel=0.25)
+
+
+def test_an_alarm_of_a_band_that_is_removed_from_the_settings_is_released():
+    desk = Desk(alarms={"bands": {"low": {"energy": [0, 20], "reference_hz": 0.001}}})
+    desk.play(B=cell_b(0.5))
+    assert desk.story() == [("rate_high_low", "raised")]
+    desk.restart()
+    desk.play(HOUR, B=ONE)
+    assert desk.on("B/alarm/rate_high_low")[-1]["state"] == "ok"
+
+
+@pytest.mark.parametrize(
+    ("faults", "warming", "name"),
+    [
+        ([Fault("noise", 3000)], 0, "noise_high"),
+        ([Fault("stuck", 3000, duration_s=3000)], 0, "live_low"),
+        ([], 0.002, "baseline"),
+    ],
+)
+def test_a_lasting_fault_raises_its_own_alarm_once(faults, warming, name):
+    samples = cell_b(1.5, faults=faults)
+    desk = Desk()
+    desk.play(B=samples + warming * np.maximum(np.arange(len(samples)) - 30_000, 0))
+    assert [each for each in desk.story() if each[1] != "worsened"] == [(name, "raised")]
+
+
+def test_a_stale_feed_of_many_channels_is_one_notice_and_one_log_line(caplog):
+    desk = Desk()
+    desk.play(**{f"c{number}": ONE for number in range(100)})
+    caplog.clear()
+    desk.wait(31)
+    desk.wait(3)
+    assert [notice.title for notice in desk.monitor.notices()] == ["Alarm feed_stale in @monitor"]
+    assert len([record for record in caplog.records if record.levelname == "WARNING"]) == 1
+    assert desk.on("c99/alarm/stale")[-1]["active"]
+
+
+def test_an_alarm_stays_latched_until_it_is_itself_acknowledged():
+    desk = stale_desk()
+    desk.wait(1)
+    desk.play(1, A=ONE, B=ONE)
+    desk.wait(5)
+    assert desk.command("ack", "A", "stale", by="shift")["ok"]
+    states = {a["channel"]: (a["state"], a["level"]) for a in desk.command("list")["alarms"]}
+    assert states == {"B": ("latched", 2), "@monitor": ("latched", 2)}
+    history = [(e["action"], e["by"]) for e in desk.command("history", "A")["events"]]
+    assert history == [("raised", ""), ("cleared", ""), ("acknowledged", "shift")]
+
+
+def test_a_feed_that_keeps_stalling_does_not_chatter():
+    desk = Desk()
+    for index in range(20):
+        desk.play(index, A=ONE)
+        for _ in range(8):
+            desk.wait(5)
+    assert [action for name, action in desk.story() if name == "stale"] == [
+        "raised",
+        "cleared",
+        "raised",
+    ]
+
+
+def test_a_shelf_outlasts_a_restart_and_ends_by_itself():
+    desk = Desk()
+    desk.play(A=ONE)
+    desk.command("shelve", duration=100)
+    desk.restart()
+    desk.play(1, A=ONE)
+    desk.wait(50)
+    desk.wait(5)
+    assert (desk.on("A/alarm/stale")[-1]["level"], desk.monitor.notices()) == (0, [])
+    desk.wait(50)
+    desk.wait(5)
+    assert (desk.on("A/alarm/stale")[-1]["state"], len(desk.monitor.notices())) == ("active", 1)
+
+
+def test_an_acknowledged_warning_comes_back_when_the_disk_gets_fuller():
+    desk, states = Desk(), []
+    for free_mb in (5000, 900, 1100, 900, 10):
+        for _ in range(10):
+            desk.wait(5)
+            desk.monitor.note_health(ServiceHealth(free_disk_bytes=free_mb * 10**6), desk.now)
+        states.append(desk.on("@monitor/alarm/disk_low")[-1]["state"])
+        desk.command("ack")
+    assert states == ["ok", "active", "acknowledged", "acknowledged", "active"]
+
+
+def test_only_a_backlog_that_lasts_is_a_warning():
+    desk = Desk()
+    for backlogs_s, story in (([90, 90, 0] * 5, []), ([90] * 8, [("backlog", "raised")])):
+        for backlog_s in backlogs_s:
+            desk.wait(5)
+            desk.monitor.note_health(ServiceHealth(backlog_s=backlog_s), desk.now)
+        assert desk.story() == story
+
+
+@pytest.mark.parametrize(
+    ("payload", "cause"),
+    [
+        (b"\xff", "JSON"),
+        (b"[" * 4000, "JSON"),
+        (b'{"action": "ack"}', "needs a channel"),
+        (b'{"action": "mute"}', "'shelve'"),
+        (b'{"action": "ack", "channel": "Z", "name": "stale"}', "no channel 'Z'"),
+        (b'{"action": "ack", "channel": "A", "name": "stal"}', "rate_high"),
+        (b'{"action": "accept", "channel": "A", "name": "stale"}', "no active rate"),
+        (b'{"action": "shelve", "channel": "A", "name": "stale", "duration": NaN}', "duration"),
+    ],
+)
+def test_a_bad_command_is_answered_with_its_cause_and_changes_nothing(payload, cause):
+    desk = stale_desk()
+    before = desk.story()
+    desk.monitor.command(payload, desk.now)
+    (reply,) = desk.on("command/reply")
+    assert not reply["ok"]
+    assert cause in reply["message"]
+    assert desk.story() == before
+
+
+def test_only_changes_are_saved_and_damaged_state_starts_afresh(caplog):
+    desk = stale_desk()
+    desk.stored = dict.fromkeys(desk.monitor.saved(), '{"version": 1, "state": 7}')
+    desk.wait(5)
+    assert desk.monitor.saved() == {}
+    desk.restart()
+    desk.play(A=ONE)
+    assert desk.on("A/alarm/stale")[-1]["state"] == "ok"
+    assert "is reset" in caplog.text
+
+
+def test_the_manuals_example_lays_a_channel_over_the_shared_settings(tmp_path):
+    (example,) = examples("alarms.md", "toml")
+    path = tmp_path / "streamer.toml"
+    path.write_text("[alarms]\nchi2 = 3\n" + example)
+    own = load_config(path).alarms.of("B")
+    assert (own.chi2, own.reference_hz, list(own.bands)) == (3, 0.031, ["electrons"])
+
+
+@pytest.mark.parametrize(
+    ("tables", "cause"),
+    [
+        ({"alarms": {"min_hz": 2, "channels": {"A": {"max_hz": 1}}}}, "below max_hz"),
+        ({"alarms": {"guidance": {"stail": "x"}}}, "stale"),
+        ({"coincidence": {"groups": {"a": ["A", "B"], "b": ["B", "C"]}}}, "one group"),
+    ],
+)
+def test_settings_that_contradict_each_other_are_refused(tables, cause):
+    with pytest.raises(InputError, match=cause):
+        load_config(overrides=tables)

@@ -1,0 +1,115 @@
+import asyncio
+import contextlib
+import shutil
+import socket
+import sys
+from pathlib import Path
+
+import psutil
+import pytest
+from tests.outputs.test_mqtt import Link, publication
+
+from streamer.errors import InputError
+from streamer.mqtt import broker
+from streamer.mqtt.broker import embedded_broker
+from streamer.mqtt.topics import Delivery
+from tests.support.brokers import subscribe, until
+from tests.support.live import program
+
+
+def servers():
+    return [child for child in psutil.Process().children() if child.name() == "nats-server"]
+
+
+def listeners(process):
+    return [link.laddr for link in process.net_connections() if link.status == psutil.CONN_LISTEN]
+
+
+@pytest.fixture
+def busy_port():
+    with socket.create_server(("127.0.0.1", 0)) as taken:
+        yield taken.getsockname()[1]
+
+
+async def test_it_stays_on_loopback_locks_its_nats_port_and_ends_with_the_context():
+    async with embedded_broker(0) as address:
+        (server,) = servers()
+        assert {listener.ip for listener in listeners(server)} == {"127.0.0.1"}
+        (nats,) = [listener for listener in listeners(server) if listener.port != address.port]
+        reader, writer = await asyncio.open_connection(nats.ip, nats.port)
+        writer.write(b"CONNECT {}\r\nPING\r\n")
+        await reader.readline()
+        assert b"Authorization Violation" in await reader.readline()
+        writer.close()
+    assert not server.is_running()
+
+
+async def test_it_is_restarted_on_its_port_when_it_dies(caplog):
+    async with embedded_broker(0) as address:
+        (first,) = servers()
+        first.kill()
+        await until(lambda: "restarting" in caplog.text)
+        await until(lambda: any(len(listeners(server)) == 2 for server in servers()))
+        async with subscribe(address):
+            assert servers() != [first]
+
+
+async def test_retained_state_is_back_after_it_dies():
+    async with embedded_broker(0) as address:
+        link = Link(address)
+        async with subscribe(address) as heard:
+            link.outbox.put([publication("state", Delivery.STATE, n=1)])
+            await heard.first("lab/state")
+        (first,) = servers()
+        shutil.rmtree(Path(first.cmdline()[-1]).parent)
+        first.kill()
+        await until(lambda: not link.publisher.connected)
+        await until(lambda: link.publisher.connected)
+        async with subscribe(address) as heard:
+            assert await heard.first("lab/state") == {"n": 1}
+        await link.finish()
+
+
+HOST_PROGRAM = """
+import asyncio
+from streamer.mqtt import broker
+
+async def main():
+    async with broker.embedded_broker(0):
+        print("ready", flush=True)
+        await asyncio.Event().wait()
+"""
+
+
+def is_gone(process):
+    with contextlib.suppress(psutil.NoSuchProcess):
+        return process.status() == psutil.STATUS_ZOMBIE
+    return True
+
+
+@pytest.mark.parametrize(
+    "setup", ["", "broker._die_with_parent = lambda: None"], ids=["as is", "as outside Linux"]
+)
+async def test_a_killed_monitor_leaves_no_process_and_no_folder(setup, tmp_path, monkeypatch):
+    monkeypatch.setenv("TMPDIR", str(tmp_path))
+    code = f"{HOST_PROGRAM}\n{setup}\nasyncio.run(main())"
+    async with program(sys.executable, "-c", code) as host:
+        await host.says("ready")
+        children = psutil.Process(host.process.pid).children()
+        assert "nats-server" in [child.name() for child in children]
+        assert list(tmp_path.iterdir())
+        host.process.kill()
+        await until(lambda: all(map(is_gone, children)))
+    assert not list(tmp_path.iterdir())
+
+
+async def test_it_takes_a_free_port_if_the_usual_one_is_busy(busy_port, monkeypatch, caplog):
+    monkeypatch.setattr(broker, "USUAL_MQTT_PORT", busy_port)
+    async with embedded_broker() as address, subscribe(address):
+        assert f"the broker is on port {address.port}" in caplog.text
+
+
+async def test_a_busy_port_that_was_asked_for_is_an_error(busy_port):
+    with pytest.raises(InputError, match=rf"{busy_port}.*mqtt\.embedded_port"):
+        async with embedded_broker(busy_port):
+            pass

@@ -1,0 +1,71 @@
+import json
+from pathlib import Path
+
+import pytest
+from aiomqtt import Topic
+from jsonschema import Draft202012Validator
+from pydantic import ValidationError
+
+from streamer.alarms.commands import Command
+from streamer.mqtt.schemas import PUBLISHED, all_schemas
+from tests.support.schemas import documented
+from tests.support.traffic import demo_traffic
+
+SCHEMAS = documented()
+GOLDEN = json.loads(Path(__file__).with_name("golden_messages.json").read_text("utf-8"))
+MODELS = {name: model for name, (model, _) in PUBLISHED.items()} | {"command": Command}
+
+
+def test_the_documented_schemas_are_current():
+    assert all_schemas(Command) == SCHEMAS, "run: python -m tests.support.schemas"
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_a_schema_is_valid_and_describes_every_field(name):
+    Draft202012Validator.check_schema(SCHEMAS[name])
+    for part in (SCHEMAS[name], *SCHEMAS[name].get("$defs", {}).values()):
+        assert [
+            key for key, field in part["properties"].items() if "description" not in field
+        ] == []
+
+
+def test_live_traffic_fits_the_schemas_and_covers_every_topic():
+    filters = {topic: name for name, schema in SCHEMAS.items() for topic in schema["x-topics"]}
+    validators = {name: Draft202012Validator(schema) for name, schema in SCHEMAS.items()}
+    seen = set()
+    for heard in demo_traffic():
+        (topic,) = [each for each in filters if Topic(heard.topic).matches(f"streamer/{each}")]
+        validators[filters[topic]].validate(heard.payload)
+        assert heard.payload.keys() <= SCHEMAS[filters[topic]]["properties"].keys()
+        seen.add(topic)
+    of_named_monitors = {"status/+", "command/reply/+"}
+    assert seen == set(filters) - of_named_monitors
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_a_golden_message_is_still_written_as_it_was(name):
+    """Add new fields to the golden messages, but never change what is there."""
+    golden = json.dumps(GOLDEN[name], sort_keys=True)
+    written = json.loads(MODELS[name].model_validate_json(golden).model_dump_json())
+    assert json.dumps(written, sort_keys=True) == golden
+    Draft202012Validator(SCHEMAS[name]).validate(GOLDEN[name])
+
+
+def test_a_schema_accepts_a_new_field_but_no_lost_or_retyped_one():
+    validator, peak = Draft202012Validator(SCHEMAS["peak"]), GOLDEN["peak"]
+    assert validator.is_valid(peak | {"later": 1})
+    assert not validator.is_valid(peak | {"energy": "7.3"})
+    assert not validator.is_valid({key: peak[key] for key in peak if key != "snr"})
+
+
+@pytest.mark.parametrize("action", ["list", "history", "ack", "shelve", "unshelve", "accept", "x"])
+def test_the_command_schema_allows_what_the_monitor_allows(action):
+    validator = Draft202012Validator(SCHEMAS["command"])
+    for which in ({}, {"channel": "B"}, {"channel": "B", "name": "*"}):
+        for more in ({}, {"duration": 60}, {"duration": 0}, {"duration": None}, {"typo": 1}):
+            command = {"action": action, **which, **more}
+            if validator.is_valid(command):
+                assert Command.model_validate_json(json.dumps(command)).action == action
+            else:
+                with pytest.raises(ValidationError):
+                    Command.model_validate_json(json.dumps(command))
