@@ -7,7 +7,7 @@ from statistics import median, pstdev
 
 from streamer.alarms.alarm import ALARM, OK, Finding
 from streamer.alarms.hysteresis import Hysteresis
-from streamer.fit.results import FitStatus
+from streamer.channel.results import FitStatus
 
 READING_EVERY_S = 30.0
 _FEWEST_READINGS = 5

@@ -11,18 +11,13 @@ import numpy as np
 from scipy.signal import welch
 
 from streamer.channel.previews import Previewer
+from streamer.channel.results import FitStatus, ShapeSource
 from streamer.fit.arrays import Floats
-from streamer.fit.preprocessing import Lane
-from streamer.fit.results import (
-    AnalysisSettings,
-    DeadSpan,
-    FitResult,
-    FitStatus,
-    Polarity,
-    Pulse,
-    ShapeSource,
-)
-from streamer.fit.template.learner import TemplateLearner
+from streamer.fit.method import Method
+from streamer.fit.preprocessing import Preprocessor, start_fit
+from streamer.fit.results import DeadSpan, FitResult, Pulse
+from streamer.fit.settings import AnalysisSettings, Polarity
+from streamer.fit.template.learner import TemplateChoice, TemplateLearner
 from streamer.fit.template.shape import two_exponential
 from streamer.fit.window import WINDOW_SAMPLES, Window
 
@@ -41,7 +36,8 @@ class Engine:
     _raw: Window = field(default_factory=Window)
     _tuner: TemplateLearner = field(init=False)
     _previewer: Previewer = field(init=False)
-    _lane: Lane | None = None  # None while the backlog waits for a shape or a polarity.
+    _pre: Preprocessor = field(init=False)
+    _method: Method = field(init=False)
     _due: int = 0  # The position of the next decision.
     _history: int = 0  # How many raw samples a decision sees.
     _history_start: int = 0  # From before the history last grew, none are promised.
@@ -51,8 +47,10 @@ class Engine:
         history = round(_RAW_HISTORY_S * self.settings.rate_hz)
         self._keep(min(max(history, WINDOW_SAMPLES), _MAX_RAW_SAMPLES))
         self._previewer = Previewer(self.settings.threshold)
-        self._tuner = TemplateLearner(self.settings, self._history)
-        self._take(self._tuner.first_lane(), self._raw)
+        self._tuner = TemplateLearner.open(self.settings, self._history, 0)
+        self._pre, self._method = start_fit(self.settings, *self._tuner.first_choice, 0)
+        if self._tuner.stage == "learned":
+            self._take(self._tuner.first_choice, self._raw)
         self._plan()
 
     @property
@@ -87,8 +85,8 @@ class Engine:
         if not self.has_work:
             return []
         raw = self._as_of(self._due)
-        if self._tuner.is_due(raw.end, self._lane):
-            self._take(self._tuner.look(raw, self._lane, final=False), raw)
+        if self._tuner.is_due(raw.end, self._method):
+            self._take(self._tuner.look(raw, self._pre, self._method, final=False), raw)
         results = self._catch_up(raw)
         self._plan()
         return results
@@ -99,8 +97,7 @@ class Engine:
         results = self.push(np.full(pushed, np.nan))
         if count > pushed:
             # All that is pending is now missing too, so it may as well come after the rest.
-            assert self._lane is not None
-            start = self._lane.settled_until + self._skipped
+            start = self._pre.settled_until + self._skipped
             stop = start + count - pushed
             results.append(FitResult(start, stop, dead=[DeadSpan(start, stop, "missing")]))
             self._skipped += count - pushed
@@ -110,20 +107,19 @@ class Engine:
         """Settle all that is pending. More samples may follow."""
         results = self.push(np.zeros(0))
         raw = self._as_of(self._raw.end)
-        if self._lane is None or self._tuner.guessing:
-            self._take(self._tuner.look(raw, self._lane, final=True), raw)
-        assert self._lane is not None
+        if self._tuner.stage != "learned":
+            self._take(self._tuner.look(raw, self._pre, self._method, final=True), raw)
         results += self._catch_up(raw)
-        if self._lane.settled_until < raw.end:
-            results.append(self._shifted(self._lane.advance(raw, raw.end, final=True)))
+        if self._pre.settled_until < raw.end:
+            results.append(self._shifted(self._pre.fit(self._method, raw, raw.end, final=True)))
         self._plan()
         return results
 
     def previews(self) -> list[Pulse]:
         """Early estimates of pulses since the last call, each given once."""
-        if self._lane is None or self._raw.end < self._previewer.due:
+        if self._tuner.stage == "learning" or self._raw.end < self._previewer.due:
             return []
-        pulses = self._previewer.look(self._raw, self._lane)
+        pulses = self._previewer.look(self._raw, self._pre, self._method)
         return [replace(pulse, onset=pulse.onset + self._skipped) for pulse in pulses]
 
     def newest(self, count: int) -> tuple[Floats, int]:
@@ -133,32 +129,31 @@ class Engine:
 
     def status(self) -> FitStatus:
         """Shape, polarity and levels as they stand."""
-        lane = self._lane
-        if lane is None:
+        if self._tuner.stage == "learning":
             unknown = (math.nan,) * 3
             return FitStatus("learning", self.settings.shape, self.settings.polarity, *unknown)
-        source: ShapeSource = "default" if self._tuner.guessing else "learned"
-        polarity: Polarity = "positive" if lane.sign > 0 else "negative"
+        source: ShapeSource = self._tuner.stage
+        polarity: Polarity = "positive" if self._pre.sign > 0 else "negative"
         return FitStatus(
             shape_source="given" if self.settings.shape is not None else source,
-            shape=lane.tracker.shape,
+            shape=self._method.shape,
             polarity=polarity,
-            baseline=lane.sign * lane.tracker.baseline,
-            noise_rms=lane.noise_rms(self._raw),
-            chi2=lane.tracker.chi2,
+            baseline=self._pre.sign * self._method.baseline,
+            noise_rms=self._pre.noise_rms(self._raw, self._method.residuals),
+            chi2=self._method.chi2,
         )
 
     def noise_spectrum(self) -> tuple[Floats, Floats] | None:
         """Frequencies in hertz, and the residuals' density in signal units per root hertz."""
-        if self._lane is None:
+        if self._tuner.stage == "learning":
             return None
-        residuals = self._lane.tracker.residuals.values
+        residuals = self._method.residuals.values
         present = residuals == residuals
         if present.sum() < _SPECTRUM_SAMPLES:
             return None
         frequencies_hz, power = welch(
             np.where(present, residuals, 0.0),
-            self._lane.sampling.rate_hz,
+            self._pre.sampling.rate_hz,
             nperseg=_SPECTRUM_SAMPLES,
             detrend=False,
         )
@@ -172,21 +167,26 @@ class Engine:
     def _as_of(self, position: int) -> Window:
         return self._raw.between(max(position - self._history, self._history_start), position)
 
-    def _plan(self) -> None:
-        self._due = int(min(self._tuner.due, self._lane.due if self._lane else math.inf))
+    @property
+    def _fit_due(self) -> float:
+        learning = self._tuner.stage == "learning"
+        return math.inf if learning else self._pre.raw_position(self._method.due)
 
-    def _take(self, lane: Lane | None, raw: Window) -> None:
-        """Go on with this lane, if it is a new one."""
-        if lane is not None and lane is not self._lane:
-            self._lane, self._previewer = lane, Previewer(self.settings.threshold)
+    def _plan(self) -> None:
+        self._due = int(min(self._tuner.due, self._fit_due))
+
+    def _take(self, choice: TemplateChoice | None, raw: Window) -> None:
+        if choice is not None:
+            self._pre, self._method = start_fit(self.settings, *choice, self._pre.settled_until)
+            self._previewer = Previewer(self.settings.threshold)
             self._history_start = raw.start
-            self._keep(max(self._history, WINDOW_SAMPLES * lane.sampling.binned))
+            self._keep(max(self._history, WINDOW_SAMPLES * self._pre.sampling.binned))
 
     def _catch_up(self, raw: Window) -> list[FitResult]:
         results = []
-        while self._lane is not None and self._lane.due <= raw.end:
-            settled = self._lane.advance(raw, self._lane.due, final=False)
-            self._tuner.note(self._lane, settled)
+        while self._fit_due <= raw.end:
+            settled = self._pre.fit(self._method, raw, int(self._fit_due), final=False)
+            self._tuner.note(self._method, settled)
             if settled.stop > settled.start:
                 results.append(self._shifted(settled))
         return results

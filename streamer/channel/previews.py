@@ -8,12 +8,12 @@ import numpy as np
 from streamer.fit.arrays import Floats
 from streamer.fit.compiled import kernel
 from streamer.fit.matched.fit import FULL_WORK, fit_segment
-from streamer.fit.matched.method import MatchedMethod
 from streamer.fit.matched.model import Model
 from streamer.fit.matched.noise_learning import MIN_NOISE_SAMPLES, first_model, rough_model
 from streamer.fit.matched.report import is_clear, listed, to_pulse, without_satellites
 from streamer.fit.matched.templates import PULSE_WAVE
-from streamer.fit.preprocessing import Lane, bin_means
+from streamer.fit.method import Method
+from streamer.fit.preprocessing import Preprocessor, bin_means
 from streamer.fit.results import Pulse
 from streamer.fit.screening import plausible
 from streamer.fit.window import Window
@@ -66,12 +66,12 @@ class Previewer:
     _gate: Floats = field(default_factory=lambda: np.zeros(0))
     _own_model_due: int = 0
 
-    def look(self, raw: Window, lane: Lane) -> list[Pulse]:
+    def look(self, raw: Window, preprocessor: Preprocessor, method: Method) -> list[Pulse]:
         """Pulses, with raw onsets, that have not been previewed before."""
-        model = self._current_model(raw, lane)
+        model = self._current_model(raw, preprocessor, method)
         if model is None:
             return []
-        shape, binned = model.templates, lane.sampling.binned
+        shape, binned = model.templates, preprocessor.sampling.binned
         # On a fixed grid, so that one late look does not shift all that follow.
         step = max(int(_LOOK_EVERY_PEAKS * shape.peak), 1) * binned
         self.due = (raw.end // step + 1) * step
@@ -84,20 +84,22 @@ class Previewer:
             newest = bin_means(plausible(newest, 1)[0], binned)
         if not _is_rising(newest, self._gate):
             return []
-        return self._fit(raw, lane, model, new)
+        return self._fit(raw, preprocessor, method, model, new)
 
-    def _current_model(self, raw: Window, lane: Lane) -> Model | None:
-        """The matched tracker's model or, where there is none, one learned here now and then."""
-        model = lane.tracker.fitter.model if isinstance(lane.tracker, MatchedMethod) else None
+    def _current_model(
+        self, raw: Window, preprocessor: Preprocessor, method: Method
+    ) -> Model | None:
+        """The method's model or, where there is none, one learned here now and then."""
+        model = method.model
         if model is None and raw.end >= self._own_model_due:
-            samples, _ = _newest(raw, lane, _OWN_MODEL_SAMPLES // 2)
+            samples, _ = _newest(raw, preprocessor, _OWN_MODEL_SAMPLES // 2)
             present = int(np.count_nonzero(samples == samples))
             # At each power of two, so that it matters little when the first look fell.
             to_double = max(2 ** present.bit_length() - present, 8)
             wait = _OWN_MODEL_SAMPLES if present == _OWN_MODEL_SAMPLES // 2 else to_double
-            self._own_model_due = raw.end + wait * lane.sampling.binned
+            self._own_model_due = raw.end + wait * preprocessor.sampling.binned
             if present >= 2 * MIN_NOISE_SAMPLES:
-                shape, sampling = lane.tracker.shape, lane.sampling
+                shape, sampling = method.shape, preprocessor.sampling
                 # The rough one is cheap, and a thousand new channels all need theirs at once.
                 full = wait == _OWN_MODEL_SAMPLES
                 model = (
@@ -109,13 +111,17 @@ class Previewer:
             self._model, self._gate = model, _gate_filter(model)
         return self._model
 
-    def _fit(self, raw: Window, lane: Lane, model: Model, new: int) -> list[Pulse]:
-        shape, binned = model.templates, lane.sampling.binned
-        samples, start = _newest(raw, lane, max(int(_CONTEXT_WIDTHS * shape.width), 64) + new)
+    def _fit(
+        self, raw: Window, preprocessor: Preprocessor, method: Method, model: Model, new: int
+    ) -> list[Pulse]:
+        shape, binned = model.templates, preprocessor.sampling.binned
+        samples, start = _newest(
+            raw, preprocessor, max(int(_CONTEXT_WIDTHS * shape.width), 64) + new
+        )
         # Pulses may begin in this gap, which lets them stand in for tails from earlier.
         lead = math.ceil(shape.width)
         samples = np.concatenate([np.full(lead, np.nan), samples])
-        error = lane.shape_error
+        error = method.shape_error
         fit = fit_segment(
             samples,
             model,
@@ -129,27 +135,29 @@ class Previewer:
         atoms = without_satellites(listed(fit.atoms), error, model)
         oldest = len(samples) - new - 2 * shape.width
         pulses = [
-            lane.raw_pulse(to_pulse(atom, atoms, fit, model, start - lead))
+            preprocessor.raw_pulse(to_pulse(atom, atoms, fit, model, start - lead))
             for atom in atoms
             if atom.onset > max(oldest, lead) and is_clear(atom, self.threshold)
         ]
         reach = shape.peak * binned
         self._sent_onsets = [
-            onset for onset in self._sent_onsets if onset > lane.raw_position(start)
+            onset for onset in self._sent_onsets if onset > preprocessor.raw_position(start)
         ]
         for sent in self._sent_onsets:
             nearest = min(pulses, key=lambda pulse: abs(pulse.onset - sent), default=None)
             if nearest is not None and abs(nearest.onset - sent) < reach:
                 pulses.remove(nearest)
         ripe_until = raw.end - 1 - _MIN_AGE_PEAKS * reach
-        pulses = [pulse for pulse in pulses if lane.settled_until <= pulse.onset <= ripe_until]
+        pulses = [
+            pulse for pulse in pulses if preprocessor.settled_until <= pulse.onset <= ripe_until
+        ]
         self._sent_onsets += [pulse.onset for pulse in pulses]
         return pulses
 
 
-def _newest(raw: Window, lane: Lane, count: int) -> tuple[Floats, int]:
+def _newest(raw: Window, preprocessor: Preprocessor, count: int) -> tuple[Floats, int]:
     """Up to `count` of the newest whole bins, and the position of the first."""
-    binned = lane.sampling.binned
-    end = (raw.end - lane.start) // binned
-    start = max(end - count, -((lane.start - raw.start) // binned))
-    return bin_means(lane.conditioned(raw.since(lane.raw_position(start)))[0], binned), start
+    binned = preprocessor.sampling.binned
+    end = (raw.end - preprocessor.start) // binned
+    start = max(end - count, -((preprocessor.start - raw.start) // binned))
+    return preprocessor.binned(raw.since(preprocessor.raw_position(start))), start

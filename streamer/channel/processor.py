@@ -9,7 +9,8 @@ from streamer.channel.clock import Clock
 from streamer.channel.engine import Engine
 from streamer.channel.results import DeadTime, Peak, ResultChunk
 from streamer.channel.time_base import Timeline
-from streamer.fit.results import AnalysisSettings, DeadSpan, FitResult, Pulse
+from streamer.fit.results import DeadSpan, FitResult, Pulse
+from streamer.fit.settings import AnalysisSettings
 
 
 class Channel:

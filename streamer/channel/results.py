@@ -1,6 +1,12 @@
 """What a channel reports: the engine's results in the feed's own index, time and unit."""
 
 from dataclasses import dataclass, field
+from typing import Literal
+
+from streamer.fit.settings import Polarity
+from streamer.fit.template.shape import PulseShape
+
+ShapeSource = Literal["given", "learning", "learned", "default"]
 
 
 @dataclass(frozen=True, slots=True)
@@ -52,3 +58,15 @@ class ResultChunk:
     live_s: float
     peaks: list[Peak] = field(default_factory=list)
     dead: list[DeadTime] = field(default_factory=list)
+
+
+@dataclass(frozen=True)
+class FitStatus:
+    """How the channel looks now. Levels are in signal units, and NaN until they are known."""
+
+    shape_source: ShapeSource
+    shape: PulseShape | None
+    polarity: Polarity
+    baseline: float
+    noise_rms: float
+    chi2: float

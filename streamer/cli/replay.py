@@ -33,7 +33,7 @@ def replay(
     from streamer.config import load_config
     from streamer.feed.replay import Replay
     from streamer.files.recording import open_recording
-    from streamer.fit.results import AnalysisSettings
+    from streamer.fit.settings import AnalysisSettings
 
     if not speed >= 0:
         raise InputError(f"--speed: should be 0 or more, not {speed:g}")

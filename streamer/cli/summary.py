@@ -2,7 +2,7 @@
 
 import math
 
-from streamer.fit.results import FitStatus
+from streamer.channel.results import FitStatus
 from streamer.offline.analysis import Tally
 
 _SHAPE_SOURCES = {

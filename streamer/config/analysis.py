@@ -9,7 +9,7 @@ from pydantic import (
 )
 
 from streamer.config.section import Positive, Section
-from streamer.fit.results import MethodName, Polarity
+from streamer.fit.settings import MethodName, Polarity
 
 
 class AnalysisConfig(Section):

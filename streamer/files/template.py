@@ -9,7 +9,7 @@ from pydantic import BaseModel, Field, FiniteFloat, ValidationError, model_valid
 from streamer.config import AnalysisConfig
 from streamer.config.section import Positive
 from streamer.errors import InputError
-from streamer.fit.results import AnalysisSettings
+from streamer.fit.settings import AnalysisSettings
 from streamer.fit.template.shape import PulseShape
 
 TEMPLATE_VERSION = 1

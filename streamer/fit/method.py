@@ -1,17 +1,22 @@
-"""What the engine needs from a fitting method."""
+"""The interface of a fitting method, and the methods that there are."""
 
-from typing import Protocol
+from typing import Protocol, Self
 
+from streamer.fit.arrays import Floats
+from streamer.fit.matched.method import MatchedMethod
+from streamer.fit.matched.model import Model
+from streamer.fit.matched.templates import Sampling
 from streamer.fit.results import FitResult
+from streamer.fit.settings import AnalysisSettings, MethodName
 from streamer.fit.template.shape import PulseShape
+from streamer.fit.wavelet.method import WaveletMethod
 from streamer.fit.window import Window
 
 
 class Method(Protocol):
-    """Follows one channel's window, in which pulses are positive and NaN marks a missing sample.
+    """Fits one channel's window hop by hop. Pulses are positive, and NaN is a missing sample.
 
-    Implementations are dataclasses of numbers, arrays and other such dataclasses, so that their
-    state can be saved.
+    A method is a dataclass whose fields are its whole state, since they go into the checkpoint.
     """
 
     due: int
@@ -23,10 +28,25 @@ class Method(Protocol):
     chi2: float
     """Reduced chi-square of the last fit."""
 
+    @classmethod
+    def open(cls, settings: AnalysisSettings, shape: PulseShape, sampling: Sampling) -> Self:
+        """A method that has seen no sample yet, and starts from this template."""
+
     @property
     def shape(self) -> PulseShape:
-        """The shape in use."""
-        ...
+        """The template in use."""
+
+    @property
+    def shape_error(self) -> float:
+        """The relative uncertainty of the template."""
+
+    @property
+    def follows_shape(self) -> bool:
+        """Whether the method measures `shape_error` and adapts the template as it goes."""
+
+    @property
+    def model(self) -> Model | None:
+        """Template and noise model for previews, if the method has them."""
 
     def advance(self, window: Window, final: bool) -> FitResult:
         """Fit, settle what later samples cannot move, and set `due` past the window's end.
@@ -34,4 +54,9 @@ class Method(Protocol):
         With `final`, settle up to the window's end and flag `truncated` any pulse whose tail is
         cut short. Samples may still follow; they must not yield a settled pulse again.
         """
-        ...
+
+    def fits_better_with(self, shape: PulseShape, samples: Floats) -> bool | None:
+        """Whether another template describes the samples far better; None if it cannot tell."""
+
+
+METHODS: dict[MethodName, type[Method]] = {"matched": MatchedMethod, "wavelet": WaveletMethod}

@@ -1,4 +1,4 @@
-"""From raw samples to a tracker and back: screening, polarity and binning."""
+"""From raw samples to a fitting method and back: screening, polarity and binning."""
 
 import math
 from dataclasses import dataclass, field, replace
@@ -6,23 +6,19 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from streamer.fit.arrays import Floats
-from streamer.fit.matched.fit import UNKNOWN_SHAPE_ERROR, fit_segment
-from streamer.fit.matched.method import MatchedMethod
 from streamer.fit.matched.templates import Sampling
-from streamer.fit.matched.trouble import explains_better
-from streamer.fit.method import Method
+from streamer.fit.method import METHODS, Method
 from streamer.fit.noise import difference_rms
-from streamer.fit.results import AnalysisSettings, DeadSpan, FitResult, Pulse
+from streamer.fit.results import DeadSpan, FitResult, Pulse
 from streamer.fit.screening import MAX_PLAUSIBLE_RUN, frozen_runs, plausible
+from streamer.fit.settings import AnalysisSettings
 from streamer.fit.template.shape import PulseShape
-from streamer.fit.wavelet.method import WaveletMethod
 from streamer.fit.window import WINDOW_SAMPLES, Window
 
 # Samples are averaged until a pulse is about this wide, if its rise stays resolved.
 _BINNED_WIDTH = 40
 _BINNED_RISE = 4
 _MAX_WIDTH = 120
-_COMPARED_SAMPLES = 1500
 
 
 def sampling_for(shape: PulseShape, rate_hz: float) -> Sampling:
@@ -44,43 +40,22 @@ def bin_means(samples: Floats, binned: int) -> Floats:
 
 
 @dataclass
-class Lane:
-    """The analysis of a channel from raw position `start` on, for one polarity and rough shape."""
+class Preprocessor:
+    """Screens, inverts and bins raw samples for a method, and maps its results back to them."""
 
     start: int
+    """The raw position at which the first bin begins."""
     sign: int
+    """-1 if the raw pulses are negative."""
     sampling: Sampling
-    tracker: Method
     settled_until: int
-    window: Window = field(default_factory=Window)
+    """The raw position up to which results have been given."""
+    bins: Window = field(default_factory=Window)
 
-    @classmethod
-    def open(cls, settings: AnalysisSettings, shape: PulseShape, sign: int, start: int) -> "Lane":
-        """A lane that has seen no sample yet."""
-        sampling, given = sampling_for(shape, settings.rate_hz), settings.shape is not None
-        tracker: Method
-        if settings.method == "wavelet":
-            tracker = WaveletMethod(shape, sampling.rate_hz, settings.snr_cut, 0, given)
-        else:
-            tracker = MatchedMethod.open(shape, sampling, settings.threshold, not given)
-        return cls(start, sign, sampling, tracker, start)
-
-    @property
-    def due(self) -> int:
-        """The raw position at which `advance` is to be called next."""
-        return self.raw_position(self.tracker.due)
-
-    @property
-    def shape_error(self) -> float:
-        """The relative uncertainty of the shape, where the method measures it."""
-        if isinstance(self.tracker, MatchedMethod):
-            return self.tracker.fitter.shape_follower.error
-        return UNKNOWN_SHAPE_ERROR
-
-    def noise_rms(self, raw: Window) -> float:
+    def noise_rms(self, raw: Window, residuals: Window) -> float:
         """The noise of one raw sample: that of the residuals, and what binning averaged out."""
-        residuals, binned = self.tracker.residuals.values, self.sampling.binned
-        present = residuals[residuals == residuals]
+        values, binned = residuals.values, self.sampling.binned
+        present = values[values == values]
         if len(present) == 0:
             return math.nan
         within = (
@@ -100,32 +75,27 @@ class Lane:
             samples[start:stop] = np.nan
         return samples, frozen
 
-    def prefers(self, shape: PulseShape, samples: Floats, untested: bool) -> bool:
-        """Whether raw samples fit far better with another shape; `untested` without a model."""
-        if not isinstance(self.tracker, MatchedMethod) or not (model := self.tracker.fitter.model):
-            return untested
-        bins = bin_means(self.conditioned(samples)[0], self.sampling.binned)[:_COMPARED_SAMPLES]
-        threshold, other = AnalysisSettings.threshold, replace(model, shape=shape)
-        new, old = (
-            fit_segment(bins, each, first_onset=0, threshold=threshold) for each in (other, model)
-        )
-        return explains_better(new, other, old, model)
+    def binned(self, samples: Floats) -> Floats:
+        """Raw samples as a method sees them."""
+        return bin_means(self.conditioned(samples)[0], self.sampling.binned)
 
-    def advance(self, raw: Window, stop: int, final: bool) -> FitResult:
-        """Hand the tracker the raw samples up to `stop`."""
+    def fit(self, method: Method, raw: Window, stop: int, final: bool) -> FitResult:
+        """Advance the method over the raw samples up to `stop`, with results in raw positions."""
         # Unsettled samples are screened again, as a run that was too short may have grown.
-        first = self.raw_position(self.tracker.settled_until)
+        first = self.raw_position(method.settled_until)
         origin = max(first - MAX_PLAUSIBLE_RUN, raw.start)
         samples, frozen = self.conditioned(raw.since(origin)[: stop - origin])
         bins = bin_means(samples[first - origin :], self.sampling.binned)
-        known = self.window.end - self.tracker.settled_until
-        self.window.since(self.tracker.settled_until)[:] = bins[:known]
-        self.window.extend(bins[known:])
-        settled = self._to_raw(self.tracker.advance(self.window, final), stop if final else None)
+        known = self.bins.end - method.settled_until
+        self.bins.since(method.settled_until)[:] = bins[:known]
+        self.bins.extend(bins[known:])
+        settled = self._to_raw(method.advance(self.bins, final), stop if final else None)
         if settled.dead or (settled.pulses and math.isnan(bins @ bins)):
             runs = [DeadSpan(origin + lo, origin + hi, reason) for lo, hi, reason in frozen]
             settled.dead = [_explained(span, runs) for span in settled.dead]
-            settled.pulses = [self._flagged(p, samples, origin, runs) for p in settled.pulses]
+            rate_hz = self.sampling.rate_hz * self.sampling.binned
+            top = math.ceil(2 * method.shape.peak_s * rate_hz) + 1
+            settled.pulses = [_flagged(p, top, samples, origin, runs) for p in settled.pulses]
         return settled
 
     def raw_pulse(self, pulse: Pulse) -> Pulse:
@@ -152,15 +122,23 @@ class Lane:
         self.settled_until = stop
         return FitResult(start, stop, pulses, dead)
 
-    def _flagged(self, pulse: Pulse, samples: Floats, origin: int, runs: list[DeadSpan]) -> Pulse:
-        """Flag a pulse that lost samples from its rise or its top."""
-        rate_hz = self.sampling.rate_hz * self.sampling.binned
-        start = int(pulse.onset)
-        stop = start + math.ceil(2 * self.tracker.shape.peak_s * rate_hz) + 1
-        if not np.isnan(samples[start - origin : stop - origin]).any():
-            return pulse
-        reason = _explained(DeadSpan(start, stop, "missing"), runs).reason
-        return replace(pulse, flags=(*pulse.flags, "clipped" if reason == "clipped" else "gap"))
+
+def start_fit(
+    settings: AnalysisSettings, shape: PulseShape, sign: int, start: int
+) -> tuple[Preprocessor, Method]:
+    """What it takes to fit raw samples from position `start` on, for pulses of this kind."""
+    sampling = sampling_for(shape, settings.rate_hz)
+    method = METHODS[settings.method].open(settings, shape, sampling)
+    return Preprocessor(start, sign, sampling, start), method
+
+
+def _flagged(pulse: Pulse, top: int, samples: Floats, origin: int, runs: list[DeadSpan]) -> Pulse:
+    """Flag a pulse that lost any of its first `top` samples, which hold its rise and maximum."""
+    start = int(pulse.onset)
+    if not np.isnan(samples[start - origin : start + top - origin]).any():
+        return pulse
+    reason = _explained(DeadSpan(start, start + top, "missing"), runs).reason
+    return replace(pulse, flags=(*pulse.flags, "clipped" if reason == "clipped" else "gap"))
 
 
 def _explained(span: DeadSpan, runs: list[DeadSpan]) -> DeadSpan:

@@ -1,27 +1,6 @@
-"""What the engine is told and what it reports. Positions count samples from its first one."""
+"""What a fitting method reports. Positions count samples from the first one."""
 
 from dataclasses import dataclass, field
-from typing import Literal
-
-from streamer.fit.template.shape import PulseShape
-
-MethodName = Literal["matched", "wavelet"]
-Polarity = Literal["auto", "positive", "negative"]
-ShapeSource = Literal["given", "learning", "learned", "default"]
-
-
-@dataclass(frozen=True)
-class AnalysisSettings:
-    """The analysis options of one channel, with any template file already read."""
-
-    rate_hz: float = 10.0
-    method: MethodName = "matched"
-    shape: PulseShape | None = None
-    polarity: Polarity = "auto"
-    gain: float = 1.0
-    unit: str = "raw"
-    threshold: float = 5.0
-    snr_cut: float = 5.0
 
 
 @dataclass(slots=True)
@@ -64,15 +43,3 @@ class FitResult:
         """Samples in which a pulse would have been counted."""
         dead = sum(span.stop - span.start for span in self.dead) if self.dead else 0
         return self.stop - self.start - dead
-
-
-@dataclass(frozen=True)
-class FitStatus:
-    """How the channel looks now. Levels are in signal units, and NaN until they are known."""
-
-    shape_source: ShapeSource
-    shape: PulseShape | None
-    polarity: Polarity
-    baseline: float
-    noise_rms: float
-    chi2: float

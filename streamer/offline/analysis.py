@@ -11,14 +11,13 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from streamer.channel.processor import Channel
-from streamer.channel.results import DeadTime, Peak, ResultChunk
+from streamer.channel.results import DeadTime, FitStatus, Peak, ResultChunk
 from streamer.config import Config, load_config
 from streamer.errors import InputError
 from streamer.files.recording import Piece, Recording
 from streamer.files.recording.array_table import ArrayTable
 from streamer.files.template import analysis_settings
 from streamer.fit.arrays import Floats
-from streamer.fit.results import FitStatus
 from streamer.offline.plot_data import PlotData
 
 

@@ -7,10 +7,12 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from streamer.channel.engine import Engine
+from streamer.channel.results import FitStatus
 from streamer.errors import InputError
 from streamer.files.recording import Recording
 from streamer.fit.arrays import Floats, Ints, Mask
-from streamer.fit.results import AnalysisSettings, FitResult, FitStatus
+from streamer.fit.results import FitResult
+from streamer.fit.settings import AnalysisSettings
 from streamer.fit.template.shape import DEFAULT_SHAPE, PulseShape
 from streamer.offline.calibration.line_fit import Estimate
 from streamer.offline.scoring import score

@@ -8,10 +8,9 @@ from typing import NamedTuple
 import numpy as np
 
 from streamer.channel.processor import Channel
-from streamer.channel.results import DeadTime, Peak, ResultChunk
+from streamer.channel.results import DeadTime, FitStatus, Peak, ResultChunk
 from streamer.channel.spectrum import histogram, upper_edge
 from streamer.fit.arrays import Floats, Ints
-from streamer.fit.results import FitStatus
 from streamer.fit.screening import MAX_MAGNITUDE
 from streamer.fit.window import WINDOW_SAMPLES
 from streamer.plots import RatePoint, Spectrum

@@ -13,7 +13,7 @@ import numpy as np
 
 from streamer.channel.results import DeadTime, Peak
 from streamer.fit.arrays import Floats, Mask, runs
-from streamer.fit.results import Polarity
+from streamer.fit.settings import Polarity
 from streamer.fit.template.shape import DEFAULT_SHAPE, PulseShape
 from streamer.fit.wavelet.denoise import denoise
 from streamer.fit.wavelet.lengths import Lengths

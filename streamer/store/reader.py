@@ -16,7 +16,7 @@ from streamer.channel.results import Peak
 from streamer.channel.time_base import Timeline
 from streamer.errors import InputError
 from streamer.fit.arrays import Floats
-from streamer.fit.results import AnalysisSettings
+from streamer.fit.settings import AnalysisSettings
 from streamer.store import folder as folders
 from streamer.store.parts import DamagedPartsError, Parts
 from streamer.store.rows import LIVE, AlarmEntry, Entry, Span

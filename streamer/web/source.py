@@ -3,9 +3,9 @@
 from dataclasses import dataclass
 from typing import Protocol
 
-from streamer.channel.results import Peak
+from streamer.channel.results import FitStatus, Peak
 from streamer.fit.arrays import Floats
-from streamer.fit.results import AnalysisSettings, FitStatus
+from streamer.fit.settings import AnalysisSettings
 from streamer.mqtt.messages import Reply
 from streamer.service.terminal import Overview
 

@@ -1,7 +1,7 @@
 import pytest
 
 from streamer.alarms.health import Health, HealthLimits
-from streamer.fit.results import FitStatus
+from streamer.channel.results import FitStatus
 
 LIMITS = HealthLimits(1800, 300, 1.5, 25, (-500, 500), 2, 0.5)
 

@@ -11,7 +11,7 @@ import numpy as np
 
 import daq_sim
 from streamer.files.recording import open_recording
-from streamer.fit.results import AnalysisSettings
+from streamer.fit.settings import AnalysisSettings
 from streamer.offline.calibration.calibration import calibrate, spectrum_of, with_rates
 from streamer.offline.calibration.line_choice import KnownLines
 from streamer.offline.injection import Survey

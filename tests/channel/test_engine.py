@@ -6,7 +6,7 @@ from scipy.signal import lfilter
 
 import daq_sim
 from streamer.channel.engine import Engine
-from streamer.fit.results import AnalysisSettings
+from streamer.fit.settings import AnalysisSettings
 from streamer.fit.template.shape import PulseShape
 from tests.support.engines import KNOWN, Run, assert_tiled, run_engine
 from tests.support.real_data import real_columns

@@ -9,7 +9,7 @@ from scipy.signal import lfilter
 import daq_sim
 from daq_sim import SCENARIOS, Fault
 from streamer.channel.engine import Engine
-from streamer.fit.results import AnalysisSettings
+from streamer.fit.settings import AnalysisSettings
 from streamer.fit.template.shape import DEFAULT_SHAPE, two_exponential
 from tests.support.engines import KNOWN, Run, run_engine
 from tests.support.real_data import real_columns, real_data

@@ -5,7 +5,7 @@ import daq_sim
 from daq_sim import Fault
 from streamer.channel import checkpoint as snapshot
 from streamer.channel.processor import Channel
-from streamer.fit.results import AnalysisSettings
+from streamer.fit.settings import AnalysisSettings
 
 
 @pytest.mark.parametrize("method", ["matched", "wavelet"])

@@ -13,7 +13,7 @@ from streamer.channel.processor import Channel
 from streamer.cli.main import main
 from streamer.feed.formats import decode_json
 from streamer.files.template import read_template
-from streamer.fit.results import AnalysisSettings
+from streamer.fit.settings import AnalysisSettings
 from streamer.fit.template.shape import DEFAULT_SHAPE
 from streamer.offline.analysis import OfflineRun
 from tests.support.signals import SHAPE_FLAGS, save_csv, with_pulses

@@ -7,7 +7,7 @@ import pytest
 import daq_sim
 from streamer.errors import InputError
 from streamer.files.recording import open_recording
-from streamer.fit.results import AnalysisSettings
+from streamer.fit.settings import AnalysisSettings
 from streamer.fit.template.shape import DEFAULT_SHAPE, two_exponential
 from streamer.offline import injection
 from streamer.offline.calibration.calibration import calibrate, spectrum_of, with_rates

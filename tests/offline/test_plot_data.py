@@ -5,7 +5,7 @@ import pytest
 
 from streamer.channel.processor import Channel
 from streamer.channel.results import ResultChunk
-from streamer.fit.results import AnalysisSettings
+from streamer.fit.settings import AnalysisSettings
 from streamer.fit.template.shape import DEFAULT_SHAPE
 from streamer.offline.analysis import Tally
 from streamer.offline.plot_data import PlotData

@@ -7,7 +7,7 @@ import pytest
 import daq_sim
 from streamer.channel.engine import Engine
 from streamer.errors import InputError
-from streamer.fit.results import AnalysisSettings
+from streamer.fit.settings import AnalysisSettings
 from streamer.fit.template.shape import PulseShape
 from streamer.offline.scoring import score
 from streamer.offline.validation.results import Mean, to_json

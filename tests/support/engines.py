@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from streamer.channel.engine import Engine
-from streamer.fit.results import AnalysisSettings
+from streamer.fit.settings import AnalysisSettings
 from streamer.fit.template.shape import PulseShape
 from streamer.offline.scoring import score
 

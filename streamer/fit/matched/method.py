@@ -2,13 +2,14 @@
 
 import math
 from dataclasses import dataclass, field, replace
+from typing import Self
 
 import numpy as np
 
 from streamer.fit.arrays import Floats
 from streamer.fit.matched.atoms import JUMP, Atoms
 from streamer.fit.matched.carry import hand_over
-from streamer.fit.matched.fit import NO_ATOMS, Fit
+from streamer.fit.matched.fit import NO_ATOMS, Fit, fit_segment
 from streamer.fit.matched.fitter import MatchedFitter
 from streamer.fit.matched.lengths import Lengths
 from streamer.fit.matched.model import Model
@@ -21,12 +22,15 @@ from streamer.fit.matched.report import (
     without_satellites,
 )
 from streamer.fit.matched.templates import Sampling
+from streamer.fit.matched.trouble import explains_better
 from streamer.fit.results import DeadSpan, FitResult
+from streamer.fit.settings import AnalysisSettings
 from streamer.fit.template.shape import PulseShape
 from streamer.fit.window import Window
 
 # Settled atoms are remembered this many widths back, for the flags of their neighbours.
 _NEIGHBOUR_WIDTHS = 6
+_COMPARED_SAMPLES = 1500
 
 
 @dataclass
@@ -45,19 +49,42 @@ class MatchedMethod:
     _carried: Atoms = field(default_factory=NO_ATOMS.copy)
 
     @classmethod
-    def open(
-        cls, shape: PulseShape, sampling: Sampling, threshold: float, follow_shape: bool
-    ) -> "MatchedMethod":
-        """A tracker that has seen no sample yet."""
+    def open(cls, settings: AnalysisSettings, shape: PulseShape, sampling: Sampling) -> Self:
+        """A method that has seen no sample yet."""
         lengths = Lengths.of(shape, sampling.rate_hz)
-        return cls(
-            MatchedFitter(shape, sampling, lengths, threshold, follow_shape), lengths.warm_up
-        )
+        fitter = MatchedFitter(shape, sampling, lengths, settings.threshold, settings.shape is None)
+        return cls(fitter, lengths.warm_up)
 
     @property
     def shape(self) -> PulseShape:
-        """The shape in use."""
+        """The template in use."""
         return self.fitter.shape
+
+    @property
+    def shape_error(self) -> float:
+        """The relative uncertainty of the template."""
+        return self.fitter.shape_follower.error
+
+    @property
+    def follows_shape(self) -> bool:
+        """True unless the user gave the shape."""
+        return self.fitter.follow_shape
+
+    @property
+    def model(self) -> Model | None:
+        """None until the noise has been learned."""
+        return self.fitter.model
+
+    def fits_better_with(self, shape: PulseShape, samples: Floats) -> bool | None:
+        """Fit the samples with both templates, and compare the likelihoods."""
+        if (model := self.model) is None:
+            return None
+        threshold, other = AnalysisSettings.threshold, replace(model, shape=shape)
+        new, old = (
+            fit_segment(samples[:_COMPARED_SAMPLES], each, first_onset=0, threshold=threshold)
+            for each in (other, model)
+        )
+        return explains_better(new, other, old, model)
 
     def advance(self, window: Window, final: bool) -> FitResult:
         """Fit, and settle all that is far enough from the window's end."""

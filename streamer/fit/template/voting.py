@@ -5,9 +5,9 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from streamer.fit.preprocessing import Lane
-from streamer.fit.results import AnalysisSettings
+from streamer.fit.preprocessing import start_fit
 from streamer.fit.screening import plausible
+from streamer.fit.settings import AnalysisSettings
 from streamer.fit.template.candidates import PulseCandidate, sight_pulses
 from streamer.fit.template.shape import PulseShape
 from streamer.fit.window import Window
@@ -97,13 +97,13 @@ def rehearse(raw: Window, settings: AnalysisSettings, verdict: Verdict) -> Pulse
     shape = settings.shape or verdict.shape
     settings = replace(settings, method="matched", threshold=AnalysisSettings.threshold)
     for _ in range(_REHEARSALS):
-        lane, results = Lane.open(settings, shape, verdict.sign, raw.start), []
-        while lane.due < raw.end:
-            results.append(lane.advance(raw, lane.due, final=False))
-        results.append(lane.advance(raw, raw.end, final=True))
+        (preprocessor, method), results = start_fit(settings, shape, verdict.sign, raw.start), []
+        while (due := preprocessor.raw_position(method.due)) < raw.end:
+            results.append(preprocessor.fit(method, raw, due, final=False))
+        results.append(preprocessor.fit(method, raw, raw.end, final=True))
         if all(p.significance < _CONVINCING for settled in results for p in settled.pulses):
             return None
-        shape, before = lane.tracker.shape, shape
+        shape, before = method.shape, shape
         if abs(shape.peak_s / before.peak_s - 1) + abs(shape.width_s / before.width_s - 1) < 0.05:
             break
     return shape

@@ -2,11 +2,15 @@
 
 import math
 from dataclasses import dataclass, field
+from typing import Self
 
 import numpy as np
 
 from streamer.fit.arrays import Floats, runs
+from streamer.fit.matched.fit import UNKNOWN_SHAPE_ERROR
+from streamer.fit.matched.templates import Sampling
 from streamer.fit.results import DeadSpan, FitResult, Pulse
+from streamer.fit.settings import AnalysisSettings
 from streamer.fit.template.shape import PulseShape
 from streamer.fit.wavelet.baseline import minima_baseline
 from streamer.fit.wavelet.denoise import denoise
@@ -55,6 +59,28 @@ class WaveletMethod:
         self.settled_until = self._piece_start = self.start
         self.residuals = Window(end=self.start)
         self.due = self.start + self._samples(_HOP_WIDTHS + _UNSETTLED_WIDTHS)
+
+    @classmethod
+    def open(cls, settings: AnalysisSettings, shape: PulseShape, sampling: Sampling) -> Self:
+        """A method that has seen no sample yet."""
+        return cls(shape, sampling.rate_hz, settings.snr_cut, 0, settings.shape is not None)
+
+    @property
+    def shape_error(self) -> float:
+        """The paper's method does not measure it."""
+        return UNKNOWN_SHAPE_ERROR
+
+    @property
+    def follows_shape(self) -> bool:
+        """The reference peak is picked from the data, but never measured against it."""
+        return False
+
+    @property
+    def model(self) -> None:
+        """The paper's method has no noise model."""
+
+    def fits_better_with(self, shape: PulseShape, samples: Floats) -> None:
+        """Without a noise model there is no likelihood to compare."""
 
     def advance(self, window: Window, final: bool) -> FitResult:
         """Refit the newest piece and settle all but its end, or with `final` all of it."""

@@ -6,8 +6,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from streamer.channel.results import ShapeSource
 from streamer.errors import InputError
-from streamer.fit.results import MethodName, Polarity, ShapeSource
+from streamer.fit.settings import MethodName, Polarity
 from streamer.offline.calibration.line_fit import Estimate
 from streamer.offline.injection import Progress, Survey, Trials, binomial, inject
 from streamer.offline.scoring import robust_width

@@ -8,7 +8,8 @@ from statistics import fmean, stdev
 from typing import Any, Self
 
 import streamer
-from streamer.fit.results import MethodName, ShapeSource
+from streamer.channel.results import ShapeSource
+from streamer.fit.settings import MethodName
 from streamer.offline.scoring import BANDS_KEV, Figures, Score
 from streamer.offline.validation.efficiency import EfficiencyCurve
 

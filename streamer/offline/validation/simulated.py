@@ -11,10 +11,12 @@ import numpy as np
 
 import daq_sim
 from streamer.channel.engine import Engine
+from streamer.channel.results import ShapeSource
 from streamer.channel.spectrum import histogram
 from streamer.errors import InputError
 from streamer.fit.arrays import Floats, Ints
-from streamer.fit.results import AnalysisSettings, MethodName, Pulse, ShapeSource
+from streamer.fit.results import Pulse
+from streamer.fit.settings import AnalysisSettings, MethodName
 from streamer.fit.template.shape import PulseShape
 from streamer.offline.scoring import Score, isolated_pulls, score
 from streamer.offline.validation.results import AtCut, Mean, Spectra, Validation

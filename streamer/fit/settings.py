@@ -1,0 +1,23 @@
+"""What the user has said about one channel's analysis."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+from streamer.fit.template.shape import PulseShape
+
+MethodName = Literal["matched", "wavelet"]
+Polarity = Literal["auto", "positive", "negative"]
+
+
+@dataclass(frozen=True)
+class AnalysisSettings:
+    """The analysis options of one channel, with any template file already read."""
+
+    rate_hz: float = 10.0
+    method: MethodName = "matched"
+    shape: PulseShape | None = None
+    polarity: Polarity = "auto"
+    gain: float = 1.0
+    unit: str = "raw"
+    threshold: float = 5.0
+    snr_cut: float = 5.0
