@@ -2,15 +2,17 @@
 
 import math
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 
 from streamer.fit.arrays import Floats
 from streamer.fit.compiled import kernel
+from streamer.fit.matched.components import by_onset
 from streamer.fit.matched.fit import FULL_WORK, fit_segment
 from streamer.fit.matched.model import Model
 from streamer.fit.matched.noise_learning import MIN_NOISE_SAMPLES, first_model, rough_model
-from streamer.fit.matched.report import is_clear, listed, to_pulse, without_satellites
+from streamer.fit.matched.report import passes_threshold, to_pulse, without_shape_artefacts
 from streamer.fit.matched.templates import PULSE_WAVE
 from streamer.fit.method import Method
 from streamer.fit.preprocessing import Preprocessor, bin_means
@@ -18,108 +20,123 @@ from streamer.fit.results import Pulse
 from streamer.fit.screening import plausible
 from streamer.fit.window import Window
 
-# In units of the time to the pulse's maximum.
-_MIN_AGE_PEAKS = 0.7
-_LOOK_EVERY_PEAKS = 0.25
-# In pulse widths.
-_CONTEXT_WIDTHS = 8
+# All of these were chosen on simulated data. A "peak" is the time from onset to maximum.
+# A pulse is previewed from this age on, and the newest samples are looked at this often.
+_MIN_AGE_PEAKS, _LOOK_EVERY_PEAKS = 0.7, 0.25
+# After a pause, a look goes back this far at most.
 _MAX_LOOK_BACK_WIDTHS = 15
-_GATE_SIGMAS = 3.5
-_OWN_MODEL_SAMPLES = 2048
+# The trigger's threshold, and how much it sees before the onset.
+_TRIGGER_SIGMAS = 3.5
+_PRETRIGGER_PEAKS, _MIN_PRETRIGGER_SAMPLES = 2.5, 8
+# The fit sees this much before the new samples, and previews pulses from this far before them.
+_CONTEXT_WIDTHS, _MIN_CONTEXT_SAMPLES, _RECENT_WIDTHS = 8, 64, 2
+_PREVIEW_WORK = FULL_WORK / 100
+# Where the method has no noise model, one is learned from this many samples, this often.
+_OWN_MODEL_SAMPLES = 1024
+_OWN_MODEL_INTERVAL_SAMPLES, _MIN_OWN_MODEL_INTERVAL_SAMPLES = 2048, 8
 
 
-def _gate_filter(model: Model) -> Floats:
-    """Weights that give, in sigma, a pulse just old enough to preview, whatever tail it sits on."""
-    shape = model.templates
-    before, age = max(round(2.5 * shape.peak), 8), math.ceil(_MIN_AGE_PEAKS * shape.peak) + 2
-    time = np.arange(before + age)
-    pulse = np.concatenate([np.zeros(before), shape.white[PULSE_WAVE, 0, :age]])
-    tails = np.linalg.qr(np.column_stack([time * 0 + 1, time, np.exp(-time / shape.decay)]))[0]
-    pulse -= tails @ (tails.T @ pulse)
-    pulse /= np.linalg.norm(pulse) * model.sigma
-    return np.convolve(pulse, shape.whitener[::-1]).astype(float)
+@dataclass(frozen=True, eq=False)
+class RisingEdgeTrigger:
+    """A short optimal filter for a pulse just old enough to preview, on any earlier tail."""
+
+    model: Model
+
+    @cached_property
+    def taps(self) -> Floats:
+        """The weights of the samples. The weighted sum is in standard deviations."""
+        templates = self.model.templates
+        before = max(round(_PRETRIGGER_PEAKS * templates.peak), _MIN_PRETRIGGER_SAMPLES)
+        age = math.ceil(_MIN_AGE_PEAKS * templates.peak) + 2
+        time = np.arange(before + age)
+        pulse = np.concatenate([np.zeros(before), templates.white[PULSE_WAVE, 0, :age]])
+        level_slope_tail = np.column_stack([time * 0 + 1, time, np.exp(-time / templates.decay)])
+        background = np.linalg.qr(level_slope_tail)[0]
+        pulse -= background @ (background.T @ pulse)
+        pulse /= np.linalg.norm(pulse) * self.model.sigma
+        return np.convolve(pulse, templates.whitener[::-1]).astype(float)
 
 
 @kernel
-def _is_rising(newest: Floats, gate: Floats) -> bool:
-    """Whether the gate opens anywhere. A missing sample opens it, unless the newest is missing."""
-    if len(newest) <= len(gate) or math.isnan(newest[-1]):
+def _triggers(newest: Floats, taps: Floats) -> bool:
+    """Whether the filter reaches the threshold anywhere. So does a gap, once it has ended."""
+    if len(newest) <= len(taps) or math.isnan(newest[-1]):
         return False
-    for start in range(len(newest) - len(gate) + 1):
+    for start in range(len(newest) - len(taps) + 1):
         score = 0.0
-        for i in range(len(gate)):
-            score += gate[i] * (newest[start + i] - newest[-1])
-        if not abs(score) < _GATE_SIGMAS:
+        for i in range(len(taps)):
+            score += taps[i] * (newest[start + i] - newest[-1])
+        if not abs(score) < _TRIGGER_SIGMAS:
             return True
     return False
 
 
 @dataclass
 class Previewer:
-    """A cheap filter watches for a rising edge; only then are the newest samples fitted."""
+    """A cheap trigger watches for a rising edge; only then are the newest samples fitted.
+
+    All positions are raw ones.
+    """
 
     threshold: float
     due: int = 0
-    _looked_until: int = 0
-    _sent_onsets: list[float] = field(default_factory=list)
-    _model: Model | None = None
-    _gate: Floats = field(default_factory=lambda: np.zeros(0))
-    _own_model_due: int = 0
+    """The position from which `look` is worth calling again."""
+    looked_until: int = 0
+    previewed_onsets: list[float] = field(default_factory=list)
+    trigger: RisingEdgeTrigger | None = None
+    """It holds the latest noise model, which stays in use while the method has none."""
+    own_model_due: int = 0
+    """The position from which a noise model is learned here, if the method has none."""
 
     def look(self, raw: Window, preprocessor: Preprocessor, method: Method) -> list[Pulse]:
         """Pulses, with raw onsets, that have not been previewed before."""
-        model = self._current_model(raw, preprocessor, method)
-        if model is None:
+        latest = method.model or self._own_model(raw, preprocessor, method)
+        # Keeping the trigger while the model is the same only saves computing its taps again.
+        if latest is not None and (self.trigger is None or latest is not self.trigger.model):
+            self.trigger = RisingEdgeTrigger(latest)
+        if self.trigger is None:
             return []
-        shape, binned = model.templates, preprocessor.sampling.binned
+        model, taps = self.trigger.model, self.trigger.taps
+        templates, binned = model.templates, preprocessor.sampling.binned
         # On a fixed grid, so that one late look does not shift all that follow.
-        step = max(int(_LOOK_EVERY_PEAKS * shape.peak), 1) * binned
+        step = max(int(_LOOK_EVERY_PEAKS * templates.peak), 1) * binned
         self.due = (raw.end // step + 1) * step
-        new = min(
-            (raw.end - self._looked_until) // binned + 1, int(_MAX_LOOK_BACK_WIDTHS * shape.width)
-        )
-        self._looked_until = raw.end
-        newest = raw.since(raw.end - (len(self._gate) + new) * binned)
+        new = (raw.end - self.looked_until) // binned + 1
+        new = min(new, int(_MAX_LOOK_BACK_WIDTHS * templates.width))
+        self.looked_until = raw.end
+        newest = raw.since(raw.end - (len(taps) + new) * binned)
         if binned > 1:
             newest = bin_means(plausible(newest, 1)[0], binned)
-        if not _is_rising(newest, self._gate):
+        if not _triggers(newest, taps):
             return []
         return self._fit(raw, preprocessor, method, model, new)
 
-    def _current_model(
-        self, raw: Window, preprocessor: Preprocessor, method: Method
-    ) -> Model | None:
-        """The method's model or, where there is none, one learned here now and then."""
-        model = method.model
-        if model is None and raw.end >= self._own_model_due:
-            samples, _ = _newest(raw, preprocessor, _OWN_MODEL_SAMPLES // 2)
-            present = int(np.count_nonzero(samples == samples))
-            # At each power of two, so that it matters little when the first look fell.
-            to_double = max(2 ** present.bit_length() - present, 8)
-            wait = _OWN_MODEL_SAMPLES if present == _OWN_MODEL_SAMPLES // 2 else to_double
-            self._own_model_due = raw.end + wait * preprocessor.sampling.binned
-            if present >= 2 * MIN_NOISE_SAMPLES:
-                shape, sampling = method.shape, preprocessor.sampling
-                # The rough one is cheap, and a thousand new channels all need theirs at once.
-                full = wait == _OWN_MODEL_SAMPLES
-                model = (
-                    first_model(samples, shape, sampling, 0)
-                    if full
-                    else rough_model(samples, shape, sampling)
-                )
-        if model is not None and model is not self._model:
-            self._model, self._gate = model, _gate_filter(model)
-        return self._model
+    def _own_model(self, raw: Window, preprocessor: Preprocessor, method: Method) -> Model | None:
+        """A noise model learned from the newest samples, if one is due."""
+        if raw.end < self.own_model_due:
+            return None
+        samples, _ = _newest(raw, preprocessor, _OWN_MODEL_SAMPLES)
+        present = int(np.count_nonzero(samples == samples))
+        full, sampling = present == _OWN_MODEL_SAMPLES, preprocessor.sampling
+        # At first at each power of two, so that it matters little when the first look fell.
+        to_double = max(2 ** present.bit_length() - present, _MIN_OWN_MODEL_INTERVAL_SAMPLES)
+        wait = _OWN_MODEL_INTERVAL_SAMPLES if full else to_double
+        self.own_model_due = raw.end + wait * sampling.binned
+        if present < 2 * MIN_NOISE_SAMPLES:
+            return None
+        if full:
+            return first_model(samples, method.shape, sampling, 0)
+        # The rough one is cheap, and a thousand new channels all need theirs at once.
+        return rough_model(samples, method.shape, sampling)
 
     def _fit(
         self, raw: Window, preprocessor: Preprocessor, method: Method, model: Model, new: int
     ) -> list[Pulse]:
-        shape, binned = model.templates, preprocessor.sampling.binned
-        samples, start = _newest(
-            raw, preprocessor, max(int(_CONTEXT_WIDTHS * shape.width), 64) + new
-        )
+        templates, binned = model.templates, preprocessor.sampling.binned
+        context = max(int(_CONTEXT_WIDTHS * templates.width), _MIN_CONTEXT_SAMPLES)
+        samples, start = _newest(raw, preprocessor, context + new)
         # Pulses may begin in this gap, which lets them stand in for tails from earlier.
-        lead = math.ceil(shape.width)
+        lead = math.ceil(templates.width)
         samples = np.concatenate([np.full(lead, np.nan), samples])
         error = method.shape_error
         fit = fit_segment(
@@ -128,30 +145,28 @@ class Previewer:
             first_onset=0,
             threshold=self.threshold,
             shape_error=error,
-            work=FULL_WORK / 100,
+            work=_PREVIEW_WORK,
         )
         if fit.overloaded:
             return []
-        atoms = without_satellites(listed(fit.atoms), error, model)
-        oldest = len(samples) - new - 2 * shape.width
+        components = without_shape_artefacts(by_onset(fit.components), error, model)
+        oldest = len(samples) - new - _RECENT_WIDTHS * templates.width
         pulses = [
-            preprocessor.raw_pulse(to_pulse(atom, atoms, fit, model, start - lead))
-            for atom in atoms
-            if atom.onset > max(oldest, lead) and is_clear(atom, self.threshold)
+            preprocessor.raw_pulse(to_pulse(one, components, fit, model, start - lead))
+            for one in components
+            if one.onset > max(oldest, lead) and passes_threshold(one, self.threshold)
         ]
-        reach = shape.peak * binned
-        self._sent_onsets = [
-            onset for onset in self._sent_onsets if onset > preprocessor.raw_position(start)
+        raw_peak = templates.peak * binned
+        self.previewed_onsets = [
+            onset for onset in self.previewed_onsets if onset > preprocessor.raw_position(start)
         ]
-        for sent in self._sent_onsets:
-            nearest = min(pulses, key=lambda pulse: abs(pulse.onset - sent), default=None)
-            if nearest is not None and abs(nearest.onset - sent) < reach:
+        for onset in self.previewed_onsets:
+            nearest = min(pulses, key=lambda pulse: abs(pulse.onset - onset), default=None)
+            if nearest is not None and abs(nearest.onset - onset) < raw_peak:
                 pulses.remove(nearest)
-        ripe_until = raw.end - 1 - _MIN_AGE_PEAKS * reach
-        pulses = [
-            pulse for pulse in pulses if preprocessor.settled_until <= pulse.onset <= ripe_until
-        ]
-        self._sent_onsets += [pulse.onset for pulse in pulses]
+        latest = raw.end - 1 - _MIN_AGE_PEAKS * raw_peak
+        pulses = [pulse for pulse in pulses if preprocessor.settled_until <= pulse.onset <= latest]
+        self.previewed_onsets += [pulse.onset for pulse in pulses]
         return pulses
 
 

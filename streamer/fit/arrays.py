@@ -12,6 +12,6 @@ SIGMA_PER_MEDIAN = 1.4826
 
 
 def runs(mask: Mask) -> list[tuple[int, int]]:
-    """Start and exclusive stop of each stretch of true values."""
+    """Start and exclusive stop of each run of true values."""
     edges = np.flatnonzero(np.diff(mask, prepend=False, append=False)).tolist()
     return list(zip(edges[::2], edges[1::2], strict=True))

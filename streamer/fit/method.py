@@ -5,8 +5,8 @@ from typing import Protocol, Self
 from streamer.fit.arrays import Floats
 from streamer.fit.matched.method import MatchedMethod
 from streamer.fit.matched.model import Model
-from streamer.fit.matched.templates import Sampling
 from streamer.fit.results import FitResult
+from streamer.fit.sampling import FitSampling
 from streamer.fit.settings import AnalysisSettings, MethodName
 from streamer.fit.template.shape import PulseShape
 from streamer.fit.wavelet.method import WaveletMethod
@@ -22,6 +22,7 @@ class Method(Protocol):
     due: int
     """The window end at which `advance` is to be called next."""
     settled_until: int
+    """The position up to which results are final."""
     residuals: Window
     """Samples minus baseline and fit, up to `settled_until`; NaN in dead time."""
     baseline: float
@@ -29,7 +30,7 @@ class Method(Protocol):
     """Reduced chi-square of the last fit."""
 
     @classmethod
-    def open(cls, settings: AnalysisSettings, shape: PulseShape, sampling: Sampling) -> Self:
+    def open(cls, settings: AnalysisSettings, shape: PulseShape, sampling: FitSampling) -> Self:
         """A method that has seen no sample yet, and starts from this template."""
 
     @property

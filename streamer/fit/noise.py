@@ -1,4 +1,7 @@
-"""An autoregressive model of the noise, which also absorbs vibration lines."""
+"""An autoregressive model of the noise, which also absorbs vibration lines.
+
+With A the Fourier transform of `whitener`, the noise spectrum is sigma^2 / |A(f)|^2.
+"""
 
 import math
 from dataclasses import dataclass
@@ -8,11 +11,18 @@ import numpy as np
 from streamer.fit.arrays import SIGMA_PER_MEDIAN, Floats
 from streamer.fit.compiled import dot, kernel
 
+# All of these were chosen on simulated data.
 MAX_ORDER = 32
-# Log-likelihood, doubled, that a further coefficient has to earn.
-_ORDER_PENALTY = 6.0
-# Without a white floor, whitening would trust bands that a lock-in's filter has emptied.
-_WHITE_FLOOR = 1e-3
+"""The longest memory of the model, in samples."""
+COEFFICIENT_CHI2 = 6.0
+"""The penalty for each coefficient of the model, in twice the log-likelihood."""
+_MIN_SAMPLES_PER_COEFFICIENT = 24
+# This share of the variance is added as white noise. Without it, whitening would rely on bands
+# that a lock-in's filter has emptied.
+_WHITE_FLOOR_SHARE = 1e-3
+# If fewer than this share of neighbours differ, the median difference says nothing. The noise is
+# then half the smallest change, and at least this share of the largest.
+_MIN_CHANGING_SHARE, _NOISE_FLOOR_SHARE = 0.6, 1e-3
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,16 +32,13 @@ class NoiseModel:
     whitener: Floats
     sigma: float
     rms: float
-
-    @classmethod
-    def white(cls, rms: float) -> "NoiseModel":
-        """Noise without correlation."""
-        return cls(np.ones(1), rms, rms)
+    """Of the noise itself, before whitening."""
 
     @classmethod
     def from_autocovariance(cls, covariance: Floats, count: int) -> "NoiseModel":
         """The best model that `count` samples with this autocovariance can support."""
-        whitener, variance = _levinson(covariance[: 1 + count // 24], count)
+        max_order = count // _MIN_SAMPLES_PER_COEFFICIENT
+        whitener, variance = _levinson(covariance[: 1 + max_order], count)
         return cls(whitener, math.sqrt(variance), math.sqrt(covariance[0]))
 
 
@@ -55,7 +62,7 @@ def _levinson(covariance: Floats, count: int) -> tuple[Floats, float]:
     """Levinson-Durbin recursion, keeping the order with the best penalised likelihood."""
     whitener = np.zeros(len(covariance))
     whitener[0] = 1.0
-    variance = covariance[0] * (1 + _WHITE_FLOOR)
+    variance = covariance[0] * (1 + _WHITE_FLOOR_SHARE)
     best, best_variance = whitener[:1].copy(), variance
     for order in range(1, len(covariance)):
         reflection = 0.0
@@ -67,7 +74,7 @@ def _levinson(covariance: Floats, count: int) -> tuple[Floats, float]:
         for lag in range(1, order + 1):
             whitener[lag] += reflection * before[order - lag]
         variance *= 1 - reflection**2
-        if count * math.log(best_variance / variance) > _ORDER_PENALTY * (order + 1 - len(best)):
+        if count * math.log(best_variance / variance) > COEFFICIENT_CHI2 * (order + 1 - len(best)):
             best, best_variance = whitener[: order + 1].copy(), variance
     return best, best_variance
 
@@ -83,6 +90,6 @@ def difference_rms(samples: Floats) -> float:
     moves = steps[steps > 0]
     if len(moves) == 0:
         return 0.0
-    if len(moves) < 0.6 * len(steps):
-        return float(max(moves.min() / 2, moves.max() * 1e-3))
+    if len(moves) < _MIN_CHANGING_SHARE * len(steps):
+        return float(max(moves.min() / 2, moves.max() * _NOISE_FLOOR_SHARE))
     return float(np.median(steps)) * SIGMA_PER_MEDIAN / math.sqrt(2)

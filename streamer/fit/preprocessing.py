@@ -6,28 +6,28 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from streamer.fit.arrays import Floats
-from streamer.fit.matched.templates import Sampling
 from streamer.fit.method import METHODS, Method
 from streamer.fit.noise import difference_rms
 from streamer.fit.results import DeadSpan, FitResult, Pulse
-from streamer.fit.screening import MAX_PLAUSIBLE_RUN, frozen_runs, plausible
+from streamer.fit.sampling import FitSampling
+from streamer.fit.screening import MAX_PLAUSIBLE_RUN, constant_runs, plausible
 from streamer.fit.settings import AnalysisSettings
 from streamer.fit.template.shape import PulseShape
 from streamer.fit.window import WINDOW_SAMPLES, Window
 
-# Samples are averaged until a pulse is about this wide, if its rise stays resolved.
-_BINNED_WIDTH = 40
-_BINNED_RISE = 4
-_MAX_WIDTH = 120
+# Samples are averaged until a pulse is about as many bins wide as the paper's, 41, provided that
+# its rise keeps some bins; and in any case down to the third number. Chosen on simulated data.
+_TARGET_WIDTH_BINS, _MIN_RISE_BINS, _MAX_WIDTH_BINS = 40, 4, 120
 
 
-def sampling_for(shape: PulseShape, rate_hz: float) -> Sampling:
+def sampling_for(shape: PulseShape, rate_hz: float) -> FitSampling:
     """How to bin a stream so that the window spans many pulses and the cost ignores the rate."""
     width, rise = shape.width_s * rate_hz, shape.rise_s * rate_hz
     binned = max(
-        int(min(width / _BINNED_WIDTH, rise / _BINNED_RISE)), math.ceil(width / _MAX_WIDTH)
+        int(min(width / _TARGET_WIDTH_BINS, rise / _MIN_RISE_BINS)),
+        math.ceil(width / _MAX_WIDTH_BINS),
     )
-    return Sampling(rate_hz / binned, binned)
+    return FitSampling(rate_hz / binned, binned)
 
 
 def bin_means(samples: Floats, binned: int) -> Floats:
@@ -47,10 +47,11 @@ class Preprocessor:
     """The raw position at which the first bin begins."""
     sign: int
     """-1 if the raw pulses are negative."""
-    sampling: Sampling
+    sampling: FitSampling
     settled_until: int
     """The raw position up to which results have been given."""
     bins: Window = field(default_factory=Window)
+    """The samples as the method sees them."""
 
     def noise_rms(self, raw: Window, residuals: Window) -> float:
         """The noise of one raw sample: that of the residuals, and what binning averaged out."""
@@ -68,12 +69,12 @@ class Preprocessor:
         return self.start + position * self.sampling.binned
 
     def conditioned(self, samples: Floats) -> tuple[Floats, list[tuple[int, int, str]]]:
-        """Raw samples with pulses made positive and frozen runs made NaN, and those runs."""
+        """Raw samples with pulses made positive and stuck or clipped runs NaN, and those runs."""
         samples, repeats = plausible(samples, self.sign)
-        frozen = frozen_runs(samples) if repeats else []
-        for start, stop, _ in frozen:
+        constant = constant_runs(samples) if repeats else []
+        for start, stop, _ in constant:
             samples[start:stop] = np.nan
-        return samples, frozen
+        return samples, constant
 
     def binned(self, samples: Floats) -> Floats:
         """Raw samples as a method sees them."""
@@ -84,14 +85,14 @@ class Preprocessor:
         # Unsettled samples are screened again, as a run that was too short may have grown.
         first = self.raw_position(method.settled_until)
         origin = max(first - MAX_PLAUSIBLE_RUN, raw.start)
-        samples, frozen = self.conditioned(raw.since(origin)[: stop - origin])
+        samples, constant = self.conditioned(raw.since(origin)[: stop - origin])
         bins = bin_means(samples[first - origin :], self.sampling.binned)
         known = self.bins.end - method.settled_until
         self.bins.since(method.settled_until)[:] = bins[:known]
         self.bins.extend(bins[known:])
         settled = self._to_raw(method.advance(self.bins, final), stop if final else None)
         if settled.dead or (settled.pulses and math.isnan(bins @ bins)):
-            runs = [DeadSpan(origin + lo, origin + hi, reason) for lo, hi, reason in frozen]
+            runs = [DeadSpan(origin + lo, origin + hi, reason) for lo, hi, reason in constant]
             settled.dead = [_explained(span, runs) for span in settled.dead]
             rate_hz = self.sampling.rate_hz * self.sampling.binned
             top = math.ceil(2 * method.shape.peak_s * rate_hz) + 1
@@ -142,7 +143,7 @@ def _flagged(pulse: Pulse, top: int, samples: Floats, origin: int, runs: list[De
 
 
 def _explained(span: DeadSpan, runs: list[DeadSpan]) -> DeadSpan:
-    """Name the frozen run, if any, that made these samples missing."""
+    """Give the reason `stuck` or `clipped` to missing samples that were screened out."""
     if span.reason == "missing":
         for run in runs:
             if run.start < span.stop and span.start < run.stop:

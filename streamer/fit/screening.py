@@ -14,12 +14,18 @@ MAX_PLAUSIBLE_RUN = 200
 MAX_MAGNITUDE = 1e30
 """Larger samples, such as an instrument's overload code, count as missing."""
 
-# Chances that noise alone makes a run of equal samples long enough to be judged.
-_CLIP_CHANCE = 1e-4
-_STUCK_CHANCE = 1e-12
+# All of these were chosen on simulated data.
+# A run of equal samples is judged once noise alone would make it with less than this chance.
+_CLIP_CHANCE, _STUCK_CHANCE = 1e-4, 1e-12
+_MIN_STUCK_SAMPLES = 6
+# A converter's limit lies at least this many times the noise rms from the median.
 _CLIP_DISTANCE_RMS = 8.0
-_BRIEF_RUN = 12
-_ABSURD_SPIKE = 1e6
+# Runs shorter than this show how often noise repeats a value.
+_BRIEF_RUN_SAMPLES = 12
+# Above this chance of a repeat, the noise is below one count and may rest on a value for long.
+_COARSE_REPEAT_CHANCE = 0.4
+# A sample counts as missing if it jumps by this many times the changes around it.
+_ABSURD_SPIKE_RATIO = 1e6
 
 
 @kernel
@@ -32,14 +38,14 @@ def plausible(samples: Floats, sign: int) -> tuple[Floats, bool]:
     for i in range(2, len(samples) - 2):
         usual = abs(samples[i - 1] - samples[i - 2]) + abs(samples[i + 2] - samples[i + 1])
         usual += abs(samples[i + 1] - samples[i - 1])
-        if abs(samples[i] - samples[i - 1]) > _ABSURD_SPIKE * usual > 0:
+        if abs(samples[i] - samples[i - 1]) > _ABSURD_SPIKE_RATIO * usual > 0:
             signed[i] = math.nan
     for i in range(len(samples) - 1):
         repeats += signed[i] == signed[i + 1]
     return signed, repeats > 0
 
 
-def frozen_runs(samples: Floats) -> list[tuple[int, int, str]]:
+def constant_runs(samples: Floats) -> list[tuple[int, int, str]]:
     """Start, exclusive stop and reason, `clipped` or `stuck`, of suspect runs of equal samples."""
     equal = samples[1:] == samples[:-1]
     if not equal.any():
@@ -49,12 +55,13 @@ def frozen_runs(samples: Floats) -> list[tuple[int, int, str]]:
     present = samples[~np.isnan(samples)]
     lengths = stops - starts
     # How often noise repeats a value. The suspects themselves must not count.
-    brief = lengths[lengths < _BRIEF_RUN]
+    brief = lengths[lengths < _BRIEF_RUN_SAMPLES]
     others = len(present) - int(lengths.sum() - brief.sum())
     repeat_chance = min((int(brief.sum()) - len(brief) + 1) / (others + 4), 0.9)
     clip_length = 1 + math.ceil(math.log(_CLIP_CHANCE) / math.log(repeat_chance))
-    stuck_length = max(1 + math.ceil(math.log(_STUCK_CHANCE) / math.log(repeat_chance)), 6)
-    if repeat_chance > 0.4:  # The noise is below one count, and may rest on a value for long.
+    stuck_length = 1 + math.ceil(math.log(_STUCK_CHANCE) / math.log(repeat_chance))
+    stuck_length = max(stuck_length, _MIN_STUCK_SAMPLES)
+    if repeat_chance > _COARSE_REPEAT_CHANCE:
         stuck_length = MAX_PLAUSIBLE_RUN
     long = lengths >= min(clip_length, stuck_length)
     if not long.any():

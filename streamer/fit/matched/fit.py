@@ -1,4 +1,4 @@
-"""One fit of a stretch of samples, with heater steps found and masked."""
+"""One fit of a segment of samples: the greedy fit, tried against other explanations."""
 
 import math
 from typing import NamedTuple
@@ -6,59 +6,65 @@ from typing import NamedTuple
 import numpy as np
 
 from streamer.fit.arrays import Floats
-from streamer.fit.matched.atoms import ATOM, PULSE, SPIKE, Atoms
+from streamer.fit.matched.components import NO_COMPONENTS, PULSE, SPIKE, ComponentArray
+from streamer.fit.matched.greedy import (
+    CONVERGED,
+    FOUND_LARGE_STEP,
+    NEEDS_BASELINE_TERMS,
+    GreedyResult,
+    greedy_fit,
+)
 from streamer.fit.matched.model import Model
-from streamer.fit.matched.pursuit import CONVERGED, FOUND_STEP, STRAINED, Outcome, pursue
+from streamer.fit.matched.penalties import FitOptions
 from streamer.fit.matched.render import raw_residuals
-from streamer.fit.matched.rules import Rules
 from streamer.fit.matched.segment import Segment, make_segment
 from streamer.fit.matched.steps import (
     LARGE_STEP_RMS,
-    mask_edges,
+    mask_large_steps,
     steps_for_pulse_train,
-    steps_to_edges,
+    without_masked_samples,
 )
-
-NO_ATOMS: Atoms = np.zeros(0, ATOM)
-UNKNOWN_SHAPE_ERROR = 0.1
-"""How far a shape may be off until pulses have shown otherwise."""
+from streamer.fit.template.shape import UNKNOWN_SHAPE_ERROR
 
 FULL_WORK = 3e9
-"""What one fit may spend, about half a second: one bad channel must not stall the others."""
+"""The operations that one fit may spend, about half a second, so that no channel stalls others."""
 
-# More pulses than this for each pulse width leave no baseline to measure them against.
-_MAX_PULSES_PER_WIDTH = 1.7
-_MAX_ATOMS = 80
-_MAX_MASKINGS = 12
-_MAX_SUSPECTS = 4
-_CHALLENGE_WORK_SHARE = 0.1
-_USUAL_TERMS, _MAX_TERMS = 3, 9
-# The baseline may bend only on scales much longer than a pulse.
+# The rest were chosen on simulated data.
+# Denser pile-up leaves no baseline to measure against. A short segment needs the spare components.
+_MAX_PULSES_PER_WIDTH, _SPARE_COMPONENTS, _MAX_COMPONENTS = 1.7, 10, 80
+# How often a fit starts again with another mask or baseline.
+_MAX_RESTARTS = 12
+# The baseline is at least a line, and as a rule a parabola. It gains terms two at a time.
+_MIN_TERMS, _USUAL_TERMS, _MAX_TERMS, _ADDED_TERMS = 2, 3, 9, 2
+# Each term beyond a line needs this much data, so that the baseline cannot follow a pulse.
 _WIDTHS_PER_TERM = 5
-_TERM_CHI2 = 4.0
-_PULSES_PER_SUSPECT = 12
-# A sample that fits costs 1. A mask costs more, as it could hide any number of pulses.
+# The penalty for each baseline term, and the predicted gain from which two more are tried.
+_TERM_CHI2, _TRY_TERMS_CHI2 = 4.0, 12.0
+# Up to this many disturbances are tried one by one against pulses. Each may become this many
+# pulses, and a trial has this share of the work: against a real step, it would use up all.
+_MAX_SUSPECTS, _PULSES_PER_SUSPECT, _TRIAL_WORK_SHARE = 4, 12, 0.1
+# A sample that fits adds 1 to chi-square. A masked one adds more, since a mask can hide pulses.
 _MASKED_SAMPLE_CHI2 = 1.6
 
 
 class Fit(NamedTuple):
-    """`residuals` are raw, and NaN where samples were missing or masked."""
+    """A finished fit, and what it was made from."""
 
-    outcome: Outcome
+    result: GreedyResult
     segment: Segment
-    rules: Rules
-    residuals: Floats
-    chi2: float
+    options: FitOptions
+    residuals: Floats  # In signal units, and NaN where samples were missing or masked.
+    chi2: float  # Reduced.
 
     @property
-    def atoms(self) -> Atoms:
+    def components(self) -> ComponentArray:
         """All that was fitted, in no order."""
-        return self.outcome.atoms
+        return self.result.components
 
     @property
     def overloaded(self) -> bool:
         """Whether the samples held more than could be fitted."""
-        return self.outcome.ending != CONVERGED
+        return self.result.ending != CONVERGED
 
 
 def fit_segment(
@@ -68,44 +74,44 @@ def fit_segment(
     first_onset: int,
     threshold: float,
     shape_error: float = UNKNOWN_SHAPE_ERROR,
-    carried: Atoms = NO_ATOMS,
+    start: ComponentArray = NO_COMPONENTS,
     work: float = FULL_WORK,
 ) -> Fit:
     """Fit pulses from `first_onset` on; earlier samples only inform the baseline."""
-    shape = model.templates
-    widths = (len(samples) - first_onset) / shape.width
-    max_atoms = min(int(_MAX_PULSES_PER_WIDTH * widths) + 10, _MAX_ATOMS)
-    large_step = LARGE_STEP_RMS * model.noise.rms
+    templates = model.templates
+    widths = (len(samples) - first_onset) / templates.width
+    max_components = min(int(_MAX_PULSES_PER_WIDTH * widths) + _SPARE_COMPONENTS, _MAX_COMPONENTS)
     present = int(np.count_nonzero(samples == samples))
-    most_terms = min(2 + int(present / (_WIDTHS_PER_TERM * shape.width)), _MAX_TERMS)
-    rules = Rules(
-        first_onset,
-        float(threshold),
-        shape_error,
-        max_atoms,
-        large_step,
-        np.array([work]),
-        most_terms,
+    max_terms = min(_MIN_TERMS + int(present / (_WIDTHS_PER_TERM * templates.width)), _MAX_TERMS)
+    options = FitOptions(
+        first_onset=first_onset,
+        threshold=float(threshold),
+        shape_error=shape_error,
+        max_components=max_components,
+        large_step=LARGE_STEP_RMS * model.noise.rms,
+        work_left=np.array([work]),
+        max_baseline_terms=max_terms,
     )
-    problem = _Problem(samples, model, rules)
+    problem = _Problem(samples, model, options)
 
-    attempt = problem.solve(carried, rules, min(_USUAL_TERMS, (most_terms + 2) // 2))
-    attempt = problem.with_bent_baseline(problem.with_pulses_for_disturbances(attempt))
-    outcome, segment = problem.with_plateaus_for_trains(attempt)
+    attempt = problem.solve(start, options, min(_USUAL_TERMS, (_MIN_TERMS + max_terms) // 2))
+    attempt = problem.with_pulses_for_disturbances(attempt)
+    attempt = problem.with_more_baseline_terms(attempt)
+    result, segment = problem.with_plateaus_for_trains(attempt)
 
-    residuals = raw_residuals(samples, outcome.atoms, segment, shape)
-    freedom = segment.used - outcome.parameters - len(segment.basis)
-    chi2 = outcome.chi2 * model.inflation**2 / freedom if freedom > 0 else math.nan
-    return Fit(outcome, segment, rules, residuals, float(chi2))
+    residuals = raw_residuals(samples, result.components, segment, templates)
+    degrees = segment.used - result.parameters - len(segment.basis)
+    chi2 = result.chi2 * model.inflation**2 / degrees if degrees > 0 else math.nan
+    return Fit(result, segment, options, residuals, float(chi2))
 
 
 class _Attempt(NamedTuple):
-    outcome: Outcome
+    result: GreedyResult
     segment: Segment
 
     @property
-    def atoms(self) -> Atoms:
-        return self.outcome.atoms
+    def components(self) -> ComponentArray:
+        return self.result.components
 
     @property
     def terms(self) -> int:
@@ -113,74 +119,79 @@ class _Attempt(NamedTuple):
 
     @property
     def cost(self) -> float:
-        """Comparable between attempts with different masks and baselines."""
-        return self.outcome.cost + _TERM_CHI2 * self.terms - _MASKED_SAMPLE_CHI2 * self.segment.used
+        """The penalised chi-square, made comparable between different masks and baselines."""
+        with_terms = self.result.penalised_chi2 + _TERM_CHI2 * self.terms
+        return with_terms - _MASKED_SAMPLE_CHI2 * self.segment.used
 
     def beats(self, other: "_Attempt") -> bool:
-        return self.outcome.ending == CONVERGED and self.cost < other.cost
+        return self.result.ending == CONVERGED and self.cost < other.cost
 
 
 class _Problem(NamedTuple):
-    """A pursuit is greedy, so its result is tried against other explanations."""
+    """A greedy fit can end in a local minimum, so each `with_` method tries another start."""
 
     samples: Floats
     model: Model
-    rules: Rules
+    options: FitOptions
 
-    def solve(self, atoms: Atoms, rules: Rules, terms: int) -> _Attempt:
-        """Pursue from these atoms, masking large steps and bending the baseline as needed."""
-        model, terms = self.model, min(terms, self.rules.most_terms)
-        for _ in range(_MAX_MASKINGS):
-            masked = mask_edges(self.samples, atoms)
-            segment = make_segment(masked, model.noise.whitener, model.sigma, terms)
-            outcome = pursue(atoms, segment, model.templates, rules)
-            if outcome.ending == FOUND_STEP:
-                atoms = steps_to_edges(outcome.atoms, rules.large_step, model)
-            elif outcome.ending == STRAINED:
-                atoms, terms = outcome.atoms, min(terms + 2, rules.most_terms)
+    def solve(self, start: ComponentArray, options: FitOptions, terms: int) -> _Attempt:
+        """Run the greedy fit, and again whenever it asks for a mask or for more baseline terms."""
+        model, terms = self.model, min(terms, options.max_baseline_terms)
+        for _ in range(_MAX_RESTARTS):
+            samples = without_masked_samples(self.samples, start)
+            segment = make_segment(samples, model.noise.whitener, model.sigma, terms)
+            result = greedy_fit(start, segment, model.templates, options)
+            if result.ending == FOUND_LARGE_STEP:
+                start = mask_large_steps(result.components, options.large_step, model)
+            elif result.ending == NEEDS_BASELINE_TERMS:
+                start = result.components
+                terms = min(terms + _ADDED_TERMS, options.max_baseline_terms)
             else:
                 break
-        return _Attempt(outcome, segment)
+        return _Attempt(result, segment)
 
     def with_pulses_for_disturbances(self, attempt: _Attempt) -> _Attempt:
-        """A few close pulses, or a bend in the baseline, can pass for a step."""
-        atoms, terms = attempt.atoms, attempt.terms + 2
-        if not attempt.outcome.disturbed:
+        """Refit without the disturbances: pile-up or a curved baseline can look like a step."""
+        if not attempt.result.has_disturbance:
             return attempt
-        doubtful = (atoms["kind"] != PULSE) & (atoms["kind"] != SPIKE) & (atoms["sure"] == 0)
-        # All at once, as false ones prop each other up; then singly, as one may be real.
-        suspects = [atoms[doubtful]] if doubtful.any() else []
-        if 1 < doubtful.sum() <= _MAX_SUSPECTS:
-            suspects += [atoms[[index]] for index in np.flatnonzero(doubtful)]
+        components, terms = attempt.components, attempt.terms + _ADDED_TERMS
+        kinds = components["kind"]
+        unproved = (kinds != PULSE) & (kinds != SPIKE) & (components["confirmed"] == 0)
+        # First all at once, since false ones depend on each other; then singly, as one may be real.
+        suspects = [components[unproved]] if unproved.any() else []
+        if 1 < unproved.sum() <= _MAX_SUSPECTS:
+            suspects += [components[[index]] for index in np.flatnonzero(unproved)]
         for suspect in suspects:
-            atoms = attempt.atoms
-            rest = atoms[~np.isin(np.round(atoms["onset"]), np.round(suspect["onset"]))]
-            if len(rest) < len(atoms):
-                room = len(atoms) + _PULSES_PER_SUSPECT * min(len(suspect), 2)
-                room = min(room, self.rules.max_atoms)
-                # Against a real step it can only lose, so it must not use up the main budget.
-                work_left = self.rules.work_left * _CHALLENGE_WORK_SHARE
-                rules = self.rules._replace(pulses_only=True, max_atoms=room, work_left=work_left)
-                trial = self.solve(rest, rules, terms)
+            components = attempt.components
+            rest = components[~np.isin(np.round(components["onset"]), np.round(suspect["onset"]))]
+            if len(rest) < len(components):
+                room = len(components) + _PULSES_PER_SUSPECT * min(len(suspect), 2)
+                options = self.options._replace(
+                    pulses_only=True,
+                    max_components=min(room, self.options.max_components),
+                    work_left=self.options.work_left * _TRIAL_WORK_SHARE,
+                )
+                trial = self.solve(rest, options, terms)
                 attempt = trial if trial.beats(attempt) else attempt
         return attempt
 
-    def with_bent_baseline(self, attempt: _Attempt) -> _Attempt:
-        """A stiff baseline measures heights best, so it gets more terms only if it needs them."""
-        while attempt.outcome.strain > 3 * _TERM_CHI2 and attempt.terms < self.rules.most_terms:
-            trial = self.solve(attempt.atoms, self.rules, attempt.terms + 2)
+    def with_more_baseline_terms(self, attempt: _Attempt) -> _Attempt:
+        """Add terms only while the residuals ask for them, since each costs energy resolution."""
+        max_terms = self.options.max_baseline_terms
+        while attempt.result.baseline_gain > _TRY_TERMS_CHI2 and attempt.terms < max_terms:
+            trial = self.solve(attempt.components, self.options, attempt.terms + _ADDED_TERMS)
             if not trial.beats(attempt):
                 break
             attempt = trial
         return attempt
 
     def with_plateaus_for_trains(self, attempt: _Attempt) -> _Attempt:
-        """A short heater pulse fits as an even train of particles."""
-        for _ in range(_MAX_MASKINGS):
-            if not attempt.outcome.bunched:
+        """Try two steps for each even train of pulses, which is how a heater burst is fitted."""
+        for _ in range(_MAX_RESTARTS):
+            if not attempt.result.has_train:
                 break
-            boxed = steps_for_pulse_train(attempt.outcome, attempt.segment, self.model, self.rules)
-            if boxed is None:
+            start = steps_for_pulse_train(attempt.result, attempt.segment, self.model, self.options)
+            if start is None:
                 break
-            attempt = self.solve(boxed, self.rules, attempt.terms)
+            attempt = self.solve(start, self.options, attempt.terms)
         return attempt

@@ -1,145 +1,208 @@
-"""A channel's fits under a shape and a noise model that keep up with it."""
+"""One channel's successive fits, under a template and a noise model that follow the data."""
 
 import math
 from dataclasses import dataclass, field, replace
+from typing import Literal, Self
 
 import numpy as np
 
 from streamer.fit.arrays import Floats
-from streamer.fit.matched import trouble
-from streamer.fit.matched.atoms import PULSE, Atoms
-from streamer.fit.matched.fit import NO_ATOMS, Fit, fit_segment
-from streamer.fit.matched.lengths import Lengths
+from streamer.fit.matched.components import NO_COMPONENTS, PULSE, Component, ComponentArray
+from streamer.fit.matched.diagnostics import (
+    Occupancy,
+    explains_better,
+    is_dense,
+    noise_dropped,
+    noise_is_pileup,
+    pileup_saturated,
+)
+from streamer.fit.matched.fit import Fit, fit_segment
+from streamer.fit.matched.lengths import HopLengths
 from streamer.fit.matched.model import Model
 from streamer.fit.matched.noise_follower import NoiseFollower
 from streamer.fit.matched.noise_learning import MIN_NOISE_SAMPLES, first_model
-from streamer.fit.matched.report import Found
-from streamer.fit.matched.survey import shape_deviations
-from streamer.fit.matched.templates import Sampling
+from streamer.fit.matched.shape_deviations import shape_deviations
 from streamer.fit.results import FitResult
+from streamer.fit.sampling import FitSampling
 from streamer.fit.template.averager import Averager
 from streamer.fit.template.follower import ShapeFollower
 from streamer.fit.template.shape import PulseShape
 from streamer.fit.window import Window
 
-# A pulse this large shows any change of shape, and would breed satellites if that were missed.
-_TELLING_SIGNIFICANCE = 150.0
-_HOPS_PER_ROUTINE_SURVEY = 8
-_PULSES_SURVEYED_PER_HOP = 2
-_STEADY_ERROR, _STEADY_REST_HOPS = 0.005, 4
-# A flood of pulses this long is fitted again, in case it is a new baseline with new noise.
-_HOPS_TO_RETRY_FLOOD = 32
+FitterState = Literal["learning_noise", "fitting", "pileup_saturated"]
+NoFit = Literal["no_noise_model", "overload"]
+"""Why a hop has no fit."""
+
+# All of these were chosen on simulated data.
+# The first noise model needs this share of the warm-up's samples to be present.
+_MIN_WARM_UP_SHARE = 0.75
+# A noise model that is to replace another needs this many samples.
+_MIN_RELEARNING_SAMPLES = 4 * MIN_NOISE_SAMPLES
+# Saturation that lasts this long may be a new baseline with new noise, so it is fitted again.
+_SATURATED_HOPS_PER_RETRY = 32
+# The shape is checked on every pulse of this many sigma, where a change would be fitted as extra
+# pulses; and on smaller ones after this many hops.
+_SHAPE_CHECK_SIGMAS, _HOPS_PER_SHAPE_CHECK = 150.0, 8
+# To save time, checks then pause: a hop for each pulse beyond this many, and some more hops if
+# the shape's relative error is below the steady one.
+_PULSES_PER_SHAPE_CHECK = 2
+_STEADY_SHAPE_ERROR, _STEADY_PAUSE_HOPS = 0.005, 4
 
 
 @dataclass
 class MatchedFitter:
-    """`model` is None until the noise has been learned."""
+    """A state machine that decides, hop by hop, whether to fit and under which noise model."""
 
     shape: PulseShape
-    sampling: Sampling
-    lengths: Lengths
+    sampling: FitSampling
+    lengths: HopLengths
     threshold: float
     follow_shape: bool
+    averager: Averager
+    state: FitterState = "learning_noise"
+    saturated_hops: int = 0
+    """How many hops in a row have been lost to pile-up."""
     model: Model | None = None
-    habit: trouble.Habit = field(default_factory=trouble.Habit)
+    """None exactly while the state is `learning_noise`."""
+    occupancy: Occupancy = field(default_factory=Occupancy)
+    noise_follower: NoiseFollower = field(default_factory=NoiseFollower)
     shape_follower: ShapeFollower = field(default_factory=ShapeFollower)
-    _noise_follower: NoiseFollower = field(default_factory=NoiseFollower)
-    _averager: Averager = field(init=False)
-    _hops_since_survey: int = 0
-    _flood_hops: int = 0
+    hops_since_shape_check: int = 0
+    shape_check_pause_hops: int = 0
 
-    def __post_init__(self) -> None:
-        self._averager = Averager(max(round(self.lengths.width), 1))
+    @classmethod
+    def open(
+        cls, shape: PulseShape, sampling: FitSampling, threshold: float, follow_shape: bool
+    ) -> Self:
+        """A fitter that has yet to learn the noise."""
+        lengths = HopLengths.of(shape, sampling.rate_hz)
+        averager = Averager(max(round(lengths.width), 1))
+        return cls(shape, sampling, lengths, float(threshold), follow_shape, averager)
 
-    def warm_up(self, samples: Floats, final: bool) -> None:
-        """Learn the noise for the first time, if there are samples enough."""
-        lengths, present = self.lengths, np.count_nonzero(samples == samples)
-        overdue = final or len(samples) > lengths.context + 2 * lengths.warm_up
-        if present >= (MIN_NOISE_SAMPLES if overdue else 0.75 * lengths.warm_up):
-            self.model = first_model(samples, self.shape, self.sampling, lengths.first_onset)
+    def fit(
+        self, samples: Floats, start: ComponentArray, baseline: float, position: int, final: bool
+    ) -> Fit | NoFit:
+        """Take the state machine through one hop, and return the fit or why there is none.
 
-    def fit(self, samples: Floats, carried: Atoms, baseline: float, position: int) -> Fit | None:
-        """The fit, under a new noise model if need be; None if the pulses are too dense.
+        From              To                When
+        learning_noise    fitting           There are enough samples for a noise model.
+        learning_noise    pileup_saturated  The same, if the previous model was learned on pile-up.
+        fitting           fitting           The fit is as usual, or no pile-up explains why not.
+                                            In the second case a new noise model is tried.
+        fitting           pileup_saturated  The fit is dense and the signal stays above the
+                                            baseline, or a new noise model proves to be pile-up.
+        fitting           learning_noise    The very first noise model proves to be pile-up.
+        pileup_saturated  pileup_saturated  The signal stays above the baseline. No fit is run.
+        pileup_saturated  as from fitting   The signal has come down, or a retry is due.
 
-        `baseline` is the last one known, and `position` is where the unsettled samples begin.
+        Only a hop that ends in `fitting` can have a fit. `baseline` is the last one known, or NaN,
+        and `position` is where the unsettled samples begin in the stream.
         """
+        if self.state == "learning_noise":
+            self.model = self._first_model(samples, final)
+            if self.model is None:
+                return "no_noise_model"
+            self.state = "pileup_saturated" if self.saturated_hops else "fitting"
+        self.state, fit = self._next_state(samples, start, baseline, position)
+        self.saturated_hops = 0 if self.state == "fitting" else self.saturated_hops + 1
+        return "overload" if fit is None else fit
+
+    def _first_model(self, samples: Floats, final: bool) -> Model | None:
+        lengths, present = self.lengths, np.count_nonzero(samples == samples)
+        overdue = final or len(samples) > lengths.context + lengths.longest_wait
+        if present < (MIN_NOISE_SAMPLES if overdue else _MIN_WARM_UP_SHARE * lengths.warm_up):
+            return None
+        return first_model(samples, self.shape, self.sampling, lengths.first_onset)
+
+    def _next_state(
+        self, samples: Floats, start: ComponentArray, baseline: float, position: int
+    ) -> tuple[FitterState, Fit | None]:
+        """The transitions from `fitting` and `pileup_saturated`."""
         model, first_onset = self.model, self.lengths.first_onset
         assert model is not None
-        flood_hops, self._flood_hops = self._flood_hops + 1, 0
-        retry = flood_hops % _HOPS_TO_RETRY_FLOOD == 0
-        suspected = flood_hops > 1 and not retry
         newest = samples[-2 * self.lengths.margin :]
         widths = (len(samples) - first_onset) / self.lengths.width
-        if suspected and trouble.is_flooded(newest, baseline, model):
-            self._flood_hops = flood_hops
-            return None
-        fit = self._fit(samples, model, first_onset, carried)
-        if math.isnan(baseline) and trouble.is_skewed(fit, model, suspected):
-            self.model = None  # Its first noise model was learned from a flood.
-            self._flood_hops = flood_hops
-            return None
-        if not (self.habit.is_exceeded_by(fit, widths) or trouble.is_hushed(fit)):
-            return fit
-        if (
-            not retry
-            and trouble.is_dense(fit, widths)
-            and trouble.is_flooded(newest, baseline, model)
-        ):
-            self._flood_hops = flood_hops
-            return None
+        retry = (self.saturated_hops + 1) % _SATURATED_HOPS_PER_RETRY == 0
+        expect_pileup = self.state == "pileup_saturated" and not retry
+        if expect_pileup and pileup_saturated(newest, baseline, model):
+            return "pileup_saturated", None
 
-        # Both models see the recent samples alone: the older ones would favour the older noise.
-        recent = samples[first_onset:]
-        enough = np.count_nonzero(recent == recent) >= 4 * MIN_NOISE_SAMPLES
-        if enough and (other := first_model(recent, self.shape, self.sampling, 0)):
-            new, old = (self._fit(recent, each, 0, NO_ATOMS) for each in (other, model))
-            if trouble.explains_better(new, other, old, model):
-                if trouble.is_skewed(new, other, suspected):
-                    self._flood_hops = flood_hops
-                    return None
-                self.model, self._noise_follower = other, NoiseFollower(position)
-                fit = self._fit(samples, other, first_onset, carried)
-                # Neither model suits the hop in which the noise changed.
-                return None if self.habit.is_exceeded_by(fit, widths) else fit
-        return None if fit.overloaded else fit
+        fit = self._fit(samples, model, first_onset, start)
+        if math.isnan(baseline) and noise_is_pileup(fit, model, expect_pileup):
+            self.model = None
+            return "learning_noise", None
+        if not (self.occupancy.is_exceeded_by(fit, widths) or noise_dropped(fit)):
+            return "fitting", fit
 
-    def learn(
-        self,
-        fit: Fit,
-        atoms: list[Found],
-        settled: FitResult,
-        origin: int,
-        window: Window,
-        residuals: Window,
-    ) -> None:
-        """Update shape and noise from a fit that began at `origin`, and its atoms that settled."""
-        model, shapes = self.model, self.shape_follower
-        assert model is not None
-        self.habit.note(atoms, (settled.stop - settled.start) / self.lengths.width)
-        self._hops_since_survey += 1
-        routine = not shapes.is_sure or self._hops_since_survey > _HOPS_PER_ROUTINE_SURVEY
-        bar = 0.0 if routine else _TELLING_SIGNIFICANCE
-        if self._hops_since_survey > 0 and any(p.significance > bar for p in settled.pulses):
-            deviations = shape_deviations(fit, model, settled.start - origin, settled.stop - origin)
-            self.shape = shapes.add(deviations, self.shape, self.follow_shape)
-            # At a high rate, or with a steady shape, one survey is enough for several hops.
-            rest = max(len(deviations) - _PULSES_SURVEYED_PER_HOP, 0)
-            rest += _STEADY_REST_HOPS if shapes.error < _STEADY_ERROR else 0
-            self._hops_since_survey = -rest if shapes.is_sure else 0
-        if self.follow_shape:
-            # Under a poor template, the largest pulses may well have been set aside as dead time.
-            pulses = [(origin + atom.onset, atom.height) for atom in atoms if atom.kind == PULSE]
-            if averaged := self._averager.update(window, pulses, model):
-                self.shape, self.shape_follower = averaged, ShapeFollower()
-        model = self._noise_follower.update(model, fit, settled, residuals)
-        self.model = model if model.shape is self.shape else replace(model, shape=self.shape)
+        # The fit is unusual. The cause is pile-up, or new noise, or else a real burst of pulses.
+        if not retry and is_dense(fit, widths) and pileup_saturated(newest, baseline, model):
+            return "pileup_saturated", None
+        if (better := self._better_noise_model(samples[first_onset:], model)) is None:
+            return "fitting", None if fit.overloaded else fit
+        new_model, trial = better
+        if noise_is_pileup(trial, new_model, expect_pileup):
+            return "pileup_saturated", None
+        self.model, self.noise_follower = new_model, NoiseFollower(position)
+        fit = self._fit(samples, new_model, first_onset, start)
+        # It may be that neither model suits the hop in which the noise changed.
+        return "fitting", None if self.occupancy.is_exceeded_by(fit, widths) else fit
 
-    def _fit(self, samples: Floats, model: Model, first_onset: int, carried: Atoms) -> Fit:
+    def _better_noise_model(self, recent: Floats, model: Model) -> tuple[Model, Fit] | None:
+        """A model learned from the recent samples, and its fit of them, if it is far likelier.
+
+        Older samples are left out of the comparison, since they would favour the older noise.
+        """
+        if np.count_nonzero(recent == recent) < _MIN_RELEARNING_SAMPLES:
+            return None
+        if (new_model := first_model(recent, self.shape, self.sampling, 0)) is None:
+            return None
+        new, old = (self._fit(recent, each, 0, NO_COMPONENTS) for each in (new_model, model))
+        return (new_model, new) if explains_better(new, new_model, old, model) else None
+
+    def _fit(self, samples: Floats, model: Model, first_onset: int, start: ComponentArray) -> Fit:
         return fit_segment(
             samples,
             model,
             first_onset=first_onset,
             threshold=self.threshold,
             shape_error=self.shape_follower.error,
-            carried=carried,
+            start=start,
         )
+
+    def learn(
+        self,
+        fit: Fit,
+        components: list[Component],
+        settled: FitResult,
+        origin: int,
+        window: Window,
+        residuals: Window,
+    ) -> None:
+        """Update template and noise from a fit that began at `origin`, and what settled of it."""
+        model, shape_before = self.model, self.shape
+        assert model is not None
+        self.occupancy.note(components, (settled.stop - settled.start) / self.lengths.width)
+        self._check_shape(fit, model, settled, origin)
+        if self.follow_shape:
+            # Not only published pulses: under a poor template, the largest may lie in dead time.
+            pulses = [(origin + one.onset, one.height) for one in components if one.kind == PULSE]
+            if averaged := self.averager.update(window, pulses, model):
+                self.shape, self.shape_follower = averaged, ShapeFollower()
+        model = self.noise_follower.update(model, fit, settled, residuals)
+        # A new `Model` has to whiten its templates again, so one is made only after a change.
+        self.model = model if self.shape is shape_before else replace(model, shape=self.shape)
+
+    def _check_shape(self, fit: Fit, model: Model, settled: FitResult, origin: int) -> None:
+        """Now and then, measure how the settled pulses differ from the template."""
+        follower = self.shape_follower
+        self.hops_since_shape_check += 1
+        hops_after_pause = self.hops_since_shape_check - self.shape_check_pause_hops
+        routine = not follower.has_enough_pulses or hops_after_pause > _HOPS_PER_SHAPE_CHECK
+        sigmas = 0.0 if routine else _SHAPE_CHECK_SIGMAS
+        if hops_after_pause > 0 and any(pulse.significance > sigmas for pulse in settled.pulses):
+            deviations = shape_deviations(fit, model, settled.start - origin, settled.stop - origin)
+            self.shape = follower.add(deviations, self.shape, self.follow_shape)
+            pause = max(len(deviations) - _PULSES_PER_SHAPE_CHECK, 0)
+            pause += _STEADY_PAUSE_HOPS if follower.error < _STEADY_SHAPE_ERROR else 0
+            self.hops_since_shape_check = 0
+            self.shape_check_pause_hops = pause if follower.has_enough_pulses else 0

@@ -1,58 +1,87 @@
-"""How a matched fit is laid out in time."""
+"""How the fits are laid out in time: settled context, one hop, and a margin that stays open."""
 
 import math
 from dataclasses import dataclass
+from typing import Self
 
-from streamer.fit.matched.atoms import JUMP
-from streamer.fit.matched.report import Found
+from streamer.fit.matched.components import Component, shifts_baseline
 from streamer.fit.template.shape import PulseShape
 
-_MAX_HOP_SAMPLES = 624
-_UNRIPE_WIDTHS = 3.0
-_CUTS_PER_WIDTH, _CUTS_TRIED = 4, 13
+# For the MACHe3 shape, hop and margin make 62 s + 21 s, so that a pulse settles within 90 s.
+_HOP_WIDTHS, _MARGIN_WIDTHS = 15.2, 5
+# The rest were chosen on simulated data. The floors leave enough samples to average.
+_MIN_HOP_SAMPLES, _MAX_HOP_SAMPLES = 48, 624
+_MIN_MARGIN_SAMPLES = 24
+_CONTEXT_WIDTHS, _MIN_CONTEXT_SAMPLES = 24, 128
+_WARM_UP_S, _MIN_WARM_UP_SAMPLES, _MAX_WARM_UP_SAMPLES = 102.4, 256, 1024
+_MIN_WARM_UP_WIDTHS = 12
+# A pulse that begins this near the end of the samples is cut short.
+_TRUNCATED_WIDTHS = 3.0
+# A shift of the baseline is proved by this many margins of samples at the new level.
+_STEP_PROOF_MARGINS = 1.5
+# The boundary is tried at this many places, this densely, against the onsets within this reach.
+_BOUNDARIES_TRIED, _BOUNDARIES_PER_WIDTH, _BOUNDARY_REACH_WIDTHS = 13, 4, 5
 
 
 @dataclass(frozen=True)
-class Lengths:
-    """In samples. A fit sees `context` settled samples, then the unsettled end."""
+class HopLengths:
+    """All in samples. They stay as the first template set them."""
 
     width: float
+    """The template's rise and decay constants added."""
     context: int
+    """The settled samples that a fit sees, for its baseline."""
     hop: int
-    margin: int  # A pulse settles once this many later samples have been fitted.
+    """From one fit to the next."""
+    margin: int
+    """A pulse settles once this many later samples have been fitted."""
     warm_up: int
+    """The samples from which the first noise model is learned."""
 
     @classmethod
-    def of(cls, shape: PulseShape, rate_hz: float) -> "Lengths":
-        """Lengths that grow with the pulse, with floors that leave enough samples to average."""
-        width = shape.width_s * rate_hz
-        hop = min(max(round(15.2 * width), 48), _MAX_HOP_SAMPLES)
-        warm_up = max(min(max(round(102.4 * rate_hz), 256), 1024), round(12 * width))
-        return cls(width, max(round(24 * width), 128), hop, max(round(5 * width), 24), warm_up)
+    def of(cls, shape: PulseShape, rate_hz: float) -> Self:
+        """The lengths for pulses of this shape."""
+        width = float(shape.width_s * rate_hz)
+        warm_up = min(max(round(_WARM_UP_S * rate_hz), _MIN_WARM_UP_SAMPLES), _MAX_WARM_UP_SAMPLES)
+        return cls(
+            width=width,
+            context=max(round(_CONTEXT_WIDTHS * width), _MIN_CONTEXT_SAMPLES),
+            hop=min(max(round(_HOP_WIDTHS * width), _MIN_HOP_SAMPLES), _MAX_HOP_SAMPLES),
+            margin=max(round(_MARGIN_WIDTHS * width), _MIN_MARGIN_SAMPLES),
+            warm_up=max(warm_up, round(_MIN_WARM_UP_WIDTHS * width)),
+        )
 
     @property
     def first_onset(self) -> int:
-        """Pulses may begin a little before the unsettled end, to stand in for unknown tails."""
+        """Pulses may begin one width before the context ends, to stand in for unknown tails."""
         return self.context - math.ceil(self.width)
 
     @property
-    def unripe(self) -> float:
-        """A pulse this near the end of the samples is cut short."""
-        return _UNRIPE_WIDTHS * self.width
+    def truncated(self) -> float:
+        """A pulse that begins this near the end of the samples is cut short."""
+        return _TRUNCATED_WIDTHS * self.width
 
-    def frontier(self, atoms: list[Found], count: int) -> int:
-        """Where to cut `count` samples into settled and free: late, and where no atom is near."""
+    @property
+    def longest_wait(self) -> int:
+        """For how long samples are held while there is no noise model."""
+        return 2 * self.warm_up
+
+    def boundary(self, components: list[Component], count: int) -> int:
+        """Up to where `count` fitted samples settle: late, and where no component is near."""
         latest = count - self.margin
         # A step is only proved by the level after it, which is worth waiting one hop for.
-        for atom in atoms:
-            unproved = atom.kind >= JUMP and atom.onset + atom.span > count - 1.5 * self.margin
-            if unproved and atom.onset > latest - self.hop:
-                latest = min(latest, math.floor(atom.onset))
-        onsets = [atom.onset for atom in atoms if abs(atom.onset - latest) < 5 * self.width]
+        proved_until = count - _STEP_PROOF_MARGINS * self.margin
+        for one in components:
+            unproved = shifts_baseline(one.kind) and one.onset + one.masked_samples > proved_until
+            if unproved and one.onset > latest - self.hop:
+                latest = min(latest, math.floor(one.onset))
+        reach = _BOUNDARY_REACH_WIDTHS * self.width
+        onsets = [one.onset for one in components if abs(one.onset - latest) < reach]
         best, most_room = latest, -1.0
-        for step in range(_CUTS_TRIED if onsets else 0):
-            cut = latest - round(step * self.width / _CUTS_PER_WIDTH)
-            # A later pulse moves an earlier one's fit far more than the reverse.
+        for step in range(_BOUNDARIES_TRIED if onsets else 0):
+            cut = latest - round(step * self.width / _BOUNDARIES_PER_WIDTH)
+            # A later pulse changes an earlier one's fit far more than the reverse, so an earlier
+            # one needs twice the distance.
             room = min([(cut - onset) / 2 if onset < cut else onset - cut for onset in onsets])
             if room > most_room:
                 best, most_room = cut, room

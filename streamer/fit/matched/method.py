@@ -1,4 +1,4 @@
-"""The matched method over time: refit the unsettled end of the window, settle what is done."""
+"""The matched method over time: refit the unsettled end of the window, and settle what is done."""
 
 import math
 from dataclasses import dataclass, field, replace
@@ -7,35 +7,40 @@ from typing import Self
 import numpy as np
 
 from streamer.fit.arrays import Floats
-from streamer.fit.matched.atoms import JUMP, Atoms
-from streamer.fit.matched.carry import hand_over
-from streamer.fit.matched.fit import NO_ATOMS, Fit, fit_segment
+from streamer.fit.matched.components import (
+    NO_COMPONENTS,
+    Component,
+    ComponentArray,
+    by_onset,
+    shifts_baseline,
+)
+from streamer.fit.matched.diagnostics import explains_better
+from streamer.fit.matched.fit import Fit, fit_segment
 from streamer.fit.matched.fitter import MatchedFitter
-from streamer.fit.matched.lengths import Lengths
 from streamer.fit.matched.model import Model
 from streamer.fit.matched.report import (
-    Found,
     dead_spans,
-    is_clear,
-    listed,
+    passes_threshold,
     to_pulse,
-    without_satellites,
+    without_shape_artefacts,
 )
-from streamer.fit.matched.templates import Sampling
-from streamer.fit.matched.trouble import explains_better
+from streamer.fit.matched.settling import split_at_boundary
 from streamer.fit.results import DeadSpan, FitResult
+from streamer.fit.sampling import FitSampling
 from streamer.fit.settings import AnalysisSettings
 from streamer.fit.template.shape import PulseShape
 from streamer.fit.window import Window
 
-# Settled atoms are remembered this many widths back, for the flags of their neighbours.
+# Both were chosen on simulated data.
+# Settled components are remembered this far back, for the pile-up flags of later pulses.
 _NEIGHBOUR_WIDTHS = 6
+# Two templates are compared on this many samples at most, about the length of a usual fit.
 _COMPARED_SAMPLES = 1500
 
 
 @dataclass
 class MatchedMethod:
-    """A `Method`. Onsets of kept atoms count from the start of the next fit's context."""
+    """A `Method`. The last three fields count from the first sample of the next fit."""
 
     fitter: MatchedFitter
     due: int
@@ -43,17 +48,20 @@ class MatchedMethod:
     baseline: float = math.nan
     chi2: float = math.nan
     residuals: Window = field(default_factory=Window)
-    _frozen_until: int = 0  # Earlier pulses are subtracted. Only a flush settles past this.
-    _explained: Floats = field(default_factory=lambda: np.zeros(0))  # Sum of the frozen atoms.
-    _frozen: list[Found] = field(default_factory=list)
-    _carried: Atoms = field(default_factory=NO_ATOMS.copy)
+    subtracted_until: int = 0
+    """Earlier pulses are no longer refitted. Only a flush takes `settled_until` past this."""
+    subtracted_signal: Floats = field(default_factory=lambda: np.zeros(0))
+    """The sum of those pulses. It is NaN over samples that were given up, which masks them."""
+    subtracted_components: list[Component] = field(default_factory=list)
+    """The latest of them, which later pulses may have as neighbours."""
+    start_components: ComponentArray = field(default_factory=NO_COMPONENTS.copy)
+    """The start values of the next fit."""
 
     @classmethod
-    def open(cls, settings: AnalysisSettings, shape: PulseShape, sampling: Sampling) -> Self:
+    def open(cls, settings: AnalysisSettings, shape: PulseShape, sampling: FitSampling) -> Self:
         """A method that has seen no sample yet."""
-        lengths = Lengths.of(shape, sampling.rate_hz)
-        fitter = MatchedFitter(shape, sampling, lengths, settings.threshold, settings.shape is None)
-        return cls(fitter, lengths.warm_up)
+        fitter = MatchedFitter.open(shape, sampling, settings.threshold, settings.shape is None)
+        return cls(fitter, fitter.lengths.warm_up)
 
     @property
     def shape(self) -> PulseShape:
@@ -89,96 +97,98 @@ class MatchedMethod:
     def advance(self, window: Window, final: bool) -> FitResult:
         """Fit, and settle all that is far enough from the window's end."""
         fitter, lengths = self.fitter, self.fitter.lengths
-        origin = self._frozen_until - lengths.context
-        samples = self._unexplained(window, origin)
+        origin = self.subtracted_until - lengths.context
+        samples = self._samples_to_fit(window, origin)
         self.due = window.end + lengths.hop
-        if fitter.model is None:
-            fitter.warm_up(samples, final)
-        if fitter.model is None:
-            return self._wait(samples, origin, final)
-        fit = fitter.fit(samples, self._carried, self.baseline, self.settled_until)
-        if fit is None:
+        fit = fitter.fit(samples, self.start_components, self.baseline, self.settled_until, final)
+        if fit == "no_noise_model":
+            return self._wait_for_noise_model(samples, origin, final)
+        if fit == "overload":
             return self._give_up(window.end if final else window.end - lengths.margin, "overload")
 
-        model, atoms, self.chi2 = fitter.model, listed(fit.atoms), fit.chi2
-        frontier = lengths.frontier(atoms, len(samples))
+        model, components, self.chi2 = fitter.model, by_onset(fit.components), fit.chi2
+        assert model is not None
+        boundary = lengths.boundary(components, len(samples))
         lo = self.settled_until - origin
-        hi = max(len(samples) if final else frontier, lo)
-        settled = self._report(fit, model, atoms, origin, lo, hi)
+        hi = max(len(samples) if final else boundary, lo)
+        settled = self._report(fit, model, components, origin, lo, hi)
         self.residuals.extend(fit.residuals[lo:hi])
         self.settled_until = settled.stop
-        pulses_there = self._freeze(fit, model, atoms, frontier)
-        level = samples.item(frontier - 1) - fit.residuals.item(frontier - 1) - pulses_there
+        pulse_signal = self._subtract_settled(fit, model, components, boundary)
+        level = samples.item(boundary - 1) - fit.residuals.item(boundary - 1) - pulse_signal
         self.baseline = self.baseline if math.isnan(level) else level
-        newly = [atom for atom in atoms if lo <= atom.onset < hi]
-        fitter.learn(fit, newly, settled, origin, window, self.residuals)
+        newly_settled = [one for one in components if lo <= one.onset < hi]
+        fitter.learn(fit, newly_settled, settled, origin, window, self.residuals)
         return settled
 
-    def _unexplained(self, window: Window, origin: int) -> Floats:
+    def _samples_to_fit(self, window: Window, origin: int) -> Floats:
+        """The window from `origin` on, less the settled pulses; NaN before its start."""
         kept = window.since(origin)
         before = window.end - origin - len(kept)
         samples = np.concatenate([np.full(before, np.nan), kept]) if before else kept.copy()
-        samples[: len(self._explained)] -= self._explained[: len(samples)]
+        samples[: len(self.subtracted_signal)] -= self.subtracted_signal[: len(samples)]
         return samples
 
-    def _wait(self, samples: Floats, origin: int, final: bool) -> FitResult:
-        """With no noise model yet, give up on what is missing or can wait no longer."""
+    def _wait_for_noise_model(self, samples: Floats, origin: int, final: bool) -> FitResult:
+        """Hold the samples, but give up those that are missing or can wait no longer."""
         end = origin + len(samples)
         present = np.flatnonzero(samples == samples)
         if final or len(present) == 0:
             return self._give_up(end, "missing")
-        overdue = end - 2 * self.fitter.lengths.warm_up
+        overdue = end - self.fitter.lengths.longest_wait
         return self._give_up(max(origin + int(present[0]), overdue), "missing")
 
     def _give_up(self, stop: int, reason: str) -> FitResult:
         """Count the time up to `stop` as dead, and keep it out of later baselines."""
         start, stop = self.settled_until, max(stop, self.settled_until)
         self.residuals.extend(np.full(stop - start, np.nan))
-        self.settled_until = self._frozen_until = stop
-        self._explained = np.full(self.fitter.lengths.context, np.nan)
-        self._frozen, self._carried = [], NO_ATOMS
+        self.settled_until = self.subtracted_until = stop
+        self.subtracted_signal = np.full(self.fitter.lengths.context, np.nan)
+        self.subtracted_components, self.start_components = [], NO_COMPONENTS
         return FitResult(start, stop, dead=[DeadSpan(start, stop, reason)] if stop > start else [])
 
     def _report(
-        self, fit: Fit, model: Model, atoms: list[Found], origin: int, lo: int, hi: int
+        self, fit: Fit, model: Model, components: list[Component], origin: int, lo: int, hi: int
     ) -> FitResult:
-        """The fit's samples `lo` to `hi`, told as pulses and dead time."""
+        """The pulses and the dead time in the fit's samples `lo` to `hi`."""
         fitter, count = self.fitter, len(fit.residuals)
-        around = without_satellites(self._frozen + atoms, fitter.shape_follower.error, model)
-        # A pulse that has barely begun when the samples end cannot be measured.
-        seen = max(hi - math.ceil(model.templates.peak / 2), lo) if hi == count else hi
-        trains = fitter.habit.faint_trains(around, fitter.lengths.width)
-        dead = dead_spans(around, trains, fit, model, lo, seen, origin)
-        if seen < hi:
-            dead.append(DeadSpan(origin + seen, origin + hi, "end"))
+        around = self.subtracted_components + components
+        around = without_shape_artefacts(around, self.shape_error, model)
+        # A pulse that is not half-way to its maximum when the samples end cannot be measured.
+        live_until = max(hi - math.ceil(model.templates.peak / 2), lo) if hi == count else hi
+        trains = fitter.occupancy.faint_trains(around, fitter.lengths.width)
+        dead = dead_spans(around, trains, fit, model, lo, live_until, origin)
+        if live_until < hi:
+            dead.append(DeadSpan(origin + live_until, origin + hi, "end"))
         settled = FitResult(origin + lo, origin + hi, dead=dead)
-        for atom in around:
-            if lo <= atom.onset < hi and is_clear(atom, fitter.threshold):
-                pulse = to_pulse(atom, around, fit, model, origin)
-                if atom.onset > count - fitter.lengths.unripe:
+        for component in around:
+            if lo <= component.onset < hi and passes_threshold(component, fitter.threshold):
+                pulse = to_pulse(component, around, fit, model, origin)
+                if component.onset > count - fitter.lengths.truncated:
                     pulse = replace(pulse, flags=(*pulse.flags, "truncated"))
                 if not dead or not any(span.start <= pulse.onset < span.stop for span in dead):
                     settled.pulses.append(pulse)
         return settled
 
-    def _freeze(self, fit: Fit, model: Model, atoms: list[Found], frontier: int) -> float:
-        """Subtract the atoms before the frontier for good; return their sum just before it."""
+    def _subtract_settled(
+        self, fit: Fit, model: Model, components: list[Component], boundary: int
+    ) -> float:
+        """Subtract the pulses before the boundary for good, and return their sum just before it."""
         lengths = self.fitter.lengths
-        ripe_until, shift = len(fit.residuals) - lengths.unripe, frontier - lengths.context
-        self._carried, self._explained, there = hand_over(
-            fit.atoms,
-            self._explained,
-            frontier,
+        self.start_components, self.subtracted_signal, pulse_signal = split_at_boundary(
+            fit.components,
+            self.subtracted_signal,
+            boundary,
             lengths.context,
-            ripe_until,
+            len(fit.residuals) - lengths.truncated,
             model.templates,
             model.sigma,
         )
-        oldest = frontier - _NEIGHBOUR_WIDTHS * lengths.width
-        self._frozen = [
-            Found(atom.kind, atom.onset - shift, *atom[2:])
-            for atom in self._frozen + atoms
-            if atom.kind < JUMP and oldest < atom.onset < frontier
+        oldest, shift = boundary - _NEIGHBOUR_WIDTHS * lengths.width, boundary - lengths.context
+        self.subtracted_components = [
+            one._replace(onset=one.onset - shift)
+            for one in self.subtracted_components + components
+            if oldest < one.onset < boundary and not shifts_baseline(one.kind)
         ]
-        self._frozen_until += shift
-        return there
+        self.subtracted_until += shift
+        return pulse_signal

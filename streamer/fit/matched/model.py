@@ -1,26 +1,28 @@
-"""What a channel is believed to look like: its pulse shape and its noise."""
+"""What the fit assumes about a channel: its template and its noise."""
 
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 
-from streamer.fit.matched.templates import Sampling, Tables, Templates, prepare, raw_tables
+from streamer.fit.matched.templates import Tables, Templates, prepare, raw_tables
 from streamer.fit.noise import NoiseModel
+from streamer.fit.sampling import FitSampling
 from streamer.fit.template.shape import PulseShape
 
 
 @lru_cache(maxsize=64)
-def _shared_tables(shape: PulseShape, sampling: Sampling) -> Tables:
+def _shared_tables(shape: PulseShape, sampling: FitSampling) -> Tables:
     return raw_tables(shape, sampling)
 
 
 @dataclass(frozen=True, eq=False)
 class Model:
-    """`inflation` is how much noisier pulse heights have proved than `noise` predicts."""
+    """A template and a noise model, from which the optimal filter follows."""
 
     shape: PulseShape
-    sampling: Sampling
+    sampling: FitSampling
     noise: NoiseModel
     inflation: float = 1.0
+    """How many times noisier pulse heights have proved than `noise` predicts."""
 
     @cached_property
     def templates(self) -> Templates:

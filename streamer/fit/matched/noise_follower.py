@@ -1,4 +1,4 @@
-"""Keeps a channel's noise model up to date, and checks it against the fit's own scans."""
+"""Keeps a channel's noise model up to date, and checks it against the trigger's own noise."""
 
 import math
 from dataclasses import dataclass, replace
@@ -9,52 +9,65 @@ from streamer.fit.matched.noise_learning import noise_from_residuals
 from streamer.fit.results import FitResult
 from streamer.fit.window import WINDOW_SAMPLES, Window
 
-# The scans are remembered for this many pulse widths: enough to know their spread to 3 %.
-_SCAN_MEMORY_WIDTHS = 1500
-# One freak hop must not raise the threshold for hours.
-_MAX_SCAN_VARIANCE = 5.0
+# The optimal filter's output is taken to give one independent value in this many widths.
+_CORRELATION_WIDTHS = 2
+# That makes 750 values, which give its rms to 1 / sqrt(2 * 750), or 3 %.
+_TRIGGER_MEMORY_WIDTHS = 1500
+# The rest were chosen on simulated data.
+# From fewer independent values than this, no inflation is estimated.
+_MIN_INDEPENDENT_VALUES = 4
+# A hop's variance counts up to this, so that one freak hop does not raise the threshold for hours.
+_MAX_TRIGGER_VARIANCE = 5.0
+# A reduced chi-square outside this range renews the model at once.
+_MIN_USUAL_CHI2, _MAX_USUAL_CHI2 = 0.7, 1.3
 
 
 @dataclass
 class NoiseFollower:
-    """The sums fade with age."""
+    """Running sums over the past fits. All but the two positions fade with age."""
 
     since: int = 0
-    _updated_at: int = 0
-    _pulses: float = 0.0
-    _samples: float = 0.0
-    _largest_height: float = 0.0
-    _scan_squares: float = 0.0
-    _scan_count: float = 0.0
+    """Residuals from before this position belong to an earlier noise."""
+    updated_at: int = 0
+    """The position at which the model was last renewed."""
+    pulse_count: float = 0.0
+    live_samples: float = 0.0
+    largest_height: float = 0.0
+    trigger_squares: float = 0.0
+    """The sum of squares of the optimal filter's output, in sigma, away from pulses."""
+    trigger_samples: float = 0.0
+    """How many samples that sum covers."""
 
     def update(self, model: Model, fit: Fit, settled: FitResult, residuals: Window) -> Model:
-        """The model for the next fit: often at first, then once a window."""
-        live = settled.live_samples
+        """The model for the next fit. It is renewed often at first, and later once a window."""
+        live, result, width = settled.live_samples, fit.result, model.templates.width
         fade = math.exp(-live / WINDOW_SAMPLES)
-        self._pulses = fade * self._pulses + len(settled.pulses)
-        self._samples = fade * self._samples + live
-        self._largest_height = max(
-            [fade * self._largest_height, *(p.height for p in settled.pulses)]
-        )
-        fade = math.exp(-fit.outcome.scan_count / (_SCAN_MEMORY_WIDTHS * model.templates.width))
-        squares = min(fit.outcome.scan_squares, _MAX_SCAN_VARIANCE * fit.outcome.scan_count)
-        self._scan_squares = fade * self._scan_squares + squares * model.inflation**2
-        self._scan_count = fade * self._scan_count + fit.outcome.scan_count
+        self.pulse_count = fade * self.pulse_count + len(settled.pulses)
+        self.live_samples = fade * self.live_samples + live
+        self.largest_height = max([fade * self.largest_height, *(p.height for p in settled.pulses)])
+        fade = math.exp(-result.trigger_samples / (_TRIGGER_MEMORY_WIDTHS * width))
+        squares = min(result.trigger_squares, _MAX_TRIGGER_VARIANCE * result.trigger_samples)
+        self.trigger_squares = fade * self.trigger_squares + squares * model.inflation**2
+        self.trigger_samples = fade * self.trigger_samples + result.trigger_samples
 
-        interval = min((self._updated_at - self.since) // 2, WINDOW_SAMPLES)
-        surprised = not 0.7 < fit.chi2 < 1.3
-        if live == 0 or (settled.stop - self._updated_at < interval and not surprised):
+        interval = min((self.updated_at - self.since) // 2, WINDOW_SAMPLES)
+        usual = _MIN_USUAL_CHI2 < fit.chi2 < _MAX_USUAL_CHI2
+        if live == 0 or (settled.stop - self.updated_at < interval and usual):
             return model
-        self._updated_at = settled.stop
+        self.updated_at = settled.stop
+        pulses_per_sample = self.pulse_count / self.live_samples
         noise = noise_from_residuals(
-            residuals.since(self.since), self._pulses / self._samples, model, self._largest_height
+            residuals.since(self.since), pulses_per_sample, model, self.largest_height
         )
-        return replace(model, noise=noise, inflation=self._inflation(model.templates.width))
+        return replace(model, noise=noise, inflation=self._inflation(width))
 
     def _inflation(self, width: float) -> float:
-        """Noise slower than the model's memory shows as scans that spread more than they should."""
-        independent = self._scan_count / (2 * width)
-        if independent < 4:
+        """The rms of the optimal filter's output, which noise too slow for the model lifts over 1.
+
+        Half the error of the variance is taken off, so that chance seldom raises the threshold.
+        """
+        independent = self.trigger_samples / (_CORRELATION_WIDTHS * width)
+        if independent < _MIN_INDEPENDENT_VALUES:
             return 1.0
         error = math.sqrt(2 / independent)
-        return math.sqrt(max(self._scan_squares / self._scan_count * (1 - error / 2), 1.0))
+        return math.sqrt(max(self.trigger_squares / self.trigger_samples * (1 - error / 2), 1.0))

@@ -1,4 +1,4 @@
-"""The noise model, learned from what the fit leaves."""
+"""The noise model, and with it the noise spectrum, learned from the residuals of the fit."""
 
 import math
 from dataclasses import replace
@@ -7,31 +7,36 @@ import numpy as np
 
 from streamer.fit.arrays import Floats
 from streamer.fit.compiled import dot, kernel
-from streamer.fit.matched.atoms import PULSE
+from streamer.fit.matched.components import PULSE
 from streamer.fit.matched.fit import fit_segment
 from streamer.fit.matched.model import Model
-from streamer.fit.matched.templates import PULSE_WAVE, Sampling, Templates
+from streamer.fit.matched.templates import PULSE_WAVE, Templates
 from streamer.fit.noise import MAX_ORDER, NoiseModel, autocovariance
+from streamer.fit.sampling import FitSampling
 from streamer.fit.template.shape import PulseShape
 
+# All of these were chosen on simulated data.
 MIN_NOISE_SAMPLES = 32
-_MAX_ROUNDS = 12
-_BLOCK_WIDTHS = 4
-_CALM_POWER = 4.0
-# Low enough to get past a crowd of faint pulses that pass for noise.
-_EAGER_THRESHOLD = 3.6
-# Even on noise-free data, the tables are only this exact.
+"""No noise model is learned from fewer samples."""
+# The first model is refined this often at most, until its rms changes by less than this share.
+_MAX_ROUNDS, _CONVERGED_RMS_CHANGE = 12, 0.02
+# Meanwhile the threshold is this low, so that many faint pulses are not taken for noise.
+_LEARNING_THRESHOLD_SIGMAS = 3.6
+# A block of this length is quiet up to this many times the power of the lower quartile of blocks.
+_BLOCK_WIDTHS, _MIN_BLOCK_SAMPLES, _QUIET_POWER_RATIO = 4, 48, 4.0
+# The least noise, as a share of the largest height: the tables are no more exact than this.
 _RELATIVE_NOISE_FLOOR = 2e-5
 
 
 @kernel
-def _absorbed_per_pulse(shape: Templates) -> Floats:
-    """Summed lagged products of the unit noise that one pulse's height and onset soak up."""
-    absorbed = np.zeros(MAX_ORDER + 1)
-    for power in range(2):
-        raw, white = np.empty(len(shape.probe)), np.empty(len(shape.probe))
+def _absorbed_per_pulse(templates: Templates) -> Floats:
+    """The autocovariance, summed over samples, that a pulse's fit removes from unit noise."""
+    absorbed, length = np.zeros(MAX_ORDER + 1), len(templates.optimal_filter)
+    for power in range(2):  # The template for the height, and its derivative for the onset.
+        raw, white = np.empty(length), np.empty(length)
         for i in range(len(raw)):
-            raw[i], white[i] = shape.raw[PULSE_WAVE, power, i], shape.white[PULSE_WAVE, power, i]
+            raw[i] = templates.raw[PULSE_WAVE, power, i]
+            white[i] = templates.white[PULSE_WAVE, power, i]
         for lag in range(len(absorbed)):
             absorbed[lag] += dot(raw, raw[lag:]) / dot(white, white)
     return absorbed
@@ -42,8 +47,8 @@ def noise_from_residuals(
 ) -> NoiseModel:
     """A new model from residuals that were fitted under `model`.
 
-    Each fitted pulse takes some noise with it, just where the next detection looks. Unless that
-    is given back, a high rate makes the noise look low and breeds fakes.
+    Each fitted pulse takes some noise with it, at the frequencies that the trigger uses. Unless
+    that is added back, a high rate makes the noise look low and causes false triggers.
     """
     covariance, count = autocovariance(residuals)
     if count < MIN_NOISE_SAMPLES:
@@ -56,29 +61,29 @@ def noise_from_residuals(
     return NoiseModel.from_autocovariance(covariance, count) if covariance[0] > 0 else old
 
 
-def calm_blocks(samples: Floats, width: float) -> Floats:
-    """The samples less a line for each block; NaN in blocks far louder than the calmest."""
+def quiet_blocks(samples: Floats, width: float) -> Floats:
+    """The samples less a line for each block; NaN in blocks far louder than the quietest."""
     present = samples[~np.isnan(samples)]
-    length = min(max(round(_BLOCK_WIDTHS * width), 48), len(present))
+    length = min(max(round(_BLOCK_WIDTHS * width), _MIN_BLOCK_SAMPLES), len(present))
     blocks = present[: len(present) // length * length].reshape(-1, length) - present[0]
     time = np.arange(length) - (length - 1) / 2
     blocks -= blocks.mean(axis=1, keepdims=True) + np.outer(blocks @ time / (time @ time), time)
     power = np.mean(blocks**2, axis=1)
     if len(moving := np.sort(power[power > 0])):
-        blocks[power > _CALM_POWER * moving[len(moving) // 4]] = np.nan
+        blocks[power > _QUIET_POWER_RATIO * moving[len(moving) // 4]] = np.nan
     return np.ravel(blocks)
 
 
-def rough_model(samples: Floats, shape: PulseShape, sampling: Sampling) -> Model | None:
-    """Takes all in the calmer stretches for noise, so it errs high. None if nothing moves."""
-    covariance, count = autocovariance(calm_blocks(samples, shape.width_s * sampling.rate_hz))
+def rough_model(samples: Floats, shape: PulseShape, sampling: FitSampling) -> Model | None:
+    """A model that errs high, taking all in the quiet blocks for noise. None if all is flat."""
+    covariance, count = autocovariance(quiet_blocks(samples, shape.width_s * sampling.rate_hz))
     if not covariance[0] > 0:
         return None
     return Model(shape, sampling, NoiseModel.from_autocovariance(covariance, count))
 
 
 def first_model(
-    samples: Floats, shape: PulseShape, sampling: Sampling, first_onset: int
+    samples: Floats, shape: PulseShape, sampling: FitSampling, first_onset: int
 ) -> Model | None:
     """Learn the noise with nothing to go on; None if the samples never move.
 
@@ -89,15 +94,17 @@ def first_model(
         return None
     present = int(np.count_nonzero(~np.isnan(samples)))
     for _ in range(_MAX_ROUNDS):
-        fit = fit_segment(samples, model, first_onset=first_onset, threshold=_EAGER_THRESHOLD)
+        fit = fit_segment(
+            samples, model, first_onset=first_onset, threshold=_LEARNING_THRESHOLD_SIGMAS
+        )
         if fit.overloaded:
             break
-        heights = fit.atoms["height"][fit.atoms["kind"] == PULSE]
+        heights = fit.components["height"][fit.components["kind"] == PULSE]
         noise = noise_from_residuals(
             fit.residuals, len(heights) / present, model, heights.max(initial=0.0)
         )
-        settled = abs(math.log(noise.rms / model.noise.rms)) < 0.02
+        converged = abs(math.log(noise.rms / model.noise.rms)) < _CONVERGED_RMS_CHANGE
         model = replace(model, noise=noise)
-        if settled:
+        if converged:
             break
     return model

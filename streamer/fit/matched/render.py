@@ -1,4 +1,4 @@
-"""Fitted atoms drawn back onto the raw samples."""
+"""Fitted components drawn back onto the raw samples."""
 
 import math
 
@@ -6,34 +6,37 @@ import numpy as np
 
 from streamer.fit.arrays import Floats
 from streamer.fit.compiled import add_scaled, dot, kernel
-from streamer.fit.matched.atoms import Atoms
-from streamer.fit.matched.design import BEND, HEIGHT, STRETCH, support, wave_of
+from streamer.fit.matched.components import ComponentArray
+from streamer.fit.matched.design import CREEP, D_RISE, D_WIDTH, HEIGHT, support, wave_of
 from streamer.fit.matched.segment import Segment
 from streamer.fit.matched.templates import Templates, sample_wave
 
 
 @kernel
-def add_atoms(target: Floats, scale: float, atoms: Atoms, shape: Templates, sigma: float) -> None:
-    """Add `scale` times the atoms' waveforms to `target`."""
-    for i in range(len(atoms)):
-        atom = atoms[i]
-        for role in range(HEIGHT, BEND + 1):
-            size = atom["height"]
-            if role != HEIGHT:
-                size = atom["stretch"] if role == STRETCH else atom["bend"]
-            if size != 0:
-                wave, sigmas = wave_of(atom["kind"], role), abs(atom["height"]) / sigma
-                lo, hi = support(wave, atom["onset"], sigmas, len(target), shape)
+def add_components(
+    target: Floats, scale: float, components: ComponentArray, templates: Templates, sigma: float
+) -> None:
+    """Add `scale` times the components' waveforms to `target`."""
+    for i in range(len(components)):
+        one = components[i]
+        roles = HEIGHT, D_WIDTH, D_RISE, CREEP
+        sizes = one["height"], one["d_width"], one["d_rise"], one["creep"]
+        for term in range(len(roles)):
+            if sizes[term] != 0:
+                wave, sigmas = wave_of(one["kind"], roles[term]), abs(one["height"]) / sigma
+                lo, hi = support(wave, one["onset"], sigmas, len(target), templates)
                 values = np.empty(hi - lo)
-                sample_wave(values, shape.raw[wave], lo - atom["onset"], False)
-                add_scaled(target[lo:], scale * size, values)
+                sample_wave(values, templates.raw[wave], lo - one["onset"], False)
+                add_scaled(target[lo:], scale * sizes[term], values)
 
 
 @kernel
-def raw_residuals(samples: Floats, atoms: Atoms, segment: Segment, shape: Templates) -> Floats:
-    """Samples minus atoms and baseline, NaN where they were not used."""
+def raw_residuals(
+    samples: Floats, components: ComponentArray, segment: Segment, templates: Templates
+) -> Floats:
+    """Samples minus components and baseline, NaN where they were not used."""
     residuals, weighted, weights = samples.copy(), np.empty(len(samples)), segment.weights
-    add_atoms(residuals, -1.0, atoms, shape, segment.sigma)
+    add_components(residuals, -1.0, components, templates, segment.sigma)
     for i in range(len(samples)):
         weighted[i] = residuals[i] * weights[i] if weights[i] > 0 else 0.0
     for i in range(len(samples) if segment.used < len(samples) else 0):

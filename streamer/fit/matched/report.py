@@ -1,156 +1,165 @@
-"""Fitted atoms told as pulses and dead time."""
+"""From fitted components to what is published: pulses, their flags, and live and dead time."""
 
 import math
-from operator import attrgetter
-from typing import NamedTuple
 
 import numpy as np
 
 from streamer.fit.arrays import runs
-from streamer.fit.matched.atoms import EDGE, INVERTED, JUMP, PULSE, SPIKE, STEP, Atoms
+from streamer.fit.matched.components import (
+    INVERTED,
+    JUMP,
+    MASKED_STEP,
+    PULSE,
+    SPIKE,
+    STEP,
+    Component,
+)
 from streamer.fit.matched.fit import Fit
 from streamer.fit.matched.model import Model
+from streamer.fit.matched.penalties import shape_uncertainty
 from streamer.fit.matched.render import largest_residual
-from streamer.fit.matched.rules import distortion
 from streamer.fit.results import DeadSpan, Pulse
 
-POOR_FIT = 6.0
-"""The excess of chi-square around a pulse, in standard deviations, that gets it flagged."""
+# Where disturbances overlap, the later entry names the dead time. For example, a jump in the
+# middle of a bin is also fitted with a spike there.
+_DEAD_TIME_REASONS = {
+    INVERTED: "inverted",
+    SPIKE: "spike",
+    JUMP: "jump",
+    STEP: "step",
+    MASKED_STEP: "step",
+}
 
-# In pulse widths.
-_PILEUP_REACH = 2.0
-_DISTURBED_REACH = 1.0
-_SETTLING_REACH = 3.0
-# With this many neighbours, a pulse is likely to be two or more.
-_CROWD = 7
-# The paper's 35 samples are twice its time to the maximum.
-_SNR_SPAN_PEAKS = 35 / 17.43
-# Share of a shape's uncertainty that stretching and bending it may fail to follow.
+# The paper takes S/N over 35 samples, for a pulse that peaks after 17.43.
+_SNR_SPAN_PEAKS, _MIN_SNR_SPAN_SAMPLES = 35 / 17.43, 3.0
+
+# The rest were chosen on simulated data.
+POOR_FIT_SIGMAS = 6.0
+"""The `chi2_excess` from which a pulse is flagged `poor_fit`."""
+# A pulse is `pileup` this near another. With this many such neighbours it is also `crowded`.
+_PILEUP_WIDTHS, _CROWDED_NEIGHBOURS = 2.0, 7
+# It is `disturbed` this near a jump or an inverted pulse, and this near a step.
+_DISTURBED_WIDTHS, _DISTURBED_BY_STEP_WIDTHS = 1.0, 3.0
+# Two pulses are one if the rms spread of their onsets is below this many errors of the width.
+_SPLIT_PULSE_ERRORS = 1.5
+# The share of a shape's uncertainty that `d_width` and `d_rise` may fail to follow.
 _UNMODELLED_SHARE = 0.6
-# A pair that blurs the onset by less than this times the uncertainty of the width is one pulse.
-_TWIN_BLUR = 1.5
-_REASONS = {INVERTED: "inverted", SPIKE: "spike", JUMP: "jump", STEP: "step", EDGE: "step"}
+# A misfit below the noise rms over this number is never fitted as a pulse.
+_HARMLESS_MISFITS_PER_RMS = 3
+# A pulse's misfit begins this long before its onset. This share of it decays this much slower.
+_MISFIT_LEAD_WIDTHS = 0.5
+_SLOW_MISFIT_SHARE, _SLOW_MISFIT_DECAYS = 0.2, 3
+# A spike this near the onset of a higher pulse is part of that pulse.
+_ONSET_SPIKE_SAMPLES = 2
 
 
-class Found(NamedTuple):
-    """An atom as plain numbers, which Python reads far faster than a record."""
-
-    kind: int
-    onset: float
-    height: float
-    error: float
-    stretch: float
-    stretch_error: float
-    bend: float
-    bend_error: float
-    slack: float
-    significance: float
-    misfit: float
-    span: float
-    sure: int
-
-
-def is_clear(atom: Found, threshold: float) -> bool:
+def passes_threshold(component: Component, threshold: float) -> bool:
     """Whether this is a pulse to publish.
 
-    Close neighbours blur each other's height though both are plainly there, and noise on a tail
-    looks significant while the tail is held fixed. So the test lies midway between the two views.
+    With its neighbours free, a real pulse in pile-up looks uncertain. With them fixed, noise on a
+    tail looks significant. So the threshold applies to the geometric mean of both significances.
     """
-    with_neighbours_free = atom.height / atom.error
-    midway = atom.significance * min(with_neighbours_free, atom.significance)
-    return atom.kind == PULSE and atom.height > 0 and midway >= threshold**2
+    with_neighbours_free = component.height / component.height_error
+    product = component.significance * min(with_neighbours_free, component.significance)
+    return component.kind == PULSE and component.height > 0 and product >= threshold**2
 
 
-def listed(atoms: Atoms) -> list[Found]:
-    """The atoms in order of onset."""
-    return sorted(map(Found._make, atoms.tolist()), key=attrgetter("onset"))
+def without_shape_artefacts(
+    components: list[Component], shape_error: float, model: Model
+) -> list[Component]:
+    """Leave out what may be no more than the template's misfit to a far larger pulse."""
+    templates = model.templates
+    components = _with_split_pulses_joined(components, shape_error, templates.width)
+    misfits = []
+    for one in components:
+        if one.shape_prior > 0:
+            uncertainty = shape_uncertainty(one.significance, shape_error)
+            size = _UNMODELLED_SHARE * abs(one.height) * uncertainty
+            if size > model.noise.rms / _HARMLESS_MISFITS_PER_RMS:
+                misfits.append((one.onset, size))
+    if not misfits:
+        return components
 
-
-def _with_twins_joined(atoms: list[Found], shape_error: float, width: float) -> list[Found]:
-    """A pulse that starts more gently than the template fits as two, a moment apart."""
-    joined = atoms[:1]
-    for atom in atoms[1:]:
-        last = joined[-1]
-        close = atom.onset - last.onset < width
-        if close and last.kind == atom.kind == PULSE and min(last.height, atom.height) > 0:
-            height, lag = last.height + atom.height, atom.onset - last.onset
-            significance = last.significance + atom.significance
-            blur = lag * math.sqrt(last.height * atom.height) / height
-            if blur < _TWIN_BLUR * distortion(significance, shape_error) * width:
-                joined[-1] = last._replace(
-                    onset=last.onset + lag * atom.height / height,
-                    height=height,
-                    error=max(height / significance, min(last.error, atom.error)),
-                    slack=last.slack + atom.slack,
-                    significance=significance,
-                )
-                continue
-        joined.append(atom)
-    return joined
-
-
-def without_satellites(atoms: list[Found], shape_error: float, model: Model) -> list[Found]:
-    """Leave out what may be no more than the misfit of a far larger pulse's shape."""
-    shape = model.templates
-    atoms = _with_twins_joined(atoms, shape_error, shape.width)
-    parents = []
-    for atom in atoms:
-        if atom.slack > 0:
-            size = _UNMODELLED_SHARE * abs(atom.height) * distortion(atom.significance, shape_error)
-            if size > model.noise.rms / 3:  # A smaller misfit breeds nothing.
-                parents.append((atom.onset, size))
-    if not parents:
-        return atoms
-
-    def doubt(size: float, lag: float) -> float:
-        if lag < -0.5 * shape.width:
+    def envelope(lag: float) -> float:
+        """The share of a pulse's misfit that may be left `lag` samples after its onset."""
+        if lag < -_MISFIT_LEAD_WIDTHS * templates.width:
             return 0.0
-        # A wrong decay or a second, slow one shows late, so the doubt outlasts the pulse.
-        late = max(lag - shape.peak, 0.0) / shape.decay
-        return size * ((0.8 + late) * math.exp(-late) + 0.2 * math.exp(-late / 3))
+        # A wrong decay constant or a second, slow one shows late, so this outlasts the pulse.
+        decays = max(lag - templates.peak, 0.0) / templates.decay
+        fast = (1 - _SLOW_MISFIT_SHARE + decays) * math.exp(-decays)
+        return fast + _SLOW_MISFIT_SHARE * math.exp(-decays / _SLOW_MISFIT_DECAYS)
 
     return [
-        atom
-        for atom in atoms
-        if atom.kind == EDGE
+        one
+        for one in components
+        if one.kind == MASKED_STEP
         or all(
-            abs(atom.height) > size or abs(atom.height) > doubt(size, atom.onset - onset)
-            for onset, size in parents
+            abs(one.height) > size or abs(one.height) > size * envelope(one.onset - onset)
+            for onset, size in misfits
         )
     ]
 
 
-def to_pulse(atom: Found, atoms: list[Found], fit: Fit, model: Model, origin: int) -> Pulse:
-    """`atoms` are all those around it, and `origin` is the position of the fit's first sample."""
-    shape = model.templates
-    width, neighbours, disturbed = shape.width, 0, False
-    for other in atoms:
-        since = (atom.onset - other.onset) / width
+def _with_split_pulses_joined(
+    components: list[Component], shape_error: float, width: float
+) -> list[Component]:
+    """A pulse that starts more gently than the template is fitted as two, a moment apart."""
+    joined = components[:1]
+    for one in components[1:]:
+        last = joined[-1]
+        close = one.onset - last.onset < width
+        if close and last.kind == one.kind == PULSE and min(last.height, one.height) > 0:
+            height, lag = last.height + one.height, one.onset - last.onset
+            significance = last.significance + one.significance
+            spread = lag * math.sqrt(last.height * one.height) / height
+            if spread < _SPLIT_PULSE_ERRORS * shape_uncertainty(significance, shape_error) * width:
+                smaller_error = min(last.height_error, one.height_error)
+                joined[-1] = last._replace(
+                    onset=last.onset + lag * one.height / height,
+                    height=height,
+                    height_error=max(height / significance, smaller_error),
+                    shape_prior=last.shape_prior + one.shape_prior,
+                    significance=significance,
+                )
+                continue
+        joined.append(one)
+    return joined
+
+
+def to_pulse(
+    component: Component, around: list[Component], fit: Fit, model: Model, origin: int
+) -> Pulse:
+    """The record of one of the components `around`. `origin` is where the fit's samples begin."""
+    templates = model.templates
+    width, neighbours, disturbed = templates.width, 0, False
+    for other in around:
+        lag_widths = (component.onset - other.onset) / width
         if other.kind == PULSE:
-            neighbours += other is not atom and abs(since) < _PILEUP_REACH
-        elif other.kind in (STEP, EDGE):
-            disturbed |= -_SETTLING_REACH < since < other.span / width + _SETTLING_REACH
+            neighbours += other is not component and abs(lag_widths) < _PILEUP_WIDTHS
+        elif other.kind in (STEP, MASKED_STEP):
+            reach = _DISTURBED_BY_STEP_WIDTHS
+            disturbed |= -reach < lag_widths < other.masked_samples / width + reach
         elif other.kind != SPIKE:
-            disturbed |= abs(since) < _DISTURBED_REACH
-    top, span = atom.onset + shape.peak, max(_SNR_SPAN_PEAKS * shape.peak, 3.0)
+            disturbed |= abs(lag_widths) < _DISTURBED_WIDTHS
+    top = component.onset + templates.peak
+    span = max(_SNR_SPAN_PEAKS * templates.peak, _MIN_SNR_SPAN_SAMPLES)
     largest = largest_residual(fit.residuals, top, span) or model.noise.rms
     flags: tuple[str, ...] = ("disturbed",) if disturbed else ()
-    flags += ("crowded",) if neighbours >= _CROWD else ()
-    flags += ("poor_fit",) if atom.misfit > POOR_FIT else ()
-    onset, snr = origin + atom.onset + model.sampling.onset_shift, atom.height / largest
-    return Pulse(onset, atom.height, atom.error, snr, atom.significance, neighbours > 0, flags)
-
-
-def _is_kink(spike: Found, atoms: list[Found]) -> bool:
-    """Two pulses within a sample or two fit as one, with a small spike at its onset."""
-    return spike.kind == SPIKE and any(
-        atom.kind == PULSE and abs(atom.onset - spike.onset) < 2 and atom.height > abs(spike.height)
-        for atom in atoms
+    flags += ("crowded",) if neighbours >= _CROWDED_NEIGHBOURS else ()
+    flags += ("poor_fit",) if component.chi2_excess > POOR_FIT_SIGMAS else ()
+    return Pulse(
+        onset=origin + component.onset + model.sampling.onset_shift,
+        height=component.height,
+        height_error=component.height_error,
+        snr=component.height / largest,
+        significance=component.significance,
+        pileup=neighbours > 0,
+        flags=flags,
     )
 
 
 def dead_spans(
-    atoms: list[Found],
+    components: list[Component],
     trains: list[tuple[float, float]],
     fit: Fit,
     model: Model,
@@ -160,9 +169,11 @@ def dead_spans(
 ) -> list[DeadSpan]:
     """Dead time among the fit's samples `lo` to `hi`, as positions in the stream.
 
-    `trains` are the first and last onsets of chunks where the baseline could not be followed.
+    `trains` are the first and last onsets of rows of faint pulses that stand in for baseline.
     """
-    disturbances = [atom for atom in atoms if atom.kind != PULSE and not _is_kink(atom, atoms)]
+    disturbances = [
+        one for one in components if one.kind != PULSE and not _is_onset_spike(one, components)
+    ]
     # The samples that fill the whitening filter are unusable in every fit.
     whole = fit.segment.used == len(fit.residuals) - len(model.noise.whitener) + 1
     if whole and not disturbances and not trains:
@@ -173,18 +184,31 @@ def dead_spans(
         reasons[: len(model.noise.whitener) - 1] = "start"
     for first, last in trains:
         reasons[max(math.floor(first) - lo, 0) : max(math.floor(last) + 1 - lo, 0)] = "baseline"
-    # A jump in the middle of a bin also fits a spike there; the jump has the last word.
-    for atom in sorted(disturbances, key=attrgetter("kind")):
-        start, length = math.ceil(atom.onset), 1.0
-        if atom.kind == EDGE:
-            length = atom.span + len(model.noise.whitener) - 1
-        elif atom.kind in (INVERTED, STEP):
-            length = model.templates.peak
-        stop = start + math.ceil(length)
-        reasons[max(start - lo, 0) : max(stop - lo, 0)] = _REASONS[atom.kind]
+    for kind, reason in _DEAD_TIME_REASONS.items():
+        for one in disturbances:
+            if one.kind == kind:
+                start = math.ceil(one.onset) - lo
+                reasons[max(start, 0) : max(start + _dead_samples(one, model), 0)] = reason
     spans = [
         DeadSpan(origin + lo + start, origin + lo + stop, reason)
         for reason in set(reasons.tolist()) - {""}
         for start, stop in runs(reasons == reason)
     ]
     return sorted(spans, key=lambda span: span.start)
+
+
+def _dead_samples(disturbance: Component, model: Model) -> int:
+    """For how long after its onset a disturbance would hide a pulse."""
+    if disturbance.kind == MASKED_STEP:
+        return math.ceil(disturbance.masked_samples + len(model.noise.whitener) - 1)
+    return math.ceil(model.templates.peak) if disturbance.kind in (INVERTED, STEP) else 1
+
+
+def _is_onset_spike(spike: Component, components: list[Component]) -> bool:
+    """Two pulses within a sample or two are fitted as one, with a small spike at its onset."""
+    return spike.kind == SPIKE and any(
+        one.kind == PULSE
+        and abs(one.onset - spike.onset) < _ONSET_SPIKE_SAMPLES
+        and one.height > abs(spike.height)
+        for one in components
+    )

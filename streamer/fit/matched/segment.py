@@ -1,4 +1,4 @@
-"""A stretch of samples made ready to fit: whitened, weighted, and freed of its baseline."""
+"""A segment of samples made ready to fit: whitened, weighted, and freed of its baseline."""
 
 import math
 from typing import NamedTuple
@@ -8,24 +8,33 @@ import numpy as np
 from streamer.fit.arrays import Floats
 from streamer.fit.compiled import add_scaled, dot, kernel, leaf, part
 
-BRIDGED_SAMPLES = 2
-"""Gaps up to this long are interpolated, so that they do not blind the whitening filter."""
+# These were chosen on simulated data.
+# Gaps up to this long are interpolated. After a longer one, the whitening filter has to refill.
+_BRIDGED_SAMPLES = 2
+# The noise is checked in blocks of this length, of which a third must be usable.
+_BLOCK_SAMPLES = 128
+# A block counts as louder than the model from this rms ratio on. So does the whole segment from
+# the second ratio on, if that is the mean of this many blocks.
+_LOUD_BLOCK_RATIO, _LOUD_SEGMENT_RATIO, _MIN_SEGMENT_BLOCKS = 1.4, 1.1, 4
+# Second differences are capped at this many times their mean size. The cap follows the estimate
+# for this many rounds at most, until that grows by less than this factor.
+_CAP_MEANS, _MAX_CAP_ROUNDS, _CAP_CONVERGED_RATIO = 3.3, 30, 1.2
 
-_NOISE_BLOCK = 128
-# A block or segment counts as louder than the model from these rms ratios on.
-_LOUD_BLOCK = 1.4
-_LOUD_SEGMENT = 1.1
+# The mean size of a second difference of unit white noise: sqrt(6) times sqrt(2 / pi).
+_SECOND_DIFFERENCE_PER_SIGMA = math.sqrt(12 / math.pi)
+# A baseline term with less than this share of its norm left is rounding error, and is set to zero.
+_MIN_TERM_NORM_SHARE = 1e-12
 
 
 class Segment(NamedTuple):
-    """`data` is in standard deviations and orthogonal to the rows of `basis`."""
+    """Samples ready to be fitted."""
 
-    data: Floats
+    data: Floats  # Whitened, in standard deviations, and orthogonal to the rows of `basis`.
     weights: Floats  # One over the noise; zero where a sample cannot be used.
-    polynomials: Floats
+    polynomials: Floats  # The baseline's terms, one to a row.
     basis: Floats  # The polynomials times the weights, orthonormal.
-    energy: float  # Chi-square with no atom fitted.
-    sigma: float
+    null_chi2: float  # Chi-square with no component fitted.
+    sigma: float  # The rms of the whitened noise, by the model.
     used: int  # Samples with a weight.
 
 
@@ -54,20 +63,20 @@ def _fill_gaps(samples: Floats, order: int) -> tuple[Floats, Floats]:
         for i in range(len(samples)):
             filled[i], usable[i] = samples[i] - samples[0], i >= order
         return filled, usable
-    offset, previous, blind_until = math.nan, -1, 0
+    offset, previous, unusable_until = math.nan, -1, 0
     for i in range(len(samples)):
         if math.isnan(samples[i]):
             continue
         if previous < 0:
             offset = samples[i]
         filled[i] = samples[i] - offset
-        if previous < 0 or i - previous > BRIDGED_SAMPLES + 1:
-            blind_until = i + order
+        if previous < 0 or i - previous > _BRIDGED_SAMPLES + 1:
+            unusable_until = i + order
         else:
             for j in range(previous + 1, i):
                 share = (j - previous) / (i - previous)
                 filled[j] = (1 - share) * filled[previous] + share * filled[i]
-        if i >= blind_until:
+        if i >= unusable_until:
             usable[i] = 1.0
         previous = i
     return filled, usable
@@ -76,40 +85,40 @@ def _fill_gaps(samples: Floats, order: int) -> tuple[Floats, Floats]:
 @part
 def _weigh_by_noise(weights: Floats, white: Floats, sigma: float) -> None:
     """Divide the weights by the noise, which may have risen since the model was learned."""
-    blocks = max(len(white) // _NOISE_BLOCK, 1)
+    blocks = max(len(white) // _BLOCK_SAMPLES, 1)
     loudness = np.zeros(blocks + 2)
     typical, counted = 0.0, 0
     for block in range(blocks):
         lo, hi = block * len(white) // blocks, (block + 1) * len(white) // blocks
-        loudness[block + 1] = _roughness(white[lo:hi], weights[lo:hi], sigma) / sigma
-        if 0 < loudness[block + 1] < _LOUD_BLOCK:
+        loudness[block + 1] = _fast_noise_rms(white[lo:hi], weights[lo:hi], sigma) / sigma
+        if 0 < loudness[block + 1] < _LOUD_BLOCK_RATIO:
             typical += loudness[block + 1]
             counted += 1
-    typical = typical / counted if counted >= 4 and typical > _LOUD_SEGMENT * counted else 1.0
+    loud = counted >= _MIN_SEGMENT_BLOCKS and typical > _LOUD_SEGMENT_RATIO * counted
+    typical = typical / counted if loud else 1.0
     for block in range(blocks):
         # The noise may have changed anywhere in a neighbouring block.
         near = max(loudness[block], loudness[block + 1], loudness[block + 2])
-        scale = 1 / (sigma * (near if near > _LOUD_BLOCK else typical))
-        part = weights[block * len(white) // blocks : (block + 1) * len(white) // blocks]
-        for i in range(len(part)):
-            part[i] *= scale
+        scale = 1 / (sigma * (near if near > _LOUD_BLOCK_RATIO else typical))
+        in_block = weights[block * len(white) // blocks : (block + 1) * len(white) // blocks]
+        for i in range(len(in_block)):
+            in_block[i] *= scale
 
 
 @leaf
-def _roughness(white: Floats, usable: Floats, sigma: float) -> float:
+def _fast_noise_rms(white: Floats, usable: Floats, sigma: float) -> float:
     """Rms of white noise from capped second differences, which pulses and spikes hardly move."""
-    per_sigma = math.sqrt(12 / math.pi)
     estimate = sigma
-    for _ in range(30):
-        total, count, cap = 0.0, 0.0, 3.3 * per_sigma * estimate
+    for _ in range(_MAX_CAP_ROUNDS):
+        total, count, cap = 0.0, 0.0, _CAP_MEANS * _SECOND_DIFFERENCE_PER_SIGMA * estimate
         for i in range(len(white) - 2):
             use = usable[i] * usable[i + 1] * usable[i + 2]
             total += use * min(abs(white[i] - 2 * white[i + 1] + white[i + 2]), cap)
             count += use
-        if count < _NOISE_BLOCK / 3:
+        if count < _BLOCK_SAMPLES / 3:
             return 0.0
-        before, estimate = estimate, total / (count * per_sigma)
-        if estimate < 1.2 * before:
+        before, estimate = estimate, total / (count * _SECOND_DIFFERENCE_PER_SIGMA)
+        if estimate < _CAP_CONVERGED_RATIO * before:
             break
     return estimate
 
@@ -133,7 +142,7 @@ def _baseline_basis(weights: Floats, terms: int) -> tuple[Floats, Floats]:
             add_scaled(row, -share, polynomials[other])
             add_scaled(weighted, -share, basis[other])
         left = dot(weighted, weighted)
-        scale = 1 / math.sqrt(left) if left > 1e-12 * whole else 0.0
+        scale = 1 / math.sqrt(left) if left > _MIN_TERM_NORM_SHARE * whole else 0.0
         for i in range(count):
             row[i] *= scale
             weighted[i] *= scale
@@ -141,8 +150,8 @@ def _baseline_basis(weights: Floats, terms: int) -> tuple[Floats, Floats]:
 
 
 @leaf
-def baseline_strain(residuals: Floats, segment: Segment) -> float:
-    """Roughly, the chi-square that two more baseline terms would save."""
+def baseline_gain(residuals: Floats, segment: Segment) -> float:
+    """Roughly, the chi-square that two more baseline terms would gain."""
     # The next orthogonal polynomial is the last one times twice the position, from -1 to 1,
     # less lower ones, of which the residuals hold nothing.
     last, step, first, second = segment.basis[-1], 4 / len(residuals), 0.0, 0.0

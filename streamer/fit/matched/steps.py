@@ -1,4 +1,4 @@
-"""Heater steps. A real detector answers them non-linearly, so their edges are masked."""
+"""Heater steps. A real detector answers a large one non-linearly, so its samples are masked."""
 
 import math
 from itertools import zip_longest
@@ -7,109 +7,138 @@ from statistics import median, median_high
 import numpy as np
 
 from streamer.fit.arrays import Floats
-from streamer.fit.matched.atoms import ATOM, EDGE, INVERTED, PULSE, STEP, Atoms, make_atom
+from streamer.fit.matched.components import (
+    COMPONENT,
+    INVERTED,
+    MASKED_STEP,
+    PULSE,
+    STEP,
+    ComponentArray,
+    one_component,
+)
+from streamer.fit.matched.greedy import MIN_TRAIN_PULSES, TRAIN_GAP_WIDTHS, GreedyResult, greedy_fit
 from streamer.fit.matched.model import Model
-from streamer.fit.matched.pursuit import TRAIN_GAP_WIDTHS, Outcome, pursue
-from streamer.fit.matched.rules import Rules
+from streamer.fit.matched.penalties import FitOptions
 from streamer.fit.matched.segment import Segment
 
+# All of these were chosen on simulated data.
 LARGE_STEP_RMS = 3.0
 """Steps from this many times the noise rms are masked; smaller ones are fitted as they are."""
+# A mask begins this long before the fitted onset, which is no more certain than that.
+_MASK_LEAD_WIDTHS = 1.0
+# It ends when what is left of the step has decayed to the noise rms over this number.
+_MASK_END_RMS_DIVISOR = 8
+# A train is no pulses at all if those above this share of its highest have this `chi2_excess`.
+_MAIN_PULSE_SHARE, _NOT_PULSES_EXCESS_SIGMAS = 0.2, 20.0
+# A train is even if this share of its pulses lie between these multiples of the median height.
+_MIN_EVEN_SHARE, _EVEN_LOW, _EVEN_HIGH = 0.6, 0.55, 1.8
+# A plateau may fit worse than the train by about one penalty for each further pulse it replaces.
+_CHI2_PER_REPLACED_PULSE = 13.0
+# From this many pulses on, its non-linear edges may also leave this share of their chi-square.
+_LONG_TRAIN_PULSES, _EDGE_MISFIT_SHARE = 5, 0.02
 
-# The onset of a masked step is known to within this many pulse widths.
-_LEAD_WIDTHS = 1.0
-_CHI2_PER_PULSE = 13.0
-_HOPELESS_MISFIT = 20.0
-# Share of a plateau's chi-square that its non-linear edges may leave unexplained.
-_EDGE_MISFIT = 0.02
+
+def _of_kind(components: ComponentArray, kind: int) -> list[int]:
+    return [index for index, other in enumerate(components["kind"].tolist()) if other == kind]
 
 
-def _of_kind(atoms: Atoms, kind: int) -> list[int]:
-    return [index for index, other in enumerate(atoms["kind"].tolist()) if other == kind]
-
-
-def mask_edges(samples: Floats, atoms: Atoms) -> Floats:
-    """The samples with NaN under every edge."""
-    if not (edges := _of_kind(atoms, EDGE)):
+def without_masked_samples(samples: Floats, components: ComponentArray) -> Floats:
+    """The samples with NaN under every masked step."""
+    if not (indices := _of_kind(components, MASKED_STEP)):
         return samples
     masked = samples.copy()
-    for edge in atoms[edges]:
-        masked[max(int(edge["onset"]), 0) : max(int(edge["onset"] + edge["span"]), 0)] = np.nan
+    for step in components[indices]:
+        stop = step["onset"] + step["masked_samples"]
+        masked[max(int(step["onset"]), 0) : max(int(stop), 0)] = np.nan
     return masked
 
 
-def steps_to_edges(atoms: Atoms, large: float, model: Model, sure: bool = False) -> Atoms:
-    """Replace steps higher than `large` by edges, joining those that overlap.
+def mask_large_steps(
+    components: ComponentArray, large: float, model: Model, confirmed: bool = False
+) -> ComponentArray:
+    """Turn steps higher than `large` into masked steps, and join masks that overlap.
 
-    A `sure` edge is not tried against pulses again.
+    A `confirmed` one is not tried against pulses again.
     """
-    shape = model.templates
-    masked = (atoms["kind"] == EDGE) | ((atoms["kind"] == STEP) & (abs(atoms["height"]) > large))
-    edges: list[Atoms] = []
-    for atom in np.sort(atoms[masked], order="onset"):
-        start, stop, keep = atom["onset"], atom["onset"] + atom["span"], atom["sure"] or sure
-        if atom["kind"] == STEP:
-            fading = shape.decay * math.log(8 * max(abs(atom["height"]) / model.noise.rms, 1))
-            start, stop = start - _LEAD_WIDTHS * shape.width, start + shape.peak + fading
-        if edges and start <= edges[-1]["onset"][0] + edges[-1]["span"][0]:
-            last = edges.pop()[0]
-            start, stop = min(start, last["onset"]), max(stop, last["onset"] + last["span"])
-            keep = keep or last["sure"]
-        edges.append(make_atom(EDGE, math.floor(start), atom["height"], math.ceil(stop - start)))
-        edges[-1]["sure"] = keep
-    others = atoms[~masked]
-    for edge in edges:
-        since = others["onset"] - edge["onset"]
-        others = others[(since < 0) | (since >= edge["span"])]
-    return np.concatenate([others, *edges])
+    templates, kinds = model.templates, components["kind"]
+    to_mask = (kinds == MASKED_STEP) | ((kinds == STEP) & (abs(components["height"]) > large))
+    masks: list[ComponentArray] = []
+    for step in sorted(components[to_mask], key=lambda step: step["onset"]):
+        start, stop = step["onset"], step["onset"] + step["masked_samples"]
+        keep = step["confirmed"] or confirmed
+        if step["kind"] == STEP:
+            height_rms = max(abs(step["height"]) / model.noise.rms, 1)
+            fading = templates.decay * math.log(_MASK_END_RMS_DIVISOR * height_rms)
+            stop = start + templates.peak + fading
+            start -= _MASK_LEAD_WIDTHS * templates.width
+        if masks and start <= masks[-1]["onset"][0] + masks[-1]["masked_samples"][0]:
+            last = masks.pop()[0]
+            start = min(start, last["onset"])
+            stop = max(stop, last["onset"] + last["masked_samples"])
+            keep = keep or last["confirmed"]
+        mask = one_component(MASKED_STEP, math.floor(start), step["height"])
+        mask["masked_samples"], mask["confirmed"] = math.ceil(stop - start), keep
+        masks.append(mask)
+    others = components[~to_mask]
+    for mask in masks:
+        lag = others["onset"] - mask["onset"]
+        others = others[(lag < 0) | (lag >= mask["masked_samples"])]
+    return np.concatenate([others, *masks])
 
 
 def steps_for_pulse_train(
-    outcome: Outcome, segment: Segment, model: Model, rules: Rules
-) -> Atoms | None:
-    """The atoms with two edges in place of a train of pulses that a plateau explains better."""
-    rows = enumerate(outcome.atoms.tolist())
-    members = sorted((*row[:3], index) for index, row in rows if row[0] in (PULSE, INVERTED))
-    gap, train = TRAIN_GAP_WIDTHS * model.templates.width, dict[int, float]()
-    for (kind, onset, height, index), following in zip_longest(members, members[1:]):
-        train[index] = abs(height)
-        if following is None or following[0] != kind or following[1] - onset >= gap:
-            if (
-                len(train) >= 3
-                and (boxed := _try_plateau(outcome, train, segment, model, rules)) is not None
-            ):
-                return boxed
-            train = {}
+    result: GreedyResult, segment: Segment, model: Model, options: FitOptions
+) -> ComponentArray | None:
+    """The components with masked steps for the first train that is a plateau; None if none is."""
+    onsets, heights = result.components["onset"].tolist(), result.components["height"].tolist()
+    gap = TRAIN_GAP_WIDTHS * model.templates.width
+    for kind in (PULSE, INVERTED):
+        indices = sorted(_of_kind(result.components, kind), key=onsets.__getitem__)
+        train: dict[int, float] = {}
+        for index, following in zip_longest(indices, indices[1:]):
+            train[index] = abs(heights[index])
+            if following is None or onsets[following] - onsets[index] >= gap:
+                if len(train) >= MIN_TRAIN_PULSES:
+                    replaced = _try_plateau(result, train, segment, model, options)
+                    if replaced is not None:
+                        return replaced
+                train = {}
     return None
 
 
 def _try_plateau(
-    outcome: Outcome, train: dict[int, float], segment: Segment, model: Model, rules: Rules
-) -> Atoms | None:
-    """`train` holds the heights of a row of pulses, in order and by their index."""
-    atoms, highest = outcome.atoms, max(train.values())
-    bulk = [index for index, height in train.items() if height > 0.2 * highest]
-    if len(bulk) >= 3 and median(atoms["misfit"][bulk].tolist()) > _HOPELESS_MISFIT:
+    result: GreedyResult,
+    train: dict[int, float],
+    segment: Segment,
+    model: Model,
+    options: FitOptions,
+) -> ComponentArray | None:
+    """`train` holds the heights of a row of pulses, in order of onset and keyed by their index."""
+    components, highest = result.components, max(train.values())
+    main = [index for index, height in train.items() if height > _MAIN_PULSE_SHARE * highest]
+    excess = components["chi2_excess"][main].tolist()
+    if len(main) >= MIN_TRAIN_PULSES and median(excess) > _NOT_PULSES_EXCESS_SIGMAS:
         # Whatever this is, it is not pulses: mask it as a step at each of them.
-        steps = atoms[bulk]
+        steps = components[main]
         steps["kind"] = STEP
-        return steps_to_edges(np.concatenate([np.delete(atoms, [*train]), steps]), 0.0, model, True)
+        with_steps = np.concatenate([np.delete(components, [*train]), steps])
+        return mask_large_steps(with_steps, 0.0, model, confirmed=True)
 
     # Real pulses on the plateau stand out from its even train, and stay in the fit.
     usual = median_high(train.values())
-    even = [index for index, height in train.items() if height < 1.8 * usual]
-    alike = sum(train[index] > 0.55 * usual for index in even)
-    if alike < max(3, 0.6 * len(train)):
+    even = [index for index, height in train.items() if height < _EVEN_HIGH * usual]
+    alike = sum(train[index] > _EVEN_LOW * usual for index in even)
+    if alike < max(MIN_TRAIN_PULSES, _MIN_EVEN_SHARE * len(train)):
         return None
-    onsets = atoms["onset"][even]
+    onsets = components["onset"][even]
     half_gap = (onsets[-1] - onsets[0]) / (2 * (len(onsets) - 1))
-    ends = [make_atom(STEP, onsets[0] - half_gap, 0), make_atom(STEP, onsets[-1] + half_gap, 0)]
-    boxed = np.concatenate([np.delete(atoms, even), *ends], dtype=ATOM)
-    trial = pursue(boxed, segment, model.templates, rules._replace(max_atoms=0))
-    allowance = _CHI2_PER_PULSE * (len(even) - 3)
-    if len(even) >= 5:
-        allowance += _EDGE_MISFIT * float(np.sum(atoms["significance"][even] ** 2))
-    worse = rules.work_left[0] < 0 or trial.chi2 > outcome.chi2 + allowance
-    if worse or len(_of_kind(trial.atoms, STEP)) < 2:
+    ends = [one_component(STEP, at, 0.0) for at in (onsets[0] - half_gap, onsets[-1] + half_gap)]
+    with_steps = np.concatenate([np.delete(components, even), *ends], dtype=COMPONENT)
+    trial = greedy_fit(with_steps, segment, model.templates, options._replace(refit_only=True))
+    allowance = _CHI2_PER_REPLACED_PULSE * (len(even) - MIN_TRAIN_PULSES)
+    if len(even) >= _LONG_TRAIN_PULSES:
+        allowance += _EDGE_MISFIT_SHARE * float(np.sum(components["significance"][even] ** 2))
+    worse = options.work_left[0] < 0 or trial.chi2 > result.chi2 + allowance
+    if worse or len(_of_kind(trial.components, STEP)) < len(ends):
         return None
-    return steps_to_edges(trial.atoms, 0.0, model, sure=True)
+    return mask_large_steps(trial.components, 0.0, model, confirmed=True)

@@ -1,7 +1,6 @@
 """Tables of every waveform in the fit, at any onset between samples, raw and whitened."""
 
 import math
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -9,33 +8,30 @@ from numpy.typing import NDArray
 
 from streamer.fit.arrays import Floats
 from streamer.fit.compiled import dot, kernel, leaf
+from streamer.fit.sampling import FitSampling
 from streamer.fit.template.shape import PulseShape, two_exponential
 
 Tables = NDArray[np.float32]
-"""Indexed by waveform, power of the phase (a cubic) and sample. The last sample holds on."""
+"""Indexed by waveform, power of the phase (a cubic) and sample. The last sample continues."""
 
-PULSE_WAVE, STRETCH_WAVE, BEND_WAVE, SPIKE_WAVE, JUMP_WAVE, STEP_WAVE, CREEP_WAVE = range(7)
+PULSE_WAVE, D_WIDTH_WAVE, D_RISE_WAVE, SPIKE_WAVE, JUMP_WAVE, STEP_WAVE, CREEP_WAVE = range(7)
 
+VECTOR_SAMPLES = 16
+"""Vectorised sums run fastest over a multiple of this many samples."""
+
+# A cubic through these phases gives a waveform between samples. They are the Gauss-Lobatto points.
 _PHASES = np.array([0.0, 0.28, 0.72, 1.0])
 _TO_CUBIC = np.linalg.inv(np.vander(_PHASES, increasing=True))
-_TABLE_DECAYS = 16
-
-
-@dataclass(frozen=True)
-class Sampling:
-    """The fit's samples: `rate_hz` of them a second, each the mean of `binned` raw ones."""
-
-    rate_hz: float
-    binned: int = 1
-
-    @property
-    def onset_shift(self) -> float:
-        """Tables count from a bin's last raw sample, positions from its middle."""
-        return (self.binned - 1) / (2 * self.binned)
-
-    def times_s(self, samples: Floats) -> Floats:
-        """Times of the raw samples in each bin, along a new last axis."""
-        return (samples[..., None] - np.arange(self.binned) / self.binned) / self.rate_hz
+# A table ends when the tail is down to exp(-16), or 1e-7, plus room for the whitening filter.
+_TABLE_DECAYS, _TABLE_SPARE_SAMPLES = 16, 40
+# The optimal filter ends sooner, which leaves out exp(-8) of the tail's power.
+_FILTER_DECAYS = 4
+# The relative change by which the template is differentiated in width and rise.
+_DERIVATIVE_STEP = 1e-3
+# Creep is (1 - t / table length) to this power, a slow decay. Chosen on simulated data.
+_CREEP_POWER = 4
+# Keeps the trigger from dividing by zero on top of a fitted pulse.
+_MIN_ORTHOGONAL_SHARE = 1e-4
 
 
 class Templates(NamedTuple):
@@ -44,50 +40,49 @@ class Templates(NamedTuple):
     raw: Tables
     white: Tables
     whitener: Floats
-    probe: Floats  # The whitened pulse, cut short, for scanning.
-    freedom: Floats  # By lag from a fitted pulse: the share of the probe that it cannot mimic.
-    width: float
-    peak: float
+    optimal_filter: Floats  # The whitened template, to be correlated with whitened samples.
+    orthogonal_share: Floats  # By lag from a fitted pulse: see `_orthogonal_share`.
+    width: float  # The rise and decay constants added.
+    peak: float  # From the onset to the maximum.
     decay: float
 
 
-def _whole_vectors(length: float) -> int:
-    """Sums run fastest over a multiple of 16 values."""
-    return 16 * math.ceil(length / 16)
-
-
-def raw_tables(shape: PulseShape, sampling: Sampling) -> Tables:
+def raw_tables(shape: PulseShape, sampling: FitSampling) -> Tables:
     """All waveforms for a shape, before whitening."""
-    length = int((_TABLE_DECAYS * shape.tail_s + shape.peak_s) * sampling.rate_hz) + 40
+    duration_s = _TABLE_DECAYS * shape.tail_s + shape.peak_s
+    length = int(duration_s * sampling.rate_hz) + _TABLE_SPARE_SAMPLES
     index = np.arange(length, dtype=float)
     times_s = sampling.times_s(index + _PHASES[:, None])
-    nudge = 1e-3
-    sharper = shape.reshaped(0.0, -nudge)
+    sharper = shape.reshaped(0.0, -_DERIVATIVE_STEP)
     pulse = shape.at(times_s)
     ideal = two_exponential(times_s, shape.rise_s, shape.decay_s)
 
     waves = np.zeros((7, len(_PHASES), length))
     waves[PULSE_WAVE] = pulse.mean(axis=-1)
-    waves[STRETCH_WAVE] = (shape.at(times_s / (1 + nudge)) - pulse).mean(axis=-1) / nudge
-    bent = two_exponential(times_s, sharper.rise_s, sharper.decay_s)
-    waves[BEND_WAVE] = (ideal - bent).mean(axis=-1) / nudge
+    wider = shape.at(times_s / (1 + _DERIVATIVE_STEP))
+    waves[D_WIDTH_WAVE] = (wider - pulse).mean(axis=-1) / _DERIVATIVE_STEP
+    sharper_pulse = two_exponential(times_s, sharper.rise_s, sharper.decay_s)
+    waves[D_RISE_WAVE] = (ideal - sharper_pulse).mean(axis=-1) / _DERIVATIVE_STEP
     waves[SPIKE_WAVE, :, 0] = 1.0
     waves[JUMP_WAVE] = 1.0
     waves[STEP_WAVE] = np.cumsum(waves[PULSE_WAVE], axis=-1)
     waves[STEP_WAVE] /= waves[STEP_WAVE, :, -1:]
-    waves[CREEP_WAVE] = (1 - index / (length - 1)) ** 4
+    waves[CREEP_WAVE] = (1 - index / (length - 1)) ** _CREEP_POWER
     return (_TO_CUBIC @ waves).astype(np.float32)
 
 
-def prepare(shape: PulseShape, sampling: Sampling, raw: Tables, whitener: Floats) -> Templates:
+def prepare(shape: PulseShape, sampling: FitSampling, raw: Tables, whitener: Floats) -> Templates:
     """Templates from the result of `raw_tables` and a whitening filter."""
     white = _whiten(raw, whitener)
     peak, decay = shape.peak_s * sampling.rate_hz, shape.tail_s * sampling.rate_hz
-    length = min(_whole_vectors(peak + 4 * decay + len(whitener)), raw.shape[-1])
-    probe = white[PULSE_WAVE, 0, :length].astype(float)
-    freedom = _freedom(probe, white[PULSE_WAVE, 1, :length].astype(float))
+    vectors = math.ceil((peak + _FILTER_DECAYS * decay + len(whitener)) / VECTOR_SAMPLES)
+    length = min(vectors * VECTOR_SAMPLES, raw.shape[-1])
+    optimal_filter = white[PULSE_WAVE, 0, :length].astype(float)
+    orthogonal_share = _orthogonal_share(
+        optimal_filter, white[PULSE_WAVE, 1, :length].astype(float)
+    )
     width = shape.width_s * sampling.rate_hz
-    return Templates(raw, white, whitener, probe, freedom, width, peak, decay)
+    return Templates(raw, white, whitener, optimal_filter, orthogonal_share, width, peak, decay)
 
 
 @kernel
@@ -104,18 +99,21 @@ def _whiten(raw: Tables, whitener: Floats) -> Tables:
 
 
 @kernel
-def _freedom(pulse: Floats, slope: Floats) -> Floats:
-    """For lags from `-len(pulse)`: what is left of a pulse after fitting another one."""
+def _orthogonal_share(pulse: Floats, slope: Floats) -> Floats:
+    """The share of a pulse's power that the height and onset of another pulse cannot absorb.
+
+    It is given for each lag between the two, from `-len(pulse)` on.
+    """
     length = len(pulse)
     pulse_norm, mixed, slope_norm = dot(pulse, pulse), dot(pulse, slope), dot(slope, slope)
-    freedom = np.zeros(2 * length + 1)
+    orthogonal_share = np.zeros(2 * length + 1)
     for lag in range(-length, length + 1):
         shifted = pulse[max(-lag, 0) :]
         on_pulse, on_slope = dot(shifted, pulse[max(lag, 0) :]), dot(shifted, slope[max(lag, 0) :])
         across = (on_slope - on_pulse * mixed / pulse_norm) ** 2
-        mimicked = on_pulse**2 / pulse_norm + across / (slope_norm - mixed**2 / pulse_norm)
-        freedom[lag + length] = max(1 - mimicked / pulse_norm, 1e-4)
-    return freedom
+        absorbed = on_pulse**2 / pulse_norm + across / (slope_norm - mixed**2 / pulse_norm)
+        orthogonal_share[lag + length] = max(1 - absorbed / pulse_norm, _MIN_ORTHOGONAL_SHARE)
+    return orthogonal_share
 
 
 @leaf

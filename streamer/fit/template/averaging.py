@@ -129,7 +129,7 @@ def _smoothed(values: Floats, since: Floats, peak: float) -> Floats:
 
 
 def _misfit(measured: PulseShape, shape: PulseShape, rate_hz: float) -> float:
-    """The norm of what is left of `measured` after fitting `shape`, stretched and bent."""
+    """The norm of what is left of `measured` after fitting `shape`, with width and rise free."""
     assert measured.table is not None
     time_s = np.arange(len(measured.table), dtype=float) / rate_hz
     moved_s = time_s + _half_height_s(shape) - _half_height_s(measured)

@@ -52,10 +52,10 @@ def _bank() -> tuple[Floats, Floats, Floats]:
 
 def _local_rms(smooth: Floats, lag: int, floor: float) -> float:
     """Noise of smoothed samples, from the calmest part of their curvature at that lag."""
-    bends = np.abs(smooth[2 * lag :] - 2 * smooth[lag:-lag] + smooth[: -2 * lag])[
+    curvatures = np.abs(smooth[2 * lag :] - 2 * smooth[lag:-lag] + smooth[: -2 * lag])[
         :: max(lag // 3, 1)
     ]
-    calm = np.partition(bends, len(bends) // 3)[len(bends) // 3]
+    calm = np.partition(curvatures, len(curvatures) // 3)[len(curvatures) // 3]
     return max(float(calm) / (0.431 * math.sqrt(6)), floor)
 
 
@@ -67,7 +67,7 @@ def _despiked(samples: Floats, rms: float) -> Floats:
     return np.concatenate([samples[:1], np.where(spikes, between, middle), samples[-1:]])
 
 
-def sight_pulses(samples: Floats) -> list[PulseCandidate]:
+def find_pulse_candidates(samples: Floats) -> list[PulseCandidate]:
     """The clearest pulses of either sign and any length in the samples, NaN where missing."""
     present = ~np.isnan(samples)
     rms = difference_rms(samples)
@@ -80,7 +80,7 @@ def sight_pulses(samples: Floats) -> list[PulseCandidate]:
 
     # Scipy warns of a flat top that is longer than its search.
     tilt = 1e-13 * max(float(np.abs(values).max()), 1.0) * index
-    sightings: list[PulseCandidate] = []
+    candidates: list[PulseCandidate] = []
     scale = 1
     while scale * _BINS <= len(values):
         smooth = uniform_filter1d(values, scale) if scale > 1 else values
@@ -99,7 +99,7 @@ def sight_pulses(samples: Floats) -> list[PulseCandidate]:
                 left, width = coarse * bumps["left_ips"][bump], coarse * bumps["widths"][bump]
                 edges = left + width * np.linspace(-_BEFORE, _AFTER, _BINS + 1)
                 lo, hi = int(edges[0]), int(edges[-1])
-                known = any(abs(other.position - left) < width for other in sightings)
+                known = any(abs(other.position - left) < width for other in candidates)
                 if known or lo < 0 or hi >= len(values) or seen[hi] - seen[lo] < 0.9 * (hi - lo):
                     continue
                 # Slow noise makes bumps too; it shows at the bump's own width.
@@ -111,11 +111,17 @@ def sight_pulses(samples: Floats) -> list[PulseCandidate]:
                 bin_noise = noise * math.sqrt(max(scale / step, 0.5))
                 if found := _match_bank(cutout, bin_noise):
                     rise, decay, significance = found
-                    sightings.append(
-                        PulseCandidate(left, sign, rise * width, decay * width, significance)
+                    candidates.append(
+                        PulseCandidate(
+                            float(left),
+                            sign,
+                            float(rise * width),
+                            float(decay * width),
+                            significance,
+                        )
                     )
         scale *= 4
-    return sorted(sightings, key=lambda sighting: sighting.position)
+    return sorted(candidates, key=lambda candidate: candidate.position)
 
 
 def _match_bank(cutout: Floats, noise: float) -> tuple[float, float, float] | None:

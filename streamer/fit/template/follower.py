@@ -7,9 +7,8 @@ import numpy as np
 
 from streamer.fit.arrays import Floats
 from streamer.fit.compiled import kernel
-from streamer.fit.matched.fit import UNKNOWN_SHAPE_ERROR
-from streamer.fit.matched.solver import BEND_SLACK
-from streamer.fit.template.shape import PulseShape
+from streamer.fit.matched.penalties import RISE_PRIOR_RATIO
+from streamer.fit.template.shape import UNKNOWN_SHAPE_ERROR, PulseShape
 
 _REMEMBERED_PULSES = 48
 _NEWEST_PULSES = 10
@@ -21,15 +20,17 @@ _MAX_CHANGE = 0.35
 
 @dataclass
 class ShapeFollower:
-    """Remembers how recent pulses differed from the template: stretch, bend and their variances."""
+    """Remembers how recent pulses differed from the template."""
 
     error: float = UNKNOWN_SHAPE_ERROR
     """Relative uncertainty of the template, including any offset that was not followed."""
     pulses: Floats = field(default_factory=lambda: np.zeros((0, 4)))
-    _drift_per_pulse: float = 0.0
+    """Rows of `shape_deviations`."""
+    drift_per_pulse: float = 0.0
+    """The recent relative change of the width from one pulse to the next."""
 
     @property
-    def is_sure(self) -> bool:
+    def has_enough_pulses(self) -> bool:
         """Whether an occasional look at new pulses is enough."""
         return len(self.pulses) == _REMEMBERED_PULSES
 
@@ -39,27 +40,29 @@ class ShapeFollower:
         if len(useful) == 0:
             return shape
         self.pulses = np.concatenate([self.pulses, useful])[-_REMEMBERED_PULSES:]
-        stretch, stretch_error, stretch_scatter = _robust_mean(self.pulses, 0)
-        bend, bend_error, bend_scatter = _robust_mean(self.pulses, 1)
-        self._drift_per_pulse *= math.exp(-len(useful) / _REMEMBERED_PULSES)
-        if adapt and math.hypot(stretch / stretch_error, bend / bend_error) > 1.5:
-            better = shape.reshaped(_limited(stretch), _limited(bend))
+        d_width, width_error, width_scatter = _robust_mean(self.pulses, 0)
+        d_rise, rise_error, rise_scatter = _robust_mean(self.pulses, 1)
+        self.drift_per_pulse *= math.exp(-len(useful) / _REMEMBERED_PULSES)
+        if adapt and math.hypot(d_width / width_error, d_rise / rise_error) > 1.5:
+            better = shape.reshaped(_limited(d_width), _limited(d_rise))
             moved = np.log([better.width_s / shape.width_s, better.bluntness / shape.bluntness])
             self.pulses[:, :2] -= moved
             # The more the shape moves, the less old pulses say about it.
             self.pulses[:, 2:] += moved**2
-            self._drift_per_pulse += float(moved[0]) / _REMEMBERED_PULSES if self.is_sure else 0.0
-            shape, stretch, bend = better, stretch - moved[0], bend - moved[1]
+            self.drift_per_pulse += (
+                float(moved[0]) / _REMEMBERED_PULSES if self.has_enough_pulses else 0.0
+            )
+            shape, d_width, d_rise = better, d_width - moved[0], d_rise - moved[1]
         newest, newest_error, _ = _robust_mean(self.pulses[-_NEWEST_PULSES:], 0)
         # A mean over the remembered pulses trails a drifting shape by over half their number.
-        lag = max(abs(newest) - newest_error, abs(self._drift_per_pulse) * _REMEMBERED_PULSES * 0.7)
+        lag = max(abs(newest) - newest_error, abs(self.drift_per_pulse) * _REMEMBERED_PULSES * 0.7)
         spread = max(
-            math.hypot(stretch, stretch_error, stretch_scatter, lag),
-            math.hypot(bend, bend_error, bend_scatter) / (2 * BEND_SLACK),
+            math.hypot(d_width, width_error, width_scatter, lag),
+            math.hypot(d_rise, rise_error, rise_scatter) / (2 * RISE_PRIOR_RATIO),
         )
         # A few pulses can agree by chance, or all hide a neighbour.
-        doubt = UNKNOWN_SHAPE_ERROR * 0.7 ** len(self.pulses)
-        self.error = min(math.hypot(spread, doubt), _MAX_CHANGE)
+        prior_error = UNKNOWN_SHAPE_ERROR * 0.7 ** len(self.pulses)
+        self.error = min(math.hypot(spread, prior_error), _MAX_CHANGE)
         return shape
 
 

@@ -10,9 +10,14 @@ from scipy.optimize import least_squares
 
 from streamer.fit.arrays import Floats
 
+UNKNOWN_SHAPE_ERROR = 0.1
+"""The relative error assumed of a template until pulses have measured it. It is a guess."""
+
 # Closer than this, the difference of exponentials cancels to rounding error.
 _EQUAL_CONSTANTS = 1e-6
+# Keeps the rise constant above zero.
 _MIN_BLUNTNESS = 1e-3
+# Below this share of the height, a table's tail is taken for noise.
 _FAINTEST_TAIL = 3e-3
 
 
@@ -90,10 +95,10 @@ class PulseShape:
         """From 0 for an instant rise to 1 for equal constants, where it is still smooth."""
         return 4 * self.rise_s * self.decay_s / self.width_s**2
 
-    def reshaped(self, stretch: float, bend: float) -> "PulseShape":
+    def reshaped(self, d_width: float, d_rise: float) -> "PulseShape":
         """The shape with the logarithms of its width and its bluntness changed by these amounts."""
-        factor = math.exp(stretch)
-        bluntness = min(max(self.bluntness * math.exp(bend), _MIN_BLUNTNESS), 1.0)
+        factor = math.exp(d_width)
+        bluntness = min(max(self.bluntness * math.exp(d_rise), _MIN_BLUNTNESS), 1.0)
         rise_s = self.width_s * (1 - math.sqrt(1 - bluntness)) / 2
         decay_s = self.width_s - rise_s
         table = self.table

@@ -5,15 +5,16 @@ import numpy as np
 from streamer.fit.arrays import Floats
 from streamer.fit.wavelet.lengths import Lengths
 
+# The paper's number of intervals.
 MINIMA = 10
-# In a shorter interval, even the lowest sample may sit on a pulse.
+# In a shorter interval, even the lowest sample may sit on a pulse. Chosen on simulated data.
 _LEAST_INTERVAL_WIDTHS = 4
 
 
 def minima_baseline(denoised: Floats, lengths: Lengths) -> Floats:
     """At every sample, the line through the minima of ten equal shares of the newest samples.
 
-    A short stretch has fewer minima, and with fewer than three the line is level.
+    A short window has fewer minima, and with fewer than three the line is level.
     """
     known = np.flatnonzero(np.isfinite(denoised))[-lengths.baseline :]
     if not len(known):

@@ -9,6 +9,7 @@ from streamer.errors import InputError
 from streamer.fit.arrays import Floats, Mask
 from streamer.fit.wavelet.noise import robust_rms
 
+# Daubechies D(4), chosen on simulated data for the lowest contamination.
 _WAVELET = pywt.Wavelet("db2")
 
 

@@ -7,6 +7,7 @@ from streamer.fit.arrays import Floats, Ints, runs
 from streamer.fit.wavelet.lengths import Lengths
 from streamer.fit.wavelet.noise import robust_rms
 
+# The paper's trigger threshold, in standard deviations of the derivative.
 SIGMAS = 5.0
 
 

@@ -9,11 +9,13 @@ from streamer.fit.arrays import Floats, runs
 from streamer.fit.wavelet.flags import flag_peaks
 from streamer.fit.wavelet.joint_fit import JointFit, JointFitter
 from streamer.fit.wavelet.lengths import Lengths
-from streamer.fit.wavelet.model import PeakModel, Peaks
+from streamer.fit.wavelet.model import PeakModel, PeakParameters
 from streamer.fit.wavelet.noise import robust_rms, slow_rms
 
+# The paper rejects a piece after this many iterations.
 MAX_ITERATIONS = 20
 # No model peak is exact. Near a huge pulse, this share of its height counts as noise.
+# Chosen on simulated data.
 _MODEL_ERROR = 1e-3
 
 
@@ -29,14 +31,14 @@ class PieceFit:
 
 
 def fit_piece(
-    raw: Floats, denoised: Floats, carried: Peaks, model: PeakModel, slope_noise: float
+    raw: Floats, denoised: Floats, start_peaks: PeakParameters, model: PeakModel, slope_noise: float
 ) -> PieceFit:
     """Fit a piece whose baseline is subtracted, starting from the peaks of an earlier fit.
 
     At least one sample must be present. Onsets count from the first sample of the piece.
     """
     lengths = model.lengths
-    fitter, fit = _first_fit(raw, denoised, carried, model, slope_noise)
+    fitter, fit = _first_fit(raw, denoised, start_peaks, model, slope_noise)
     best, least = fit, _mean_square(raw, fit)
     iterations = 1
     rejected = False
@@ -56,7 +58,7 @@ def fit_piece(
     return PieceFit(best, snr, fitter.height_errors(best.peaks), least, rejected)
 
 
-def signal_to_noise(peaks: Peaks, residuals: Floats, lengths: Lengths) -> Floats:
+def signal_to_noise(peaks: PeakParameters, residuals: Floats, lengths: Lengths) -> Floats:
     """Each height over the largest residual within 35 samples centred on the peak's maximum.
 
     It is zero for a peak with no sample there.
@@ -71,12 +73,12 @@ def signal_to_noise(peaks: Peaks, residuals: Floats, lengths: Lengths) -> Floats
 
 
 def _first_fit(
-    raw: Floats, denoised: Floats, carried: Peaks, model: PeakModel, slope_noise: float
+    raw: Floats, denoised: Floats, start_peaks: PeakParameters, model: PeakModel, slope_noise: float
 ) -> tuple[JointFitter, JointFit]:
     """The first iteration. It also tells whether the slope through the minima can be trusted."""
     noise = robust_rms(raw - denoised)
     fitter = JointFitter(denoised, model, noise, tilted=True)
-    fit = fitter.fit(carried)
+    fit = fitter.fit(start_peaks)
     new = _flagged_peaks(denoised, fit, slope_noise, model.lengths)
     new += _hidden_peaks(denoised - fit.pulses, fit.peaks, slope_noise, model.lengths)
     if len(new):
@@ -88,13 +90,15 @@ def _first_fit(
     return fitter, fitter.fit(fit.peaks)
 
 
-def _flagged_peaks(denoised: Floats, fit: JointFit, slope_noise: float, lengths: Lengths) -> Peaks:
+def _flagged_peaks(
+    denoised: Floats, fit: JointFit, slope_noise: float, lengths: Lengths
+) -> PeakParameters:
     """A model peak at the maximum of each interval flagged in the residuals."""
     residuals = denoised - fit.offset - fit.pulses
     nearby = maximum_filter1d(fit.pulses, 3 * lengths.measured)
     noise = np.hypot(slope_noise, _MODEL_ERROR * nearby / lengths.rise)
     tops = flag_peaks(residuals, noise, lengths)
-    return Peaks(tops.astype(np.float64) - lengths.rise, np.abs(residuals[tops]))
+    return PeakParameters(tops.astype(np.float64) - lengths.rise, np.abs(residuals[tops]))
 
 
 def _mean_square(raw: Floats, fit: JointFit) -> float:
@@ -102,11 +106,13 @@ def _mean_square(raw: Floats, fit: JointFit) -> float:
     return float(residuals @ residuals) / max(len(residuals) - 2 * len(fit.peaks) - 1, 1)
 
 
-def _hidden_peaks(residuals: Floats, known: Peaks, slope_noise: float, lengths: Lengths) -> Peaks:
+def _hidden_peaks(
+    residuals: Floats, known: PeakParameters, slope_noise: float, lengths: Lengths
+) -> PeakParameters:
     """Pulses that rose unseen, in a gap or before the piece, and so show only as a fall."""
     gaps = runs(np.isnan(residuals))
     resumed = {0} | {stop for start, stop in gaps if stop - start >= lengths.rise / 2}
-    hidden = Peaks()
+    hidden = PeakParameters()
     for first in sorted(resumed):
         after = residuals[first : first + lengths.measured]
         if not len(after) or np.isnan(after[0]):
@@ -114,5 +120,5 @@ def _hidden_peaks(residuals: Floats, known: Peaks, slope_noise: float, lengths: 
         fall = after[0] - np.nanmin(after)
         onset = first - lengths.rise
         if fall > 4 * slope_noise * lengths.rise and all(abs(known.onsets - onset) > lengths.rise):
-            hidden += Peaks(np.array([onset]), np.array([fall]))
+            hidden += PeakParameters(np.array([onset]), np.array([fall]))
     return hidden

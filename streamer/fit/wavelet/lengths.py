@@ -1,4 +1,4 @@
-"""The paper's lengths, given for 10 Hz and a 1.75 s rise, carried to any rate and pulse shape."""
+"""The paper's lengths, given for 10 Hz and a 1.75 s rise, scaled to any rate and pulse shape."""
 
 import math
 from dataclasses import dataclass
@@ -43,5 +43,5 @@ class Lengths:
 
     @property
     def baseline(self) -> int:
-        """The stretch over which the baseline is a line: the paper's 8192."""
+        """The span over which the baseline is a line: the paper's 8192."""
         return 8 * self.reference

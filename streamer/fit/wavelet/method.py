@@ -7,63 +7,64 @@ from typing import Self
 import numpy as np
 
 from streamer.fit.arrays import Floats, runs
-from streamer.fit.matched.fit import UNKNOWN_SHAPE_ERROR
-from streamer.fit.matched.templates import Sampling
 from streamer.fit.results import DeadSpan, FitResult, Pulse
+from streamer.fit.sampling import FitSampling
 from streamer.fit.settings import AnalysisSettings
-from streamer.fit.template.shape import PulseShape
+from streamer.fit.template.shape import UNKNOWN_SHAPE_ERROR, PulseShape
 from streamer.fit.wavelet.baseline import minima_baseline
 from streamer.fit.wavelet.denoise import denoise
 from streamer.fit.wavelet.flags import derivative_noise
 from streamer.fit.wavelet.iterate import PieceFit, fit_piece
-from streamer.fit.wavelet.model import PeakModel, Peaks
+from streamer.fit.wavelet.model import PeakModel, PeakParameters
 from streamer.fit.wavelet.noise import robust_rms, slow_rms
-from streamer.fit.wavelet.reference import Candidate, add_candidates, most_typical
+from streamer.fit.wavelet.reference import IsolatedPulse, add_isolated_pulses, most_typical
 from streamer.fit.window import WINDOW_SAMPLES, Window
 
-# In pulse widths. A piece is the overlap with what is settled, one hop, and the unsettled end.
-_OVERLAP_WIDTHS = 3.0
-_HOP_WIDTHS = 12.5
-_UNSETTLED_WIDTHS = 5.0
+# All of these were chosen on simulated data.
+# A piece is the overlap with what is settled, one hop, and the unsettled end.
+_OVERLAP_WIDTHS, _HOP_WIDTHS, _UNSETTLED_WIDTHS = 3.0, 12.5, 5.0
+# The reference peak is sought this far past the hop, so that a pulse can serve as its own.
 _LOOK_AHEAD_WIDTHS = 1.5
+# For these lengths a width counts as at least this long, and at most so that a piece fits a window.
 _LEAST_WIDTH_SAMPLES = 8
 _MOST_WIDTH_SAMPLES = WINDOW_SAMPLES / 24
 
 
 @dataclass
 class WaveletMethod:
-    """A `Method` for the `wavelet` method. `start` is the position of its first sample."""
+    """A `Method`. The onsets in the last three fields count from `piece_start`."""
 
-    shape: PulseShape
-    rate_hz: float
+    reference: PeakModel
     snr_cut: float
-    start: int
     shape_is_given: bool
-    due: int = field(init=False)
-    settled_until: int = field(init=False)
-    residuals: Window = field(init=False)
-    baseline: float = field(init=False, default=math.nan)
-    chi2: float = field(init=False, default=math.nan)
-    _model: PeakModel = field(init=False)
-    _candidates: list[Candidate] = field(init=False, default_factory=list)
-    _piece_start: int = field(init=False)
-    _carried: Peaks = field(init=False, default_factory=Peaks)
-    """Peaks to refit, with onsets counted from `_piece_start`."""
-    _frozen: Peaks = field(init=False, default_factory=Peaks)
-    """Earlier peaks, counted likewise, whose tails still reach into the piece."""
-    _settled_onsets: Floats = field(init=False, default_factory=lambda: np.empty(0))
-    """Carried peaks that have had their turn to be published, counted likewise."""
-
-    def __post_init__(self) -> None:
-        self._model = PeakModel.of(self.shape, self.rate_hz)
-        self.settled_until = self._piece_start = self.start
-        self.residuals = Window(end=self.start)
-        self.due = self.start + self._samples(_HOP_WIDTHS + _UNSETTLED_WIDTHS)
+    due: int = 0
+    settled_until: int = 0
+    residuals: Window = field(default_factory=Window)
+    baseline: float = math.nan
+    chi2: float = math.nan
+    isolated_pulses: list[IsolatedPulse] = field(default_factory=list)
+    """Those that the reference peak is chosen from."""
+    piece_start: int = 0
+    """The position at which the next fit begins."""
+    start_peaks: PeakParameters = field(default_factory=PeakParameters)
+    """The start values of the next fit."""
+    subtracted_peaks: PeakParameters = field(default_factory=PeakParameters)
+    """Earlier peaks, whose tails still reach into the piece."""
+    settled_onsets: Floats = field(default_factory=lambda: np.empty(0))
+    """Of the start peaks that have settled already, and must not be published again."""
 
     @classmethod
-    def open(cls, settings: AnalysisSettings, shape: PulseShape, sampling: Sampling) -> Self:
+    def open(cls, settings: AnalysisSettings, shape: PulseShape, sampling: FitSampling) -> Self:
         """A method that has seen no sample yet."""
-        return cls(shape, sampling.rate_hz, settings.snr_cut, 0, settings.shape is not None)
+        reference = PeakModel(shape, sampling.rate_hz)
+        method = cls(reference, float(settings.snr_cut), settings.shape is not None)
+        method.due = method._samples(_HOP_WIDTHS + _UNSETTLED_WIDTHS)
+        return method
+
+    @property
+    def shape(self) -> PulseShape:
+        """The template in use."""
+        return self.reference.shape
 
     @property
     def shape_error(self) -> float:
@@ -87,7 +88,7 @@ class WaveletMethod:
         stop = window.end if final else window.end - self._samples(_UNSETTLED_WIDTHS)
         settled = FitResult(self.settled_until, max(stop, self.settled_until))
         if settled.stop > settled.start:
-            samples = window.since(self.start)
+            samples = window.values
             if np.isfinite(window.since(settled.start)).any():
                 self._settle(np.where(np.isfinite(samples), samples, np.nan), window.end, settled)
             else:
@@ -99,30 +100,29 @@ class WaveletMethod:
         return settled
 
     def _samples(self, widths: float) -> int:
-        width = min(max(self._model.lengths.width, _LEAST_WIDTH_SAMPLES), _MOST_WIDTH_SAMPLES)
+        width = min(max(self.reference.lengths.width, _LEAST_WIDTH_SAMPLES), _MOST_WIDTH_SAMPLES)
         return round(widths * width)
 
     def _settle(self, samples: Floats, end: int, settled: FitResult) -> None:
         """Fit the piece, with baseline and noise from all `samples`, and fill in `settled`."""
         first = end - len(samples)
-        denoised = denoise(samples, self._model.lengths.j_max)
+        denoised = denoise(samples, self.reference.lengths.j_max)
         slope_noise = derivative_noise(self._without_settled_fit(samples, denoised, first))
-        baseline = minima_baseline(denoised, self._model.lengths)
+        baseline = minima_baseline(denoised, self.reference.lengths)
         raw, denoised = samples - baseline, denoised - baseline
         if not self.shape_is_given:
-            # Look a little ahead, so that a pulse can serve as its own reference.
             ahead = self._samples(_LOOK_AHEAD_WIDTHS) - first
             self._update_reference(
                 raw, denoised, range(settled.start + ahead, settled.stop + ahead)
             )
 
-        piece = slice(self._piece_start - first, None)
-        tails = self._model.draw(self._frozen, end - self._piece_start)
+        piece = slice(self.piece_start - first, None)
+        tails = self.reference.draw(self.subtracted_peaks, end - self.piece_start)
         raw, denoised = raw[piece] - tails, denoised[piece] - tails
-        fit = fit_piece(raw, denoised, self._carried, self._model, slope_noise)
-        self._carried = fit.best.peaks
+        fit = fit_piece(raw, denoised, self.start_peaks, self.reference, slope_noise)
+        self.start_peaks = fit.best.peaks
 
-        fresh = slice(settled.start - self._piece_start, settled.stop - self._piece_start)
+        fresh = slice(settled.start - self.piece_start, settled.stop - self.piece_start)
         residuals = (raw - fit.best.offset - fit.best.pulses)[fresh]
         missing = np.isnan(residuals)
         spans = [(*run, "missing") for run in runs(missing)]
@@ -147,20 +147,19 @@ class WaveletMethod:
         return np.concatenate((denoised[: len(past)] - fitted, [np.nan], denoised[len(past) :]))
 
     def _update_reference(self, raw: Floats, denoised: Floats, search: range) -> None:
-        known = self._candidates
-        lengths = self._model.lengths
-        self._candidates = add_candidates(known, raw, denoised, search, lengths, self.rate_hz)
-        if self._candidates is not known:
-            self.shape = most_typical(self._candidates)
-            self._model = PeakModel.of(self.shape, self.rate_hz)
+        known, lengths = self.isolated_pulses, self.reference.lengths
+        rate_hz = self.reference.rate_hz
+        self.isolated_pulses = add_isolated_pulses(known, raw, denoised, search, lengths, rate_hz)
+        if self.isolated_pulses != known:
+            self.reference = PeakModel(most_typical(self.isolated_pulses), rate_hz)
 
     def _publish(self, fit: PieceFit, raw: Floats, settled: FitResult) -> list[Pulse]:
-        """The peaks whose turn has come, if they pass the cut and began in live time."""
-        peaks, lengths = fit.best.peaks, self._model.lengths
+        """The peaks that settle now, if they pass the cut and began in live time."""
+        peaks, lengths = fit.best.peaks, self.reference.lengths
         pulses = []
-        for index in self._take_turns(peaks, settled):
+        for index in self._newly_settled(peaks, settled):
             onset, height = float(peaks.onsets[index]), float(peaks.heights[index])
-            position = self._piece_start + onset
+            position = self.piece_start + onset
             # A refit can nudge an onset back across the edge of what was settled before.
             reported = max(position, float(settled.start))
             if fit.snr[index] < self.snr_cut or not (self._live(position) and self._live(reported)):
@@ -186,30 +185,30 @@ class WaveletMethod:
             )
         return pulses
 
-    def _take_turns(self, peaks: Peaks, settled: FitResult) -> list[int]:
+    def _newly_settled(self, peaks: PeakParameters, settled: FitResult) -> list[int]:
         """Which peaks settle now. One that settled before is known again by its onset."""
-        rise = max(self._model.lengths.rise, 1.0)
-        positions = self._piece_start + peaks.onsets
-        turn = (positions > settled.start - rise) & (positions < settled.stop)
-        unclaimed = peaks.onsets.copy()
-        for onset in self._settled_onsets:
-            distances = np.abs(unclaimed - onset)
+        rise = max(self.reference.lengths.rise, 1.0)
+        positions = self.piece_start + peaks.onsets
+        settles = (positions > settled.start - rise) & (positions < settled.stop)
+        unmatched = peaks.onsets.copy()
+        for onset in self.settled_onsets:
+            distances = np.abs(unmatched - onset)
             if distances.min(initial=np.inf) < rise:
                 nearest = np.argmin(distances)
-                turn[nearest], unclaimed[nearest] = False, np.inf
-        self._settled_onsets = np.append(self._settled_onsets, peaks.onsets[turn])
-        return np.flatnonzero(turn).tolist()
+                settles[nearest], unmatched[nearest] = False, np.inf
+        self.settled_onsets = np.append(self.settled_onsets, peaks.onsets[settles])
+        return np.flatnonzero(settles).tolist()
 
     def _live(self, position: float) -> bool:
         index = math.floor(position) - self.residuals.start
         return index >= 0 and math.isfinite(self.residuals.values[index])
 
     def _move_piece(self) -> None:
-        """Start the next piece shortly before the settled edge, and freeze the peaks it leaves."""
-        step = max(self.settled_until - self._samples(_OVERLAP_WIDTHS) - self._piece_start, 0)
-        self._piece_start += step
-        carried = self._carried.moved(-step)
-        frozen = self._frozen.moved(-step) + carried[carried.onsets < 0]
-        self._frozen = frozen[frozen.onsets > -self._model.lengths.reference]
-        self._carried = carried[carried.onsets >= 0]
-        self._settled_onsets = self._settled_onsets[self._settled_onsets >= step] - step
+        """Start the next piece shortly before the settled edge, and fix the peaks before it."""
+        step = max(self.settled_until - self._samples(_OVERLAP_WIDTHS) - self.piece_start, 0)
+        self.piece_start += step
+        peaks = self.start_peaks.moved(-step)
+        earlier = self.subtracted_peaks.moved(-step) + peaks[peaks.onsets < 0]
+        self.subtracted_peaks = earlier[earlier.onsets > -self.reference.lengths.reference]
+        self.start_peaks = peaks[peaks.onsets >= 0]
+        self.settled_onsets = self.settled_onsets[self.settled_onsets >= step] - step

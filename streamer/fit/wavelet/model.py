@@ -1,6 +1,7 @@
 """Model peaks: copies of the reference peak, moved and scaled."""
 
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 
@@ -8,11 +9,12 @@ from streamer.fit.arrays import Floats, Ints, Mask
 from streamer.fit.template.shape import PulseShape
 from streamer.fit.wavelet.lengths import Lengths
 
+# Eight knots for each of the 1024 samples of the paper's reference peak.
 _KNOTS = 8192
 
 
 @dataclass(frozen=True, eq=False)
-class Peaks:
+class PeakParameters:
     """Onsets, in samples, and heights."""
 
     onsets: Floats = field(default_factory=lambda: np.empty(0))
@@ -21,32 +23,40 @@ class Peaks:
     def __len__(self) -> int:
         return len(self.onsets)
 
-    def __getitem__(self, which: Mask | Ints) -> "Peaks":
-        return Peaks(self.onsets[which], self.heights[which])
+    def __getitem__(self, which: Mask | Ints) -> "PeakParameters":
+        return PeakParameters(self.onsets[which], self.heights[which])
 
-    def __add__(self, other: "Peaks") -> "Peaks":
-        return Peaks(np.append(self.onsets, other.onsets), np.append(self.heights, other.heights))
+    def __add__(self, other: "PeakParameters") -> "PeakParameters":
+        return PeakParameters(
+            np.append(self.onsets, other.onsets), np.append(self.heights, other.heights)
+        )
 
-    def moved(self, samples: float) -> "Peaks":
+    def moved(self, samples: float) -> "PeakParameters":
         """The same peaks, that many samples later."""
-        return Peaks(self.onsets + samples, self.heights)
+        return PeakParameters(self.onsets + samples, self.heights)
 
 
 @dataclass(frozen=True, eq=False)
 class PeakModel:
     """The reference peak, tabulated finely enough to be placed between samples."""
 
-    lengths: Lengths
-    table: Floats
-    knots_per_sample: float
+    shape: PulseShape
+    rate_hz: float
 
-    @classmethod
-    def of(cls, shape: PulseShape, rate_hz: float) -> "PeakModel":
-        """Tabulate a shape, with zeros at both ends to stand for all time before and after."""
-        lengths = Lengths.of(shape, rate_hz)
-        knots_per_sample = _KNOTS / lengths.reference
-        values = shape.at(np.arange(_KNOTS) / knots_per_sample / rate_hz)
-        return cls(lengths, np.pad(values, 2), knots_per_sample)
+    @cached_property
+    def lengths(self) -> Lengths:
+        """The paper's lengths for this shape."""
+        return Lengths.of(self.shape, self.rate_hz)
+
+    @cached_property
+    def knots_per_sample(self) -> float:
+        """How finely the table is spaced."""
+        return _KNOTS / self.lengths.reference
+
+    @cached_property
+    def table(self) -> Floats:
+        """The shape, with zeros at both ends to stand for all time before and after."""
+        return np.pad(self.shape.at(np.arange(_KNOTS) / self.knots_per_sample / self.rate_hz), 2)
 
     def columns(self, positions: Floats, onsets: Floats) -> tuple[Floats, Floats]:
         """A unit peak and its slope per sample at the positions, one row for each onset."""
@@ -57,6 +67,6 @@ class PeakModel:
         step = self.table[below + 1] - left
         return left + step * (knots - below), step * self.knots_per_sample
 
-    def draw(self, peaks: Peaks, count: int) -> Floats:
+    def draw(self, peaks: PeakParameters, count: int) -> Floats:
         """The sum of the peaks over samples 0 up to `count`."""
         return peaks.heights @ self.columns(np.arange(count, dtype=float), peaks.onsets)[0]

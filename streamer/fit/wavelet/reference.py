@@ -7,56 +7,37 @@ from scipy.interpolate import CubicSpline
 from scipy.optimize import least_squares
 
 from streamer.fit.arrays import Floats
-from streamer.fit.template.shape import DEFAULT_SHAPE, PulseShape, two_exponential
-from streamer.fit.wavelet.baseline import minima_baseline
-from streamer.fit.wavelet.denoise import denoise
+from streamer.fit.template.shape import PulseShape, two_exponential
 from streamer.fit.wavelet.flags import derivative_noise, flag_peaks
 from streamer.fit.wavelet.lengths import Lengths
 from streamer.fit.wavelet.noise import robust_rms
 
+# The paper asks for a pulse of this many times the noise.
 LEAST_SNR = 10.0
-_CLEAR_WIDTHS_BEFORE = 5
-_CLEAR_WIDTHS_AFTER = 3
-_NEIGHBOUR_SNR = 4.0
-_KEPT_CANDIDATES = 9
-_PIECE_SAMPLES = 8192
+# The rest were chosen on simulated data.
+# A pulse is isolated if no rise of this many times the noise lies this near before or after it.
+_NEIGHBOUR_SNR, _CLEAR_WIDTHS_BEFORE, _CLEAR_WIDTHS_AFTER = 4.0, 5, 3
+# The reference is the most typical of this many.
+_KEPT_PULSES = 9
 
 
 @dataclass(frozen=True)
-class Candidate:
+class IsolatedPulse:
     """An isolated pulse that could serve as the reference, and its height in signal units."""
 
     shape: PulseShape
     height: float
 
 
-def reference_peak(
-    samples: Floats, rate_hz: float, guess: PulseShape = DEFAULT_SHAPE
-) -> PulseShape | None:
-    """The reference peak of a recording with positive pulses, or None if no pulse is fit for it.
-
-    `guess` only sets the time scale of the search.
-    """
-    lengths = Lengths.of(guess, rate_hz)
-    candidates: list[Candidate] = []
-    for raw in np.array_split(samples, max(len(samples) // _PIECE_SAMPLES, 1)):
-        denoised = denoise(raw, lengths.j_max)
-        baseline = minima_baseline(denoised, lengths)
-        candidates = add_candidates(
-            candidates, raw - baseline, denoised - baseline, range(len(raw)), lengths, rate_hz
-        )
-    return most_typical(candidates) if candidates else None
-
-
-def add_candidates(
-    kept: list[Candidate],
+def add_isolated_pulses(
+    kept: list[IsolatedPulse],
     raw: Floats,
     denoised: Floats,
     search: range,
     lengths: Lengths,
     rate_hz: float,
-) -> list[Candidate]:
-    """The candidates, highest first, with those added whose maximum lies in `search`.
+) -> list[IsolatedPulse]:
+    """The `kept` pulses, highest first, and the isolated ones whose maximum lies in `search`.
 
     Once there are enough, a pulse must be twice as high as the lowest to replace it, so that the
     reference soon stops changing.
@@ -69,27 +50,27 @@ def add_candidates(
     tops = tops[~(climbs < _NEIGHBOUR_SNR * robust_rms(raw - denoised))]
     alone = (np.diff(tops, prepend=0) >= before) & (np.diff(tops, append=len(raw)) >= after)
     for top in tops[alone].tolist():
-        least_height = 2 * kept[-1].height if len(kept) == _KEPT_CANDIDATES else 0.0
+        least_height = 2 * kept[-1].height if len(kept) == _KEPT_PULSES else 0.0
         around = slice(top - after, top + after)
         if top not in search or not denoised[top] - denoised[around.start] > least_height:
             continue
         if np.isfinite(raw[around]).all():
             found = _measure(raw[around], denoised[around], rate_hz)
             if found is not None:
-                kept = sorted([*kept, found], key=lambda one: -one.height)[:_KEPT_CANDIDATES]
+                kept = sorted([*kept, found], key=lambda one: -one.height)[:_KEPT_PULSES]
     return kept
 
 
-def most_typical(candidates: list[Candidate]) -> PulseShape:
-    """The candidate nearest to the others, high ones counting most: hidden pile-up stands apart."""
-    time_s = np.linspace(0, 2 * candidates[0].shape.width_s, 100)
-    curves = np.array([candidate.shape.at(time_s) for candidate in candidates])
+def most_typical(pulses: list[IsolatedPulse]) -> PulseShape:
+    """The pulse nearest to the others, high ones counting most: hidden pile-up stands apart."""
+    time_s = np.linspace(0, 2 * pulses[0].shape.width_s, 100)
+    curves = np.array([pulse.shape.at(time_s) for pulse in pulses])
     distances = np.linalg.norm(curves[:, None] - curves, axis=2)
-    heights = np.array([candidate.height for candidate in candidates])
-    return candidates[int(np.argmin(distances @ heights))].shape
+    heights = np.array([pulse.height for pulse in pulses])
+    return pulses[int(np.argmin(distances @ heights))].shape
 
 
-def _measure(raw: Floats, denoised: Floats, rate_hz: float) -> Candidate | None:
+def _measure(raw: Floats, denoised: Floats, rate_hz: float) -> IsolatedPulse | None:
     """Cut out the pulse whose maximum is the middle sample, unless it is low or not pulse-like.
 
     A two-exponential fit gives the onset, the level and the tail's decay. The rest is data.
@@ -129,4 +110,4 @@ def _measure(raw: Floats, denoised: Floats, rate_hz: float) -> Candidate | None:
     head[0] = 0.0
     tail = head[-1] * np.exp(-np.arange(1, own.reference - measured) / (decay_s * rate_hz))
     table = np.append(head, tail) / head.max()
-    return Candidate(PulseShape(rise_s, decay_s, table, 1 / rate_hz), float(height * scale))
+    return IsolatedPulse(PulseShape(rise_s, decay_s, table, 1 / rate_hz), float(height * scale))

@@ -1,15 +1,16 @@
 import numpy as np
 import pytest
 
-from streamer.fit.matched.atoms import PULSE
+from streamer.fit.matched.components import PULSE
 from streamer.fit.matched.fit import fit_segment
 from streamer.fit.matched.model import Model
-from streamer.fit.matched.templates import PULSE_WAVE, Sampling, sample_wave
+from streamer.fit.matched.templates import PULSE_WAVE, sample_wave
 from streamer.fit.noise import NoiseModel
+from streamer.fit.sampling import FitSampling
 from streamer.fit.template.shape import PulseShape
 
 SHAPE = PulseShape(1.1, 3.0)
-MODEL = Model(SHAPE, Sampling(10.0), NoiseModel.white(1.0))
+MODEL = Model(SHAPE, FitSampling(10.0), NoiseModel(whitener=np.ones(1), sigma=1.0, rms=1.0))
 
 
 def fit_pulses(*pulses, baseline=100.0, seed=0):
@@ -18,10 +19,10 @@ def fit_pulses(*pulses, baseline=100.0, seed=0):
     for onset, height in pulses:
         samples += height * SHAPE.at((index - onset) / 10)
     fit = fit_segment(samples, MODEL, first_onset=100, threshold=5, shape_error=0.0)
-    atoms = np.sort(fit.atoms[np.abs(fit.atoms["significance"]) > 5], order="onset")
-    assert (atoms["kind"] == PULSE).all()
+    components = np.sort(fit.components[np.abs(fit.components["significance"]) > 5], order="onset")
+    assert (components["kind"] == PULSE).all()
     assert fit.chi2 == pytest.approx(1, abs=0.12)
-    return atoms
+    return components
 
 
 @pytest.mark.parametrize("elapsed", [0.0, 0.37, 12.9])
@@ -47,13 +48,13 @@ def test_tables_give_the_pulse_and_its_slope_between_samples(elapsed):
 )
 @pytest.mark.parametrize("seed", range(3))
 def test_overlapping_pulses_are_told_apart(pulses, seed):
-    atoms = fit_pulses(*pulses, seed=seed)
+    components = fit_pulses(*pulses, seed=seed)
     onsets, heights = np.transpose(pulses)
-    assert atoms["onset"] == pytest.approx(onsets, abs=6)
-    assert (np.abs(atoms["height"] - heights) < 4 * atoms["error"]).all()
+    assert components["onset"] == pytest.approx(onsets, abs=6)
+    assert (np.abs(components["height"] - heights) < 4 * components["height_error"]).all()
 
 
 @pytest.mark.parametrize("seed", range(8))
-def test_a_swinging_baseline_breeds_no_pulses(seed):
-    atoms = fit_pulses((700.0, 10), baseline=30 * np.sin(np.arange(1500) / 250), seed=seed)
-    assert atoms["height"] == pytest.approx([10], abs=0.8)
+def test_a_swinging_baseline_gives_no_false_pulses(seed):
+    components = fit_pulses((700.0, 10), baseline=30 * np.sin(np.arange(1500) / 250), seed=seed)
+    assert components["height"] == pytest.approx([10], abs=0.8)

@@ -5,6 +5,8 @@ import pytest
 from scipy.signal import lfilter
 
 from daq_sim import simulate
+from streamer.fit.sampling import FitSampling
+from streamer.fit.settings import AnalysisSettings
 from streamer.fit.template.shape import DEFAULT_SHAPE, PulseShape
 from streamer.fit.wavelet import iterate
 from streamer.fit.wavelet.method import WaveletMethod
@@ -15,21 +17,22 @@ from tests.support.signals import with_pulses
 
 
 class Run:
-    """Drives a tracker as the engine does, and holds it to its contract on the way."""
+    """Drives the method as a channel does, and holds it to its contract on the way."""
 
-    def __init__(self, samples, shape=DEFAULT_SHAPE, rate_hz=10.0, given=True, start=0, flush=()):
-        self.tracker = tracker = WaveletMethod(shape, rate_hz, 5.0, start, given)
-        window, self.results = Window(end=start), []
-        for stop in (*flush, start + len(samples)):
+    def __init__(self, samples, shape=DEFAULT_SHAPE, rate_hz=10.0, given=True, flush=()):
+        settings = AnalysisSettings(rate_hz, "wavelet", shape if given else None)
+        self.method = method = WaveletMethod.open(settings, shape, FitSampling(rate_hz))
+        window, self.results = Window(), []
+        for stop in (*flush, len(samples)):
             while True:
-                final = tracker.due > stop
-                window.extend(samples[window.end - start : min(tracker.due, stop) - start])
-                self.results.append(tracker.advance(window, final))
-                assert tracker.due > window.end
-                assert tracker.residuals.end == tracker.settled_until == self.results[-1].stop
+                final = method.due > stop
+                window.extend(samples[window.end : min(method.due, stop)])
+                self.results.append(method.advance(window, final))
+                assert method.due > window.end
+                assert method.residuals.end == method.settled_until == self.results[-1].stop
                 if final:
                     break
-        assert (self.results[0].start, self.results[-1].stop) == (start, start + len(samples))
+        assert (self.results[0].start, self.results[-1].stop) == (0, len(samples))
         assert all(one.stop == two.start for one, two in pairwise(self.results))
         for result in self.results:
             assert all(result.start <= pulse.onset < result.stop for pulse in result.pulses)
@@ -60,7 +63,7 @@ def test_it_does_as_well_as_the_paper(scenario, efficiency, contamination, given
 def test_noise_alone_gives_no_peaks(correlation):
     run = Run(lfilter([1], [1, -correlation], np.random.default_rng(0).normal(size=72_000)))
     assert run.pulses == []
-    assert run.tracker.chi2 == pytest.approx(1, abs=0.25)
+    assert run.method.chi2 == pytest.approx(1, abs=0.25)
 
 
 @pytest.mark.parametrize("given", [True, False])
@@ -89,11 +92,11 @@ def test_a_flush_in_mid_pulse_does_not_publish_it_twice(seen):
         assert run.pulses[0].flags == (("truncated",) if seen <= 60 else ())
 
 
-def test_results_start_within_two_minutes_at_any_stream_position():
-    run = Run(with_pulses([200], 3000), start=10**9)
-    assert WaveletMethod(DEFAULT_SHAPE, 10.0, 5.0, 0, True).due <= 1200
-    assert [pulse.onset - 10**9 for pulse in run.results[0].pulses] == pytest.approx([200], abs=1)
-    assert run.tracker.baseline == pytest.approx(100, abs=0.5)
+def test_results_start_within_two_minutes():
+    run = Run(with_pulses([200], 3000))
+    assert WaveletMethod.open(AnalysisSettings(), DEFAULT_SHAPE, FitSampling(10.0)).due <= 1200
+    assert [pulse.onset for pulse in run.results[0].pulses] == pytest.approx([200], abs=1)
+    assert run.method.baseline == pytest.approx(100, abs=0.5)
 
 
 def test_overlapping_pulses_are_marked_as_pile_up():
@@ -109,7 +112,7 @@ def test_missing_samples_are_dead_time_and_hide_the_pulses_that_began_there():
     samples[5000:] += 80
     run = Run(samples)
     assert run.dead("missing") == missing
-    assert np.flatnonzero(np.isnan(run.tracker.residuals.values)).tolist() == missing
+    assert np.flatnonzero(np.isnan(run.method.residuals.values)).tolist() == missing
     assert run.onsets == pytest.approx([1100, 5500], abs=1)
     assert run.heights == pytest.approx([50, 50], abs=1.5)
 
@@ -118,7 +121,7 @@ def test_a_piece_that_runs_out_of_iterations_is_dead_time(monkeypatch):
     monkeypatch.setattr(iterate, "MAX_ITERATIONS", 2)
     run = Run(with_pulses([*range(600, 900, 20), 2500], 3000))
     assert 700 in run.dead("rejected")
-    assert np.isnan(run.tracker.residuals.values[run.dead("rejected")]).all()
+    assert np.isnan(run.method.residuals.values[run.dead("rejected")]).all()
     assert run.onsets == pytest.approx([2500], abs=1)
 
 
@@ -154,14 +157,14 @@ def test_other_sample_rates_find_the_same_pulses(rate_hz):
 def test_the_reference_peak_replaces_a_guess_but_never_a_given_shape():
     samples = with_pulses(range(1000, 6000, 1000), 6000)
     guess = PulseShape(0.5, 1.5)
-    assert Run(samples, guess).tracker.shape is guess
-    assert Run(samples[:900], guess, given=False).tracker.shape is guess
+    assert Run(samples, guess).method.shape is guess
+    assert Run(samples[:900], guess, given=False).method.shape is guess
     run = Run(samples, guess, given=False)
-    assert run.tracker.shape.decay_s == pytest.approx(3, rel=0.1)
+    assert run.method.shape.decay_s == pytest.approx(3, rel=0.1)
     assert run.heights == pytest.approx([50] * 5, abs=2)
 
 
-def test_a_spike_that_tilts_the_minima_breeds_no_peaks():
+def test_a_spike_that_tilts_the_minima_gives_no_false_peaks():
     samples = with_pulses([5000], 9000)
     samples[2000] -= 100
     assert Run(samples).onsets == pytest.approx([5000], abs=1)

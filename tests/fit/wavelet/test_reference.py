@@ -1,11 +1,24 @@
 import numpy as np
 import pytest
 
-from streamer.fit.template.shape import PulseShape
-from streamer.fit.wavelet.reference import reference_peak
+from streamer.fit.template.shape import DEFAULT_SHAPE, PulseShape
+from streamer.fit.wavelet.baseline import minima_baseline
+from streamer.fit.wavelet.denoise import denoise
+from streamer.fit.wavelet.lengths import Lengths
+from streamer.fit.wavelet.reference import add_isolated_pulses, most_typical
 from tests.support.signals import with_pulses
 
 TIME_S = np.arange(300) / 10
+
+
+def reference_peak(raw, rate_hz):
+    lengths = Lengths.of(DEFAULT_SHAPE, rate_hz)
+    denoised = denoise(raw, lengths.j_max)
+    baseline = minima_baseline(denoised, lengths)
+    pulses = add_isolated_pulses(
+        [], raw - baseline, denoised - baseline, range(len(raw)), lengths, rate_hz
+    )
+    return most_typical(pulses) if pulses else None
 
 
 @pytest.mark.parametrize("constants", [(1.1, 3.0), (0.77, 5.0), (0.4, 0.4)])
@@ -31,7 +44,7 @@ def test_low_piled_up_or_cut_off_pulses_are_not_used(onsets, height):
     assert reference_peak(with_pulses(onsets, 3000, height), 10) is None
 
 
-def test_a_pair_that_looks_like_one_high_pulse_is_outvoted():
+def test_a_pair_that_looks_like_one_high_pulse_is_not_chosen():
     samples = with_pulses([500, 1000, 1500, 2000, 2500, 2505], 3000, height=80)
     truth = PulseShape(1.1, 3.0).at(TIME_S)
     assert np.abs(reference_peak(samples[2200:], 10).at(TIME_S) - truth).max() > 0.03

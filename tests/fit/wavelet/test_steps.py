@@ -7,14 +7,14 @@ from streamer.fit.wavelet.flags import flag_peaks
 from streamer.fit.wavelet.iterate import fit_piece, signal_to_noise
 from streamer.fit.wavelet.joint_fit import JointFitter
 from streamer.fit.wavelet.lengths import Lengths
-from streamer.fit.wavelet.model import PeakModel, Peaks
+from streamer.fit.wavelet.model import PeakModel, PeakParameters
 
-MODEL = PeakModel.of(DEFAULT_SHAPE, 10)
+MODEL = PeakModel(DEFAULT_SHAPE, 10)
 LENGTHS = MODEL.lengths
 
 
 def peaks(*pairs):
-    return Peaks(*np.array(pairs, dtype=float).T)
+    return PeakParameters(*np.array(pairs, dtype=float).T)
 
 
 def test_lengths_are_the_papers_at_10_hz_and_grow_with_the_rate():
@@ -65,7 +65,7 @@ def test_a_later_iteration_finds_the_pulse_hidden_by_a_larger_one():
     truth = peaks((100, 100), (125, 10))
     signal = MODEL.draw(truth, 500)
     assert len(flag_peaks(signal, 0.02, LENGTHS)) == 1
-    fit = fit_piece(signal, signal, Peaks(), MODEL, slope_noise=0.02)
+    fit = fit_piece(signal, signal, PeakParameters(), MODEL, slope_noise=0.02)
     assert not fit.rejected
     np.testing.assert_allclose(
         fit.best.peaks.heights[fit.best.peaks.heights > 0.1], [100, 10], 0.01

@@ -1,0 +1,93 @@
+"""What a fit is made of: pulses, and the disturbances that must not be counted as pulses."""
+
+from operator import attrgetter
+from typing import NamedTuple, get_type_hints
+
+import numpy as np
+from numpy.typing import NDArray
+
+from streamer.fit.compiled import leaf, part
+
+# The kinds of component. They are integers for numba's sake, and their order means nothing.
+PULSE = 0
+INVERTED = 1  # A pulse of the wrong sign.
+SPIKE = 2  # One sample out of line.
+JUMP = 3  # The baseline changes between two samples.
+STEP = 4  # The baseline changes at the detector's own pace, as under a heater.
+MASKED_STEP = 5  # A step too large to model. Its samples are left out; the level after it is free.
+
+
+class Component(NamedTuple):
+    """One term of the model. Heights, shape terms and their errors are in signal units."""
+
+    kind: int
+    onset: float
+    """In samples from the start of the segment."""
+    height: float
+    height_error: float
+    """One standard deviation, with all other parameters free."""
+    significance: float
+    """The height in standard deviations, with the other components held fixed."""
+    chi2_excess: float
+    """How far chi-square around it lies above its expectation, in standard deviations."""
+    d_width: float
+    """The height times the relative change of the pulse's width."""
+    d_width_error: float
+    d_rise: float
+    """The height times the relative change of `PulseShape.bluntness`, which sets the rise."""
+    d_rise_error: float
+    shape_prior: float
+    """The prior rms of `d_width`. It is zero for a pulse that keeps to the template."""
+    masked_samples: float
+    """How many samples a masked step leaves out."""
+    creep: float
+    """The size of the slow relaxation that follows a masked step."""
+    confirmed: int
+    """1 if it has been shown to be needed, so that the fit does not try to do without it."""
+
+
+COMPONENT = np.dtype(list(get_type_hints(Component).items()))
+"""`Component` as an array element. Kernels need arrays, and Python reads tuples far faster."""
+ComponentArray = NDArray[np.void]
+NO_COMPONENTS: ComponentArray = np.zeros(0, COMPONENT)
+
+
+@leaf
+def is_pulse_shaped(kind: int) -> bool:
+    """Whether its waveform is the template, of either sign."""
+    return kind in (PULSE, INVERTED)
+
+
+@leaf
+def shifts_baseline(kind: int) -> bool:
+    """Whether it changes the level of all later samples."""
+    return kind in (JUMP, STEP, MASKED_STEP)
+
+
+def by_onset(components: ComponentArray) -> list[Component]:
+    """The components as tuples, in order of onset."""
+    return sorted(map(Component._make, components.tolist()), key=attrgetter("onset"))
+
+
+def one_component(kind: int, onset: float, height: float) -> ComponentArray:
+    """An array of one component, whose other fields are zero."""
+    return appended(NO_COMPONENTS, kind, onset, height)
+
+
+@part
+def appended(records: NDArray[np.void], kind: int, onset: float, height: float) -> NDArray[np.void]:
+    """A copy of an array of components or of candidates, with one more at the end."""
+    grown = np.zeros(len(records) + 1, records.dtype)
+    for i in range(len(records)):
+        grown[i] = records[i]
+    grown[-1]["kind"], grown[-1]["onset"], grown[-1]["height"] = kind, onset, height
+    return grown
+
+
+@part
+def removed(records: NDArray[np.void], index: int) -> NDArray[np.void]:
+    """A copy of an array of components or of candidates, without the one at `index`."""
+    shrunk = np.zeros(len(records) - 1, records.dtype)
+    for i in range(len(shrunk)):
+        shrunk[i] = records[i if i < index else i + 1]
+    return shrunk
