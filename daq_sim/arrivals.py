@@ -5,11 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from daq_sim.particles import Source
+from daq_sim.particles import ParticleSource
 from daq_sim.scenarios import RateChange
 
 
-class Hit(NamedTuple):
+class TrueHit(NamedTuple):
     """One true pulse. The hits of a particle that crosses several cells share their onset."""
 
     onset_s: float
@@ -19,23 +19,23 @@ class Hit(NamedTuple):
 
 
 class Arrivals:
-    """The hits of one source, drawn for one stretch of time after another."""
+    """The hits of one source, drawn for one span of time after another."""
 
     def __init__(
-        self, source: Source, changes: tuple[RateChange, ...], rng: np.random.Generator
+        self, source: ParticleSource, changes: tuple[RateChange, ...], rng: np.random.Generator
     ) -> None:
         self._source = source
         self._rng = rng
         relevant = (change for change in changes if change.cell in (None, *source.cells))
         self._changes = sorted(relevant, key=lambda change: change.at_s)
 
-    def between(self, start_s: float, stop_s: float) -> list[Hit]:
+    def between(self, start_s: float, stop_s: float) -> list[TrueHit]:
         """The hits from `start_s` up to `stop_s`, in no order."""
         steps_s = [change.at_s for change in self._changes if start_s < change.at_s < stop_s]
-        chunks = pairwise([start_s, *steps_s, stop_s])
-        return [hit for stretch in chunks for hit in self._at_steady_rate(*stretch)]
+        spans = pairwise([start_s, *steps_s, stop_s])
+        return [hit for span in spans for hit in self._at_steady_rate(*span)]
 
-    def _at_steady_rate(self, start_s: float, stop_s: float) -> list[Hit]:
+    def _at_steady_rate(self, start_s: float, stop_s: float) -> list[TrueHit]:
         source, rng = self._source, self._rng
         factors = {cell: self._factor(cell, start_s) for cell in source.cells}
         highest = max(factors.values(), default=0.0)
@@ -46,7 +46,7 @@ class Arrivals:
         # Each cell keeps its share of the particles, so a change in one leaves the others' rates.
         lots = rng.uniform(0, highest, count)
         return [
-            Hit(float(onset_s), cell, float(energy_kev), source.kind)
+            TrueHit(float(onset_s), cell, float(energy_kev), source.kind)
             for cell, factor in factors.items()
             for onset_s, energy_kev, lot in zip(
                 onsets_s, source.spectrum.draw(rng, count), lots, strict=True

@@ -6,14 +6,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from daq_sim.arrivals import Hit
+from daq_sim.arrivals import TrueHit
 from daq_sim.faults import Fault
 from daq_sim.particles import Floats
 from daq_sim.response import unit_pulse
 from daq_sim.scenarios import Scenario
 
 # A huge pulse warms the cell, which makes both its time constants this much longer.
-_HUGE_STRETCH = 1.05
+_HUGE_WIDTH_FACTOR = 1.05
 # After this many time constants a tail is below the rounding of the baseline.
 _TAIL_CONSTANTS = 40
 
@@ -21,7 +21,7 @@ _TAIL_CONSTANTS = 40
 class _OddPulse(NamedTuple):
     onset_s: float
     height_kev: float
-    stretch: float
+    width_factor: float
 
 
 class Damage:
@@ -34,13 +34,13 @@ class Damage:
         self._ringing: list[_OddPulse] = []
         self._last_reading_kev = scenario.background.level_kev
 
-    def add_hits(self, start_s: float, stop_s: float) -> list[Hit]:
+    def add_hits(self, start_s: float, stop_s: float) -> list[TrueHit]:
         """The true pulses that faults bring, beside those the cell would have had."""
         hits = []
         for fault in self._of_kind("huge", "wrong-sign"):
             if start_s <= fault.at_s < stop_s:
                 if fault.kind == "huge":
-                    hits.append(Hit(fault.at_s, self._cell, fault.size, "huge"))
+                    hits.append(TrueHit(fault.at_s, self._cell, fault.size, "huge"))
                 else:
                     self._ringing.append(
                         _OddPulse(fault.at_s, -fault.size, self._drift(fault.at_s))
@@ -51,12 +51,14 @@ class Damage:
             )
         return hits
 
-    def take_if_odd(self, hit: Hit) -> bool:
+    def take_if_odd(self, hit: TrueHit) -> bool:
         """Take over the drawing of a pulse whose shape is not the scenario's."""
-        stretch = self._drift(hit.onset_s) * (_HUGE_STRETCH if hit.kind == "huge" else 1.0)
-        if stretch != 1:
-            self._ringing.append(_OddPulse(hit.onset_s, hit.energy_kev, stretch))
-        return stretch != 1
+        width_factor = self._drift(hit.onset_s) * (
+            _HUGE_WIDTH_FACTOR if hit.kind == "huge" else 1.0
+        )
+        if width_factor != 1:
+            self._ringing.append(_OddPulse(hit.onset_s, hit.energy_kev, width_factor))
+        return width_factor != 1
 
     def apply(self, samples_kev: Floats, noise_kev: Floats, start: int) -> None:
         """Change in place the samples from index `start` on, given the noise that is in them."""
@@ -100,7 +102,7 @@ class Damage:
             if first < count and stop > 0:
                 yield fault, slice(max(first, 0), stop)
 
-    def _burst(self, extra_factor: float, start_s: float, stop_s: float) -> Iterator[Hit]:
+    def _burst(self, extra_factor: float, start_s: float, stop_s: float) -> Iterator[TrueHit]:
         if stop_s <= start_s:
             return
         for source in self._sources:
@@ -108,7 +110,7 @@ class Damage:
             onsets_s = self._rng.uniform(start_s, stop_s, count)
             energies_kev = source.spectrum.draw(self._rng, count)
             for onset_s, energy_kev in zip(onsets_s, energies_kev, strict=True):
-                yield Hit(float(onset_s), self._cell, float(energy_kev), source.kind)
+                yield TrueHit(float(onset_s), self._cell, float(energy_kev), source.kind)
 
     def _drift(self, time_s: float) -> float:
         """The factor on both time constants."""
@@ -125,12 +127,12 @@ class Damage:
 
     def _add_odd_pulses(self, samples_kev: Floats, time_s: Floats) -> None:
         constants_s = self._scenario.rise_s, self._scenario.decay_s
-        for onset_s, height_kev, stretch in self._ringing:
-            since_s = np.maximum(time_s - onset_s, 0) / stretch
+        for onset_s, height_kev, width_factor in self._ringing:
+            since_s = np.maximum(time_s - onset_s, 0) / width_factor
             samples_kev += height_kev * unit_pulse(since_s, *constants_s)
         length_s = _TAIL_CONSTANTS * max(constants_s)
         self._ringing = [
             pulse
             for pulse in self._ringing
-            if time_s[-1] < pulse.onset_s + pulse.stretch * length_s
+            if time_s[-1] < pulse.onset_s + pulse.width_factor * length_s
         ]

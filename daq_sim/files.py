@@ -8,15 +8,15 @@ from typing import BinaryIO
 
 import numpy as np
 
-from daq_sim.arrivals import Hit
+from daq_sim.arrivals import TrueHit
 from daq_sim.errors import ScenarioError
 from daq_sim.scenarios import Scenario
-from daq_sim.simulator import Block, Simulator
+from daq_sim.simulator import SimulatedBlock, Simulator
 
-HitSink = Callable[[list[Hit]], None]
+HitSink = Callable[[list[TrueHit]], None]
 
 
-def ignore_hits(hits: list[Hit]) -> None:
+def ignore_hits(hits: list[TrueHit]) -> None:
     """The sink for a run that keeps no truth."""
 
 
@@ -30,7 +30,7 @@ def truth_file(path: Path | None, rate_hz: float) -> Iterator[HitSink]:
         table = csv.writer(file, lineterminator="\n")
         table.writerow(["channel", "onset_s", "sample", "energy_kev", "kind"])
 
-        def append(hits: list[Hit]) -> None:
+        def append(hits: list[TrueHit]) -> None:
             for onset_s, cell, energy_kev, kind in hits:
                 numbers = onset_s, onset_s * rate_hz, energy_kev
                 table.writerow([cell, *(f"{number:.6f}" for number in numbers), kind])
@@ -66,19 +66,19 @@ def write_recording(path: Path, simulator: Simulator, on_hits: HitSink = ignore_
             on_hits(block.hits)
 
 
-def _start_csv(file: BinaryIO, simulator: Simulator) -> Callable[[Block], object]:
+def _start_csv(file: BinaryIO, simulator: Simulator) -> Callable[[SimulatedBlock], object]:
     scenario = simulator.scenario
     file.write((",".join(["time", *scenario.cells]) + "\n").encode())
     formats = ["%.15g", *[f"%.{scenario.decimals}f"] * len(scenario.cells)]
 
-    def append(block: Block) -> None:
+    def append(block: SimulatedBlock) -> None:
         time_s = (block.index + np.arange(block.samples.shape[1])) / scenario.rate_hz
         np.savetxt(file, np.vstack([time_s, block.samples]).T, fmt=formats, delimiter=",")
 
     return append
 
 
-def _start_npy(file: BinaryIO, simulator: Simulator) -> Callable[[Block], object]:
+def _start_npy(file: BinaryIO, simulator: Simulator) -> Callable[[SimulatedBlock], object]:
     rows, columns = simulator.scenario.sample_count, len(simulator.scenario.cells)
     shape = (rows,) if columns == 1 else (rows, columns)
     np.lib.format.write_array_header_1_0(

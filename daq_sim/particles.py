@@ -54,7 +54,7 @@ class Compton:
 
 
 @dataclass(frozen=True)
-class Source:
+class ParticleSource:
     """A Poisson process. Each particle hits all of `cells` at once, with an energy for each."""
 
     kind: str

@@ -12,7 +12,7 @@ import zmq
 
 from daq_sim.errors import ScenarioError
 from daq_sim.files import HitSink, ignore_hits
-from daq_sim.simulator import Block, Simulator
+from daq_sim.simulator import SimulatedBlock, Simulator
 
 _MESSAGES_PER_WALL_S = 10
 _MAX_BLOCK_SAMPLES = 600
@@ -118,7 +118,7 @@ class Publisher:
         wanted = scenario.rate_hz * speed / _MESSAGES_PER_WALL_S if speed else largest
         return max(1, round(min(wanted, largest)))
 
-    def _encode(self, block: Block, first_time: float) -> bytes:
+    def _encode(self, block: SimulatedBlock, first_time: float) -> bytes:
         scenario = self._simulator.scenario
         rows = block.samples.round(scenario.decimals).astype(object)
         rows[np.isnan(block.samples)] = None

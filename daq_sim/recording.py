@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import NDArray
 
-from daq_sim.arrivals import Hit
+from daq_sim.arrivals import TrueHit
 from daq_sim.faults import Fault
 from daq_sim.particles import Floats
 from daq_sim.scenarios import Scenario, named
@@ -52,7 +52,7 @@ def simulate(
         scenario = replace(scenario, hours=hours)
     scenario = replace(scenario, faults=(*scenario.faults, *faults))
     block = Simulator(scenario, seed).read(scenario.sample_count)
-    hits: dict[str, list[Hit]] = {cell: [] for cell in scenario.cells}
+    hits: dict[str, list[TrueHit]] = {cell: [] for cell in scenario.cells}
     for hit in block.hits:
         hits[hit.cell].append(hit)
     return Recording(
@@ -62,7 +62,7 @@ def simulate(
     )
 
 
-def _truth(hits: list[Hit], scenario: Scenario, cell: str) -> Truth:
+def _truth(hits: list[TrueHit], scenario: Scenario, cell: str) -> Truth:
     length_s = scenario.sample_count / scenario.rate_hz
     return Truth(
         onset_s=np.array([hit.onset_s for hit in hits]),

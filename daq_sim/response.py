@@ -6,7 +6,7 @@ from typing import Any, overload
 import numpy as np
 from scipy.signal import lfilter
 
-from daq_sim.arrivals import Hit
+from daq_sim.arrivals import TrueHit
 from daq_sim.particles import Floats
 from daq_sim.scenarios import Scenario
 
@@ -43,7 +43,7 @@ class Pulses:
         self._state = np.zeros((len(scenario.cells), 2))
         self._late_kicks = np.zeros((len(scenario.cells), 2))
 
-    def render(self, hits: list[Hit], start: int, count: int) -> Floats:
+    def render(self, hits: list[TrueHit], start: int, count: int) -> Floats:
         """The next `count` samples, one row a cell, given the hits that begin among them."""
         rate_hz = self._scenario.rate_hz
         constants_s = self._scenario.rise_s, self._scenario.decay_s

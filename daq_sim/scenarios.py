@@ -10,7 +10,7 @@ from daq_sim.particles import (
     CO57_ELECTRONS,
     CO57_SCATTERED_GAMMAS,
     MUONS,
-    Source,
+    ParticleSource,
 )
 
 MAX_CELLS = 10_000
@@ -70,7 +70,7 @@ class Scenario:
     """
 
     cells: tuple[str, ...]
-    sources: tuple[Source, ...]
+    sources: tuple[ParticleSource, ...]
     hours: float = 15.5
     rate_hz: float = 10.0
     rise_s: float = 1.1
@@ -119,7 +119,7 @@ class Scenario:
         if not 1 <= count <= MAX_CELLS:
             raise ScenarioError(f"the number of cells must be from 1 to {MAX_CELLS}, not {count}")
         cells: list[str] = []
-        sources: list[Source] = []
+        sources: list[ParticleSource] = []
         for copy in range(math.ceil(count / len(self.cells))):
             suffix = str(copy + 1) if copy else ""
             kept = self.cells[: count - len(cells)]
@@ -130,28 +130,28 @@ class Scenario:
         return replace(self, cells=tuple(cells), sources=tuple(sources))
 
 
-def _cell_b(rate_factor: float = 1.0) -> tuple[Source, ...]:
+def _cell_b(rate_factor: float = 1.0) -> tuple[ParticleSource, ...]:
     return (
-        Source("muon", rate_factor * MUON_RATE_HZ, MUONS, ("B",)),
-        Source("electron", rate_factor * ELECTRON_RATE_HZ, CO57_ELECTRONS, ("B",)),
+        ParticleSource("muon", rate_factor * MUON_RATE_HZ, MUONS, ("B",)),
+        ParticleSource("electron", rate_factor * ELECTRON_RATE_HZ, CO57_ELECTRONS, ("B",)),
     )
 
 
-def _mache3() -> tuple[Source, ...]:
+def _mache3() -> tuple[ParticleSource, ...]:
     # The cells stand in a row, so no track joins A and C alone. Each cell's shares add up to one.
     muon_shares = {"A": 0.8, "B": 0.65, "C": 0.8, "AB": 0.15, "BC": 0.15, "ABC": 0.05}
     # The source sits in B, which therefore sees the most gamma rays.
     gamma_rates_hz = {"A": 0.0002, "B": 0.0006, "C": 0.0002}
     muons = [
-        Source("muon", share * MUON_RATE_HZ, MUONS, tuple(track))
+        ParticleSource("muon", share * MUON_RATE_HZ, MUONS, tuple(track))
         for track, share in muon_shares.items()
     ]
     gammas = [
-        Source("gamma", rate_hz / 2, spectrum, (cell,))
+        ParticleSource("gamma", rate_hz / 2, spectrum, (cell,))
         for cell, rate_hz in gamma_rates_hz.items()
         for spectrum in (CO57_ABSORBED_GAMMAS, CO57_SCATTERED_GAMMAS)
     ]
-    return (*muons, *gammas, Source("electron", ELECTRON_RATE_HZ, CO57_ELECTRONS, ("B",)))
+    return (*muons, *gammas, ParticleSource("electron", ELECTRON_RATE_HZ, CO57_ELECTRONS, ("B",)))
 
 
 _ROUGH = Background(
@@ -175,7 +175,7 @@ _EVERY_FAULT = (
 )
 
 SCENARIOS = {
-    "cell-a": Scenario(("A",), (Source("muon", MUON_RATE_HZ, MUONS, ("A",)),)),
+    "cell-a": Scenario(("A",), (ParticleSource("muon", MUON_RATE_HZ, MUONS, ("A",)),)),
     "cell-b": Scenario(("B",), _cell_b()),
     "crowded": Scenario(("B",), _cell_b(rate_factor=5.0), hours=3.0),
     "rough": Scenario(("B",), _cell_b(), background=_ROUGH),

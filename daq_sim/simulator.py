@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from daq_sim.arrivals import Arrivals, Hit
+from daq_sim.arrivals import Arrivals, TrueHit
 from daq_sim.damage import Damage
 from daq_sim.errors import ScenarioError
 from daq_sim.particles import Floats
@@ -19,12 +19,12 @@ _ARRIVALS, _NOISE, _FAULTS = range(3)
 
 
 @dataclass(frozen=True, eq=False)
-class Block:
+class SimulatedBlock:
     """Samples from `index` on, one row a cell, and the hits that begin there, in order."""
 
     index: int
     samples: Floats
-    hits: list[Hit]
+    hits: list[TrueHit]
 
 
 class Simulator:
@@ -49,9 +49,9 @@ class Simulator:
             if scenario.faults_of(cell)
         }
         self._unread = np.empty((len(scenario.cells), 0))
-        self._unread_hits: list[Hit] = []
+        self._unread_hits: list[TrueHit] = []
 
-    def read(self, count: int) -> Block:
+    def read(self, count: int) -> SimulatedBlock:
         """The next `count` samples of every cell."""
         start, stop = self.index, self.index + count
         missing = range(start + self._unread.shape[1], stop, _CHUNK_SAMPLES)
@@ -60,13 +60,13 @@ class Simulator:
         due = bisect_left(
             self._unread_hits, stop / self.scenario.rate_hz, key=lambda hit: hit.onset_s
         )
-        block = Block(start, self._unread[:, :count], self._unread_hits[:due])
+        block = SimulatedBlock(start, self._unread[:, :count], self._unread_hits[:due])
         self._unread = self._unread[:, count:]
         del self._unread_hits[:due]
         self.index = stop
         return block
 
-    def blocks(self, count: int, size: int = _CHUNK_SAMPLES) -> Iterator[Block]:
+    def blocks(self, count: int, size: int = _CHUNK_SAMPLES) -> Iterator[SimulatedBlock]:
         """The next `count` samples, at most `size` at a time."""
         for done in range(0, count, size):
             yield self.read(min(size, count - done))

@@ -18,7 +18,7 @@ ENV PATH=/opt/streamer/bin:$PATH \
     PYTHONUNBUFFERED=1
 USER 10001:10001
 # Compiled here, the fit is ready at once on the same kind of processor.
-RUN python -c "from streamer.channel.engine import warm_up; warm_up()"
+RUN python -c "from streamer.channel.warm_up import warm_up; warm_up()"
 VOLUME /var/lib/streamer
 ENTRYPOINT ["streamer"]
 CMD ["run", "--config", "/etc/streamer/streamer.toml", "--data-dir", "/var/lib/streamer"]

@@ -13,17 +13,13 @@ VERSION = 1
 State = TypeVar("State")
 
 
-class Saved:
+class SavedState:
     """Holds what an earlier run left until it is asked for, and notes what has changed since."""
 
-    def __init__(self) -> None:
-        self._earlier: dict[str, str] = {}
+    def __init__(self, earlier: Mapping[str, str]) -> None:
+        self._earlier = dict(earlier)
         self._changed: dict[str, object] = {}
         self._log = ThrottledLog()
-
-    def restore(self, texts: Mapping[str, str]) -> None:
-        """Take the texts of an earlier run."""
-        self._earlier.update(texts)
 
     def take(self, key: str, kind: type[State]) -> State | None:
         """The earlier state, once. One that cannot be read is logged and starts afresh."""

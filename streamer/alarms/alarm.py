@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 from typing import Literal
 
 OK, WARNING, ALARM = 0, 1, 2
-EVENTS_KEPT = 20
+EVENTS_KEPT = 20  # Per alarm, in memory. Chosen to keep the saved state small; the store has all.
 
 AlarmState = Literal["ok", "active", "acknowledged", "latched", "shelved"]
 Action = Literal[
@@ -33,7 +33,7 @@ class Finding:
     message: str
     step: RateStep | None = None
     worse: bool = False
-    """A new turn for the worse, which no earlier acknowledgement covers."""
+    """True if the condition has worsened at the same level, and must be acknowledged again."""
 
 
 @dataclass(frozen=True)
@@ -72,7 +72,7 @@ class Alarm:
 
     @property
     def id(self) -> str:
-        """Of this version of the alarm."""
+        """An identifier that changes with every change of the alarm."""
         return f"{self.channel}-{self.name}-{self.timestamp * 1000:.0f}-{self.changes}"
 
     @property
@@ -95,7 +95,7 @@ class Alarm:
         return "latched" if self.latched else "ok"
 
     def follow(self, finding: Finding, timestamp: float) -> Action | None:
-        """Take the latest finding, and say what that amounts to in the history."""
+        """Apply the latest finding. Returns the action for the history, if there is one."""
         shown, was_active = max(self.condition, self.latched), self.active
         self.condition = finding.level
         if not self.active:
@@ -115,11 +115,11 @@ class Alarm:
         self.latched, self.acknowledged = OK, True
 
     def shelve(self, until: float) -> None:
-        """Keep quiet until then, whatever happens."""
+        """Show level 0 and notify nobody until that Unix time, whatever the condition does."""
         self.latched, self.shelved_until = OK, until
 
     def unshelve(self) -> None:
-        """A condition that still holds asks for attention anew."""
+        """End the shelving. A condition that still holds must be acknowledged again."""
         self.shelved_until = None
         if self.active:
             self._latch()

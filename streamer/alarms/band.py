@@ -7,15 +7,17 @@ from datetime import UTC, datetime
 
 from streamer.alarms.alarm import ALARM, OK, Finding, RateStep
 from streamer.alarms.hysteresis import Hysteresis
-from streamer.alarms.rate_change import RateChange, RateWatch
+from streamer.alarms.rate_change import DetectedChange, RateWatch
 from streamer.channel.results import ResultChunk
 from streamer.config.alarm_guidance import in_band
 
-_REPORT_EVERY_S = 600.0
+# These values are chosen by judgement. None is fitted to data.
+_REPORT_EVERY_S = 600.0  # Live seconds between updates of an active alarm's new rate.
+# An active alarm is raised again if the rate moves on by this factor and so many standard errors.
 _WORSE_FACTOR = 1.5
 _WORSE_SIGMAS = 3.0
-_MOST_MARKS = 64
-_MARK_TOLERANCE_S = 1.0
+_MOST_MARKS = 64  # Entries of `LiveClock.marks`. It bounds the saved state.
+_MARK_TOLERANCE_S = 1.0  # A smaller change of the offset, in seconds, gets no entry.
 
 
 @dataclass
@@ -24,24 +26,21 @@ class LiveClock:
 
     live_s: float = 0.0
     marks: list[tuple[float, float]] = field(default_factory=list)
-    """From which live time on the feed's clock was how far ahead of it."""
+    """Pairs of a live time and the offset, feed time less live time, that holds from then on."""
 
-    def advance(self, stretch: ResultChunk) -> list[float]:
-        """Take a stretch, and return how far into its live time each of its peaks lies."""
-        start = stretch.stop_timestamp - (stretch.stop_s - stretch.start_s)
+    def advance(self, chunk: ResultChunk) -> list[float]:
+        """Take a chunk, and return how far into its live time each of its peaks lies."""
 
-        def live_before(timestamp: float) -> float:
-            since_s = timestamp - start
-            at_s = stretch.start_s + since_s
-            dead_s = sum(max(min(d.stop_s, at_s) - d.start_s, 0) for d in stretch.dead)
-            return min(max(since_s - dead_s, 0.0), stretch.live_s)
+        def live_before(at_s: float) -> float:
+            dead_s = sum(max(min(d.stop_s, at_s) - d.start_s, 0) for d in chunk.dead)
+            return min(max(at_s - chunk.start_s - dead_s, 0.0), chunk.live_s)
 
         if not self.marks:
-            self.marks.append((0.0, start))
-        resumed_s = live_before(stretch.dead[-1].stop_timestamp) if stretch.dead else 0.0
-        self._mark(self.live_s + resumed_s, stretch.stop_timestamp - self.live_s - stretch.live_s)
-        self.live_s += stretch.live_s
-        return [live_before(peak.timestamp) for peak in stretch.peaks]
+            self.marks.append((0.0, chunk.start_timestamp))
+        resumed_s = live_before(chunk.dead[-1].stop_s) if chunk.dead else 0.0
+        self._mark(self.live_s + resumed_s, chunk.stop_timestamp - self.live_s - chunk.live_s)
+        self.live_s += chunk.live_s
+        return list(map(live_before, chunk.onsets_s))
 
     def timestamp(self, ago_s: float) -> float:
         """The time on the feed's clock, so many live seconds ago."""
@@ -49,19 +48,19 @@ class LiveClock:
         at = bisect.bisect(self.marks, (then_s, math.inf))
         return then_s + self.marks[max(at - 1, 0)][1]
 
-    def _mark(self, live_s: float, ahead_s: float) -> None:
+    def _mark(self, live_s: float, offset_s: float) -> None:
         marks = self.marks
-        if abs(ahead_s - marks[-1][1]) < _MARK_TOLERANCE_S:
+        if abs(offset_s - marks[-1][1]) < _MARK_TOLERANCE_S:
             return
         if live_s <= marks[-1][0]:
             marks.pop()
-        marks.append((live_s, ahead_s))
+        marks.append((live_s, offset_s))
         if len(marks) > _MOST_MARKS:
-            # The mark that matters least is a small step long ago.
-            def worth(at: int) -> float:
+            # Drop the entry whose step is smallest for its age.
+            def importance(at: int) -> float:
                 return abs(marks[at][1] - marks[at - 1][1]) / (live_s - marks[at][0])
 
-            del marks[min(range(1, len(marks) - 1), key=worth)]
+            del marks[min(range(1, len(marks) - 1), key=importance)]
 
 
 @dataclass(frozen=True)
@@ -85,7 +84,7 @@ class Band:
     detector: RateWatch
     alarm: str | None = None
     step: RateStep | None = None
-    """The best-known rate that the alarm has told of."""
+    """The most precise estimate of the change that the active alarm reports."""
     reported_s: float = 0.0
     watched_s: float = 0.0
     recent_s: list[float] = field(default_factory=list)
@@ -93,25 +92,27 @@ class Band:
     under: Hysteresis = field(default_factory=Hysteresis)
 
     def update(
-        self, stretch: ResultChunk, offsets_s: list[float], clock: LiveClock, limits: RateLimits
+        self, chunk: ResultChunk, offsets_s: list[float], clock: LiveClock, limits: RateLimits
     ) -> list[Finding]:
-        """Take a stretch that `clock` has just taken, and return what is news."""
+        """Take a chunk that `clock` has just taken, and return the findings that are new."""
         if self.energy and offsets_s:
             low, high = self.energy
-            pairs = zip(offsets_s, stretch.peaks, strict=True)
+            pairs = zip(offsets_s, chunk.peaks, strict=True)
             offsets_s = [offset_s for offset_s, peak in pairs if low <= peak.energy < high]
-        self.detector.update(stretch.live_s, offsets_s)
+        self.detector.update(chunk.live_s, offsets_s)
         findings = self._changes(clock)
         if limits.min_hz or limits.max_hz or self.over.level or self.under.level:
-            findings += self._limits(stretch.live_s, offsets_s, limits)
+            findings += self._limits(chunk.live_s, offsets_s, limits)
         else:
             self.watched_s, self.recent_s = 0.0, []
         return findings
 
-    def holding(self) -> set[str]:
-        """The alarms whose condition holds."""
-        gates = {"rate_over_limit": self.over, "rate_under_limit": self.under}
-        names = {in_band(kind, self.name) for kind, gate in gates.items() if gate.level}
+    def active_names(self) -> set[str]:
+        """The names of the alarms whose condition holds."""
+        limits = {"rate_over_limit": self.over, "rate_under_limit": self.under}
+        names = {
+            in_band(kind, self.name) for kind, hysteresis in limits.items() if hysteresis.level
+        }
         return names | {self.alarm} if self.alarm else names
 
     def accept(self) -> None:
@@ -130,18 +131,18 @@ class Band:
             self.alarm, self.step = alarm, None
         if change is None or alarm is None:
             return findings
-        told = self.step
+        reported = self.step
         step = RateStep(
             change.before_hz,
             change.before_error_hz,
             change.after_hz,
             change.after_error_hz,
-            told.change_time if told else clock.timestamp(change.since_s),
+            reported.change_time if reported else clock.timestamp(change.since_s),
         )
-        worse = told is not None and _is_worse(change, told, rising=high is not None)
-        if told is None or worse or _refines(change, told):
+        worse = reported is not None and _is_worse(change, reported, rising=high is not None)
+        if reported is None or worse or _refines(change, reported):
             self.step = step
-        if told is None or worse or clock.live_s >= self.reported_s + _REPORT_EVERY_S:
+        if reported is None or worse or clock.live_s >= self.reported_s + _REPORT_EVERY_S:
             self.reported_s = clock.live_s
             findings.append(Finding(alarm, ALARM, _describe(step), step, worse))
         return findings
@@ -154,30 +155,30 @@ class Band:
         sides = [("rate_over_limit", self.over, limits.max_hz, 1)]
         if self.watched_s >= limits.span_s:
             sides.append(("rate_under_limit", self.under, limits.min_hz, -1))
-        for kind, gate, limit_hz, sign in sides:
+        for kind, hysteresis, limit_hz, sign in sides:
             allowed = (limit_hz or 0.0) * limits.span_s
             # To clear, the count has to be inside the limit by its Poisson error.
-            margin = min(math.sqrt(allowed), allowed / 2) if gate.level else 0.0
+            margin = min(math.sqrt(allowed), allowed / 2) if hysteresis.level else 0.0
             beyond = limit_hz is not None and sign * (count - allowed) > -margin
-            if gate.follow(ALARM if beyond else OK, live_s, limits.delay_s):
+            if hysteresis.follow(ALARM if beyond else OK, live_s, limits.delay_s):
                 rate_hz = count / min(self.watched_s, limits.span_s)
                 message = f"The rate is {rate_hz:.3g} Hz"
                 if limit_hz:
                     message += f", against a limit of {limit_hz:g} Hz"
-                findings.append(Finding(in_band(kind, self.name), gate.level, message))
+                findings.append(Finding(in_band(kind, self.name), hysteresis.level, message))
         return findings
 
 
-def _is_worse(change: RateChange, told: RateStep, rising: bool) -> bool:
-    rates_hz = (told.rate_after, change.after_hz)
+def _is_worse(change: DetectedChange, reported: RateStep, rising: bool) -> bool:
+    rates_hz = (reported.rate_after, change.after_hz)
     lower_hz, higher_hz = rates_hz if rising else rates_hz[::-1]
-    error_hz = math.hypot(change.after_error_hz, told.rate_after_error)
+    error_hz = math.hypot(change.after_error_hz, reported.rate_after_error)
     return higher_hz > max(_WORSE_FACTOR * lower_hz, lower_hz + _WORSE_SIGMAS * error_hz)
 
 
-def _refines(change: RateChange, told: RateStep) -> bool:
-    agrees = abs(change.after_hz - told.rate_after) < _WORSE_SIGMAS * told.rate_after_error
-    return agrees and change.after_error_hz < told.rate_after_error
+def _refines(change: DetectedChange, reported: RateStep) -> bool:
+    agrees = abs(change.after_hz - reported.rate_after) < _WORSE_SIGMAS * reported.rate_after_error
+    return agrees and change.after_error_hz < reported.rate_after_error
 
 
 def _describe(step: RateStep) -> str:

@@ -5,9 +5,9 @@ from dataclasses import dataclass, field
 
 from streamer.alarms.alarm import Finding
 from streamer.alarms.band import Band, LiveClock, RateLimits
-from streamer.alarms.health import Health, HealthLimits
+from streamer.alarms.health import Health
 from streamer.alarms.rate_change import RateWatch
-from streamer.channel.engine import Engine
+from streamer.channel.processor import ChannelProcessor
 from streamer.channel.results import ResultChunk
 from streamer.config.alarms import ChannelAlarms, RateConfig
 
@@ -17,7 +17,7 @@ _LEARNED_LEVELS = ("noise_high", "baseline")
 
 @dataclass
 class CheckState:
-    """All that the checks have learned."""
+    """All that the checks have learned. It is saved with each commit."""
 
     clock: LiveClock = field(default_factory=LiveClock)
     bands: dict[str, Band] = field(default_factory=dict)
@@ -25,7 +25,10 @@ class CheckState:
 
 
 class Checks:
-    """Goes on from `state`. A band whose energies or reference were set anew starts afresh."""
+    """One channel's checks, resumed from `state`.
+
+    A band starts afresh if its energies or its configured reference have changed.
+    """
 
     def __init__(self, config: ChannelAlarms, state: CheckState) -> None:
         self.state = state
@@ -45,35 +48,31 @@ class Checks:
             name: RateLimits(rate.min_hz, rate.max_hz, config.limit_span_s, config.delay_s)
             for name, rate in rates.items()
         }
-        self._health_limits = HealthLimits(
-            learn_s=config.learn_s,
-            delay_s=config.delay_s,
-            noise_factor=config.noise_factor,
-            baseline_sigmas=config.baseline_sigmas,
-            baseline_range=config.baseline_range,
-            chi2=config.chi2,
-            live_fraction=config.live_fraction,
-        )
+        self._config = config
 
-    def follow(self, chunks: list[ResultChunk], engine: Engine) -> Iterator[tuple[Finding, float]]:
-        """What the chunks bring to light, each with its time on the feed's clock."""
+    def follow(
+        self, chunks: list[ResultChunk], processor: ChannelProcessor
+    ) -> Iterator[tuple[Finding, float]]:
+        """Run the checks on settled chunks. Yields each finding with its feed time."""
         state, reading_due = self.state, False
-        for stretch in chunks:
-            offsets_s = state.clock.advance(stretch)
-            reading_due = state.health.advance(stretch.stop_s - stretch.start_s, stretch.live_s)
-            if stretch.live_s <= 0:
+        for chunk in chunks:
+            offsets_s = state.clock.advance(chunk)
+            reading_due = state.health.advance(chunk.stop_s - chunk.start_s, chunk.live_s)
+            if chunk.live_s <= 0:
                 continue
             for name, band in state.bands.items():
-                news = band.update(stretch, offsets_s, state.clock, self._rate_limits[name])
-                yield from ((finding, stretch.stop_timestamp) for finding in news)
+                findings = band.update(chunk, offsets_s, state.clock, self._rate_limits[name])
+                yield from ((finding, chunk.stop_timestamp) for finding in findings)
         if reading_due:
-            news = state.health.read(engine.status(), self._health_limits)
-            yield from ((finding, chunks[-1].stop_timestamp) for finding in news)
+            findings = state.health.read(processor.status(), self._config)
+            yield from ((finding, chunks[-1].stop_timestamp) for finding in findings)
 
-    def holding(self) -> set[str]:
-        """The alarms whose condition holds."""
-        names = {name for name, gate in self.state.health.gates.items() if gate.level}
-        return names.union(*(band.holding() for band in self.state.bands.values()))
+    def active_names(self) -> set[str]:
+        """The names of the alarms whose condition holds."""
+        names = {
+            name for name, hysteresis in self.state.health.hystereses.items() if hysteresis.level
+        }
+        return names.union(*(band.active_names() for band in self.state.bands.values()))
 
     def can_accept(self, name: str) -> bool:
         """Whether an active alarm of this name compares with something that can be learned."""

@@ -2,20 +2,20 @@
 
 import contextlib
 import json
-from collections.abc import Callable
-from typing import Annotated, Literal, Self
+from collections.abc import Callable, Sequence
+from typing import Annotated, Literal, NamedTuple, Self
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
 
-from streamer.alarms.alarm import Alarm
-from streamer.alarms.manager import Alarms
+from streamer.alarms.alarm import Alarm, AlarmEvent
+from streamer.alarms.manager import AlarmManager
 from streamer.errors import InputError
-from streamer.mqtt.messages import Reply
 
 ALL = "*"
-LONGEST_SHELF_S = 30 * 86400.0
-_MOST_IN_REPLY = 500
-_LONGEST_ID = 64
+# These are bounds chosen by judgement.
+LONGEST_SHELF_S = 30 * 86400.0  # So that no alarm is silenced and forgotten.
+_MOST_IN_REPLY = 500  # Alarms or events, to bound the size of a reply.
+_LONGEST_ID = 64  # Characters.
 
 
 class Command(BaseModel):
@@ -40,15 +40,26 @@ class Command(BaseModel):
         return self
 
 
-def obey(payload: bytes, alarms: Alarms, unix_s: float) -> Reply:
+class CommandResult(NamedTuple):
+    """What came of a command."""
+
+    id: str
+    ok: bool
+    message: str
+    alarms: Sequence[Alarm] = ()
+    events: Sequence[AlarmEvent] = ()
+
+
+def carry_out(payload: bytes, alarms: AlarmManager, unix_s: float) -> CommandResult:
     """Carry out a command. One that cannot be carried out changes nothing."""
+    alarms.start(unix_s)
     try:
         command = _parse(payload)
         if command.action in ("list", "history"):
-            return _look_up(command, alarms, unix_s)
+            return _look_up(command, alarms)
         return _change(command, alarms, unix_s)
     except InputError as error:
-        return Reply(id=_id_of(payload), timestamp=unix_s, ok=False, message=str(error)[:1000])
+        return CommandResult(id=_id_of(payload), ok=False, message=str(error)[:1000])
 
 
 def _parse(payload: bytes) -> Command:
@@ -68,7 +79,7 @@ def _id_of(payload: bytes) -> str:
     return ""
 
 
-def _matching_keys(command: Command, alarms: Alarms) -> list[tuple[str, str]]:
+def _matching_keys(command: Command, alarms: AlarmManager) -> list[tuple[str, str]]:
     channels = alarms.channels if command.channel == ALL else [command.channel]
     known = [(channel, name) for channel in channels for name in alarms.names(channel)]
     if not known:
@@ -79,32 +90,32 @@ def _matching_keys(command: Command, alarms: Alarms) -> list[tuple[str, str]]:
     raise InputError(f"there is no alarm {command.name!r}; there are {names}")
 
 
-def _matching(command: Command, alarms: Alarms) -> list[Alarm]:
-    existing = alarms.board.alarms
+def _matching(command: Command, alarms: AlarmManager) -> list[Alarm]:
+    existing = alarms.table.alarms
     return [existing[key] for key in _matching_keys(command, alarms) if key in existing]
 
 
-def _look_up(command: Command, alarms: Alarms, unix_s: float) -> Reply:
+def _look_up(command: Command, alarms: AlarmManager) -> CommandResult:
     found = _matching(command, alarms)
     if command.action == "list":
         wanted = [alarm for alarm in found if alarm.state != "ok"]
-        return _listing(command, wanted, "not ok", alarms, unix_s)
+        return _listing(command, wanted, "not ok", alarms)
     events = sorted((e for alarm in found for e in alarm.history), key=lambda e: e.timestamp)
     message = _counted(len(events), "event", "kept")
     newest = events[-_MOST_IN_REPLY:]
-    return Reply(id=command.id, timestamp=unix_s, ok=True, message=message, events=newest)
+    return CommandResult(id=command.id, ok=True, message=message, events=newest)
 
 
-def _change(command: Command, alarms: Alarms, unix_s: float) -> Reply:
-    board = alarms.board
+def _change(command: Command, alarms: AlarmManager, unix_s: float) -> CommandResult:
+    table = alarms.table
     if command.duration is not None:
-        chosen = [board.ensure(*key, unix_s) for key in _matching_keys(command, alarms)]
+        chosen = [table.ensure(*key, unix_s) for key in _matching_keys(command, alarms)]
         for alarm in chosen:
-            board.shelve(alarm, command.duration, unix_s, command.by)
-        return _listing(command, chosen, "shelved", alarms, unix_s)
+            table.shelve(alarm, command.duration, unix_s, command.by)
+        return _listing(command, chosen, "shelved", alarms)
     actions: dict[str, tuple[Callable[[Alarm], object], Callable[..., None], str, str]] = {
-        "ack": (lambda a: a.latched, board.acknowledge, "acknowledged", "unacknowledged"),
-        "unshelve": (lambda a: a.state == "shelved", board.unshelve, "unshelved", "shelved"),
+        "ack": (lambda a: a.latched, table.acknowledge, "acknowledged", "unacknowledged"),
+        "unshelve": (lambda a: a.state == "shelved", table.unshelve, "unshelved", "shelved"),
         "accept": (alarms.can_accept, alarms.accept, "accepted", "active rate, noise or drift"),
     }
     applies, act, done, needed = actions[command.action]
@@ -112,19 +123,18 @@ def _change(command: Command, alarms: Alarms, unix_s: float) -> Reply:
         raise InputError(f"no {needed} alarm matches {command.channel!r} and {command.name!r}")
     for alarm in chosen:
         act(alarm, unix_s, command.by)
-    return _listing(command, chosen, done, alarms, unix_s)
+    return _listing(command, chosen, done, alarms)
 
 
 def _listing(
-    command: Command, chosen: list[Alarm], what: str, alarms: Alarms, unix_s: float
-) -> Reply:
+    command: Command, chosen: list[Alarm], what: str, alarms: AlarmManager
+) -> CommandResult:
     urgent = sorted(chosen, key=lambda a: (-a.latched, -a.level, not alarms.is_own(a)))
-    return Reply(
+    return CommandResult(
         id=command.id,
-        timestamp=unix_s,
         ok=True,
         message=_counted(len(chosen), "alarm", what),
-        alarms=[alarms.message(alarm) for alarm in urgent[:_MOST_IN_REPLY]],
+        alarms=urgent[:_MOST_IN_REPLY],
     )
 
 

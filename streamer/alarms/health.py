@@ -1,35 +1,32 @@
-"""Whether a channel's noise, baseline, fit and live time are as usual. Runs on sample time."""
+"""Checks of a channel's noise, baseline, chi-square and live fraction. They run on sample time."""
 
 import math
 from dataclasses import dataclass, field
 from itertools import pairwise
 from statistics import median, pstdev
+from typing import Annotated
+
+from pydantic import AliasChoices, Field
 
 from streamer.alarms.alarm import ALARM, OK, Finding
 from streamer.alarms.hysteresis import Hysteresis
 from streamer.channel.results import FitStatus
+from streamer.config.alarms import ChannelAlarms
 
-READING_EVERY_S = 30.0
+# These values are chosen by judgement. Steady simulated runs raise no alarm with them (see
+# docs/alarms.md), but they have not been tuned on a real cryostat.
+READING_EVERY_S = 30.0  # The least sample time between two readings, in seconds.
+# Readings needed for a reference level, for the median chi-square, and to fill the delay. One
+# reading after a long gap therefore cannot raise an alarm by itself.
 _FEWEST_READINGS = 5
-"""No reading weighs more than this share of the delay, so one long gap proves nothing."""
-_ALARM_OVER_WARNING = 3.0
-_JUMP_READINGS = 8
-_JUMP_OVER_USUAL = 5.0
-_GLITCH_S = 120.0
-_GLITCH_LINGERS_S = 1800.0
+_ALARM_OVER_WARNING = 3.0  # The excess at which a warning becomes an alarm, in warning limits.
+_JUMP_READINGS = 8  # Baseline readings among which a jump is looked for.
+_JUMP_OVER_TYPICAL = 5.0  # A jump is this many times the noise and the median move.
+_GLITCH_S = 120.0  # A rise of the noise within so many seconds is taken for a glitch,
+_GLITCH_LINGERS_S = 1800.0  # until it has lasted so many. A glitch stays in a fit's whole window.
 
-
-@dataclass(frozen=True)
-class HealthLimits:
-    """The warning limits. An infinite one, or a live fraction of 0, is never reached."""
-
-    learn_s: float
-    delay_s: float
-    noise_factor: float
-    baseline_sigmas: float
-    baseline_range: tuple[float, float] | None
-    chi2: float
-    live_fraction: float
+# Saved state may have `Health.hystereses` under either name.
+_ALSO_SAVED_AS_GATES = Field(validation_alias=AliasChoices("hystereses", "gates"))
 
 
 @dataclass
@@ -65,7 +62,8 @@ class Health:
     live_fraction: float = 1.0
     elapsed_s: float = 0.0
     live_s: float = 0.0
-    gates: dict[str, Hysteresis] = field(default_factory=dict)
+    hystereses: Annotated[dict[str, Hysteresis], _ALSO_SAVED_AS_GATES] = field(default_factory=dict)
+    """By the alarm's name."""
 
     def advance(self, elapsed_s: float, live_s: float) -> bool:
         """Count settled time. True if a reading is due."""
@@ -73,11 +71,11 @@ class Health:
         self.live_s += live_s
         return self.elapsed_s >= READING_EVERY_S
 
-    def read(self, status: FitStatus, limits: HealthLimits) -> list[Finding]:
+    def read(self, status: FitStatus, limits: ChannelAlarms) -> list[Finding]:
         """Judge the time since the last reading, and return the levels that change."""
         weight_s = min(self.elapsed_s, max(limits.delay_s / _FEWEST_READINGS, READING_EVERY_S))
         readings = [self._live(limits, weight_s)]
-        # The levels are those of the last fit, which dead time leaves standing.
+        # The status is that of the last fit, so it says nothing new if all the time was dead.
         if self.live_s > 0:
             if math.isfinite(status.chi2):
                 readings.append(self._fit(status.chi2, limits))
@@ -89,26 +87,26 @@ class Health:
         return [
             finding
             for finding in readings
-            if self._gate(finding.name).follow(finding.level, weight_s, limits.delay_s)
+            if self._hysteresis(finding.name).follow(finding.level, weight_s, limits.delay_s)
         ]
 
     def accept(self, name: str) -> None:
-        """Learn the usual noise or baseline anew."""
-        self.gates.pop(name, None)
+        """Learn the reference noise or baseline anew."""
+        self.hystereses.pop(name, None)
         if name == "noise_high":
             self.noise = ReferenceLevel()
         else:
             self.baseline, self.baselines, self.jumped = ReferenceLevel(), [], 0.0
 
-    def _gate(self, name: str) -> Hysteresis:
-        return self.gates.setdefault(name, Hysteresis())
+    def _hysteresis(self, name: str) -> Hysteresis:
+        return self.hystereses.setdefault(name, Hysteresis())
 
     def _graded(
         self, name: str, excess: float, message: str, alarm_at: float = _ALARM_OVER_WARNING
     ) -> Finding:
-        return Finding(name, self._gate(name).grade(excess, alarm_at), message)
+        return Finding(name, self._hysteresis(name).grade(excess, alarm_at), message)
 
-    def _live(self, limits: HealthLimits, weight_s: float) -> Finding:
+    def _live(self, limits: ChannelAlarms, weight_s: float) -> Finding:
         share = weight_s / max(limits.delay_s, weight_s)
         self.live_fraction += share * (self.live_s / self.elapsed_s - self.live_fraction)
         allowed = 1 - limits.live_fraction
@@ -116,54 +114,59 @@ class Health:
         message = f"The live fraction is {self.live_fraction:.0%}"
         return self._graded("live_low", excess, message, (1 - limits.live_fraction / 5) / allowed)
 
-    def _fit(self, chi2: float, limits: HealthLimits) -> Finding:
+    def _fit(self, chi2: float, limits: ChannelAlarms) -> Finding:
         self.chi2s = [*self.chi2s, chi2][-_FEWEST_READINGS:]
         typical = median(self.chi2s)
         message = f"The reduced chi-square is {typical:.3g}"
         return self._graded("poor_fit", (typical - 1) / (limits.chi2 - 1), message)
 
-    def _noise(self, noise: float, limits: HealthLimits) -> Finding:
+    def _noise(self, noise: float, limits: ChannelAlarms) -> Finding:
         kept = max(math.ceil(_GLITCH_LINGERS_S / self.elapsed_s), 2)
         # Rounded, since they are saved at every hop.
         self.noises = [*self.noises, float(f"{noise:.4g}")][-kept:]
-        if (usual := self.noise.value) is None:
+        if (reference := self.noise.value) is None:
             return Finding("noise_high", OK, "")
-        message = f"The noise is {noise:.3g}, {noise / usual:.2f} times the usual {usual:.3g}"
-        excess = (noise / usual - 1) / (limits.noise_factor - 1)
-        if excess >= 1 and not self._gate("noise_high").level:
-            excess = (self._without_glitch(noise) / usual - 1) / (limits.noise_factor - 1)
+        ratio = noise / reference
+        message = f"The noise is {noise:.3g}, {ratio:.2f} times the usual {reference:.3g}"
+        excess = (ratio - 1) / (limits.noise_factor - 1)
+        if excess >= 1 and not self._hysteresis("noise_high").level:
+            excess = (self._without_glitch(noise) / reference - 1) / (limits.noise_factor - 1)
         return self._graded("noise_high", excess, message)
 
     def _without_glitch(self, noise: float) -> float:
-        """The noise is that of a whole window. A glitch lifts it at once, real noise bit by bit."""
+        """The noise less its largest sudden rises.
+
+        The noise is measured over a whole window. A glitch raises it at once, whereas a real
+        increase raises it gradually as the window fills.
+        """
         rises = sorted(max(new * new - old * old, 0.0) for old, new in pairwise(self.noises))
         glitch = sum(rises[-math.ceil(_GLITCH_S / self.elapsed_s) :])
         return math.sqrt(max(noise * noise - glitch, 0.0))
 
-    def _baseline(self, status: FitStatus, limits: HealthLimits) -> Finding:
+    def _baseline(self, status: FitStatus, limits: ChannelAlarms) -> Finding:
         level, noise = status.baseline, self.noise.value or status.noise_rms
         self._follow_jumps(level, noise)
         if limits.baseline_range:
             low, high = limits.baseline_range
-            margin = min(noise, (high - low) / 10) if self._gate("baseline").level else 0.0
+            margin = min(noise, (high - low) / 10) if self._hysteresis("baseline").level else 0.0
             if not low + margin <= level <= high - margin:
                 message = f"The baseline is {level:.6g}, outside {low:g} to {high:g}"
                 return Finding("baseline", ALARM, message)
         # The jumps are known up to the middle of the readings that are kept.
         older = self.baselines[len(self.baselines) // 2]
         self.baseline.learn(older - self.jumped, self.live_s, limits.learn_s)
-        if (usual := self.baseline.value) is None:
+        if (reference := self.baseline.value) is None:
             return Finding("baseline", OK, "")
-        # What rose at once may sink back slowly, so the level before the jumps stays usual too.
-        moved = min(level - usual, level - usual - self.jumped, key=abs)
+        # A jump may decay slowly, so measure the drift both with and without the jumps.
+        moved = min(level - reference, level - reference - self.jumped, key=abs)
         limit = limits.baseline_sigmas * max(noise, self.baseline.scatter)
         message = f"The baseline is {level:.6g} and has drifted by {moved:+.3g}"
         return self._graded("baseline", abs(moved) / limit, message)
 
     def _follow_jumps(self, level: float, noise: float) -> None:
-        """A flux slip is one move far larger than those around it. Warming is many alike."""
+        """Add up the jumps: single moves far larger than their neighbours, such as flux slips."""
         levels = self.baselines = [*(self.baselines or [level] * _JUMP_READINGS)[1:], level]
         moves = [new - old for old, new in pairwise(levels)]
         middle = moves[len(moves) // 2]
-        if abs(middle) > _JUMP_OVER_USUAL * max(noise, median(map(abs, moves))):
+        if abs(middle) > _JUMP_OVER_TYPICAL * max(noise, median(map(abs, moves))):
             self.jumped += middle

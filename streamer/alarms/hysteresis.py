@@ -4,19 +4,19 @@ from dataclasses import dataclass
 
 from streamer.alarms.alarm import ALARM, OK, WARNING
 
-_RELEASE = 0.8
+_RELEASE = 0.8  # The fraction of its limit down to which a level holds. Chosen by judgement.
 
 
 @dataclass
 class Hysteresis:
-    """Takes up another level once readings have asked for it, unbroken, for the delay."""
+    """Changes its level only after the readings have called for that throughout the delay."""
 
     level: int = OK
     waited_s: float = 0.0
     rising: bool = False
 
     def follow(self, wanted: int, elapsed_s: float, delay_s: float) -> bool:
-        """Take the level that one reading asks for. True if the gate's level changed."""
+        """Take the level that one reading asks for. True if the level changed."""
         rising = wanted > self.level
         if wanted == self.level or rising != self.rising:
             self.waited_s, self.rising = 0.0, rising

@@ -6,9 +6,10 @@ from streamer.alarms.alarm import ALARM, OK, Finding
 from streamer.alarms.hysteresis import Hysteresis
 from streamer.config.alarms import AlarmsConfig
 
-_DELAY_S = 30.0
-_LONGEST_STEP_S = 5.0
-_ALARM_OVER_WARNING = 5.0
+# These values are chosen by judgement. None is measured.
+_DELAY_S = 30.0  # Wall seconds for which a backlog, or any recovery, must last.
+_LONGEST_STEP_S = 5.0  # The most seconds that one reading counts for, as after a suspend.
+_ALARM_OVER_WARNING = 5.0  # The excess at which a warning becomes an alarm, in warning limits.
 _MEGABYTE = 1e6
 
 
@@ -25,44 +26,44 @@ class ServiceHealth:
     """Lost to a full backlog since the start."""
 
 
-class Vitals:
-    """A failing disk or lost data counts at once. A backlog, and any recovery, must last."""
+class MonitorHealth:
+    """Checks backlog, disk and store. A failing disk or lost data raises its alarm at once."""
 
     def __init__(self, config: AlarmsConfig, levels: dict[str, int]) -> None:
         self._config = config
-        self._gates = {name: Hysteresis(level) for name, level in levels.items()}
+        self._hystereses = {name: Hysteresis(level) for name, level in levels.items()}
         self._last_s: float | None = None
         self._dropped = 0
 
     def follow(self, health: ServiceHealth, now_s: float) -> list[Finding]:
-        """The levels that change."""
+        """Take a reading, and return a finding for each alarm whose level changes."""
         elapsed_s = 0.0 if self._last_s is None else min(now_s - self._last_s, _LONGEST_STEP_S)
         dropping = health.dropped_messages > self._dropped
         self._last_s, self._dropped = now_s, health.dropped_messages
         findings = []
         for finding in (self._backlog(health, dropping), self._disk(health), _store(health)):
-            gate = self._gate(finding.name)
-            urgent = finding.level > gate.level and (dropping or finding.name != "backlog")
-            if gate.follow(finding.level, elapsed_s, 0.0 if urgent else _DELAY_S):
+            hysteresis = self._hysteresis(finding.name)
+            urgent = finding.level > hysteresis.level and (dropping or finding.name != "backlog")
+            if hysteresis.follow(finding.level, elapsed_s, 0.0 if urgent else _DELAY_S):
                 findings.append(finding)
         return findings
 
-    def _gate(self, name: str) -> Hysteresis:
-        return self._gates.setdefault(name, Hysteresis())
+    def _hysteresis(self, name: str) -> Hysteresis:
+        return self._hystereses.setdefault(name, Hysteresis())
 
     def _backlog(self, health: ServiceHealth, dropping: bool) -> Finding:
         if dropping:
             return Finding("backlog", ALARM, "The backlog is full, and messages are being dropped")
         excess = health.backlog_s / self._config.backlog_s
-        level = self._gate("backlog").grade(excess, _ALARM_OVER_WARNING)
+        level = self._hysteresis("backlog").grade(excess, _ALARM_OVER_WARNING)
         return Finding("backlog", level, f"The analysis is {health.backlog_s:.0f} s behind")
 
     def _disk(self, health: ServiceHealth) -> Finding:
-        gate = self._gate("disk_low")
+        hysteresis = self._hysteresis("disk_low")
         if health.free_disk_bytes is None:
-            return Finding("disk_low", gate.level, "")
+            return Finding("disk_low", hysteresis.level, "")
         free_mb = max(health.free_disk_bytes, 1) / _MEGABYTE
-        level = gate.grade(self._config.disk_free_mb / free_mb, _ALARM_OVER_WARNING)
+        level = hysteresis.grade(self._config.disk_free_mb / free_mb, _ALARM_OVER_WARNING)
         return Finding("disk_low", level, f"The data folder's disk has {free_mb:.0f} MB free")
 
 

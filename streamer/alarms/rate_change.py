@@ -10,23 +10,28 @@ from streamer.alarms.rate_change_scan import RATIOS, scan
 from streamer.errors import InputError
 from streamer.fit.arrays import Floats
 
-# A configured rate is a reference of so many events that it has no error to speak of.
+# docs/rate-alarms.md derives the method. The values below are chosen by judgement, and
+# tests/benchmarks/bench_rate_alarms.py measures the delays and false alarms that they give.
+
+# A configured rate is treated as a reference of so many events that its error is negligible.
 _EXACT_EVENTS = 1e12
-# Raising takes about 5 sigma, so clearing below this leaves a wide hysteresis.
+# An alarm clears within so many standard deviations of the reference. Raising it takes about 5,
+# which leaves a wide hysteresis.
 _BACK_SIGMA = 1.5
+# So many standard deviations on the other side of the reference clear it at once.
 _REVERSED_SIGMA = -3.0
 # To count as back, a rate must have lasted long enough to show this many reference events,
 # or, where the reference is all but silent, ten times as many at the rate that tripped.
 _PROOF_EVENTS = 40.0
-_CHECKS_PER_PROOF = 8
-_SHORTEST_PROOF_S = 60.0
+_CHECKS_PER_PROOF = 8  # How often, within that time, the alarm is tested for clearing.
+_SHORTEST_PROOF_S = 60.0  # The bounds on that time, in live seconds.
 _LONGEST_PROOF_S = 86_400.0
-# Events that share one time must not make a rate infinite.
+# The least duration of a rate, in seconds. Events that share one time must not make it infinite.
 _SHORTEST_SPAN_S = 1e-3
 
 
 @dataclass(frozen=True)
-class RateChange:
+class DetectedChange:
     """A change that persists. Errors are one standard deviation, and times are live time."""
 
     before_hz: float
@@ -34,7 +39,6 @@ class RateChange:
     after_hz: float
     after_error_hz: float
     since_s: float
-    since_error_s: float
 
 
 @dataclass
@@ -45,7 +49,6 @@ class _Departure:
     reference_events: float
     reference_s: float
     since_s: float
-    since_error_s: float
     proof_s: float
     check_in_s: float
 
@@ -61,7 +64,6 @@ class RateWatch:
     false_alarm_s: float
     reference_hz: float | None = None
     configured_hz: float | None = None
-    alarms_raised: int = 0
     # Events and seconds of what the tests compare with: the reference or, in alarm, the new rate.
     level: list[float] = field(default_factory=list)
     tests: list[list[float]] = field(default_factory=list)
@@ -83,11 +85,11 @@ class RateWatch:
             raise InputError(f"the reference rate must be zero or more: {self.configured_hz}")
 
     @property
-    def high(self) -> RateChange | None:
+    def high(self) -> DetectedChange | None:
         return self._change(1)
 
     @property
-    def low(self) -> RateChange | None:
+    def low(self) -> DetectedChange | None:
         return self._change(-1)
 
     @property
@@ -104,20 +106,20 @@ class RateWatch:
         ends = (offsets_s[0], offsets_s[-1]) if len(offsets_s) else ()
         if not 0 <= live_s < math.inf or not all(map(math.isfinite, ends)):
             raise InputError("live time must be zero or more, and it and event times finite")
-        # An onset is fitted, so it can fall just outside the stretch that settled it.
+        # An onset is fitted, so it can fall just outside the chunk that settled it.
         if ends and (ends[0] < 0 or ends[1] > live_s):
             offsets_s = offsets_s.clip(0, live_s)
         now_s, live_s = 0.0, float(live_s)
         while now_s < live_s or len(offsets_s):
             used, now_s = self._advance(offsets_s, now_s, live_s)
             offsets_s = offsets_s[used:]
-        self._show_reference()
+        self._update_reference_hz()
 
     def accept(self) -> None:
         """End the alarm, if there is one, and go on learning the reference from the new rate."""
         if self.departure is not None:
             self.departure = self.configured_hz = None
-            self._show_reference()
+            self._update_reference_hz()
 
     def _advance(self, offsets_s: Floats, now_s: float, end_s: float) -> tuple[int, float]:
         """Go as far as the next trip, check for clearing or `end_s`. Returns events and time."""
@@ -140,8 +142,8 @@ class RateWatch:
 
     def _split(self, direction: int) -> None:
         """Begin a new level at the likeliest change time. The first one raises the alarm."""
-        rivals = (t for t, r in zip(self.tests, RATIOS, strict=True) if (r - 1) * direction > 0)
-        events, span_s, count, age_s = max(rivals, key=lambda test: direction * _sigmas(*test))
+        candidates = (t for t, r in zip(self.tests, RATIOS, strict=True) if (r - 1) * direction > 0)
+        events, span_s, count, age_s = max(candidates, key=lambda test: direction * _sigmas(*test))
         # A rise is dated at an event, which therefore says nothing about the new rate.
         if direction > 0:
             count = max(count - 1, 1.0)
@@ -156,11 +158,9 @@ class RateWatch:
                 reference_events=events,
                 reference_s=span_s,
                 since_s=age_s,
-                since_error_s=_dating_error_s(before_hz, after_hz, age_s + span_s),
                 proof_s=proof_s,
                 check_in_s=proof_s / _CHECKS_PER_PROOF,
             )
-            self.alarms_raised += 1
         else:
             self._clear_if_back(self.departure)
 
@@ -188,23 +188,22 @@ class RateWatch:
             return self.departure.reference_events, self.departure.reference_s
         return self.level[0], self.level[1]
 
-    def _show_reference(self) -> None:
+    def _update_reference_hz(self) -> None:
         events, span_s = self._reference()
         if self.configured_hz is None and span_s > 0:
             self.reference_hz = events / span_s
 
-    def _change(self, direction: int) -> RateChange | None:
+    def _change(self, direction: int) -> DetectedChange | None:
         if self.departure is None or self.departure.direction != direction:
             return None
         count, age_s = self.level
-        return RateChange(
+        return DetectedChange(
             before_hz=self.reference_hz or 0.0,
             before_error_hz=self.reference_error_hz or 0.0,
             after_hz=count / age_s,
             # Wider than the square root at few events, where the uncertain start matters too.
             after_error_hz=(1 + math.sqrt(count + 0.75)) / age_s,
             since_s=self.departure.since_s,
-            since_error_s=self.departure.since_error_s,
         )
 
 
@@ -218,9 +217,3 @@ def _sigmas(events: float, span_s: float, count: float, age_s: float) -> float:
     if events:
         half_deviance -= events * math.log1p((count - expected) / events)
     return math.copysign(math.sqrt(2 * max(half_deviance, 0.0)), count - expected)
-
-
-def _dating_error_s(before_hz: float, after_hz: float, observed_s: float) -> float:
-    """The time in which the two rates become distinguishable, scaled to cover 68 %."""
-    separation_hz = (math.sqrt(after_hz) - math.sqrt(before_hz)) ** 2
-    return 1.3 / max(separation_hz, 1 / observed_s)

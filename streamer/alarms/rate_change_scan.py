@@ -12,14 +12,20 @@ import numpy as np
 from streamer.fit.arrays import Floats
 from streamer.fit.compiled import kernel, part
 
+# The values below are chosen by judgement, and tests/benchmarks/bench_rate_alarms.py measures the
+# delays and false alarms that they give.
+
+# The rate that each test looks for, as a multiple of the reference: four rises and four drops.
 RATIOS = np.array([1.25, 2.0, 5.0, 30.0, 0.8, 0.5, 0.15, 0.001])
 # Each test's part of the tolerated false alarms: half for either direction.
 # A quarter is held back, since the thresholds rest on an approximation.
 SHARES = 0.75 * np.array([0.1, 0.2, 0.1, 0.1, 0.1, 0.2, 0.05, 0.15])
+# Events that a learned reference remembers. Its Poisson error is then 0.7 %.
 MEMORY_EVENTS = 20_000.0
-# The run-length formula is asymptotic, so low thresholds are not trusted.
+# The least likelihood ratio that trips a test. The run-length formula is asymptotic, so lower
+# thresholds are not trusted.
 LEAST_ODDS = 20.0
-# A test that has outgrown its reference this many times has no more to learn from it.
+# A test restarts once it has this many times the events and the time of its reference.
 STALE_FACTOR = 2.0
 
 # A row of `tests`: events and live seconds before the candidate change, and since.
@@ -104,18 +110,20 @@ def scan(
         for k in range(len(RATIOS)):
             events, span_s = tests[k, BEFORE_EVENTS], tests[k, BEFORE_S]
             count, age_s = tests[k, AFTER_EVENTS], tests[k, AFTER_S]
-            spent = span_s <= 0 or (count > STALE_FACTOR * events and age_s > STALE_FACTOR * span_s)
+            outgrown = span_s <= 0 or (
+                count > STALE_FACTOR * events and age_s > STALE_FACTOR * span_s
+            )
             evidence = count * _LOG_RATIOS[k] + (events + count) * slopes[k]
             jump = _LOG_RATIOS[k] + slopes[k]
             # A rise is most likely to begin just before an event, and a drop just after one.
             if RATIOS[k] > 1:
-                if spent or evidence + jump <= _LOG_RATIOS[k]:
+                if outgrown or evidence + jump <= _LOG_RATIOS[k]:
                     events, span_s, count, age_s = events_before, before_s, 0.0, 0.0
                     evidence, jump = 0.0, _LOG_RATIOS[k]
                 count += 1
                 if span_s > 0 and evidence + jump > _LEAST_THRESHOLD:
                     risen |= evidence + jump > _threshold(k, events, span_s, false_alarm_s)
-            elif spent or evidence + jump <= 0:
+            elif outgrown or evidence + jump <= 0:
                 events, span_s, count, age_s = level[0], level[1], 0.0, 0.0
             else:
                 count += 1

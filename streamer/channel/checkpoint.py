@@ -1,115 +1,179 @@
-"""A channel's whole state as bytes, so that a restarted monitor goes on as if it had never stopped.
+"""A channel's checkpoint: the state that lets its analysis go on exactly after a restart.
 
-A snapshot mirrors the engine's private fields, so only the very same code may read it. It is a
-cache: whoever keeps one must be able to start afresh from the samples. Unlike a pickle, it can
-name nothing but this package's own classes, and loading it calls none of their code.
+It has four parts, each a typed record with a version of its own. A part that is missing, of
+another version or made under other settings is left out, and the others are still restored.
+tests/channel/checkpoint_format.txt lists every field, so that none changes without its version.
 """
 
-import hashlib
-import json
-import math
-import struct
-import sys
+import logging
 import zlib
-from collections.abc import Iterator
-from functools import cache, cached_property
-from importlib import resources
-from importlib.resources.abc import Traversable
-from typing import Any
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
 
+import msgspec
 import numpy as np
 
-from streamer.channel.processor import Channel
+from streamer.channel.rate_meter import RateMeter
+from streamer.channel.results import RateSource
+from streamer.channel.timeline import Timeline
+from streamer.fit.arrays import Floats
+from streamer.fit.method import METHODS, Method
+from streamer.fit.preprocessing import Preprocessor
+from streamer.fit.settings import AnalysisSettings
+from streamer.fit.template.learner import TemplateChoice, TemplateLearner
+from streamer.fit.window import Window
 
-_VERSION = 1
-_HEADER = struct.Struct("<I16sII")  # Version, code, checksum, and the length of the JSON part.
-_PACKAGES = ("streamer.fit", "streamer.channel")
+log = logging.getLogger(__name__)
 
-
-class StaleSnapshotError(Exception):
-    """The snapshot is damaged, or was written by other code."""
-
-
-def dump(channel: Channel) -> bytes:
-    """The state of the channel."""
-    arrays = bytearray()
-    tree = json.dumps(_encode(channel, arrays), separators=(",", ":")).encode()
-    checksum = zlib.crc32(arrays, zlib.crc32(tree))
-    return b"".join([_HEADER.pack(_VERSION, _code_digest(), checksum, len(tree)), tree, arrays])
+VERSIONS = {"time_base": 1, "samples": 1, "template": 1, "fit": 1}
+_CHECKSUM_BYTES = 4
 
 
-def load(data: bytes) -> Channel:
-    """The channel that `dump` was given."""
-    if len(data) < _HEADER.size:
-        raise StaleSnapshotError("the snapshot is cut short")
-    version, code, checksum, tree_length = _HEADER.unpack_from(data)
-    body = memoryview(data)[_HEADER.size :]
-    if (version, code) != (_VERSION, _code_digest()):
-        raise StaleSnapshotError("the snapshot was written by another version of the engine")
-    if zlib.crc32(body) != checksum:
-        raise StaleSnapshotError("the snapshot is damaged")
-    channel: Channel = _decode(json.loads(bytes(body[:tree_length])), body[tree_length:])
-    return channel
+class HeldBlock(NamedTuple):
+    """A block of samples that waits until the sample rate is known."""
+
+    samples: Floats
+    first_index: int | None
+    time_s: float | None
+    arrival_s: float | None
 
 
-@cache
-def _code_digest() -> bytes:
-    sources = (text for package in _PACKAGES for text in _sources(resources.files(package)))
-    return hashlib.sha256(b"".join(sorted(sources))).digest()[:16]
+@dataclass
+class TimeBase:
+    """Where a channel's samples lie in time."""
+
+    timeline: Timeline
+    rate_source: RateSource
+    origin_s: float = 0.0
+    """The sample time of position 0. It is not 0 after a change of sample rate."""
+    meter: RateMeter | None = None
+    """Set while the sample rate is being measured, at first or again."""
+    held: list[HeldBlock] = field(default_factory=list)
+    known_clock_jumps: int = 0
+    """Those of the timeline that have been acted on."""
 
 
-def _sources(folder: Traversable) -> Iterator[bytes]:
-    for entry in folder.iterdir():
-        if entry.name.endswith(".py"):
-            yield entry.read_bytes()
-        elif entry.is_dir() and entry.name != "__pycache__":
-            yield from _sources(entry)
+@dataclass
+class RawSamples:
+    """The newest samples. The window, and the fit with it, count from position `offset`."""
+
+    window: Window
+    offset: int
+    """It grows with each gap that is too long to be kept as missing samples."""
 
 
-def _encode(value: Any, arrays: bytearray) -> Any:
-    """Plain values stay as they are; anything else becomes a list that starts with its kind."""
+@dataclass
+class FitState:
+    """All that the fit has learned, and the pulses that have not settled."""
+
+    learner: TemplateLearner
+    preprocessor: Preprocessor
+    method: Method
+    history: int
+    """How many raw samples a fit or a search for pulses sees."""
+    history_start: int = 0
+    """Earlier samples are not seen, since they were dropped before `history` last grew."""
+
+
+@dataclass
+class Checkpoint:
+    """What could be restored. With no part at all, a channel starts from nothing."""
+
+    time_base: TimeBase | None = None
+    samples: RawSamples | None = None
+    template: TemplateChoice | None = None
+    """The learned template, from which the fit starts if its own state cannot be used."""
+    fit: FitState | None = None
+
+
+@dataclass
+class _StoredFit:
+    """`FitState` as it is stored. The settings tell which method's record `method` holds."""
+
+    settings: bytes
+    learner: TemplateLearner
+    preprocessor: Preprocessor
+    method: bytes
+    history: int
+    history_start: int
+
+
+def encode(checkpoint: Checkpoint, settings: AnalysisSettings) -> bytes:
+    """A checksum, and then MessagePack: the version and the record of each part, by name."""
+    parts: dict[str, object] = dict(vars(checkpoint))
+    if fit := checkpoint.fit:
+        stored: dict[str, Any] = vars(fit) | {"method": _pack(fit.method)}
+        parts["fit"] = _StoredFit(settings=_fit_settings(settings), **stored)
+    body = _pack({name: (VERSIONS[name], _pack(part)) for name, part in parts.items() if part})
+    return zlib.crc32(body).to_bytes(_CHECKSUM_BYTES) + body
+
+
+def decode(data: bytes, settings: AnalysisSettings, measure_rate: bool) -> Checkpoint:
+    """As much of a stored checkpoint as holds under today's settings and version."""
+    body = data[_CHECKSUM_BYTES:]
+    intact = zlib.crc32(body).to_bytes(_CHECKSUM_BYTES) == data[:_CHECKSUM_BYTES]
+    parts = (_unpack(body, dict[str, tuple[int, bytes]]) if intact else None) or {}
+
+    def part(name: str, kind: type) -> Any:
+        version, record = parts.get(name, (None, b""))
+        return _unpack(record, kind) if version == VERSIONS[name] else None
+
+    checkpoint = Checkpoint()
+    if settings.shape is None and (template := part("template", TemplateChoice)):
+        polarity = "positive" if template.sign > 0 else "negative"
+        checkpoint.template = template if settings.polarity in ("auto", polarity) else None
+
+    time_base, samples = part("time_base", TimeBase), part("samples", RawSamples)
+    if time_base is None or samples is None or measure_rate == (time_base.rate_source == "given"):
+        return checkpoint
+    rate_hz = time_base.timeline.clock.rate_hz
+    if not measure_rate and rate_hz != settings.rate_hz:
+        return Checkpoint()  # The template was learned on a wrong time scale.
+    checkpoint.time_base, checkpoint.samples = time_base, samples
+
+    fit = part("fit", _StoredFit)
+    same_settings = fit and fit.settings == _fit_settings(replace(settings, rate_hz=rate_hz))
+    if same_settings and (method := _unpack(fit.method, METHODS[settings.method])):
+        checkpoint.fit = FitState(
+            fit.learner, fit.preprocessor, method, fit.history, fit.history_start
+        )
+    return checkpoint
+
+
+def _fit_settings(settings: AnalysisSettings) -> bytes:
+    """The settings that the fit depends on. Gain and unit only scale its results."""
+    return _pack(replace(settings, gain=1.0, unit=""))
+
+
+def _pack(record: object) -> bytes:
+    return msgspec.msgpack.encode(record, enc_hook=_to_plain)
+
+
+def _unpack(data: bytes, kind: Any) -> Any:
+    try:
+        return msgspec.msgpack.decode(data, type=kind, dec_hook=_from_plain)
+    except msgspec.DecodeError as error:
+        log.warning("A part of a checkpoint cannot be read (%s), and is rebuilt", error)
+        return None
+
+
+def _to_plain(value: object) -> object:
     if isinstance(value, np.generic):
         return value.item()
-    if value is None or isinstance(value, bool | int | float | str):
-        return value
     if isinstance(value, np.ndarray):
-        offset = len(arrays)
-        arrays += value.tobytes()
-        return ["array", np.lib.format.dtype_to_descr(value.dtype), value.shape, offset]
-    kind = type(value)
-    if kind in (list, tuple):
-        return [kind.__name__, [_encode(item, arrays) for item in value]]
-    if kind is dict:
-        return ["dict", [_encode(item, arrays) for item in value.items()]]
-    if not kind.__module__.startswith(_PACKAGES):
-        raise TypeError(f"a snapshot cannot hold a {kind.__module__}.{kind.__name__}")
-    names = getattr(kind, "_fields", None) or getattr(kind, "__slots__", None) or vars(value)
-    fields = {
-        name: _encode(getattr(value, name), arrays)
-        for name in names
-        if not isinstance(getattr(kind, name, None), cached_property)
-    }
-    return ["object", kind.__module__, kind.__name__, fields]
+        return np.lib.format.dtype_to_descr(value.dtype), value.shape, value.tobytes()
+    if isinstance(value, Window):
+        return value.end, value.capacity, value.values
+    raise TypeError(f"a checkpoint cannot hold a {type(value).__name__}")
 
 
-def _decode(node: Any, arrays: memoryview) -> Any:
-    match node:
-        case ["array", description, shape, offset]:
-            fields = description if isinstance(description, str) else list(map(tuple, description))
-            values = np.frombuffer(arrays, np.dtype(fields), math.prod(shape), offset)
-            return values.reshape(shape).copy()
-        case ["list" | "tuple" | "dict" as container, items]:
-            decoded = [_decode(item, arrays) for item in items]
-            return {"list": list, "tuple": tuple, "dict": dict}[container](decoded)
-        case ["object", module, name, fields]:
-            kind = getattr(sys.modules.get(module), name, None)
-            if not (isinstance(kind, type) and kind.__module__.startswith(_PACKAGES)):
-                raise StaleSnapshotError(f"the snapshot names an unknown class, {name}")
-            state = {key: _decode(item, arrays) for key, item in fields.items()}
-            if issubclass(kind, tuple):
-                return tuple.__new__(kind, state.values())
-            restored = object.__new__(kind)
-            for key, item in state.items():
-                object.__setattr__(restored, key, item)
-            return restored
-    return node
+def _from_plain(kind: type, plain: Any) -> object:
+    if kind is Window:
+        end, capacity, values = plain
+        return Window(end, capacity, _array(*values))
+    return _array(*plain)
+
+
+def _array(description: str | list[list[str]], shape: list[int], data: bytes) -> Any:
+    fields = description if isinstance(description, str) else list(map(tuple, description))
+    return np.frombuffer(data, np.dtype(fields)).reshape(shape).copy()

@@ -1,4 +1,4 @@
-"""The feed's index and time at each of the engine's positions."""
+"""The feed's index and time at each position of a channel's samples."""
 
 import math
 from bisect import bisect_right
@@ -31,11 +31,12 @@ class Clock:
 
     rate_hz: float
     anchors: list[Anchor] = field(default_factory=lambda: [Anchor(0, 0, 0.0)])
-    _steered_at: int = 0
-    _error_sum_s: float = 0.0
-    _error_count: int = 0
-    _least_delay_s: float = math.inf
-    _previous_delay_s: float = math.inf
+    steered_at: int = 0
+    """The position since which errors and delays have been gathered."""
+    error_sum_s: float = 0.0
+    error_count: int = 0
+    least_delay_s: float = math.inf
+    previous_delay_s: float = math.inf
 
     def index(self, position: float) -> float:
         """The feed's fractional index at a position."""
@@ -58,15 +59,15 @@ class Clock:
             self.anchors.pop()
         self.anchors.append(Anchor(position, index, timestamp))
         self._start_averaging(position)
-        self._previous_delay_s = math.inf
+        self.previous_delay_s = math.inf
 
     def follow_stamp(self, position: int, index: int, error_s: float) -> None:
         """Note by how much a message's time was later than expected, and follow the mean."""
-        self._error_sum_s += error_s
-        self._error_count += 1
-        if position - self._steered_at < _STEERING_SAMPLES:
+        self.error_sum_s += error_s
+        self.error_count += 1
+        if position - self.steered_at < _STEERING_SAMPLES:
             return
-        drift_s = self._error_sum_s / self._error_count
+        drift_s = self.error_sum_s / self.error_count
         self._start_averaging(position)
         if abs(drift_s) > _STAMP_SLACK_S:
             self.set(position, index, self.expected(position) + drift_s)
@@ -76,14 +77,14 @@ class Clock:
 
         A delay that changes fast is a backlog or an accelerated feed, and says nothing of drift.
         """
-        if delay_s < self._least_delay_s:
-            self._least_delay_s = delay_s
-        span_s = (position - self._steered_at) / self.rate_hz
+        if delay_s < self.least_delay_s:
+            self.least_delay_s = delay_s
+        span_s = (position - self.steered_at) / self.rate_hz
         if span_s < _ARRIVAL_STEERING_S:
             return
-        least_s = self._least_delay_s
-        steady = abs(least_s - self._previous_delay_s) < _REAL_TIME_PACE * span_s
-        self._previous_delay_s = least_s
+        least_s = self.least_delay_s
+        steady = abs(least_s - self.previous_delay_s) < _REAL_TIME_PACE * span_s
+        self.previous_delay_s = least_s
         self._start_averaging(position)
         if steady and abs(least_s) > _ARRIVAL_SLACK_S:
             self.set(position, index, self.expected(position) + least_s)
@@ -93,8 +94,8 @@ class Clock:
         del self.anchors[: self._piece(position)]
 
     def _start_averaging(self, position: int) -> None:
-        self._steered_at = position
-        self._error_sum_s, self._error_count, self._least_delay_s = 0.0, 0, math.inf
+        self.steered_at = position
+        self.error_sum_s, self.error_count, self.least_delay_s = 0.0, 0, math.inf
 
     def _piece(self, position: float) -> int:
         return max(bisect_right(self.anchors, position, key=attrgetter("position")) - 1, 0)

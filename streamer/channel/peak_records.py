@@ -1,19 +1,44 @@
-"""A channel's recent peaks and dead time, from which spectra and rates of any span are taken."""
+"""A channel's peak records and dead time. Every spectrum and rate is a cut on these."""
 
 import math
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
-from streamer.channel.results import ResultChunk
+from streamer.channel.results import Peak, ResultChunk
 from streamer.fit.arrays import Floats
+
+RECORD = np.dtype(
+    [
+        ("onset_s", np.float64),
+        ("height", np.float64),  # In signal units, so that a spectrum can follow a new gain.
+        ("pileup", np.bool_),
+        ("flags", object),
+        ("coincident", np.float32),  # 1 or 0, and NaN until that is decided.
+    ]
+)
+
+
+class PeakRecord(NamedTuple):
+    """A published peak, with what the monitor knows about it besides."""
+
+    peak: Peak
+    onset_s: float
+    """In sample time."""
+    gain: float
+    """The one that is in its energy."""
+    coincident: bool | None
+    """Whether it is part of a coincidence. None while other channels may still add to one."""
 
 
 @dataclass(frozen=True)
 class Exposure:
     """What was seen in a span. Ratios are NaN while there is nothing to divide by."""
 
-    energies: Floats
+    records: NDArray[np.void]
     elapsed_s: float
     live_s: float
 
@@ -25,63 +50,63 @@ class Exposure:
     @property
     def rate_hz(self) -> float:
         """Peaks per live second."""
-        return len(self.energies) / self.live_s if self.live_s else math.nan
+        return len(self.records) / self.live_s if self.live_s else math.nan
 
     @property
     def rate_error_hz(self) -> float:
         """The Poisson error. No peak at all still leaves the rate uncertain by one."""
-        return math.sqrt(max(len(self.energies), 1)) / self.live_s if self.live_s else math.nan
+        return math.sqrt(max(len(self.records), 1)) / self.live_s if self.live_s else math.nan
 
 
 @dataclass
-class History:
-    """Keeps the last `keep_s` seconds of sample time, which ends at `now_s`.
-
-    Peaks are kept one by one, so spans roll smoothly and a spectrum can change its range.
-    """
+class PeakHistory:
+    """The last `keep_s` seconds of sample time, as read from the store and extended since."""
 
     keep_s: float
-    now_s: float = 0.0
-    _onsets_s: Floats = field(default_factory=lambda: np.empty(0))
-    _energies: Floats = field(default_factory=lambda: np.empty(0))
-    _dead_starts_s: Floats = field(default_factory=lambda: np.empty(0))
-    _dead_stops_s: Floats = field(default_factory=lambda: np.empty(0))
+    start_s: float = 0.0
+    """Earlier results are no longer stored."""
+    stop_s: float = 0.0
+    stop_timestamp: float | None = None
+    records: NDArray[np.void] = field(default_factory=lambda: np.empty(0, RECORD))
+    """In order of onset."""
+    dead_s: Floats = field(default_factory=lambda: np.empty((0, 2)))
+    """Start and stop of each dead span."""
+    changes: int = 0
+    """Grows with every change, so that spectra are made again only when needed."""
 
-    def add(self, stretch: ResultChunk) -> None:
-        """Append a settled stretch to what came before."""
-        start_s, shift_s = self.now_s, self.now_s - stretch.start_s
-        self.now_s = stretch.stop_s + shift_s
-        if stretch.peaks:
-            ages_s = np.array([stretch.stop_timestamp - peak.timestamp for peak in stretch.peaks])
-            # A step of the feed's clock must not move a peak out of its stretch or its order.
-            onsets_s = np.maximum.accumulate((self.now_s - ages_s).clip(start_s, self.now_s))
-            old = self._onsets_s.searchsorted(self.now_s - self.keep_s)
-            self._onsets_s = np.append(self._onsets_s[old:], onsets_s)
-            self._energies = np.append(self._energies[old:], [p.energy for p in stretch.peaks])
-        if stretch.dead:
-            self._record_dead(
-                [dead.start_s + shift_s for dead in stretch.dead],
-                [dead.stop_s + shift_s for dead in stretch.dead],
-            )
+    def add(self, chunk: ResultChunk, records: Sequence[PeakRecord]) -> None:
+        """Append the next chunk, and the records of its peaks."""
+        self.stop_s, self.stop_timestamp = chunk.stop_s, chunk.stop_timestamp
+        self.changes += 1
+        since_s = self.stop_s - self.keep_s
+        if records:
+            rows = [
+                (onset_s, peak.energy / gain, peak.pileup, peak.flags, coincident)
+                for peak, onset_s, gain, coincident in records
+            ]
+            self.records = np.append(self._since(since_s), as_records(rows))
+        if chunk.dead:
+            kept = self.dead_s[self.dead_s[:, 1].searchsorted(since_s) :]
+            self.dead_s = np.vstack([kept, [(span.start_s, span.stop_s) for span in chunk.dead]])
 
-    def add_unanalysed(self, duration_s: float) -> None:
-        """Append time for which there will be no stretch."""
-        self.now_s += duration_s
-        self._record_dead([self.now_s - duration_s], [self.now_s])
+    def mark(self, record: PeakRecord) -> None:
+        """Note that a peak's part in a coincidence has been decided."""
+        self.records["coincident"][self.records["onset_s"] == record.onset_s] = record.coincident
+        self.changes += 1
 
     def last(self, span_s: float) -> Exposure:
         """The newest `span_s` seconds, or all there is if that is less."""
-        elapsed_s = min(span_s, self.keep_s, self.now_s)
-        since_s = self.now_s - elapsed_s
-        live_s = elapsed_s
-        if len(self._dead_stops_s):
-            overlaps_s = self._dead_stops_s - np.maximum(self._dead_starts_s, since_s)
-            live_s -= float(overlaps_s[overlaps_s > 0].sum())
-        energies = self._energies[self._onsets_s.searchsorted(since_s) :]
+        elapsed_s = min(span_s, self.keep_s, self.stop_s - self.start_s)
+        since_s = self.stop_s - elapsed_s
+        dead_s = float(np.diff(self.dead_s.clip(min=since_s)).sum())
         # Rounded so that a span that is all dead has no live time at all.
-        return Exposure(energies, round(elapsed_s, 6), max(0.0, round(live_s, 6)))
+        live_s = max(0.0, round(elapsed_s - dead_s, 6))
+        return Exposure(self._since(since_s), round(elapsed_s, 6), live_s)
 
-    def _record_dead(self, starts_s: list[float], stops_s: list[float]) -> None:
-        old = self._dead_stops_s.searchsorted(self.now_s - self.keep_s)
-        self._dead_starts_s = np.append(self._dead_starts_s[old:], starts_s)
-        self._dead_stops_s = np.append(self._dead_stops_s[old:], stops_s)
+    def _since(self, since_s: float) -> NDArray[np.void]:
+        return self.records[self.records["onset_s"].searchsorted(since_s) :]
+
+
+def as_records(rows: Iterable[tuple[float, float, bool, str, bool | None]]) -> NDArray[np.void]:
+    """An array of `RECORD` from rows of its fields."""
+    return np.array(list(rows), RECORD)

@@ -1,52 +1,93 @@
-"""One channel, from the feed's messages to peaks. Live and offline work both go through here."""
+"""One channel, from the feed's messages to peaks. Live and offline work both go through here.
+
+`receive` places samples in time and keeps them. `fit_next` fits them, one hop at a time. Every fit
+falls at a fixed sample position, so the results depend on the samples alone: not on how messages
+cut them, nor on how long a fit had to wait.
+"""
 
 import math
+from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from streamer.channel.checkpoint import Checkpoint, FitState, HeldBlock, RawSamples, TimeBase
 from streamer.channel.clock import Clock
-from streamer.channel.engine import Engine
-from streamer.channel.results import DeadTime, Peak, ResultChunk
-from streamer.channel.time_base import Timeline
+from streamer.channel.overlap import Overlap
+from streamer.channel.previews import Previewer
+from streamer.channel.rate_meter import RateMeter
+from streamer.channel.results import DeadTime, FitStatus, Frontier, Peak, ResultChunk
+from streamer.channel.spectrum import noise_density
+from streamer.channel.timeline import Timeline
+from streamer.channel.totals import ChannelTotals
+from streamer.fit.arrays import Floats
+from streamer.fit.preprocessing import start_fit
 from streamer.fit.results import DeadSpan, FitResult, Pulse
 from streamer.fit.settings import AnalysisSettings
+from streamer.fit.template.learner import TemplateChoice, TemplateLearner
+from streamer.fit.window import WINDOW_SAMPLES, Window
+
+# The paper's window at 10 Hz. Faster channels keep as many seconds, up to 8 MB of samples.
+_HISTORY_S, _MAX_HISTORY_SAMPLES = 819.2, 2**20
+# A fit that has waited for this share of the history, about 100 s, goes before further samples.
+_OVERDUE_SHARE = 1 / 8
+# The clock takes up a smaller error of the rate as drift, which is cheaper than a new start.
+_RATE_TOLERANCE = 0.01
+# One or two steps of the feed's clock are corrections. So many suggest a wrong sample rate.
+SUSPICIOUS_CLOCK_JUMPS = 3
 
 
-class Channel:
-    """Takes blocks of samples as the feed sends them and returns what has settled."""
+class ChannelProcessor:
+    """Takes blocks of samples as the feed sends them, and returns chunks of settled results."""
 
-    def __init__(self, name: str, settings: AnalysisSettings) -> None:
+    def __init__(
+        self,
+        name: str,
+        settings: AnalysisSettings,
+        measure_rate: bool = False,
+        checkpoint: Checkpoint | None = None,
+    ) -> None:
+        """With `measure_rate`, the messages' times overrule `settings.rate_hz`."""
+        saved = checkpoint or Checkpoint()
         self.name = name
-        self.settings = settings
-        self.engine = Engine(settings)
-        self.timeline = Timeline(Clock(settings.rate_hz))
-        self._blanks = 0
+        self.time_base = saved.time_base or TimeBase(
+            Timeline(Clock(settings.rate_hz)),
+            rate_source="measuring" if measure_rate else "given",
+            meter=RateMeter() if measure_rate else None,
+        )
+        self.settings = replace(settings, rate_hz=self.timeline.clock.rate_hz)
+        self.totals = ChannelTotals()
+        self.settled_s = 0.0
+        """Where the results end, in sample time."""
+        self.settled_timestamp: float | None = None
+        self._chunks: list[ResultChunk] = []
+        self._overlap: Overlap | None = None
+
+        raw = saved.samples or RawSamples(Window(), 0)
+        if saved.fit is None:
+            self._start_afresh(raw.offset + raw.window.start, saved.template)
+            self._keep(raw.window.values)
+        else:
+            self._raw, self._fit = raw, saved.fit
+            self._previewer = Previewer(settings.threshold)
+            self._settled = raw.offset + saved.fit.preprocessor.settled_until
+            self._plan()
 
     @property
-    def samples(self) -> int:
-        """Usable samples received, each counted once."""
-        return self.timeline.received - self._blanks
+    def timeline(self) -> Timeline:
+        """Positions of the samples, and the feed's index and time at each."""
+        return self.time_base.timeline
 
     @property
-    def missing(self) -> int:
-        """Samples that were lost in gaps, or sent without a finite value."""
-        return self.timeline.gap_samples + self._blanks
+    def has_work(self) -> bool:
+        """Whether a fit is due."""
+        return self._due <= self._raw.window.end
 
     @property
-    def duplicates(self) -> int:
-        """Samples dropped because their place in the stream had passed."""
-        return self.timeline.duplicates
-
-    @property
-    def restarts(self) -> int:
-        """Times that the DAQ began a new numbering."""
-        return self.timeline.restarts
-
-    @property
-    def clock_jumps(self) -> int:
-        """Steps of the feed's clock. A count that keeps growing means a wrong sample rate."""
-        return self.timeline.clock_jumps
+    def is_overdue(self) -> bool:
+        """Whether so many samples wait that fitting should go before receiving."""
+        return self._raw.window.end - self._due >= _OVERDUE_SHARE * self._fit.history
 
     def receive(
         self,
@@ -54,81 +95,322 @@ class Channel:
         index: int | None = None,
         time_s: float | None = None,
         arrival_s: float | None = None,
-        defer: bool = False,
     ) -> list[ResultChunk]:
-        """Take a one-dimensional block, in which NaN marks a missing sample.
+        """Take a block in which NaN marks a missing sample. It waits for `fit_next`.
 
-        `index` and `time_s` belong to its first sample. `arrival_s`, the Unix time at which the
-        block came, stands in for the time of a feed that sends none. With `defer`, fits wait for
-        `work`.
+        `index` and `time_s` belong to its first sample. `arrival_s`, the Unix time at which it
+        came, stands in for the time of a feed that sends none. Only a very long gap or a new
+        sample rate settles anything here.
         """
-        block = np.asarray(samples, dtype=np.float64)
-        if not len(block):
-            return []
+        block, base = np.asarray(samples, dtype=np.float64), self.time_base
         if time_s is not None and not math.isfinite(time_s):
             time_s = None
-        skip, repeated = self.timeline.place(block, index, time_s, arrival_s)
-        if repeated == len(block):
-            return []
-        if repeated:
-            block = block[repeated:]
-        # One sample a message is the usual live load, and numpy is slow on so little.
-        if len(block) > 1 or not math.isfinite(block.item()):
-            finite = np.isfinite(block)
-            if blanks := len(block) - int(np.count_nonzero(finite)):
-                self._blanks += blanks
-                block = np.where(finite, block, np.nan)
-        settled = self.engine.skip(skip) if skip else []
-        settled = settled + self.engine.push(block, defer)
-        return self._stretches(settled) if settled else []
+        if len(block) and base.meter is None:
+            self._place(block, index, time_s, arrival_s)
+        elif len(block) and base.meter is not None:
+            base.meter.add(len(block), index, time_s)
+            # A copy, since a view would keep the whole message alive.
+            base.held.append(HeldBlock(block.copy(), index, time_s, arrival_s))
+            if base.meter.done or base.rate_source != "measuring":
+                self._release_held(adopt_rate=base.meter.done)
+        return self._take_chunks()
 
-    def work(self) -> list[ResultChunk]:
-        """Do the next fit that was put off, if `engine.has_work`."""
-        return self._stretches(self.engine.work())
+    def fit_next(self) -> list[ResultChunk]:
+        """Do the next fit, if one is due."""
+        if self.has_work:
+            self._fit_hop()
+        return self._take_chunks()
+
+    def fit_all(self) -> list[ResultChunk]:
+        """Do all fits that are due."""
+        self._catch_up()
+        return self._take_chunks()
 
     def flush(self) -> list[ResultChunk]:
         """Settle everything received. More samples may follow."""
-        return self._stretches(self.engine.flush())
+        if self.time_base.rate_source == "measuring" and self.time_base.held:
+            self._release_held(adopt_rate=True)
+        self._settle_all()
+        return self._take_chunks()
+
+    def abandon_fit(self) -> list[ResultChunk]:
+        """After an error: count what has not settled as dead time, and start the fit afresh."""
+        start, stop = self._settled, self.timeline.position
+        self._overlap, self.time_base.held = None, []
+        self._emit(FitResult(start, stop, dead=[DeadSpan(start, stop, "other")]))
+        self._start_afresh(stop)
+        return self._take_chunks()
 
     def previews(self) -> list[Peak]:
-        """Early estimates of pulses that have not settled."""
-        return [self._peak(pulse) for pulse in self.engine.previews()]
+        """Early estimates of pulses that have not settled, each given once."""
+        fit, raw = self._fit, self._raw
+        if fit.learner.stage == "learning" or raw.window.end < self._previewer.due:
+            return []
+        pulses = self._previewer.look(raw.window, fit.preprocessor, fit.method)
+        return [self._peak(replace(pulse, onset=pulse.onset + raw.offset)) for pulse in pulses]
 
-    def _stretches(self, results: list[FitResult]) -> list[ResultChunk]:
-        clock, rate_hz = self.timeline.clock, self.settings.rate_hz
-        chunks = [
-            ResultChunk(
-                start_s=settled.start / rate_hz,
-                stop_s=settled.stop / rate_hz,
-                stop_timestamp=clock.timestamp(settled.stop),
-                live_s=settled.live_samples / rate_hz,
-                peaks=[self._peak(pulse) for pulse in settled.pulses],
-                dead=[self._dead_time(span) for span in settled.dead],
-            )
-            for settled in results
-        ]
-        if results:
-            clock.forget_before(results[-1].stop)
-        return chunks
+    def newest_samples(self, count: int) -> Floats:
+        """A copy of up to `count` raw samples, which end at `timeline.position`."""
+        return self._raw.window.since(self._raw.window.end - count).copy()
 
-    def _dead_time(self, span: DeadSpan) -> DeadTime:
-        clock, rate_hz = self.timeline.clock, self.settings.rate_hz
-        return DeadTime(
-            start_s=span.start / rate_hz,
-            stop_s=span.stop / rate_hz,
-            start_timestamp=clock.timestamp(span.start),
-            stop_timestamp=clock.timestamp(span.stop),
-            reason=span.reason,
+    def status(self) -> FitStatus:
+        """Template, polarity and levels as they stand."""
+        fit, given = self._fit, self.settings
+        if fit.learner.stage == "learning":
+            return FitStatus("learning", given.shape, given.polarity, math.nan, math.nan, math.nan)
+        return FitStatus(
+            shape_source="given" if given.shape is not None else fit.learner.stage,
+            shape=fit.method.shape,
+            polarity="positive" if fit.preprocessor.sign > 0 else "negative",
+            baseline=fit.preprocessor.sign * fit.method.baseline,
+            noise_rms=fit.preprocessor.noise_rms(self._raw.window, fit.method.residuals),
+            chi2=fit.method.chi2,
         )
 
+    def noise_spectrum(self) -> tuple[Floats, Floats] | None:
+        """Frequencies in hertz, and the residuals' density in signal units per root hertz."""
+        fit = self._fit
+        return noise_density(fit.method.residuals.values, fit.preprocessor.sampling.rate_hz)
+
+    def checkpoint(self) -> Checkpoint:
+        """The present state. It is not a copy, so encode it before anything else is done."""
+        fit = self._fit
+        learned = fit.learner.stage == "learned" and self.settings.shape is None
+        template = TemplateChoice(fit.method.shape, fit.preprocessor.sign) if learned else None
+        return Checkpoint(self.time_base, self._raw, template, fit)
+
+    def frontier(self) -> Frontier:
+        """How far the results reach."""
+        return Frontier(
+            self.timeline.position - self._settled,
+            self.settled_s,
+            self.settled_timestamp or 0.0,
+            self.settings.rate_hz,
+            self.time_base.rate_source,
+        )
+
+    def continue_after(self, frontier: Frontier, onsets_s: Sequence[float]) -> None:
+        """Report only what follows an earlier run's results, whose last peaks had these onsets.
+
+        Call it when a replay has received just the samples that that run had at the frontier.
+        """
+        if frontier.elapsed_s == 0:
+            return
+        if self.time_base.rate_source == "measuring":  # The samples that told it are lost.
+            self._release_held(adopt_rate=True)
+        rate_hz, replayed_from = self.settings.rate_hz, self._settled
+        self._settled = self.timeline.position - frontier.pending_samples
+        self.settled_s, self.settled_timestamp = frontier.elapsed_s, frontier.timestamp
+        self.time_base.origin_s = origin_s = frontier.elapsed_s - self._settled / rate_hz
+        onsets = [(onset_s - origin_s) * rate_hz for onset_s in onsets_s]
+        self._overlap = Overlap(self._settled, [at for at in onsets if at >= replayed_from])
+
+    # Placing samples in time.
+
+    def _place(
+        self, block: Floats, index: int | None, time_s: float | None, arrival_s: float | None
+    ) -> None:
+        base, totals = self.time_base, self.totals
+        kind, skipped, repeated = base.timeline.place(block, index, time_s, arrival_s)
+        if kind != "next":
+            totals.restarts += kind == "restart"
+            totals.missing += skipped if kind == "gap" else 0
+            totals.duplicates += repeated
+            block = block[repeated:]
+            self._skip(skipped)
+        blanks = 0
+        # One sample a message is the usual live load, and numpy is slow on so little.
+        if len(block) != 1 or not math.isfinite(block.item()):
+            finite = np.isfinite(block)
+            if blanks := len(block) - int(np.count_nonzero(finite)):
+                block = np.where(finite, block, np.nan)
+        totals.samples += len(block) - blanks
+        totals.missing += blanks
+        self._keep(block)
+        if base.timeline.clock_jumps >= base.known_clock_jumps + SUSPICIOUS_CLOCK_JUMPS:
+            base.known_clock_jumps = base.timeline.clock_jumps
+            if base.rate_source != "given" and base.meter is None:
+                base.meter = RateMeter()
+
+    def _release_held(self, adopt_rate: bool) -> None:
+        """Place the held blocks. A meter that was cut short goes on measuring afterwards."""
+        base = self.time_base
+        if adopt_rate and base.meter is not None:
+            self._adopt_rate(base.meter.rate_hz)
+            base.meter = None if base.meter.done else base.meter
+        held, base.held = base.held, []
+        for block in held:
+            self._place(*block)
+
+    def _adopt_rate(self, rate_hz: float | None) -> None:
+        base = self.time_base
+        first = base.rate_source == "measuring"
+        if rate_hz is None:
+            base.rate_source = "default" if first else base.rate_source
+            return
+        base.rate_source = "measured"
+        if first or abs(rate_hz / self.settings.rate_hz - 1) > _RATE_TOLERANCE:
+            self._settle_all()
+            self.settings = replace(self.settings, rate_hz=rate_hz)
+            base.timeline, base.origin_s = Timeline(Clock(rate_hz)), self.settled_s
+            base.known_clock_jumps, self._overlap = 0, None
+            self._start_afresh(0)
+
+    def _keep(self, block: Floats) -> None:
+        """Add samples to the window, which grows to hold all that the waiting fits will see."""
+        window = self._raw.window
+        window.capacity = self._fit.history + max(window.end + len(block) - self._due, 0)
+        window.extend(block)
+
+    def _skip(self, count: int) -> None:
+        """Pass over a gap. Only as much of it as a fit can see is kept as missing samples."""
+        if count > self._fit.history:
+            self._catch_up()
+        kept = min(count, self._fit.history)
+        self._keep(np.full(kept, np.nan))
+        if count > kept:
+            # All that is pending is now missing too, so it may as well come after the rest.
+            self._catch_up()
+            start = self._fit.preprocessor.settled_until
+            stop = start + count - kept
+            self._report(FitResult(start, stop, dead=[DeadSpan(start, stop, "missing")]))
+            self._raw.offset += count - kept
+
+    # Fitting.
+
+    def _start_afresh(self, position: int, template: TemplateChoice | None = None) -> None:
+        """Begin a new fit at this position, knowing nothing but the template, if one is given."""
+        history = round(_HISTORY_S * self.settings.rate_hz)
+        history = min(max(history, WINDOW_SAMPLES), _MAX_HISTORY_SAMPLES)
+        learner = TemplateLearner.open(self.settings, history)
+        if template is not None:
+            learner.mark_learned(0)
+        template = template or learner.first_choice
+        self._fit = FitState(learner, *start_fit(self.settings, *template, 0), history)
+        self._raw, self._settled = RawSamples(Window(), position), position
+        self._previewer = Previewer(self.settings.threshold)
+        if learner.stage == "learned":
+            self._widen_history(0)
+        self._plan()
+
+    def _catch_up(self) -> None:
+        while self.has_work:
+            self._fit_hop()
+
+    def _fit_hop(self) -> None:
+        """Check the template if that is due, and fit, on the samples as they were at the time."""
+        fit, raw = self._fit, self._samples_until(self._due)
+        if fit.learner.is_due(raw.end, fit.method):
+            self._learn(raw, final=False)
+        self._fit_until(raw)
+
+    def _settle_all(self) -> None:
+        self._catch_up()
+        fit, raw = self._fit, self._samples_until(self._raw.window.end)
+        if raw.end == 0:
+            return
+        if fit.learner.stage != "learned":
+            self._learn(raw, final=True)
+        self._fit_until(raw)
+        if fit.preprocessor.settled_until < raw.end:
+            self._report(fit.preprocessor.fit(fit.method, raw, raw.end, final=True))
+        self._plan()
+
+    def _learn(self, raw: Window, final: bool) -> None:
+        fit = self._fit
+        if template := fit.learner.look(raw, fit.preprocessor, fit.method, final):
+            start = fit.preprocessor.settled_until
+            fit.preprocessor, fit.method = start_fit(self.settings, *template, start)
+            self._previewer = Previewer(self.settings.threshold)
+            self._widen_history(raw.start)
+
+    def _widen_history(self, start: int) -> None:
+        """A fit of binned samples needs a whole window of bins."""
+        fit = self._fit
+        fit.history = max(fit.history, WINDOW_SAMPLES * fit.preprocessor.sampling.binned)
+        fit.history_start = start
+
+    def _fit_until(self, raw: Window) -> None:
+        fit = self._fit
+        while (stop := self._next_hop()) <= raw.end:
+            result = fit.preprocessor.fit(fit.method, raw, int(stop), final=False)
+            fit.learner.note(fit.method, result)
+            self._report(result)
+        self._plan()
+
+    def _next_hop(self) -> float:
+        fit = self._fit
+        if fit.learner.stage == "learning":
+            return math.inf
+        return fit.preprocessor.raw_position(fit.method.due)
+
+    def _plan(self) -> None:
+        self._due = int(min(self._fit.learner.due, self._next_hop()))
+
+    def _samples_until(self, stop: int) -> Window:
+        fit = self._fit
+        return self._raw.window.between(max(stop - fit.history, fit.history_start), stop)
+
+    # Reporting.
+
+    def _report(self, result: FitResult) -> None:
+        """Pass on a result of the fit, less what an earlier run has reported."""
+        new: FitResult | None = result.shifted(self._raw.offset)
+        if new and (overlap := self._overlap):
+            # Two fits of one pulse differ in its onset by less than its rise.
+            tolerance = max(self._fit.method.shape.peak_s * self.settings.rate_hz, 2.0)
+            new = overlap.new_part(new, tolerance)
+            self._overlap = None if new and overlap.is_over(tolerance) else overlap
+        if new:
+            self._emit(new)
+
+    def _emit(self, result: FitResult) -> None:
+        if result.stop <= result.start:
+            return
+        clock, start_s, since = self.timeline.clock, self.settled_s, self.settled_timestamp
+
+        def sample_time(position: float) -> float:
+            seconds = self.time_base.origin_s + float(position) / clock.rate_hz
+            return start_s if position <= result.start else seconds
+
+        chunk = ResultChunk(
+            start_s=start_s,
+            stop_s=sample_time(result.stop),
+            start_timestamp=clock.timestamp(result.start) if since is None else since,
+            stop_timestamp=clock.timestamp(result.stop),
+            live_s=result.live_samples / clock.rate_hz,
+            peaks=[self._peak(pulse) for pulse in result.pulses],
+            onsets_s=[sample_time(pulse.onset) for pulse in result.pulses],
+            dead=[
+                DeadTime(
+                    start_s=sample_time(span.start),
+                    stop_s=sample_time(span.stop),
+                    start_timestamp=clock.timestamp(span.start),
+                    stop_timestamp=clock.timestamp(span.stop),
+                    reason=span.reason,
+                )
+                for span in result.dead
+            ],
+        )
+        clock.forget_before(result.stop)
+        self._settled, self.settled_s = result.stop, chunk.stop_s
+        self.settled_timestamp = chunk.stop_timestamp
+        self.totals.add(chunk)
+        self._chunks.append(chunk)
+
+    def _take_chunks(self) -> list[ResultChunk]:
+        """Chunks wait here until a call ends well, so that an error loses none of them."""
+        chunks, self._chunks = self._chunks, []
+        return chunks
+
     def _peak(self, pulse: Pulse) -> Peak:
-        onset, gain = float(pulse.onset), self.settings.gain
+        onset, gain, timeline = float(pulse.onset), self.settings.gain, self.timeline
         # Positions never repeat within a run, and runs differ in the time of their first sample.
         return Peak(
-            id=f"{self.name}-{self.timeline.origin_timestamp * 1000:.0f}-{onset:.2f}",
+            id=f"{self.name}-{timeline.origin_timestamp * 1000:.0f}-{onset:.2f}",
             channel=self.name,
-            timestamp=self.timeline.clock.timestamp(onset),
-            sample=self.timeline.clock.index(onset),
+            timestamp=timeline.clock.timestamp(onset),
+            sample=timeline.clock.index(onset),
             energy=float(pulse.height) * gain,
             energy_error=float(pulse.height_error) * gain,
             unit=self.settings.unit,

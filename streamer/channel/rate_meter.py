@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from streamer.channel.time_base import CLOCK_JUMP_S
+from streamer.channel.timeline import CLOCK_JUMP_S
 from streamer.fit.arrays import Floats
 
 RATES_HZ = (0.01, 1e5)
@@ -24,7 +24,7 @@ _ERROR_SIGMAS = 4.0
 _BREAK_JITTERS = 6.0
 
 
-class _Estimate(NamedTuple):
+class _RateEstimate(NamedTuple):
     rate_hz: float
     relative_error: float
     span_s: float
@@ -35,23 +35,24 @@ class RateMeter:
     """Takes the place and time of each message until it is `done`."""
 
     done: bool = False
-    _indices: list[float] = field(default_factory=list)
-    _counts: list[int] = field(default_factory=list)
-    _times_s: list[float] = field(default_factory=list)
-    _messages: int = 0
-    _samples: int = 0
-    _next_try: int = _LEAST_MESSAGES
+    indices: list[float] = field(default_factory=list)
+    counts: list[int] = field(default_factory=list)
+    """How many samples came before each timed message."""
+    times_s: list[float] = field(default_factory=list)
+    messages: int = 0
+    samples: int = 0
+    next_try: int = _LEAST_MESSAGES
 
     def add(self, length: int, index: int | None, time_s: float | None) -> None:
         """Note a message of `length` samples."""
         if time_s is not None:
-            self._indices.append(math.nan if index is None else index)
-            self._counts.append(self._samples)
-            self._times_s.append(time_s)
-        self._messages += 1
-        self._samples += length
-        full = self._messages >= _MAX_MESSAGES or self._samples >= _MAX_SAMPLES
-        self.done = full or not self._times_s or self._knows_enough()
+            self.indices.append(math.nan if index is None else index)
+            self.counts.append(self.samples)
+            self.times_s.append(time_s)
+        self.messages += 1
+        self.samples += length
+        full = self.messages >= _MAX_MESSAGES or self.samples >= _MAX_SAMPLES
+        self.done = full or not self.times_s or self._knows_enough()
 
     @property
     def rate_hz(self) -> float | None:
@@ -65,12 +66,12 @@ class RateMeter:
         return rate_hz if RATES_HZ[0] <= rate_hz <= RATES_HZ[1] else None
 
     def _knows_enough(self) -> bool:
-        stamps, passed_s = len(self._times_s), abs(self._times_s[-1] - self._times_s[0])
+        stamps, passed_s = len(self.times_s), abs(self.times_s[-1] - self.times_s[0])
         if passed_s == 0:
-            return self._messages >= _MAX_MESSAGES_AT_ONE_TIME
-        if passed_s < _EXACT_SPAN_S or stamps < self._next_try:
+            return self.messages >= _MAX_MESSAGES_AT_ONE_TIME
+        if passed_s < _EXACT_SPAN_S or stamps < self.next_try:
             return False
-        self._next_try = stamps + 1 + stamps // 8
+        self.next_try = stamps + 1 + stamps // 8
         if (estimate := self._estimate()) is None:
             return stamps >= _MAX_MESSAGES_AT_ONE_TIME
         _, error, span_s = estimate
@@ -80,12 +81,12 @@ class RateMeter:
             or (span_s >= _PATIENT_SPAN_S and stamps >= _PATIENT_MESSAGES)
         )
 
-    def _estimate(self) -> _Estimate | None:
-        if len(self._times_s) < 2:
+    def _estimate(self) -> _RateEstimate | None:
+        if len(self.times_s) < 2:
             return None
-        indexed = not np.isnan(self._indices).any()
-        places = np.array(self._indices if indexed else self._counts, dtype=float)
-        times_s = np.array(self._times_s)
+        indexed = not np.isnan(self.indices).any()
+        places = np.array(self.indices if indexed else self.counts, dtype=float)
+        times_s = np.array(self.times_s)
         breaks = _breaks(places, times_s, indexed)
         return None if breaks is None else _common_slope(places, times_s, breaks)
 
@@ -107,7 +108,7 @@ def _breaks(places: Floats, times_s: Floats, indexed: bool) -> Floats | None:
     return np.asarray((steps <= 0) | (misses_s > tolerance_s), dtype=float)
 
 
-def _common_slope(places: Floats, times_s: Floats, breaks: Floats) -> _Estimate | None:
+def _common_slope(places: Floats, times_s: Floats, breaks: Floats) -> _RateEstimate | None:
     """Least squares with one slope for all, and an offset for each run between breaks."""
     run = np.append(0, np.cumsum(breaks)).astype(int)
 
@@ -125,4 +126,4 @@ def _common_slope(places: Floats, times_s: Floats, breaks: Floats) -> _Estimate 
     rounding_s = np.spacing(np.abs(times_s).max())
     error_s = _ERROR_SIGMAS * (scatter_s + rounding_s) / np.linalg.norm(x)
     span_s = period_s * np.diff(places) @ (1 - breaks)
-    return _Estimate(1 / period_s, float(error_s / period_s), float(span_s))
+    return _RateEstimate(1 / period_s, float(error_s / period_s), float(span_s))

@@ -1,36 +1,48 @@
-"""What a channel reports: the engine's results in the feed's own index, time and unit."""
+"""What a channel reports: the fit's results in the feed's own index, time and unit."""
 
 from dataclasses import dataclass, field
-from typing import Literal
+from typing import Literal, NamedTuple
 
 from streamer.fit.settings import Polarity
 from streamer.fit.template.shape import PulseShape
 
 ShapeSource = Literal["given", "learning", "learned", "default"]
+RateSource = Literal["given", "measuring", "measured", "default"]
+_ENERGY_UNIT = "the message's unit of energy"
 
 
 @dataclass(frozen=True, slots=True)
 class Peak:
-    """One pulse. The fields, in this order, are the CSV columns and the MQTT payload."""
+    """One pulse. The fields, in this order, are the CSV columns and the MQTT payload.
+
+    docs/schemas/peak.json is generated from each field's docstring and metadata: its `unit`, and
+    `nullable` for a number that may be NaN, which JSON writes as null. The `id` is the same for
+    the same stream, and unique across DAQ restarts and monitor runs. For a recording, `sample`
+    counts data rows from 0.
+    """
 
     id: str
-    """The same for the same stream, and unique across DAQ restarts and monitor runs."""
+    """The same in a redelivery."""
     channel: str
-    timestamp: float
-    """The onset in seconds on the feed's clock."""
+    """The channel's name, as the feed spells it."""
+    timestamp: float = field(metadata={"unit": "Unix s"})
+    """The onset, on the feed's clock."""
     sample: float
-    """The onset as a fractional feed index, or data row from 0."""
-    energy: float
+    """The onset as a fractional feed index."""
+    energy: float = field(metadata={"unit": _ENERGY_UNIT})
     """Pulse height times gain, positive for either polarity."""
-    energy_error: float
+    energy_error: float = field(metadata={"unit": _ENERGY_UNIT, "nullable": True})
+    """The standard error of `energy`."""
     unit: str
-    snr: float
-    """Height over the largest residual around the maximum."""
-    significance: float
+    """The unit of energy, as set by `--unit`."""
+    snr: float = field(metadata={"nullable": True})
+    """Height over the largest residual near the maximum."""
+    significance: float = field(metadata={"nullable": True})
     """In standard deviations."""
     pileup: bool
+    """Whether the pulse overlaps another."""
     flags: str
-    """Words separated by spaces; empty if the peak is clean."""
+    """Words separated by spaces. Empty if the peak is clean."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -43,6 +55,10 @@ class DeadTime:
     stop_timestamp: float
     reason: str
 
+    def continues(self, earlier: "DeadTime") -> bool:
+        """Whether both are parts of one disturbance."""
+        return (earlier.stop_s, earlier.reason) == (self.start_s, self.reason)
+
 
 @dataclass(frozen=True, slots=True)
 class ResultChunk:
@@ -54,10 +70,24 @@ class ResultChunk:
 
     start_s: float
     stop_s: float
+    start_timestamp: float
     stop_timestamp: float
     live_s: float
     peaks: list[Peak] = field(default_factory=list)
+    onsets_s: list[float] = field(default_factory=list)
+    """Of each peak, in sample time."""
     dead: list[DeadTime] = field(default_factory=list)
+
+
+class Frontier(NamedTuple):
+    """How far a channel's results are final: all but the last `pending_samples` received."""
+
+    pending_samples: int
+    elapsed_s: float
+    """Where they end, in sample time. It is 0 until something has settled."""
+    timestamp: float
+    rate_hz: float
+    rate_source: RateSource
 
 
 @dataclass(frozen=True)

@@ -1,10 +1,11 @@
-"""Energy histograms, and a range for them when nobody knows the scale."""
+"""Spectra: histograms of energy, a range for them when nobody knows the scale, and the noise."""
 
 import functools
 import math
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.signal import welch
 
 from streamer.fit.arrays import Floats
 
@@ -13,6 +14,7 @@ _SHARE_IN_RANGE = 0.98
 _HEADROOM = 1.2
 _SHRINK_BELOW = 0.4
 _NOISE_MULTIPLE = 100
+_NOISE_SEGMENT_SAMPLES = 256
 
 
 @dataclass(frozen=True)
@@ -50,6 +52,17 @@ def upper_edge(energies: Floats, noise: float, previous: float | None) -> float:
     exponent = math.floor(math.log10(_HEADROOM * needed))
     candidates = [float(f"{number}e{exponent}") for number in _ROUND_NUMBERS]
     return next((top for top in candidates if top >= _HEADROOM * needed), candidates[-1])
+
+
+def noise_density(residuals: Floats, rate_hz: float) -> tuple[Floats, Floats] | None:
+    """Frequencies and amplitude spectral density, or None while too few residuals are not NaN."""
+    present = residuals == residuals
+    if present.sum() < _NOISE_SEGMENT_SAMPLES:
+        return None
+    filled = np.where(present, residuals, 0.0)
+    frequencies_hz, power = welch(filled, rate_hz, nperseg=_NOISE_SEGMENT_SAMPLES, detrend=False)
+    # The two end bins hold half a band each, and would read as dips.
+    return frequencies_hz[1:-1], np.sqrt(power[1:-1] / present.mean())
 
 
 @functools.lru_cache(maxsize=256)

@@ -1,34 +1,34 @@
-"""Adds up a channel's dead time by reason, in the flat form of its status."""
+"""What a channel has added up to since it was found: samples, peaks and dead time."""
 
 from dataclasses import dataclass, field
 
-from streamer.channel.results import DeadTime
-
-REASONS = ("missing", "stuck", "clipped", "spike", "jump", "step", "inverted", "unfit", "other")
-_SYNONYMS = {"rejected": "unfit", "overload": "unfit", "baseline": "step"}
+from streamer.channel.results import DeadTime, ResultChunk
 
 
 @dataclass
-class DeadTally:
-    """Since the channel was found. A reason that has no field of its own counts as `other`."""
+class ChannelTotals:
+    """The counters behind a channel's status and the summary of `analyze`."""
 
-    _counts: dict[str, int] = field(default_factory=lambda: dict.fromkeys(REASONS, 0))
-    _seconds: dict[str, float] = field(default_factory=lambda: dict.fromkeys(REASONS, 0.0))
-    _last: DeadTime | None = None
+    samples: int = 0
+    """Usable samples received, each counted once."""
+    missing: int = 0
+    """Samples that were lost in gaps, or sent without a finite value."""
+    duplicates: int = 0
+    """Samples dropped because their place in the stream had passed."""
+    restarts: int = 0
+    """Times that the DAQ began a new numbering."""
+    peaks: int = 0
+    dead_s: dict[str, float] = field(default_factory=dict)
+    """Dead time by reason."""
+    dead_counts: dict[str, int] = field(default_factory=dict)
+    """Disturbances by reason. One that crosses several chunks counts once."""
+    last_dead: DeadTime | None = None
 
-    def add(self, span: DeadTime) -> None:
-        """Take the next span. One that continues the last is the same disturbance."""
-        last, self._last = self._last, span
-        continues = last is not None and (last.stop_s, last.reason) == (span.start_s, span.reason)
-        self.add_seconds(span.reason, span.stop_s - span.start_s, count=int(not continues))
-
-    def add_seconds(self, reason: str, seconds: float, count: int = 1) -> None:
-        """Take dead time that has no span."""
-        reason = reason if reason in REASONS else _SYNONYMS.get(reason, "other")
-        self._counts[reason] += count
-        self._seconds[reason] += seconds
-
-    def fields(self) -> dict[str, float]:
-        """`REASON_count` and `REASON_time` for every reason."""
-        times = {f"{reason}_time": round(value, 6) for reason, value in self._seconds.items()}
-        return {f"{reason}_count": count for reason, count in self._counts.items()} | times
+    def add(self, chunk: ResultChunk) -> None:
+        """Count the next chunk."""
+        self.peaks += len(chunk.peaks)
+        for span in chunk.dead:
+            reason, is_new = span.reason, not (self.last_dead and span.continues(self.last_dead))
+            self.dead_s[reason] = self.dead_s.get(reason, 0.0) + span.stop_s - span.start_s
+            self.dead_counts[reason] = self.dead_counts.get(reason, 0) + is_new
+            self.last_dead = span

@@ -60,7 +60,10 @@ def alarms(
         raise InputError("--data-dir and --last are for history; the other actions use --mqtt")
     channel, name = channel or _ALL, name or _ALL
     if data_dir:
-        reply: dict[str, Any] = {"alarms": [], "events": _stored(data_dir, channel, name)}
+        from streamer.offline.alarm_history import read_alarm_history
+
+        events = read_alarm_history(data_dir.expanduser(), channel, name)
+        reply: dict[str, Any] = {"alarms": [], "events": events}
     else:
         from streamer.config import load_config
         from streamer.mqtt.remote import ask
@@ -76,17 +79,6 @@ def alarms(
         print(json.dumps(event) if as_json else _event_text(event))
     if not as_json:
         print(printable(reply.get("message") or f"Events in the store: {len(reply['events'])}"))
-
-
-def _stored(folder: Path, channel: str, name: str) -> list[dict[str, Any]]:
-    from streamer.config.alarm_guidance import MONITOR
-    from streamer.store.reader import Reader
-
-    with Reader(folder.expanduser()) as reader:
-        if channel != _ALL and not channel.startswith(MONITOR):
-            reader.choose([channel])
-        events = (json.loads(row.entry) for row in reader.alarms())
-        return [e for e in events if channel in (_ALL, e["channel"]) and name in (_ALL, e["name"])]
 
 
 def _seconds(duration: str) -> float:

@@ -2,7 +2,7 @@
 
 import os
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
@@ -14,8 +14,15 @@ from streamer.cli.options import (
     with_analysis_flags,
     with_reading_flags,
 )
-from streamer.cli.output_paths import check_report
+from streamer.cli.output_paths import check_report, refuse_overwrite
+from streamer.cli.stop_signals import STOPPED_EARLY, deferred_stop
+from streamer.cli.terminal import printable, progress_bar, tell
 from streamer.errors import InputError
+
+if TYPE_CHECKING:
+    from streamer.offline.batch import Batch
+    from streamer.offline.executors import Executor
+    from streamer.offline.outputs import OutputFiles, OutputPaths
 
 MAX_JOBS = 256
 
@@ -58,19 +65,73 @@ def analyze(
     ] = None,
     config: ConfigOption = None,
 ) -> None:
-    """Find the pulses in recordings, with the engine of the live monitor."""
+    """Find the pulses in recordings, with the analysis of the live monitor."""
     if scheduler is not None and (jobs > 1 or not scheduler.strip()):
         raise InputError("give either --jobs N, or --scheduler with an address")
     # Before numpy loads. A sum over several threads has other last digits than a worker's.
     for library in ("OMP", "OPENBLAS", "MKL"):
         os.environ.setdefault(f"{library}_NUM_THREADS", "1")
 
-    from streamer.cli.batch import analyze_files
-    from streamer.cli.results import Targets
     from streamer.config import load_config
+    from streamer.offline.batch import FileBatch, FolderBatch
+    from streamer.offline.executors import open_executor
+    from streamer.offline.outputs import OutputFiles, OutputPaths
 
     settings = load_config(config, {"analysis": analysis})
-    if report is not None:
-        check_report(report, [*files, config, settings.analysis.template], [output, dead_time])
-    targets = Targets(output, dead_time, report)
-    analyze_files(files, column or [], reading, settings, targets, jobs, scheduler)
+    paths = OutputPaths(output, dead_time, report)
+    _check_paths(paths, files, [config, settings.analysis.template])
+    batch = (
+        FolderBatch(files[0], column or [], settings)
+        if files[0].is_dir()
+        else FileBatch(files, column or [], reading, settings)
+    )
+    workers = min(jobs, len(batch.channels))
+    with open_executor(workers, scheduler) as executor, OutputFiles(paths) as outputs:
+        try:
+            _run(batch, executor, outputs)
+        except KeyboardInterrupt:
+            outputs.save_report([*batch.problems, STOPPED_EARLY])
+            raise
+        outputs.save_report(batch.problems)
+    for what, path in zip(("Peaks", "Dead time", "Report"), paths, strict=True):
+        if path is not None:
+            print(f"{what} written to {printable(str(path))}")
+    if batch.problems:
+        raise (ChildProcessError if batch.worker_failed else InputError)("\n".join(batch.problems))
+
+
+def _check_paths(paths: "OutputPaths", files: list[Path], settings: list[Path | None]) -> None:
+    from streamer.store.folder import FILE_NAME
+
+    if paths.report is not None:
+        check_report(paths.report, [*files, *settings], [paths.peaks, paths.dead_time])
+    if paths.peaks is not None:
+        refuse_overwrite(paths.peaks, files)
+    if paths.dead_time is not None:
+        refuse_overwrite(paths.dead_time, files, "--dead-time")
+        if paths.peaks is not None and paths.peaks.resolve() == paths.dead_time.resolve():
+            raise InputError("--dead-time and --output name the same file")
+    if any(path.is_dir() for path in files):
+        if len(files) > 1:
+            raise InputError("a data folder is analysed on its own: give no other path with it")
+        for path in filter(None, paths):
+            refuse_overwrite(path, list(files[0].glob(f"{FILE_NAME}*")))
+
+
+def _run(batch: "Batch", executor: "Executor", outputs: "OutputFiles") -> None:
+    """Print a summary of each source as it is finished."""
+    from streamer.cli.compiling import compiling_announced
+    from streamer.cli.summary import describe
+
+    count = len(batch.sources)
+    with deferred_stop() as stopped, compiling_announced():
+        executor.start(batch.plan(executor.workers, outputs.plotted), stopped)
+        for source in batch.sources:
+            with progress_bar(source.name if count == 1 else f"{count} files") as show:
+                summaries = batch.collect(source, executor, outputs, show)
+                lines = [f"  {line}" for summary in summaries for line in describe(summary)]
+            for note in batch.notes.get(source, ()):
+                tell("note", f"{source}: {note}")
+            if lines:
+                print(*map(printable, [str(source), *lines]), sep="\n")
+            outputs.save_dead_time()

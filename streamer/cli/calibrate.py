@@ -1,7 +1,7 @@
 """`streamer calibrate`: gain, resolution and rate from known lines."""
 
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
 
 import typer
 
@@ -15,12 +15,6 @@ from streamer.cli.options import (
 from streamer.cli.output_paths import check_writable, refuse_overwrite
 from streamer.cli.terminal import progress_bar, tell
 from streamer.errors import InputError
-
-if TYPE_CHECKING:
-    from streamer.config import Config
-    from streamer.files.recording import Recording
-    from streamer.offline.calibration.calibration import Calibration
-    from streamer.offline.calibration.line_choice import KnownLines
 
 
 @with_reading_flags
@@ -61,13 +55,9 @@ def calibrate(
 
     For a peaks CSV, --gain or --config tells the gain that the peaks were made with.
     """
-    from functools import partial
-
     from streamer.config import load_config
-    from streamer.files.recording import open_recording
-    from streamer.offline.calibration import calibration
+    from streamer.offline.calibration.channels import FileCalibration
     from streamer.offline.calibration.line_choice import KnownLines
-    from streamer.offline.calibration.peak_file import holds_peaks, read_spectra
     from streamer.offline.calibration.text import to_toml
 
     known = KnownLines(tuple(line), unit, tuple(near or ()), within)
@@ -78,51 +68,13 @@ def calibrate(
         if config is not None and output.exists() and output.samefile(config):
             raise InputError(f"--output {output} would replace the whole config file")
         check_writable(output)
-    recording = None
-    if holds_peaks(file):
-        spectra = read_spectra(file, channel or [], settings)
-        jobs = {one.channel: partial(calibration.calibrate, one, known) for one in spectra}
-    else:
-        recording = open_recording(file, channel or [], settings.analysis.rate, **reading)
-        jobs = {
-            name: partial(_from_recording, recording, name, settings, known, source_rate)
-            for name in recording.channels
-        }
-
-    texts, problems = [], []
-    for name, job in jobs.items():
-        try:
-            result = job()
-        except InputError as error:
-            problems.append(f"channel {name!r}: {error}")
-            continue
+    calibration, texts = FileCalibration(known, settings, source_rate, progress_bar), []
+    for result in calibration.run(file, channel or [], reading):
         texts.append(to_toml(result))
         print(texts[-1], flush=True)
-        if result.gain is None:
-            problems.append(
-                f"channel {name!r}: its peaks are in {result.spectrum.unit!r} already; "
-                "for the new gain, give the one they were made with by --gain or --config"
-            )
-    for note in recording.notes if recording else ():
+    for note in calibration.notes:
         tell("note", f"{file}: {note}")
     if output is not None and texts:
         output.write_text("\n".join(texts), encoding="utf-8")
-    if problems:
-        raise InputError("\n".join(problems))
-
-
-def _from_recording(
-    recording: "Recording", channel: str, config: "Config", known: "KnownLines", rates: bool
-) -> "Calibration":
-    from streamer.files.template import analysis_settings
-    from streamer.offline.calibration import calibration
-    from streamer.offline.injection import Survey
-
-    settings = analysis_settings(config.analysis_for(channel), recording.rate_hz)
-    with progress_bar(f"Analysing {channel}") as show:
-        survey = Survey.of(recording, channel, settings, show)
-    result = calibration.calibrate(calibration.spectrum_of(survey), known)
-    if not rates:
-        return result
-    with progress_bar(f"Injecting into {channel}") as show:
-        return calibration.with_rates(result, survey, show)
+    if calibration.problems:
+        raise InputError("\n".join(calibration.problems))

@@ -9,7 +9,7 @@ from numba.core import event
 from streamer.cli.terminal import tell
 
 
-class _Announcer(event.Listener):  # type: ignore[misc]
+class _CompileListener(event.Listener):  # type: ignore[misc]
     told = False
 
     def on_start(self, started: Any) -> None:
@@ -21,9 +21,9 @@ class _Announcer(event.Listener):  # type: ignore[misc]
         pass
 
 
-_ANNOUNCER = _Announcer()
+_LISTENER = _CompileListener()
 
 
 def compiling_announced() -> AbstractContextManager[object]:
     """Loading compiled kernels from disk is passed over in silence."""
-    return cast(AbstractContextManager[object], event.install_listener("numba:compile", _ANNOUNCER))
+    return cast(AbstractContextManager[object], event.install_listener("numba:compile", _LISTENER))

@@ -3,7 +3,7 @@
 import math
 
 from streamer.channel.results import FitStatus
-from streamer.offline.analysis import Tally
+from streamer.offline.summary import ChannelSummary
 
 _SHAPE_SOURCES = {
     "given": "given",
@@ -13,25 +13,26 @@ _SHAPE_SOURCES = {
 }
 
 
-def describe(tally: Tally) -> list[str]:
+def describe(summary: ChannelSummary) -> list[str]:
     """Counts, time and the state of the fit."""
-    settings, status = tally.channel.settings, tally.channel.engine.status()
-    elapsed_s = tally.live_s + sum(tally.dead_s.values())
-    plural = "" if tally.peak_count == 1 else "s"
+    processor = summary.processor
+    settings, status = processor.settings, processor.status()
+    totals, elapsed_s = processor.totals, summary.elapsed_s
+    plural = "" if totals.peaks == 1 else "s"
     lines = [
-        f"{tally.channel.name}: {tally.peak_count} peak{plural} in {_duration(elapsed_s)} "
+        f"{processor.name}: {totals.peaks} peak{plural} in {_duration(elapsed_s)} "
         f"at {settings.rate_hz:g} Hz ({settings.method})"
     ]
-    if tally.live_s > 0:
-        rate_hz = tally.peak_count / tally.live_s
-        error_hz = math.sqrt(max(tally.peak_count, 1)) / tally.live_s
+    if summary.live_s > 0:
+        rate_hz = totals.peaks / summary.live_s
+        error_hz = math.sqrt(max(totals.peaks, 1)) / summary.live_s
         lines.append(f"  rate   {rate_hz:.3g} +/- {error_hz:.2g} Hz")
     if elapsed_s > 0:
-        dead = ", ".join(f"{_duration(time_s)} {why}" for why, time_s in tally.dead_s.items())
-        lines.append(f"  live   {tally.live_s / elapsed_s:.1%}" + (dead and f"; dead: {dead}"))
-    if tally.flagged_count:
-        flags = ", ".join(f"{count} {flag}" for flag, count in tally.flags.most_common())
-        lines.append(f"  flags  on {tally.flagged_count} of the peaks: {flags}")
+        dead = ", ".join(f"{_duration(time_s)} {why}" for why, time_s in totals.dead_s.items())
+        lines.append(f"  live   {summary.live_s / elapsed_s:.1%}" + (dead and f"; dead: {dead}"))
+    if summary.flagged_count:
+        flags = ", ".join(f"{count} {flag}" for flag, count in summary.flags.most_common())
+        lines.append(f"  flags  on {summary.flagged_count} of the peaks: {flags}")
     if math.isfinite(status.noise_rms):
         lines.append(f"  noise  {status.noise_rms * settings.gain:.3g} {settings.unit} rms")
     return [*lines, f"  pulse  {describe_shape(status)}"]

@@ -13,7 +13,8 @@ from streamer.cli.options import (
     with_reading_flags,
 )
 from streamer.cli.output_paths import refuse_overwrite
-from streamer.cli.terminal import printable
+from streamer.cli.stop_signals import deferred_stop
+from streamer.cli.terminal import printable, progress_bar, tell
 from streamer.errors import InputError
 
 
@@ -29,27 +30,25 @@ def template(
     ] = Path("template.json"),
 ) -> None:
     """Learn a channel's pulse shape from a recording and save it for --template."""
-    from streamer.cli.batch import process
+    from streamer.cli.compiling import compiling_announced
     from streamer.cli.summary import describe_shape
     from streamer.config import load_config
     from streamer.files.recording import open_recording
     from streamer.files.template import write_template
-    from streamer.offline.analysis import OfflineRun
+    from streamer.offline.template import learn_template
 
     refuse_overwrite(output, [file])
     config = load_config(None, {"analysis": analysis})
     recording = open_recording(file, column or [], config.analysis.rate, **reading)
-    name, *others = recording.channels
-    if others:
-        raise InputError(f"{file} has several channels; choose one, as in --column {name}")
-    run = OfflineRun(recording, config)
-    process(recording, run, keep=lambda peaks: None)
-    status = run.tallies[name].channel.engine.status()
+    with deferred_stop() as stopped, compiling_announced(), progress_bar(file.name) as show:
+        status = learn_template(recording, config, show, stopped)
+    for note in recording.notes:
+        tell("note", f"{file}: {note}")
     if status.shape is None or status.shape_source != "learned":
         raise InputError(
             f"{file} has no isolated pulse well above the noise to learn from; "
             "use a longer recording, or analyse with --rise and --decay"
         )
     write_template(output, status.shape)
-    print(printable(f"{name}: {describe_shape(status)}"))
+    print(printable(f"{recording.channels[0]}: {describe_shape(status)}"))
     print(printable(f"Template written to {output}"))

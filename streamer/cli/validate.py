@@ -19,9 +19,7 @@ from streamer.cli.terminal import printable, progress_bar, tell
 from streamer.errors import InputError
 
 if TYPE_CHECKING:
-    from streamer.config import Config
-    from streamer.files.recording import Recording
-    from streamer.offline.validation.efficiency import EfficiencyCurve
+    from streamer.offline.validation.injected import InjectionStudy
     from streamer.offline.validation.simulated import Study
 
 _METHODS: tuple[Literal["matched", "wavelet"], ...] = ("matched", "wavelet")
@@ -61,7 +59,7 @@ def validate(
     ] = None,
     shape: Annotated[
         Literal["given", "learned", "both"] | None,
-        _for_scenarios("Give the engine the true shape and polarity (default), or have it learn."),
+        _for_scenarios("Give the fit the true shape and polarity (default), or have it learn."),
     ] = None,
     seeds: Annotated[
         int | None, _for_scenarios("How many seeds to average. Default: 5.", min=1, max=1000)
@@ -101,6 +99,7 @@ def validate(
     from streamer.config import load_config
     from streamer.files.recording import open_recording
     from streamer.offline.validation.efficiency import check_energies
+    from streamer.offline.validation.injected import InjectionStudy
     from streamer.offline.validation.simulated import Study
 
     if output is not None:
@@ -140,7 +139,8 @@ def validate(
     ]
     recording = open_recording(file, column or [], configs[0].analysis.rate, **reading)
     pulses = pulses or _USUAL_PULSES
-    _on_recording(recording, configs, energy or [], pulses, first_seed, output, report)
+    study = InjectionStudy(recording, configs, energy or [], pulses, first_seed, report)
+    _on_recording(study, output)
 
 
 def _refuse_given(flags: dict[str, Any], cause: str) -> None:
@@ -175,55 +175,24 @@ def _on_scenarios(
         print(f"Report written to {printable(str(report))}")
 
 
-def _on_recording(
-    recording: "Recording",
-    configs: "list[Config]",
-    energies: list[float],
-    pulses: int,
-    seed: int,
-    output: Path | None,
-    report: Path | None,
-) -> None:
-    from streamer.files.template import analysis_settings
-    from streamer.offline.analysis_report import MAX_PLOTTED_CHANNELS
-    from streamer.offline.html_report import Section, write_report
-    from streamer.offline.injection import Survey
-    from streamer.offline.validation.efficiency import measure_efficiency
-    from streamer.offline.validation.report import injection_section
-    from streamer.offline.validation.results import to_json
-
-    curves, problems = [], []
-    sections: list[Section] = []
-    for name, config in product(recording.channels, configs):
-        try:
-            settings = analysis_settings(config.analysis_for(name), recording.rate_hz)
-            with progress_bar(f"Analysing {name}") as show:
-                survey = Survey.of(recording, name, settings, show)
-            with progress_bar(f"Injecting into {name}") as show:
-                curves.append(measure_efficiency(survey, energies, pulses, seed, show))
-            _show(curves[-1])
-            if report is not None:
-                with_trace = len(sections) < MAX_PLOTTED_CHANNELS
-                sections.append(injection_section(survey, curves[-1], with_trace))
-        except InputError as error:
-            problems.append(f"channel {name!r}: {error}")
-    for note in recording.notes:
-        tell("note", f"{recording.path}: {note}")
-    if output is not None and curves:
-        output.write_text(to_json(curves, kind="injection"), encoding="utf-8")
-    if report is not None and curves:
-        sections += [Section("Not measured", problems)] if problems else []
-        write_report(report, f"Efficiency in {recording.path.name}", sections)
-        print(f"Report written to {printable(str(report))}")
-    if problems:
-        raise InputError("\n".join(problems))
-
-
-def _show(curve: "EfficiencyCurve") -> None:
+def _on_recording(study: "InjectionStudy", output: Path | None) -> None:
     from rich.console import Console
 
+    from streamer.offline.validation.results import to_json
     from streamer.offline.validation.tables import against_energy, injection_lines
 
-    print(*map(printable, injection_lines(curve)), "", sep="\n")
-    # Figures in volts are long, and read badly when folded.
-    Console(highlight=False, width=100).print(against_energy(curve), "")
+    curves = []
+    for curve in study.run(progress_bar):
+        curves.append(curve)
+        print(*map(printable, injection_lines(curve)), "", sep="\n")
+        # Figures in volts are long, and read badly when folded.
+        Console(highlight=False, width=100).print(against_energy(curve), "")
+    for note in study.recording.notes:
+        tell("note", f"{study.recording.path}: {note}")
+    if output is not None and curves:
+        output.write_text(to_json(curves, kind="injection"), encoding="utf-8")
+    if study.report is not None and curves:
+        study.save_report()
+        print(f"Report written to {printable(str(study.report))}")
+    if study.problems:
+        raise InputError("\n".join(study.problems))

@@ -4,12 +4,12 @@ from streamer.config.analysis import AnalysisConfig
 from streamer.config.feed import ByteOrder, FeedConfig, LengthPrefix, SampleType, WireFormat
 from streamer.config.http import HttpConfig
 from streamer.config.loading import Config, load_config
-from streamer.config.mqtt import USUAL_MQTT_PORT, BrokerAddress, MqttConfig
+from streamer.config.mqtt import DEFAULT_MQTT_PORT, BrokerAddress, MqttConfig
 from streamer.config.spectra import SpectraConfig
 from streamer.config.store import StoreConfig
 
 __all__ = [
-    "USUAL_MQTT_PORT",
+    "DEFAULT_MQTT_PORT",
     "AnalysisConfig",
     "BrokerAddress",
     "ByteOrder",

@@ -30,6 +30,6 @@ def in_band(kind: str, band: str) -> str:
     return f"{kind}_{band}" if band else kind
 
 
-def usual_guidance(name: str) -> str:
+def default_guidance(name: str) -> str:
     """A band's alarm has the guidance of its kind."""
     return next((line for kind, line in _ALL.items() if name.startswith(kind)), "")

@@ -9,6 +9,7 @@ from streamer.config.alarm_guidance import (
     CHANNEL_GUIDANCE,
     MONITOR_GUIDANCE,
     RATE_GUIDANCE,
+    default_guidance,
     in_band,
 )
 from streamer.config.section import Count, Positive, Section
@@ -59,7 +60,7 @@ class ChannelAlarms(RateConfig):
 
     @property
     def names(self) -> list[str]:
-        """Of all the alarms that a channel with these settings can raise."""
+        """The names of all the alarms that a channel with these settings can raise."""
         rates = [in_band(kind, band) for band in ("", *self.bands) for kind in RATE_GUIDANCE]
         return [*rates, *CHANNEL_GUIDANCE]
 
@@ -71,7 +72,11 @@ class AlarmsConfig(ChannelAlarms):
     disk_free_mb: _NotNegative = 1000.0
     channels: dict[str, ChannelAlarms] = Field(default={})
     guidance: dict[str, Annotated[str, Field(max_length=500)]] = Field(default={})
-    """By the alarm's name, in place of the usual line."""
+    """By the alarm's name, in place of the default line."""
+
+    def guidance_for(self, alarm: str) -> str:
+        """What to do about an alarm of this name."""
+        return self.guidance.get(alarm) or default_guidance(alarm)
 
     def of(self, channel: str) -> ChannelAlarms:
         """The settings of one channel."""
@@ -94,20 +99,20 @@ class AlarmsConfig(ChannelAlarms):
 
 
 class CoincidenceConfig(Section):
-    """Peaks of several cells at one time."""
+    """Peaks of several channels at one time."""
 
     window_s: Positive = 0.5
     min_cells: Annotated[Count, Field(ge=2)] = 2
     wait_s: Positive = 120.0
-    """The most wall time that a settled peak waits for the other cells of its group."""
+    """The most wall time that a settled peak waits for the other channels of its group."""
     groups: dict[_Name, Annotated[list[str], Field(min_length=2)]] = Field(default={})
-    """Left out, all cells are one group, as long as there are at most `max_ungrouped`."""
+    """Left out, all channels are one group, as long as there are at most `max_ungrouped`."""
     max_ungrouped: Annotated[int, Field(ge=0, strict=True)] = 16
 
     @field_validator("groups")
     @classmethod
     def _do_not_overlap(cls, groups: dict[str, list[str]]) -> dict[str, list[str]]:
-        for cell, count in Counter(cell for cells in groups.values() for cell in cells).items():
+        for name, count in Counter(name for names in groups.values() for name in names).items():
             if count > 1:
-                raise ValueError(f"cell {cell!r} is listed {count} times; keep it in one group")
+                raise ValueError(f"cell {name!r} is listed {count} times; keep it in one group")
         return groups

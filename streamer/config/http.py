@@ -8,7 +8,7 @@ from pydantic import Field, field_validator
 from streamer.config.credentials import CredentialFile
 from streamer.config.section import Count, Positive, Section
 
-USUAL_HTTP_PORT = 8765
+DEFAULT_HTTP_PORT = 8765
 OFF = "off"
 
 _HostName = Annotated[str, Field(pattern=r"^[A-Za-z0-9._-]{1,253}$")]
@@ -24,7 +24,7 @@ class HttpAddress(NamedTuple):
     @classmethod
     def parse(cls, text: str) -> Self:
         """Read `HOST:PORT`."""
-        problem = ValueError(f"should be HOST:PORT, as in 127.0.0.1:{USUAL_HTTP_PORT}, or {OFF}")
+        problem = ValueError(f"should be HOST:PORT, as in 127.0.0.1:{DEFAULT_HTTP_PORT}, or {OFF}")
         try:
             parts = urlsplit(f"//{text}")
             host, port = (parts.hostname or "").encode("idna").decode(), parts.port
@@ -42,7 +42,7 @@ class HttpConfig(Section):
     """The page, its API, and the routes for Prometheus."""
 
     address: str | None = None
-    """HOST:PORT or `off`. Left out: loopback, on the usual port or else on a free one."""
+    """HOST:PORT or `off`. Left out: loopback, on the default port or else on a free one."""
     token_file: CredentialFile | None = None
     """Left out, the token comes from STREAMER_HTTP_TOKEN."""
     names: list[_HostName] = Field(default=[])

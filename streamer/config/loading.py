@@ -60,7 +60,7 @@ class Config(Section):
         }
 
     @model_validator(mode="after")
-    def _share_has_a_name(self) -> Self:
+    def _selection_needs_a_name(self) -> Self:
         if self.feed.select and self.mqtt.name is None:
             raise ValueError(
                 "a monitor that selects channels needs --name (mqtt.name), "

@@ -13,8 +13,8 @@ from pydantic import (
 from streamer.config.credentials import CredentialFile
 from streamer.config.section import Count, Positive, Section
 
-USUAL_MQTT_PORT = 1883
-_USUAL_TLS_PORT = 8883
+DEFAULT_MQTT_PORT = 1883
+_DEFAULT_TLS_PORT = 8883
 
 
 class BrokerAddress(NamedTuple):
@@ -40,7 +40,7 @@ class BrokerAddress(NamedTuple):
         if parts.scheme not in ("mqtt", "mqtts") or not host or port == 0 or extras:
             raise problem
         tls = parts.scheme == "mqtts"
-        return cls(host, port or (_USUAL_TLS_PORT if tls else USUAL_MQTT_PORT), tls)
+        return cls(host, port or (_DEFAULT_TLS_PORT if tls else DEFAULT_MQTT_PORT), tls)
 
     def __str__(self) -> str:
         host = f"[{self.host}]" if ":" in self.host else self.host
@@ -53,7 +53,7 @@ class MqttConfig(Section):
     broker: str | None = None
     """Without one, the embedded broker is started."""
     embedded_port: Annotated[int, Field(ge=0, lt=2**16, strict=True)] | None = None
-    """0 takes any free port. Left out, the usual port is tried first."""
+    """0 takes any free port. Left out, the default port is tried first."""
     prefix: str = "streamer"
     name: str | None = None
     """Sets this monitor's own topics apart from those of others under the prefix."""

@@ -9,12 +9,12 @@ from typing import NamedTuple
 import numpy as np
 
 from streamer.feed.formats import Block
-from streamer.monitor.monitor import Moment
+from streamer.feed.subscriber import Moment
 
 _FEWEST_CHANNELS = 32
 _MOST_SAMPLES = 100
 _STEADY_WITHIN_S = 0.01
-# Two times cannot tell a step of the clock from its pace.
+# It takes three timestamps to tell a step of the clock from the period of the messages.
 _FEWEST_MESSAGES = 3
 
 
@@ -26,7 +26,7 @@ class Decoded(NamedTuple):
 
 
 def merged(messages: Iterable[Decoded]) -> Iterator[Decoded]:
-    """The same samples in fewer blocks. Gaps, repeats and steps of the clock stay at an edge."""
+    """The same samples in fewer blocks. No block spans a gap, a repeat or a step of the clock."""
     run: list[Decoded] = []
     for message in messages:
         if run and not _continues(run, message.block):

@@ -17,7 +17,7 @@ _MESSAGE_VALUES = 8192
 _QUEUED_MESSAGES = 100
 _POLL_MS = 100
 # Closing a connection with unread heartbeats resets it, and what is in flight would be lost.
-_PARTING_S = 0.5
+_CLOSE_DELAY_S = 0.5
 
 
 class Replay:
@@ -89,7 +89,7 @@ class Replay:
     ) -> None:
         interrupted = kind is KeyboardInterrupt
         if not interrupted:
-            time.sleep(_PARTING_S)
+            time.sleep(_CLOSE_DELAY_S)
         self._context.destroy(linger=0 if interrupted else -1)
 
 

@@ -1,9 +1,9 @@
-"""The ZeroMQ subscription to the DAQ, and the messages that wait for analysis."""
+"""The ZeroMQ subscription to the DAQ."""
 
 import logging
 import time
-from collections import deque
-from dataclasses import dataclass
+from collections.abc import Iterator
+from typing import NamedTuple
 
 import zmq
 from zmq.utils.monitor import recv_monitor_message
@@ -15,7 +15,6 @@ from streamer.feed.curve import curve_keys
 log = logging.getLogger(__name__)
 
 _SOCKET_QUEUE_MESSAGES = 100_000
-_BOOKKEEPING_BYTES = 200
 _LONGEST_READ_S = 0.1
 _HEARTBEAT_MS = 5_000
 _HEARTBEAT_TIMEOUT_MS = 20_000
@@ -33,40 +32,38 @@ _EVENTS = (
 )
 
 
-@dataclass(frozen=True, slots=True)
-class Arrival:
-    """One message, and when it was read on the Unix and the monotonic clock."""
+class Moment(NamedTuple):
+    """One instant on both wall clocks. Intervals use the one that never steps."""
 
-    topic: bytes
-    payload: bytes
     unix_s: float
     monotonic_s: float
 
-    @property
-    def size_bytes(self) -> int:
-        """Roughly what it takes in the backlog."""
-        return len(self.topic) + len(self.payload) + _BOOKKEEPING_BYTES
+    @staticmethod
+    def now() -> "Moment":
+        """The present."""
+        return Moment(time.time(), time.monotonic())
+
+
+class Arrival(NamedTuple):
+    """One message, and when it was read."""
+
+    topic: bytes
+    payload: bytes
+    moment: Moment
 
 
 class Feed:
-    """A SUB socket that stays connected, and a backlog of limited size. For one thread at a time.
-
-    The socket is emptied even when the backlog is full, so that every loss is counted.
-    """
+    """A SUB socket that stays connected. For one thread at a time."""
 
     def __init__(self, address: str, config: FeedConfig) -> None:
         self.address = address
         self.connected = False
         self.received = 0
-        self.dropped = 0
-        """Messages that found the backlog full."""
         self.refused = 0
         """Connections that ZeroMQ ended for an oversize message or a foreign protocol."""
         self._config = config
         self._keys = curve_keys(config)
-        self._complaints: set[str] = set()
-        self._backlog: deque[Arrival] = deque()
-        self._backlog_bytes = 0
+        self._warnings: set[str] = set()
         self._disconnected_at_s: float | None = None
         self._context = zmq.Context()
         try:
@@ -78,18 +75,13 @@ class Feed:
                 "give the DAQ's address as tcp://HOST:PORT"
             ) from None
 
-    @property
-    def waiting(self) -> int:
-        """Messages in the backlog."""
-        return len(self._backlog)
-
-    def read(self, wait_s: float) -> None:
-        """Move what has arrived into the backlog, waiting up to `wait_s` if there is nothing."""
-        ready = dict(self._poller.poll(0 if self._backlog else round(wait_s * 1000)))
+    def read(self, wait_s: float) -> Iterator[Arrival]:
+        """The messages that have arrived, waiting up to `wait_s` if there is none."""
+        ready = dict(self._poller.poll(round(wait_s * 1000)))
         if self._events in ready:
             self._follow_connection()
         if self._socket in ready:
-            self._empty_socket()
+            yield from self._empty_socket()
         elif self._was_abandoned():
             self.refused += 1
             self._socket.disable_monitor()
@@ -97,14 +89,8 @@ class Feed:
             self._socket.close(linger=0)
             self._open()
 
-    def pop(self) -> Arrival:
-        """Take the oldest message out of the backlog."""
-        arrival = self._backlog.popleft()
-        self._backlog_bytes -= arrival.size_bytes
-        return arrival
-
     def close(self) -> None:
-        """Disconnect. The backlog can still be taken."""
+        """Disconnect."""
         self.connected = False
         self._context.destroy(linger=0)
 
@@ -127,20 +113,15 @@ class Feed:
         self._poller.register(self._socket, zmq.POLLIN)
         self._poller.register(self._events, zmq.POLLIN)
 
-    def _empty_socket(self) -> None:
+    def _empty_socket(self) -> Iterator[Arrival]:
         deadline_s = time.monotonic() + _LONGEST_READ_S
-        while (now_s := time.monotonic()) < deadline_s:
+        while (now := Moment.now()).monotonic_s < deadline_s:
             try:
                 *envelope, payload = self._socket.recv_multipart(zmq.NOBLOCK)
             except zmq.Again:
                 return
             self.received += 1
-            if self._backlog_bytes >= self._config.max_backlog_bytes:
-                self.dropped += 1
-            else:
-                arrival = Arrival(envelope[0] if envelope else b"", payload, time.time(), now_s)
-                self._backlog.append(arrival)
-                self._backlog_bytes += arrival.size_bytes
+            yield Arrival(envelope[0] if envelope else b"", payload, now)
 
     def _follow_connection(self) -> None:
         while self._events.poll(0):
@@ -151,7 +132,7 @@ class Feed:
             connected = event == zmq.EVENT_HANDSHAKE_SUCCEEDED
             if connected and not self.connected:
                 log.info("Connected to the feed at %s", self.address)
-                self._complaints.clear()
+                self._warnings.clear()
             elif self.connected and not connected:
                 log.warning("Lost the feed at %s; reconnecting", self.address)
             self.connected = connected
@@ -163,8 +144,8 @@ class Feed:
             cause = "check that the DAQ runs, uses CURVE, and has the key in feed.server_key_file"
         else:
             cause = "check that a ZeroMQ publisher runs there; with CURVE, set feed.server_key_file"
-        if cause not in self._complaints:
-            self._complaints.add(cause)
+        if cause not in self._warnings:
+            self._warnings.add(cause)
             log.warning("The handshake with the feed at %s failed: %s", self.address, cause)
 
     def _was_abandoned(self) -> bool:

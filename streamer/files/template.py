@@ -1,4 +1,4 @@
-"""Template files, which hold a channel's pulse shape, and the engine settings that use them."""
+"""Template files, which hold a channel's pulse shape, and the analysis settings that use them."""
 
 from pathlib import Path
 from typing import Annotated, Self
@@ -78,7 +78,7 @@ def read_template(path: Path) -> PulseShape:
 
 
 def analysis_settings(analysis: AnalysisConfig, rate_hz: float | None = None) -> AnalysisSettings:
-    """Settings for the engine. `rate_hz` is a recording's own rate; a configured one wins."""
+    """Settings for the fit. `rate_hz` is a recording's own rate; a configured one wins."""
     shape = None
     if analysis.template is not None:
         shape = read_template(analysis.template)

@@ -1,6 +1,6 @@
 """What a fitting method reports. Positions count samples from the first one."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 
 @dataclass(slots=True)
@@ -43,3 +43,14 @@ class FitResult:
         """Samples in which a pulse would have been counted."""
         dead = sum(span.stop - span.start for span in self.dead) if self.dead else 0
         return self.stop - self.start - dead
+
+    def shifted(self, by: int) -> "FitResult":
+        """The same, so many samples later."""
+        if by == 0:
+            return self
+        return FitResult(
+            self.start + by,
+            self.stop + by,
+            [replace(pulse, onset=pulse.onset + by) for pulse in self.pulses],
+            [DeadSpan(span.start + by, span.stop + by, span.reason) for span in self.dead],
+        )

@@ -1,7 +1,5 @@
 """The newest samples of a stream, addressed by their position in the whole stream."""
 
-from dataclasses import dataclass, field
-
 import numpy as np
 
 from streamer.fit.arrays import Floats
@@ -9,14 +7,17 @@ from streamer.fit.arrays import Floats
 WINDOW_SAMPLES = 8192
 
 
-@dataclass
 class Window:
     """Keeps the last `capacity` values. `end` is the position of the next one."""
 
-    end: int = 0
-    capacity: int = WINDOW_SAMPLES
-    _buffer: Floats = field(default_factory=lambda: np.empty(0))
-    _filled: int = 0
+    __slots__ = ("_buffer", "_filled", "capacity", "end")
+
+    def __init__(
+        self, end: int = 0, capacity: int = WINDOW_SAMPLES, values: Floats | None = None
+    ) -> None:
+        self.end, self.capacity = end, capacity
+        self._buffer = np.empty(0) if values is None else values
+        self._filled = len(self._buffer)
 
     @property
     def start(self) -> int:
@@ -35,7 +36,7 @@ class Window:
 
     def between(self, start: int, stop: int) -> "Window":
         """The window as it was when it ended at `stop`, from `start`; valid until `extend`."""
-        return Window(stop, stop - start, self._buffer, self._filled - (self.end - stop))
+        return Window(stop, stop - start, self._buffer[: self._filled - (self.end - stop)])
 
     def extend(self, values: Floats) -> None:
         """Append values, forgetting the oldest."""
@@ -46,7 +47,8 @@ class Window:
             count = len(values)
             kept = self._buffer[max(filled + count - self.capacity, 0) : filled]
             # The slack makes this move rare, and views stay contiguous, unlike in a ring.
-            if len(self._buffer) < (size := self.capacity + self.capacity // 4):
+            size = self.capacity + self.capacity // 4
+            if not size <= len(self._buffer) <= 2 * size:
                 self._buffer = np.zeros(size)
             filled = len(kept)
             self._buffer[:filled] = kept

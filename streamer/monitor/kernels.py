@@ -1,7 +1,7 @@
 """Everything compiled that the monitor needs."""
 
 from streamer.alarms.rate_change import RateWatch
-from streamer.channel.engine import warm_up
+from streamer.channel.warm_up import warm_up
 
 
 def load_kernels() -> None:

@@ -1,4 +1,7 @@
-"""The thread that reads the feed and runs the monitor, so that the event loop never waits."""
+"""The one live loop: read, journal, process, commit, publish.
+
+It runs on a thread of its own, so that the event loop never waits for a fit or for the disk.
+"""
 
 import gc
 import logging
@@ -6,214 +9,273 @@ import math
 import threading
 import time
 from collections import deque
-from concurrent import futures
+from concurrent.futures import ThreadPoolExecutor
 
 import streamer
+from streamer.alarms.alarm import AlarmEvent
 from streamer.alarms.monitor_health import ServiceHealth
 from streamer.alarms.notifications import Notifier
 from streamer.config import Config
-from streamer.feed.subscriber import Feed
-from streamer.monitor.backlog import Intake
-from streamer.monitor.keeper import Inheritance, Keeper
+from streamer.feed.subscriber import Feed, Moment
+from streamer.monitor.backlog import Backlog, Received
 from streamer.monitor.kernels import load_kernels
-from streamer.monitor.monitor import Moment
+from streamer.monitor.monitor import Monitor
 from streamer.monitor.requests import WorkerRequests
-from streamer.monitor.status import about_service
+from streamer.monitor.status import status_publication
 from streamer.mqtt.messages import ServiceStatus
 from streamer.mqtt.outbox import Outbox
-from streamer.service.terminal import Overview
+from streamer.mqtt.topics import Publication
+from streamer.store.outbox import StoredOutbox
+from streamer.store.reader import Reader
+from streamer.store.recorder import Recorder
 from streamer.store.writer import Writer
 from streamer.throttled_log import ThrottledLog
 
 log = logging.getLogger(__name__)
 
-_USUAL_LOAD_S = 3.0
-_TURN_S = 0.1
-"""Roughly the longest that one turn spends waiting for messages, or analysing them."""
+# Roughly the longest that one turn spends waiting for messages, decoding them or analysing them.
+_SLICE_S = 0.1
+# Channels that started together fall due together. Short slices of fits, with a rest between
+# them, let samples and previews pass, and let the event loop publish.
+_FITTING_S, _REST_S = 0.02, 0.01
+# Further behind than this, fits go before messages, or they would all become overdue at once.
 _BEHIND_S = 1.0
-_FITTING_S = 0.02
-_REST_S = 0.01
-"""Between two slices of fits, so that the event loop gets to publish."""
-_LONGEST_UNREAD_S = 0.3
-_LONG_BLOCK_SAMPLES = 10_000
-_HEALTH_S = 0.5
+_TICK_S, _HEALTH_S = 0.05, 0.5
+_USUAL_LOAD_S = 3.0
 _STUCK_S = 30.0
 _MAX_COMMANDS = 1000
+# A channel that fell silent this long before the others is recovered only if it is heard again.
+_RETIRED_AFTER_S = 7 * 86400.0
 
 
-class Worker:
-    """Owns feed, store and monitor.
+class LiveLoop:
+    """Owns the feed, the store and the monitor.
 
-    Other threads may only set `stopping`, append to `commands`, ask for `looks` and `actions`,
-    and use `overview` and `alive`.
+    Other threads may only set `stopping`, append to `commands`, ask through `views` and `actions`,
+    and use `overview` and `is_alive`.
     """
 
     def __init__(
         self, config: Config, feed: Feed, writer: Writer, outbox: Outbox, notifier: Notifier
     ) -> None:
+        self._config, self._feed, self._writer = config, feed, writer
+        self._outbox, self._notifier = outbox, notifier
+        with Reader(writer.folder) as store:
+            self.monitor = Monitor(config, store.state())
+            recent = _recent_channels(store, config)
+        self.backlog = Backlog(config.feed, recent)
+        self.recorder = Recorder(writer)
         self.stopping = threading.Event()
         self.commands: deque[bytes] = deque(maxlen=_MAX_COMMANDS)
-        self.looks, self.actions = WorkerRequests(), WorkerRequests()
-        self._config, self._feed, self._writer, self._notifier = config, feed, writer, notifier
-        self._keeper = Keeper(config, writer, outbox)
-        self._monitor = self._keeper.monitor
-        self._intake = Intake(config.feed, feed, self._keeper.recorder)
-        self._log = ThrottledLog()
-        self._losses_logged: dict[str, int] = {}
-        self._tick_due_s = self._status_due_s = self._health_due_s = 0.0
+        self.views, self.actions = WorkerRequests(), WorkerRequests()
+        self.relearned: list[str] = []
+        """The recovered channels whose checkpoint did not hold the whole fit."""
+        self._stored_outbox = StoredOutbox(writer, outbox, config.mqtt.max_queued_peaks)
+        self._unrecovered, self._to_recover = set(writer.channels), deque(recent)
+        self._start = self.recorder.mark_start().place
+        self._compiling = self._must_commit = False
+        self._statuses: list[Publication] = []
+        self._committed_alarms: list[AlarmEvent] = []
         self._read_s = time.monotonic()
-        self.overview = Overview(self._status(online=True), ())
+        self._tick_due_s = self._overview_due_s = self._status_due_s = self._health_due_s = 0.0
+        self._losses_logged: dict[str, int] = {}
+        self._log = ThrottledLog()
+        self.overview = self.monitor.overview(self._status(online=True))
+        self.recorder.commit()
 
-    def alive(self) -> bool:
-        """Whether the feed has been attended to lately."""
-        return time.monotonic() - self._read_s < _STUCK_S
+    def turn(self, wait_s: float) -> None:
+        """Once round the loop. Each step takes a bounded time, so the feed is never left long."""
+        self.read(wait_s)
+        self.journal()
+        self.process()
+        self.commit()
+        self.publish()
+
+    def read(self, wait_s: float) -> None:
+        """Move what has arrived into the backlog, waiting up to `wait_s` if it is empty."""
+        busy = self.backlog.undecoded if self._compiling else self.backlog or self._to_recover
+        self.backlog.add(self._feed.read(0 if busy else wait_s))
+        self._read_s = time.monotonic()
+
+    def journal(self) -> None:
+        """Decode the new messages, and add their samples to the next commit."""
+        for block, arrival in self.backlog.decode(_SLICE_S):
+            number = self.recorder.journal(block, arrival.unix_s)
+            self.backlog.queue(Received(number, block, arrival))
+
+    def process(self) -> None:
+        """Analyse for a while, and then do what is due by the clock or by command."""
+        if not self._compiling and self.recover():
+            self._analyse()
+            self._obey()
+            self._tick()
+        self._update_status()
+
+    def commit(self, now: bool = False, last: bool = False) -> None:
+        """Store the samples and all that came of them in one transaction, four times a second."""
+        if now or last or self._must_commit or self.recorder.is_due:
+            results, unstored = self.monitor.take_results(), self.recorder.unstored
+            unstored.extend(results.changes)
+            self._stored_outbox.stage([*results.publications, *self._statuses], unstored)
+            self.recorder.commit(last)
+            self._committed_alarms += results.alarm_events
+            self._statuses, self._must_commit = [], False
+
+    def publish(self, last: bool = False) -> None:
+        """Send out what has been committed, and the previews, which need not wait for that."""
+        self._stored_outbox.release(self.recorder.unstored.events, last)
+        if self.monitor.hints:
+            self._outbox.put(self.monitor.hints)
+            self.monitor.hints = []
+        self.actions.answer()
+        self.views.answer()
+        self._notifier.tell(self._committed_alarms)
+        self._committed_alarms = []
 
     def run(self) -> None:
-        """Work until `stopping` is set, then through the backlog, and settle what is pending."""
+        """Turn until `stopping` is set, then through the backlog, and settle what is pending."""
         try:
-            self._start()
+            self._load_kernels()
             # What the start has loaded stays, and looking through it pauses every thread.
             gc.freeze()
             while not self.stopping.is_set():
-                self._turn(wait_s=_REST_S if self._monitor.has_work else _TURN_S)
-            deadline_s = time.monotonic() + self._config.feed.shutdown_s
-            while self._turn(wait_s=0) and time.monotonic() < deadline_s:
-                pass
+                self.turn(_REST_S if self.monitor.has_work else _SLICE_S)
+            deadline_s, received = time.monotonic() + self._config.feed.shutdown_s, -1
+            while time.monotonic() < deadline_s and (
+                self.backlog or self._to_recover or received != self._feed.received
+            ):
+                received = self._feed.received
+                self.turn(0)
         finally:
             gc.unfreeze()
             self._feed.close()
-            self._intake.drain(_LONGEST_UNREAD_S)
-            self._keeper.close(Moment.now())
-            self._report(online=False)
-            self._keeper.publish(last=True)
-            self._notify()
+            self.close()
 
-    def note_deliveries(self) -> None:
-        """After `run`: strike what the broker has taken since from the stored outbox."""
-        self._keeper.publish(last=True)
+    def close(self) -> None:
+        """Settle and store all that has come, and say that the monitor is offline."""
+        self.journal()
+        self.monitor.close(Moment.now())
+        while self.monitor.has_checkpoints_due and self.recorder.error is None:
+            self.commit(now=True)
+        self._update_status(online=False)
+        self.commit(last=True)
+        self.publish(last=True)
 
-    def _start(self) -> None:
-        """Keep reading, storing and reporting while the kernels load and the cells recover."""
-        announce_at_s = time.monotonic() + _USUAL_LOAD_S
-        with futures.ThreadPoolExecutor(1, "warm-up") as thread:
-            compiling, recovering = (
-                thread.submit(load_kernels),
-                thread.submit(self._keeper.read_past),
-            )
-            while not recovering.done():
-                self._read(0)
-                self._report(online=True)
-                self._keeper.publish()
-                if time.monotonic() > announce_at_s and not compiling.done():
+    def is_alive(self) -> bool:
+        """Whether the feed has been attended to lately."""
+        return time.monotonic() - self._read_s < _STUCK_S
+
+    def recover(self) -> bool:
+        """Bring back some of the last run's channels. True once all of them are back."""
+        if self._to_recover:
+            deadline_s = time.monotonic() + 2 * _SLICE_S
+            with Reader(self._writer.folder) as store:
+                while self._to_recover and time.monotonic() < deadline_s:
+                    self._recover(self._to_recover.popleft(), store)
+            if not self._to_recover:
+                log.info(
+                    "Resumed %d channels from %s", len(self.monitor.channels), self._writer.folder
+                )
+                if count := len(self.relearned):
+                    log.info("%d of them learn their fit anew from the stored samples", count)
+        return not self._to_recover
+
+    def receive(self, message: Received) -> None:
+        """Give the monitor a message. A retired channel that is heard again is recovered first."""
+        if names := self._unrecovered.intersection(message.block.samples):
+            with Reader(self._writer.folder) as store:
+                for name in sorted(names):
+                    self._recover(name, store)
+        self.monitor.receive(message)
+
+    def _recover(self, name: str, store: Reader) -> None:
+        self._unrecovered.remove(name)
+        if not self.monitor.recover(name, store, self._start, Moment.now()):
+            self.relearned.append(name)
+
+    def _load_kernels(self) -> None:
+        """The feed is read and stored meanwhile, and its analysis waits."""
+        self._compiling, announce_at_s = True, time.monotonic() + _USUAL_LOAD_S
+        with ThreadPoolExecutor(1, "warm-up") as thread:
+            loading = thread.submit(load_kernels)
+            while not loading.done():
+                self.turn(_SLICE_S)
+                if time.monotonic() > announce_at_s:
                     announce_at_s = math.inf
                     log.info("Compiling the fit, once after each installation; the data is kept")
-                futures.wait([recovering], _TURN_S)
-        compiling.result()
-        self._take_over(recovering.result())
+        loading.result()
+        self._compiling = False
 
-    def _take_over(self, left: Inheritance) -> None:
-        self._keeper.inherit(left, Moment.now())
-        self._intake.channels.update(self._monitor.cells)
-        self._intake.put_back(left.unanalysed[key] for key in sorted(left.unanalysed, reverse=True))
-
-    def _turn(self, wait_s: float) -> bool:
-        """Read, analyse for a while, and publish. False if there was no message."""
-        read_until_s = time.monotonic()
-        self._read(wait_s)
-        busy = self._intake.waiting > 0
-        self._analyse_a_while()
-        if busy and self._intake.waiting:
-            read_until_s = min(read_until_s, self._intake.analysed_until_s)
-        else:
-            self._monitor.preview()
-        self._fit_a_while()
-        now = Moment.now()
-        commanded = bool(self.commands)
-        for _ in range(len(self.commands)):
-            self._monitor.command(self.commands.popleft(), now)
-        if now.monotonic_s >= self._tick_due_s:
-            self._tick_due_s = now.monotonic_s + _TURN_S / 2
-            self._note_health(now, read_until_s)
-            self._monitor.tick(now, read_until_s)
-            self._report(online=True)
-        # A command is stored before its reply goes out.
-        self._keeper.publish(commit=commanded)
-        self.actions.run(self._monitor, lambda: self._keeper.publish(commit=True))
-        self.looks.run(self._monitor)
-        self._notify()
-        return busy
-
-    def _analyse_a_while(self) -> None:
-        """Samples go first, except in a backlog: there all fits would become overdue at once."""
-        deadline_s = time.monotonic() + _TURN_S
-        while self._intake.waiting and (now := Moment.now()).monotonic_s < deadline_s:
-            if self._monitor.has_work and self._intake.waited_s(now) > _BEHIND_S:
-                self._keeper.work(now)
-            elif received := self._intake.pop():
-                if max(map(len, received.block.samples.values())) > _LONG_BLOCK_SAMPLES:
-                    self._keeper.recorder.commit_samples()
-                self._keeper.analyse(received, self._keep_reading)
+    def _analyse(self) -> None:
+        """Messages go first, then previews, then fits, unless the fits have fallen behind."""
+        monitor, backlog = self.monitor, self.backlog
+        deadline_s = time.monotonic() + _SLICE_S
+        while (now := Moment.now()).monotonic_s < deadline_s:
+            is_behind = now.monotonic_s - (backlog.oldest_s or math.inf) > _BEHIND_S
+            if monitor.is_overdue or (monitor.has_work and is_behind):
+                monitor.fit_next(now)
+            elif message := backlog.pop():
+                self.receive(message)
             else:
-                return
-
-    def _fit_a_while(self) -> None:
-        """Cells that start together fall due together. Slices let samples and previews pass."""
-        if self._monitor.has_work:
-            self._keeper.publish()
+                break
+        if not backlog:
+            monitor.preview()
         deadline_s = time.monotonic() + _FITTING_S
-        while self._monitor.has_work and (now := Moment.now()).monotonic_s < deadline_s:
-            self._keeper.work(now)
+        while monitor.has_work and (now := Moment.now()).monotonic_s < deadline_s:
+            monitor.fit_next(now)
 
-    def _read(self, wait_s: float) -> None:
-        self._intake.read(wait_s)
-        self._read_s = time.monotonic()
+    def _obey(self) -> None:
+        """A command is committed before its reply goes out."""
+        for _ in range(len(self.commands)):
+            self.monitor.command(self.commands.popleft(), Moment.now())
+            self._must_commit = True
+        self._must_commit |= self.actions.run(self.monitor)
+        self.views.run(self.monitor)
 
-    def _keep_reading(self) -> None:
-        """Even one slow message must not keep later ones from the disk."""
-        if time.monotonic() - self._read_s > _LONGEST_UNREAD_S:
-            self._read(0)
-            self._keeper.recorder.commit_samples()
-
-    def _note_health(self, now: Moment, read_until_s: float) -> None:
+    def _tick(self) -> None:
+        if (now := Moment.now()).monotonic_s < self._tick_due_s:
+            return
+        self._tick_due_s = now.monotonic_s + _TICK_S
+        read_until_s = self.backlog.oldest_s or self._read_s
         if now.monotonic_s >= self._health_due_s:
             self._health_due_s = now.monotonic_s + _HEALTH_S
             health = ServiceHealth(
-                backlog_s=now.monotonic_s - read_until_s if self._intake.waiting else 0.0,
+                backlog_s=now.monotonic_s - read_until_s if self.backlog else 0.0,
                 free_disk_bytes=self._writer.free_bytes(),
-                store_error=self._keeper.recorder.error,
+                store_error=self.recorder.error,
                 feed_connected=self._feed.connected,
-                dropped_messages=self._feed.dropped + self._intake.dropped,
+                dropped_messages=self.backlog.dropped,
             )
-            self._monitor.note_health(health, now)
+            self.monitor.alarms.note_health(health, now.unix_s, now.monotonic_s)
+        self.monitor.tick(now, read_until_s)
 
-    def _notify(self) -> None:
-        for notice in self._monitor.notices():
-            self._notifier.tell(notice.title, notice.body, notice.level)
-
-    def _report(self, online: bool) -> None:
+    def _update_status(self, online: bool = True) -> None:
+        if online and time.monotonic() < self._overview_due_s:
+            return
         status, now_s = self._status(online), time.monotonic()
+        self._overview_due_s = now_s + _TICK_S
         changed = status.feed_connected != self.overview.service.feed_connected
-        self.overview = Overview(status, self._monitor.views(), self._monitor.alarms())
+        self.overview = self.monitor.overview(status)
         if changed or not online or now_s >= self._status_due_s:
             self._status_due_s = now_s + self._config.mqtt.refresh_s
-            self._keeper.publish(about_service(status, self._config.mqtt.name))
+            self._statuses = [status_publication(status, self._config.mqtt.name)]
             self._log_losses(status)
 
     def _status(self, online: bool) -> ServiceStatus:
-        feed = self._feed
+        feed, backlog = self._feed, self.backlog
         return ServiceStatus(
             timestamp=time.time(),
             online=online,
             version=streamer.__version__,
             feed_connected=feed.connected,
-            channels=len(self._monitor.cells),
-            peaks=self._monitor.peaks,
+            channels=len(self.monitor.channels),
+            peaks=self.monitor.peaks,
             messages=feed.received,
-            malformed_messages=self._intake.malformed + feed.refused,
-            waiting_messages=self._intake.waiting,
-            dropped_messages=feed.dropped + self._intake.dropped + (0 if online else feed.waiting),
-            dropped_peaks=self._keeper.courier.dropped,
-            analysis_errors=self._monitor.analysis_errors,
+            malformed_messages=backlog.malformed + feed.refused,
+            waiting_messages=len(backlog),
+            dropped_messages=backlog.dropped + (0 if online else len(backlog.undecoded)),
+            dropped_peaks=self._stored_outbox.dropped + self.recorder.expired_events,
+            analysis_errors=self.monitor.analysis_errors,
         )
 
     def _log_losses(self, status: ServiceStatus) -> None:
@@ -227,3 +289,12 @@ class Worker:
             if total and total != self._losses_logged.get(template):
                 self._losses_logged[template] = total
                 self._log.warning(template, total)
+
+
+def _recent_channels(store: Reader, config: Config) -> list[str]:
+    """The stored channels that this monitor takes, less the retired ones."""
+    names = filter(config.feed.takes, store.channels)
+    arrivals_s = {name: store.last_arrival_s(name) or 0.0 for name in names}
+    retired_s = max(arrivals_s.values(), default=0.0) - _RETIRED_AFTER_S
+    recent = [name for name, arrival_s in arrivals_s.items() if arrival_s >= retired_s]
+    return recent[: config.feed.max_channels]

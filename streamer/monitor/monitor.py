@@ -1,328 +1,333 @@
-"""The synchronous core: blocks and times go in, publications come out."""
+"""The synchronous core: messages and times go in, rows for the store and publications come out."""
 
 import heapq
-import logging
-import math
-import time
-from collections import deque
+import json
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass, field
+from itertools import islice
+from typing import Any
 
 from streamer.alarms.alarm import AlarmEvent
-from streamer.alarms.commands import obey
-from streamer.alarms.digest import Notice
-from streamer.alarms.manager import Alarms
-from streamer.alarms.monitor_health import ServiceHealth
-from streamer.channel.peak_records import History
-from streamer.channel.processor import Channel
-from streamer.channel.results import Peak
+from streamer.alarms.commands import carry_out
+from streamer.alarms.manager import AlarmManager
+from streamer.channel import checkpoint
+from streamer.channel.peak_records import PeakHistory, PeakRecord
+from streamer.channel.processor import ChannelProcessor
+from streamer.channel.results import ResultChunk
+from streamer.channel.totals import ChannelTotals
 from streamer.config import Config
-from streamer.feed.formats import Block
+from streamer.feed.subscriber import Moment
 from streamer.files.template import analysis_settings
-from streamer.monitor import status as reports
-from streamer.monitor.announcer import CHANNELS_ANNOUNCED, Announcer
-from streamer.monitor.cell import Cell, Witness
-from streamer.monitor.coincidences import Coincidences
-from streamer.mqtt.messages import AlarmMessage, ChannelState, PeakMessage, Reply
-from streamer.mqtt.topics import Delivery, Publication, own_topic
-from streamer.saved_state import Saved
-from streamer.service.terminal import CellView
+from streamer.fit.settings import AnalysisSettings
+from streamer.monitor.alarm_messages import AlarmMessages
+from streamer.monitor.backlog import Received
+from streamer.monitor.channel import MonitoredChannel
+from streamer.monitor.channel_log import ChannelLog
+from streamer.monitor.coincidence_search import CoincidenceSearch, coincidence_publication
+from streamer.monitor.recovery import recover
+from streamer.monitor.spectra import PublishedSpectra
+from streamer.monitor.status import ChannelOverview, Overview, channel_status
+from streamer.mqtt.messages import ChannelState, ChannelStatus, Reply, ServiceStatus, peak_payload
+from streamer.mqtt.topics import Delivery, Publication, channel_topic, own_topic
+from streamer.saved_state import SavedState
+from streamer.store.reader import Reader
+from streamer.store.rows import AlarmEntry, Changes, Mark, Place, spans_of
 from streamer.throttled_log import ThrottledLog
 
-log = logging.getLogger(__name__)
-
-_GOLDEN_RATIO = (math.sqrt(5) - 1) / 2
-_SUSPICIOUS_CLOCK_JUMPS = 3
-_MOST_UNREAD_NOTICES = 1000
+# Each takes about a millisecond to encode and write, and a commit should not hold up the feed.
+_CHECKPOINTS_PER_COMMIT = 32
 
 
-@dataclass(frozen=True, slots=True)
-class Moment:
-    """One instant on both wall clocks. Intervals use the one that never steps."""
+@dataclass
+class Results:
+    """All that the monitor has made since it was last asked, for one commit."""
 
-    unix_s: float
-    monotonic_s: float
-
-    @staticmethod
-    def now() -> "Moment":
-        """The present."""
-        return Moment(time.time(), time.monotonic())
+    changes: Changes = field(default_factory=Changes)
+    publications: list[Publication] = field(default_factory=list)
+    """To be published once the commit has been tried."""
+    alarm_events: list[AlarmEvent] = field(default_factory=list)
 
 
 class Monitor:
-    """Discovers channels and keeps a cell for each. A cell that raises stops no other."""
+    """Keeps a processor for each channel, and passes its results on to spectra and alarms.
 
-    def __init__(
-        self, config: Config, witness: Callable[[str], Witness] = lambda name: Witness()
-    ) -> None:
-        self._witness = witness
-        self.cells: dict[str, Cell] = {}
-        self.peaks = 0
-        self.analysis_errors = 0
-        self._config = config
+    It is told the time and writes nothing, so a test can play days through it in seconds. A
+    channel whose analysis raises stops no other.
+    """
+
+    def __init__(self, config: Config, saved_state: Mapping[str, str] | None = None) -> None:
+        self._config, self._saved = config, SavedState(saved_state or {})
+        self.channels: dict[str, MonitoredChannel] = {}
+        self.alarms = AlarmManager(config, self._saved)
+        self.peaks, self.analysis_errors = self._saved.take("counters", tuple[int, int]) or (0, 0)
+        self.hints: list[Publication] = []
+        """Previews and replies, which are not stored. The caller empties this list."""
         # Read now, so that a bad template stops the start and not a channel hours later.
         self._shared_settings = analysis_settings(config.analysis)
         self._own_settings = {name: analysis_settings(own) for name, own in config.channels.items()}
-        self._views: dict[str, CellView] = {}
-        self._unpreviewed: dict[str, Cell] = {}
-        self._unfitted: dict[str, Cell] = {}
-        self._spectra = reports.Spectra(config.spectra)
-        self._refreshes: list[tuple[float, str]] = []
-        self._clock_jumps: dict[str, int] = {}
-        self._made: list[Publication] = []
-        self._announcer = Announcer()
+        self._results = Results()
+        self._coincidences = CoincidenceSearch(config.coincidence)
+        self._spectra = PublishedSpectra(config.spectra)
+        self._alarm_messages = AlarmMessages(config.alarms)
+        self._channel_log = ChannelLog()
         self._log = ThrottledLog()
-        self._saved = Saved()
-        self._alarms = Alarms(config, self._saved)
-        self._coincidences = Coincidences(config, self._saved)
-        self._notices: deque[Notice] = deque(maxlen=_MOST_UNREAD_NOTICES)
-        self._saved_counters = [0, 0]
+        self._refreshes: list[tuple[float, str]] = []
+        # Channels by name, in the order in which they began to wait.
+        self._to_fit: dict[str, MonitoredChannel] = {}
+        self._overdue: dict[str, MonitoredChannel] = {}
+        self._to_preview: dict[str, MonitoredChannel] = {}
+        self._to_save: dict[str, MonitoredChannel] = {}
+        self._to_checkpoint: dict[str, MonitoredChannel] = {}
 
     @property
     def has_work(self) -> bool:
-        """Whether any cell waits for a fit."""
-        return bool(self._unfitted)
+        """Whether any channel waits for a fit."""
+        return bool(self._to_fit)
 
-    def receive(self, block: Block, arrival: Moment, defer: bool = False) -> bool:
-        """Analyse a block. False if some of it was left out for the limit on channels.
+    @property
+    def is_overdue(self) -> bool:
+        """Whether a fit has waited so long that it must go before further messages."""
+        return bool(self._overdue)
 
-        With `defer`, fits wait for `work`.
-        """
-        whole = True
+    @property
+    def has_checkpoints_due(self) -> bool:
+        """Whether the next `take_results` has any to add."""
+        return bool(self._to_checkpoint)
+
+    def recover(self, name: str, store: Reader, until: Place, now: Moment) -> bool:
+        """Bring a channel of an earlier run back. False if its fit has to be learned anew."""
+        totals = self._saved.take(f"totals/{name}", ChannelTotals)
+        processor, chunks, is_exact = recover(store, name, *self._settings(name), totals, until)
+        history = store.peak_history(name, self._config.spectra.longest_span_s)
+        channel = MonitoredChannel(processor, history, until)
+        self._add(channel, now, store.undecided_peaks(name), needs_checkpoint=not is_exact)
+        self._run(channel, now, lambda: chunks)
+        self._look_for_previews(channel, publish=False)  # They went out before the restart.
+        return is_exact or history.stop_timestamp is None
+
+    def receive(self, message: Received) -> None:
+        """Give each channel its samples. Their fits wait for `fit_next`."""
+        number, block, arrival = message
+        place, stamp = Place(number), (block.index, block.time_s, arrival.unix_s)
         for name, samples in block.samples.items():
-            cell = self.cells.get(name) or self._discover(name, arrival)
-            if cell is None:
-                whole = False
-                continue
-            cell.heard_s = arrival.monotonic_s
-            if cell.condition == "stale":
-                cell.condition = None
-                self._coincidences.expect(name, cell.settled_until)
-            self._unpreviewed[name] = cell
-            try:
-                if peaks := cell.receive(samples, block.index, block.time_s, arrival.unix_s):
-                    self._publish_peaks(cell, peaks, arrival)
-            except Exception:
-                self._fail(cell)
-            if cell.unchecked:
-                self._check(cell, arrival)
-            if cell.has_work:
-                self._unfitted[name] = cell
-        while self._unfitted and not defer:
-            self.work(arrival)
-        return whole
+            channel = self.channels.get(name) or self._discover(name, arrival)
+            channel.place, channel.heard_s = place, arrival.monotonic_s
+            if channel.condition == "stale":
+                channel.condition = None
+                self._coincidences.expect(name, channel.processor.settled_timestamp)
+            self._to_preview[name] = channel
+            self._run(channel, arrival, channel.processor.receive, samples, *stamp)
 
-    def work(self, now: Moment) -> None:
-        """Do one fit, in the cell that has waited longest."""
-        cell = self._unfitted.pop(next(iter(self._unfitted)))
-        try:
-            self._publish_peaks(cell, cell.work(), now)
-        except Exception:
-            self._fail(cell)
-        if cell.unchecked:
-            self._check(cell, now)
-        if cell.has_work:
-            self._unfitted[cell.name] = cell
+    def fit_next(self, now: Moment) -> None:
+        """Do one fit: an overdue one, or else the one that has waited longest."""
+        name = next(iter(self._overdue or self._to_fit))
+        self._overdue.pop(name, None)
+        channel = self._to_fit.pop(name)
+        self._run(channel, now, channel.processor.fit_next)
 
     def preview(self) -> None:
         """Look for new pulses in the channels that have had samples since the last call."""
-        for cell in self._unpreviewed.values():
-            try:
-                for peak in cell.channel.previews():
-                    cell.previews.append(peak)
-                    message = reports.peak_message(peak)
-                    self._made.append(reports.about(cell, "preview", message, Delivery.HINT))
-            except Exception:
-                self._note_error(cell)
-        self._unpreviewed.clear()
+        for channel in self._to_preview.values():
+            self._look_for_previews(channel)
+        self._to_preview.clear()
 
     def tick(self, now: Moment, read_until_s: float) -> None:
-        """Settle silent channels and refresh those that are due.
+        """Settle silent channels, and refresh the spectra and status of those that are due.
 
         All that arrived before `read_until_s` has been received, so a backlog is not silence.
         """
         stale_s, refresh_s = self._config.feed.stale_s, self._config.mqtt.refresh_s
         silenced = []
-        for cell in self.cells.values():
-            if read_until_s - cell.heard_s >= stale_s and cell.condition != "stale":
-                self._flush(cell, "stale", now)
-                silenced.append(cell)
-                self._alarms.fall_silent(cell.name, now.unix_s, now.monotonic_s)
-        self._made += self._coincidences.decide(now.monotonic_s)
-        for cell in silenced:
-            self._refresh(cell, now)
+        for channel in self.channels.values():
+            if read_until_s - channel.heard_s >= stale_s and channel.condition != "stale":
+                self._flush(channel, "stale", now)
+                silenced.append(channel)
+                self.alarms.report_stale(channel.name, now.unix_s, now.monotonic_s)
+        self._decide_coincidences(now)
+        for channel in silenced:
+            self._refresh(channel, now)
         while self._refreshes and self._refreshes[0][0] <= now.monotonic_s:
             due_s, name = self._refreshes[0]
             periods = (now.monotonic_s - due_s) // refresh_s + 1
             heapq.heapreplace(self._refreshes, (due_s + periods * refresh_s, name))
-            if self.cells[name].condition != "stale":
-                self._refresh(self.cells[name], now)
-                self._alarms.look_for_life(self.cells[name], now.unix_s, now.monotonic_s)
-        self._alarms.look_at_feed(now.unix_s)
-        self._alarms.board.expire(now.unix_s)
-        self._made += self._alarms.changes()
-        self._notices += self._alarms.digest.due(now.monotonic_s)
+            if (channel := self.channels[name]).condition != "stale":
+                self._refresh(channel, now)
+                self.alarms.clear_stale_if_heard(name, channel.heard_s, now.unix_s, now.monotonic_s)
+        self.alarms.tick(now.unix_s)
 
     def close(self, now: Moment) -> None:
-        """Settle what is pending in every channel."""
-        for cell in self.cells.values():
-            self._flush(cell, "stopped", now)
-        self._made += self._coincidences.decide(now.monotonic_s) + self._alarms.changes()
-        self._notices += self._alarms.digest.due(now.monotonic_s, final=True)
-        for cell in self.cells.values():
-            self._refresh(cell, now)
+        """Settle what is pending, and ask for checkpoints so that the next start is quick."""
+        for channel in self.channels.values():
+            self._flush(channel, "stopped", now)
+        self._decide_coincidences(now)
+        for channel in self.channels.values():
+            self._refresh(channel, now)
+        self._to_checkpoint |= self.channels
 
     def command(self, payload: bytes, now: Moment) -> Reply:
         """Carry out a message of the command topic, and reply to it."""
-        self._alarms.start(now.unix_s)
-        reply = obey(payload, self._alarms, now.unix_s)
+        result = carry_out(payload, self.alarms, now.unix_s)
+        reply = self._alarm_messages.reply(result, now.unix_s)
         # Among several monitors, most commands are meant for another.
         if not reply.ok and self._config.mqtt.name is None:
             self._log.warning("Refused a command: %r", reply.message)
-        self._made += self._alarms.changes()
         topic = own_topic("command/reply", self._config.mqtt.name)
-        self._made.append(Publication(topic, reply.model_dump_json(), Delivery.HINT))
+        self.hints.append(Publication(topic, reply.model_dump_json(), Delivery.HINT))
         return reply
 
-    def note_health(self, health: ServiceHealth, now: Moment) -> None:
-        """Take the service's own readings. Call it at least every few seconds."""
-        self._alarms.note_health(health, now.unix_s, now.monotonic_s)
+    def overview(self, service: ServiceStatus) -> Overview:
+        """The latest status of each channel that has one, and the alarms that are not ok."""
+        self._take_alarm_changes()
+        channels = self.channels.values()
+        news = tuple(ChannelOverview(one.status, one.last_peak) for one in channels if one.status)
+        return Overview(service, news, self._alarm_messages.not_ok())
 
-    def restore(self, saved: Mapping[str, str]) -> None:
-        """Go on from all that `saved` has returned. Call it before anything else."""
-        self._saved.restore(saved)
-        self.peaks, self.analysis_errors = self._saved.take("counters", tuple[int, int]) or (0, 0)
+    def take_results(self) -> Results:
+        """Hand over what has been made, with the state that a restart needs to go on from it."""
+        self._take_alarm_changes()
+        results, self._results = self._results, Results()
+        for name in list(islice(self._to_checkpoint, _CHECKPOINTS_PER_COMMIT)):
+            channel = self._to_save[name] = self._to_checkpoint.pop(name)
+            data = checkpoint.encode(channel.processor.checkpoint(), channel.processor.settings)
+            results.changes.checkpoints[name] = channel.place, data
+            channel.plan_checkpoint()
+        for name, channel in self._to_save.items():
+            results.changes.frontiers[name] = channel.place, channel.processor.frontier()
+            self._saved.touch(f"totals/{name}", channel.processor.totals)
+            self._saved.touch("counters", [self.peaks, self.analysis_errors])
+        self._to_save.clear()
+        results.changes.state = self._saved.changes()
+        return results
 
-    def saved(self) -> dict[str, str]:
-        """The state that has changed since the last call, as JSON text by key."""
-        self._made += self._alarms.changes()
-        if (counters := [self.peaks, self.analysis_errors]) != self._saved_counters:
-            self._saved_counters = counters
-            self._saved.touch("counters", counters)
-        return self._saved.changes()
+    def _settings(self, name: str) -> tuple[AnalysisSettings, bool]:
+        """A channel's settings, and whether its sample rate is to be measured."""
+        settings = self._own_settings.get(name, self._shared_settings)
+        return settings, self._config.analysis_for(name).rate is None
 
-    def alarm_events(self) -> list[AlarmEvent]:
-        """The entries of the alarm history made since the last call."""
-        self._made += self._alarms.changes()
-        events = list(self._alarms.events)
-        self._alarms.events.clear()
-        return events
+    def _discover(self, name: str, now: Moment) -> MonitoredChannel:
+        history = PeakHistory(self._config.spectra.longest_span_s)
+        channel = MonitoredChannel(ChannelProcessor(name, *self._settings(name)), history)
+        self._add(channel, now, [], needs_checkpoint=True)
+        self._channel_log.found(channel)
+        return channel
 
-    def notices(self) -> list[Notice]:
-        """What people should be told since the last call: one notice for many like events."""
-        notices = list(self._notices)
-        self._notices.clear()
-        return notices
+    def _add(
+        self,
+        channel: MonitoredChannel,
+        now: Moment,
+        undecided: list[PeakRecord],
+        needs_checkpoint: bool,
+    ) -> None:
+        name = channel.name
+        channel.number, channel.heard_s = len(self.channels), now.monotonic_s
+        self.channels[name] = channel
+        channel.plan_checkpoint()
+        if needs_checkpoint:
+            self._to_checkpoint[name] = channel
+        phase_s = channel.phase * self._config.mqtt.refresh_s
+        heapq.heappush(self._refreshes, (now.monotonic_s + phase_s, name))
+        self.alarms.add_channel(name, now.unix_s, now.monotonic_s)
+        settled_until = channel.processor.settled_timestamp
+        self._coincidences.add_channel(name, undecided, settled_until, now.monotonic_s)
 
-    def alarms(self) -> tuple[AlarmMessage, ...]:
-        """The alarms that are active, latched or shelved, the most urgent first."""
-        return self._alarms.not_ok()
-
-    def collect(self) -> list[Publication]:
-        """Hand over what has been made since the last call."""
-        made, self._made = self._made + self._alarms.changes(), []
-        return made
-
-    def view(self, name: str) -> CellView | None:
-        """The latest news of one cell."""
-        return self._views.get(name)
-
-    def views(self) -> tuple[CellView, ...]:
-        """The latest news of each cell that has any, in the order of their discovery."""
-        return tuple(self._views[name] for name in self.cells if name in self._views)
-
-    def new_cell(self, name: str) -> Cell:
-        """A cell with the channel's settings and no past. The monitor is left unchanged."""
-        channel = Channel(name, self._own_settings.get(name, self._shared_settings))
-        history = History(keep_s=self._config.spectra.longest_span_s)
-        given = self._config.analysis_for(name).rate is not None
-        return Cell(channel, history, 0.0, "given" if given else "measuring")
-
-    def adopt(self, cell: Cell, now: Moment) -> None:
-        """Watch a cell from now on: a new one, or one that was recovered from the store."""
-        # Golden-ratio phases spread any number of cells evenly over the period.
-        phase_s = len(self.cells) * _GOLDEN_RATIO % 1 * self._config.mqtt.refresh_s
-        heapq.heappush(self._refreshes, (now.monotonic_s + phase_s, cell.name))
-        cell.heard_s, cell.witness = now.monotonic_s, self._witness(cell.name)
-        self._clock_jumps[cell.name] = cell.channel.clock_jumps
-        self.cells[cell.name] = cell
-        if cell.has_work:
-            self._unfitted[cell.name] = cell
-        self._alarms.adopt(cell.name, now.unix_s, now.monotonic_s)
-        self._coincidences.adopt(cell.name, cell.settled_until, now.monotonic_s)
-
-    def _discover(self, name: str, arrival: Moment) -> Cell | None:
-        if len(self.cells) >= self._config.feed.max_channels:
-            return None
-        if len(self.cells) < CHANNELS_ANNOUNCED:
-            log.info("Found channel %s", name)
-        self.adopt(self.new_cell(name), arrival)
-        return self.cells[name]
-
-    def _publish_peaks(self, cell: Cell, peaks: list[Peak], now: Moment) -> None:
-        messages = [reports.peak_message(peak) for peak in peaks]
-        self._made += [reports.about(cell, "peak", each, Delivery.EVENT) for each in messages]
-        self.peaks += len(messages)
-        if messages:
-            self._update_view(cell, now, messages[-1])
-
-    def _check(self, cell: Cell, now: Moment) -> None:
-        chunks, cell.unchecked = cell.unchecked, []
-        peaks = [peak for stretch in chunks for peak in stretch.peaks]
+    def _run(
+        self,
+        channel: MonitoredChannel,
+        now: Moment,
+        step: Callable[..., list[ResultChunk]],
+        *arguments: Any,
+    ) -> None:
+        """Take one step of a channel's processor, and pass on what settles."""
+        processor = channel.processor
         try:
-            until = chunks[-1].stop_timestamp
-            self._coincidences.settle(cell.name, peaks, until, now.monotonic_s)
-            self._alarms.settle(cell, chunks)
+            if (chunks := step(*arguments)) and channel.condition == "failed":
+                channel.condition = None
         except Exception:
-            self._note_error(cell)
+            self._note_error(channel)
+            chunks, channel.condition = processor.abandon_fit(), "failed"
+            self._to_save[channel.name] = channel
+        if chunks:
+            self._pass_on(channel, chunks, now)
+        if processor.has_work:
+            self._to_fit[channel.name] = channel
+            if processor.is_overdue:
+                self._overdue[channel.name] = channel
 
-    def _flush(self, cell: Cell, condition: ChannelState, now: Moment) -> None:
+    def _pass_on(self, channel: MonitoredChannel, chunks: list[ResultChunk], now: Moment) -> None:
+        """Settled results go to the store, the spectra, the coincidences, MQTT and the alarms."""
+        name, processor, results = channel.name, channel.processor, self._results
+        coincident = None if self._coincidences.is_searched(name) else False
+        for chunk in chunks:
+            records = [
+                PeakRecord(peak, onset_s, processor.settings.gain, coincident)
+                for peak, onset_s in zip(chunk.peaks, chunk.onsets_s, strict=True)
+            ]
+            results.changes.peaks += records
+            for span in spans_of(chunk, channel.last_span):
+                channel.last_span = results.changes.spans[name, span.start_s] = span
+            channel.history.add(chunk, records)
+            self._coincidences.add_peaks(name, records, chunk.stop_timestamp, now.monotonic_s)
+            for peak in chunk.peaks:
+                topic, channel.last_peak = channel_topic(name, "peak"), peak
+                results.publications.append(Publication(topic, peak_payload(peak), Delivery.EVENT))
+            self.peaks += len(chunk.peaks)
+        self._to_save[name] = channel
+        if processor.settled_s >= channel.checkpoint_due_s and not processor.is_overdue:
+            self._to_checkpoint[name] = channel
         try:
-            self._publish_peaks(cell, cell.flush(), now)
+            self.alarms.check(processor, chunks)
+            if any(chunk.peaks for chunk in chunks):
+                self._update_status(channel, now)
         except Exception:
-            self._fail(cell)
-        if cell.unchecked:
-            self._check(cell, now)
-        cell.condition = condition
-        self._coincidences.excuse(cell.name)
+            self._note_error(channel)
 
-    def _refresh(self, cell: Cell, now: Moment) -> None:
+    def _flush(self, channel: MonitoredChannel, condition: ChannelState, now: Moment) -> None:
+        channel.place = Place(channel.place.message, channel.place.mark + 1)
+        self._results.changes.marks.append((channel.name, Mark(channel.place, "flush")))
+        self._run(channel, now, channel.processor.flush)
+        channel.condition = condition
+        self._coincidences.excuse(channel.name)
+
+    def _look_for_previews(self, channel: MonitoredChannel, publish: bool = True) -> None:
         try:
-            status = self._update_view(cell, now).status
-            coincident = self._coincidences.left_out(cell.name)
-            self._made += self._spectra.of(cell, coincident)
-            self._made.append(reports.about(cell, "status", status, Delivery.STATE))
+            for peak in channel.processor.previews():
+                channel.previews.append(peak)
+                if publish:
+                    topic = channel_topic(channel.name, "preview")
+                    self.hints.append(Publication(topic, peak_payload(peak), Delivery.HINT))
         except Exception:
-            self._note_error(cell)
-        self._check_rate(cell)
+            self._note_error(channel)
 
-    def _update_view(self, cell: Cell, now: Moment, peak: PeakMessage | None = None) -> CellView:
-        if peak is None and cell.name in self._views:
-            peak = self._views[cell.name].last_peak
-        rates = self._alarms.checks[cell.name].state.bands[""].detector
-        status = reports.channel_status(cell, self._config.spectra.span_s, now.unix_s, rates)
-        self._announcer.follow(status)
-        self._views[cell.name] = CellView(status, peak)
-        return self._views[cell.name]
+    def _decide_coincidences(self, now: Moment) -> None:
+        coincidences, decided = self._coincidences.decide(now.monotonic_s)
+        self._results.publications += [coincidence_publication(*one) for one in coincidences]
+        self._results.changes.decided_peaks += decided
+        for record in decided:
+            self.channels[record.peak.channel].history.mark(record)
 
-    def _check_rate(self, cell: Cell) -> None:
-        jumps = cell.channel.clock_jumps
-        # The count starts again when the channel's analysis does.
-        self._clock_jumps[cell.name] = min(self._clock_jumps.get(cell.name, 0), jumps)
-        if jumps >= self._clock_jumps[cell.name] + _SUSPICIOUS_CLOCK_JUMPS:
-            self._clock_jumps[cell.name] = jumps
-            cell.measure_rate()
-            self._log.warning(
-                "The times of channel %s keep departing from %g Hz; %s",
-                cell.name,
-                cell.channel.settings.rate_hz,
-                "check --rate" if cell.rate_source == "given" else "measuring the rate again",
-            )
+    def _refresh(self, channel: MonitoredChannel, now: Moment) -> None:
+        try:
+            status = self._update_status(channel, now).model_dump_json()
+            topic = channel_topic(channel.name, "status")
+            self._results.publications += self._spectra.of(channel)
+            self._results.publications.append(Publication(topic, status, Delivery.STATE))
+        except Exception:
+            self._note_error(channel)
 
-    def _fail(self, cell: Cell) -> None:
-        self._note_error(cell)
-        cell.start_over()
+    def _update_status(self, channel: MonitoredChannel, now: Moment) -> ChannelStatus:
+        rates = self.alarms.checks[channel.name].state.bands[""].detector
+        channel.status = channel_status(channel, self._config.spectra.span_s, now.unix_s, rates)
+        self._channel_log.follow(channel.status, channel.processor.time_base.known_clock_jumps)
+        return channel.status
 
-    def _note_error(self, cell: Cell) -> None:
+    def _take_alarm_changes(self) -> None:
+        alarms, events = self.alarms.take_changes()
+        self._results.publications += map(self._alarm_messages.publication, alarms)
+        self._results.alarm_events += events
+        self._results.changes.alarms += [
+            AlarmEntry(one.timestamp, one.channel, json.dumps(asdict(one))) for one in events
+        ]
+
+    def _note_error(self, channel: MonitoredChannel) -> None:
         self.analysis_errors += 1
-        self._log.warning("The analysis of channel %s failed", cell.name, traceback=True)
+        self._log.warning("The analysis of channel %s failed", channel.name, traceback=True)

@@ -1,4 +1,4 @@
-"""Small jobs that the event loop asks of the thread that owns the monitor."""
+"""Small jobs that the event loop asks of the live loop, which alone may touch the monitor."""
 
 import asyncio
 import time
@@ -7,43 +7,49 @@ from collections.abc import Callable
 from concurrent.futures import Future
 from typing import Any, TypeVar
 
+from streamer.errors import BusyError
 from streamer.monitor.monitor import Monitor
-from streamer.web.source import BusyError
 
 T = TypeVar("T")
 
 _MAX_WAITING = 128
 _PATIENCE_S = 10.0
 _BUDGET_S = 0.002
-"""A turn starts no further errand after this long."""
+"""A turn of the live loop starts no further request after this long."""
 
 
 class WorkerRequests:
-    """A bounded queue. An errand that has waited too long is never run."""
+    """A bounded queue. A request that has waited too long is never run."""
 
     def __init__(self) -> None:
         self._waiting: deque[tuple[Callable[[Monitor], Any], Future[Any]]] = deque()
+        self._done: list[tuple[Future[Any], Any]] = []
 
-    async def ask(self, errand: Callable[[Monitor], T]) -> T:
-        """On the event loop."""
+    async def ask(self, request: Callable[[Monitor], T]) -> T:
+        """On the event loop: have the request run, and wait for its result."""
         if len(self._waiting) >= _MAX_WAITING:
             raise BusyError("too many requests are waiting")
         answer: Future[T] = Future()
-        self._waiting.append((errand, answer))
+        self._waiting.append((request, answer))
         try:
             return await asyncio.wait_for(asyncio.wrap_future(answer), _PATIENCE_S)
         except TimeoutError:
             raise BusyError("the monitor is starting or busy") from None
 
-    def run(self, monitor: Monitor, before_answer: Callable[[], None] = lambda: None) -> None:
-        """On the monitor's thread."""
+    def run(self, monitor: Monitor) -> bool:
+        """In the live loop: run some requests. True if any now waits for `answer`."""
         deadline_s = time.monotonic() + _BUDGET_S
         while self._waiting and time.monotonic() < deadline_s:
-            errand, answer = self._waiting.popleft()
+            request, answer = self._waiting.popleft()
             if answer.set_running_or_notify_cancel():
                 try:
-                    result = errand(monitor)
-                    before_answer()
-                    answer.set_result(result)
+                    self._done.append((answer, request(monitor)))
                 except Exception as error:
                     answer.set_exception(error)
+        return bool(self._done)
+
+    def answer(self) -> None:
+        """In the live loop: hand back the results, once their effects have been committed."""
+        for answer, result in self._done:
+            answer.set_result(result)
+        self._done.clear()

@@ -16,7 +16,7 @@ from collections.abc import AsyncIterator, Callable, Iterator
 from importlib import metadata
 from pathlib import Path
 
-from streamer.config import USUAL_MQTT_PORT, BrokerAddress
+from streamer.config import DEFAULT_MQTT_PORT, BrokerAddress
 from streamer.errors import InputError
 from streamer.mqtt import broker_cleanup
 
@@ -33,19 +33,19 @@ _LISTENING = re.compile(r"Listening for MQTT clients on mqtt://[\d.]+:(\d+)")
 
 @contextlib.asynccontextmanager
 async def embedded_broker(port: int | None = None) -> AsyncIterator[BrokerAddress]:
-    """Run a broker on `port`: 0 means any free one, and None the usual one if that is free."""
+    """Run a broker on `port`: 0 means any free one, and None the default if that is free."""
     executable = _executable()
     folder = Path(tempfile.gettempdir(), f"streamer-broker-{secrets.token_hex(8)}")
     with _cleanup_process(folder) as note_pid:
         server = _Server(executable, folder, note_pid)
         try:
             try:
-                await server.start(USUAL_MQTT_PORT if port is None else port)
+                await server.start(DEFAULT_MQTT_PORT if port is None else port)
             except InputError:
                 if port is not None:
                     raise
                 await server.start(0)
-                log.warning("The usual port is busy, so the broker is on port %d", server.port)
+                log.warning("The default port is busy, so the broker is on port %d", server.port)
             supervisor = asyncio.create_task(server.supervise())
             try:
                 yield BrokerAddress(_HOST, server.port)
@@ -58,7 +58,10 @@ async def embedded_broker(port: int | None = None) -> AsyncIterator[BrokerAddres
 
 @contextlib.contextmanager
 def _cleanup_process(folder: Path) -> Iterator[Callable[[int], None]]:
-    """Have `folder` removed after the block, or after a kill. Yields a taker of process ids."""
+    """Have `folder` removed after the block, or after a kill.
+
+    Yields a function to call with the broker's process id, or with 0 once it has ended.
+    """
     command = [sys.executable, "-I", "-S", broker_cleanup.__file__, str(folder)]
     with subprocess.Popen(
         command, bufsize=0, stdin=subprocess.PIPE, stdout=subprocess.DEVNULL, start_new_session=True
@@ -144,7 +147,7 @@ class _Server:
                 await self.start(self.port)
             except (InputError, OSError) as error:
                 log.error("Will try again: %s", error)
-                # Its files may be what it died of. Retained messages are published anew anyway.
+                # Damaged files may be the cause. Retained messages are published anew anyway.
                 shutil.rmtree(self._folder / "jetstream", ignore_errors=True)
 
     async def _read_line(self) -> str:

@@ -2,9 +2,10 @@
 
 from typing import Annotated, Any, Literal
 
-from pydantic import BaseModel, ConfigDict, Field
+from pydantic import BaseModel, ConfigDict, Field, TypeAdapter
 
 from streamer.alarms.alarm import AlarmEvent, AlarmState
+from streamer.channel.results import Peak, RateSource, ShapeSource
 
 
 def _in(unit: str) -> Any:
@@ -12,7 +13,6 @@ def _in(unit: str) -> Any:
 
 
 ChannelState = Literal["learning", "running", "stale", "failed", "stopped"]
-RateSource = Literal["given", "measuring", "measured", "default"]
 Timestamp = Annotated[float, _in("Unix s")]
 MaybeTimestamp = Annotated[float | None, _in("Unix s")]
 Seconds = Annotated[float, _in("s")]
@@ -22,6 +22,7 @@ MaybeSignal = Annotated[float | None, _in("the feed's unit")]
 ChannelName = Annotated[str, Field(description="The channel's name, as the feed spells it.")]
 EnergyUnit = Annotated[str, Field(description="The unit of energy, as set by `--unit`.")]
 _ENERGY = _in("the message's unit of energy")
+_PEAK_JSON = TypeAdapter(Peak)
 
 
 class Message(BaseModel):
@@ -36,29 +37,9 @@ class Message(BaseModel):
     )
 
 
-class PeakMessage(Message):
-    """A settled peak, or the preview of one."""
-
-    id: str
-    """The same in a redelivery."""
-    channel: ChannelName
-    timestamp: Timestamp
-    """The onset, on the feed's clock."""
-    sample: float
-    """The onset as a fractional feed index."""
-    energy: Annotated[float, _ENERGY]
-    """Pulse height times gain, positive for either polarity."""
-    energy_error: Annotated[float | None, _ENERGY]
-    """The standard error of `energy`."""
-    unit: EnergyUnit
-    snr: float | None
-    """Height over the largest residual near the maximum."""
-    significance: float | None
-    """In standard deviations."""
-    pileup: bool
-    """Whether the pulse overlaps another."""
-    flags: str
-    """Words separated by spaces. Empty if the peak is clean."""
+def peak_payload(peak: Peak) -> str:
+    """A peak or a preview as JSON, in which NaN and infinity are written as null."""
+    return _PEAK_JSON.dump_json(peak).decode()
 
 
 class SpectrumMessage(Message):
@@ -134,7 +115,7 @@ class ChannelStatus(Message):
     """Samples per second."""
     sample_rate_source: RateSource
     """Where `sample_rate` comes from."""
-    shape_source: Literal["given", "learning", "learned", "default"]
+    shape_source: ShapeSource
     """Where the pulse shape comes from."""
     rise: MaybeSeconds
     """The rise time constant in use."""
@@ -171,7 +152,7 @@ class ChannelStatus(Message):
     inverted_time: Seconds
     """Their total length."""
     unfit_count: int
-    """Dead spans so far for stretches that the fit gave up."""
+    """Dead spans so far for data that could not be fitted."""
     unfit_time: Seconds
     """Their total length."""
     other_count: int
@@ -220,16 +201,16 @@ class AlarmMessage(Message):
 
 
 class CoincidenceMessage(Message):
-    """Peaks of several cells at one time. The lists have one entry for each peak."""
+    """Peaks of several channels at one time. The lists have one entry for each peak."""
 
     id: str
     """The same in a redelivery."""
     group: str
-    """The group of cells, or `all`."""
+    """The group of channels, or `all`."""
     timestamp: Timestamp
     """The first onset, on the feed's clock."""
     multiplicity: int
-    """The number of different cells."""
+    """The number of different channels."""
     channels: list[str]
     """The peaks' channels, in order of onset."""
     peak_ids: list[str]
@@ -243,7 +224,7 @@ class CoincidenceMessage(Message):
 
 
 class Reply(Message):
-    """The answer to a command."""
+    """The reply to a command."""
 
     id: str
     """That of the command."""

@@ -31,12 +31,6 @@ class Outbox:
         self._in_flight: list[Publication] = []
         self._more = False
 
-    @property
-    def waiting_events(self) -> int:
-        """Events that the broker has not confirmed."""
-        with self._lock:
-            return len(self._events) + len(self._events_in_flight())
-
     def put(self, publications: Iterable[Publication], more: bool | None = None) -> None:
         """Queue publications. Never blocks on the broker.
 

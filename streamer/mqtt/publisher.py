@@ -14,15 +14,13 @@ from streamer.mqtt.client import connect, explain
 from streamer.mqtt.outbox import Outbox
 from streamer.mqtt.topics import Publication
 
-__all__ = ["MAX_COMMAND_BYTES", "MqttPublisher", "connect", "explain"]
-
 log = logging.getLogger(__name__)
 
 MAX_COMMAND_BYTES = 4096
 
 _FIRST_RETRY_S = 0.1
 _LONGEST_RETRY_S = 2.0
-_LAST_WORD_TIMEOUT_S = 1.0
+_LAST_WILL_TIMEOUT_S = 1.0
 _SUBSCRIPTION_REFUSED = 0x80
 
 
@@ -45,7 +43,7 @@ class MqttPublisher:
         self._config = config
         self._prefix = config.prefix
         self._on_command = on_command
-        self._complaints: set[str] = set()
+        self._warnings: set[str] = set()
         self._outbox = outbox
         self._will = will
         # Kept across connections, so that the broker drops a half-open earlier one at once.
@@ -55,7 +53,7 @@ class MqttPublisher:
         self._finishing = asyncio.Event()
         connect(config, broker)  # Unusable credentials are an error at the start.
         loop = asyncio.get_running_loop()
-        outbox.on_put = lambda: loop.call_soon_threadsafe(self._notice_put)
+        outbox.on_put = lambda: loop.call_soon_threadsafe(self._wake_tasks)
 
     async def run(self) -> None:
         """Connect and deliver. After `finish`, one failure to connect ends it too."""
@@ -66,12 +64,12 @@ class MqttPublisher:
                 async with self._client() as client:
                     log.info("Publishing to %s under %s/", self._broker, self._prefix)
                     self.connected, retry_s = True, _FIRST_RETRY_S
-                    self._complaints.clear()
+                    self._warnings.clear()
                     await self._serve(client)
                     return
             except (aiomqtt.MqttError, InputError) as error:
                 cause = str(error) if self.connected else explain(error, self._broker)
-                self._complain(f"No connection to the broker {self._broker} ({cause}); retrying")
+                self._warn_once(f"No connection to the broker {self._broker} ({cause}); retrying")
             finally:
                 self.connected = False
             if last_attempt:
@@ -86,7 +84,7 @@ class MqttPublisher:
         self._finishing.set()
         self._wake.set()
 
-    def _notice_put(self) -> None:
+    def _wake_tasks(self) -> None:
         self._wake.set()
         self._wake_for_hints.set()
 
@@ -96,15 +94,15 @@ class MqttPublisher:
         last_will = aiomqtt.Will(topic, will.payload, will.qos, will.retain)
         return connect(self._config, self._broker, identifier=self._identifier, will=last_will)
 
-    def _complain(self, text: str) -> None:
+    def _warn_once(self, text: str) -> None:
         """Log each kind of trouble once between two connections."""
-        if text not in self._complaints:
-            self._complaints.add(text)
+        if text not in self._warnings:
+            self._warnings.add(text)
             log.warning("%s", text)
 
     async def _serve(self, client: aiomqtt.Client) -> None:
         self._outbox.rewind()
-        jobs = self._deliver, self._hurry_hints, self._listen
+        jobs = self._deliver, self._deliver_hints, self._listen
         tasks = [asyncio.create_task(job(client)) for job in jobs]
         try:
             try:
@@ -115,18 +113,18 @@ class MqttPublisher:
                 await asyncio.gather(*tasks, return_exceptions=True)
             done.pop().result()
         except BaseException:
-            # Leaving `async with` disconnects politely, and then the broker discards the will.
+            # Leaving `async with` disconnects cleanly, and then the broker discards the will.
             with contextlib.suppress(aiomqtt.MqttError, TimeoutError):
-                async with asyncio.timeout(_LAST_WORD_TIMEOUT_S):
+                async with asyncio.timeout(_LAST_WILL_TIMEOUT_S):
                     await self._publish(client, self._will())
             raise
 
     async def _deliver(self, client: aiomqtt.Client) -> None:
-        # First, so that whoever sees the monitor online can command it.
+        # Subscribe first, so that whoever sees the monitor online can command it.
         if self._on_command is not None:
             topic = f"{self._prefix}/command"
             if any(code == _SUBSCRIPTION_REFUSED for code in await client.subscribe(topic, qos=1)):
-                self._complain(f"The broker denies reading {topic}, so no command will arrive")
+                self._warn_once(f"The broker denies reading {topic}, so no command will arrive")
         while True:
             self._wake.clear()
             if batch := self._outbox.take():
@@ -138,7 +136,7 @@ class MqttPublisher:
             else:
                 await self._wake.wait()
 
-    async def _hurry_hints(self, client: aiomqtt.Client) -> None:
+    async def _deliver_hints(self, client: aiomqtt.Client) -> None:
         """A preview must not wait for the broker to confirm a batch of spectra."""
         while True:
             await self._wake_for_hints.wait()
@@ -153,9 +151,9 @@ class MqttPublisher:
         """Raise as soon as the connection is lost, which a publish notices only at its timeout."""
         async for message in client.messages:
             if message.retain:
-                self._complain("Ignored a retained command: send commands without retain")
+                self._warn_once("Ignored a retained command: send commands without retain")
             elif len(message.payload) > MAX_COMMAND_BYTES:
-                self._complain(f"Ignored a command of more than {MAX_COMMAND_BYTES} bytes")
+                self._warn_once(f"Ignored a command of more than {MAX_COMMAND_BYTES} bytes")
             elif message.payload and self._on_command is not None:
                 # An empty payload only clears a retained one.
                 self._on_command(message.payload)

@@ -9,7 +9,7 @@ from typing import Any
 
 import aiomqtt
 
-from streamer.config import USUAL_MQTT_PORT, BrokerAddress, MqttConfig
+from streamer.config import DEFAULT_MQTT_PORT, BrokerAddress, MqttConfig
 from streamer.errors import InputError
 from streamer.mqtt.client import connect, explain
 
@@ -18,7 +18,7 @@ REPLY_WITHIN_S = 10.0
 
 def ask(config: MqttConfig, command: dict[str, Any]) -> dict[str, Any]:
     """Raises `InputError` if the monitor refuses, and `OSError` if it cannot be reached."""
-    embedded = BrokerAddress("127.0.0.1", config.embedded_port or USUAL_MQTT_PORT)
+    embedded = BrokerAddress("127.0.0.1", config.embedded_port or DEFAULT_MQTT_PORT)
     address = BrokerAddress.parse(config.broker) if config.broker else embedded
     loop = asyncio.SelectorEventLoop if sys.platform == "win32" else None
     try:
@@ -73,13 +73,13 @@ def _combined(replies: dict[str, dict[str, Any]], silent: list[str]) -> dict[str
     """A command for one channel is refused by all monitors but its own."""
     if replies.keys() == {""} and not silent:
         return replies[""]
-    obeyed = {one: reply for one, reply in replies.items() if reply["ok"]}
-    notes = {one: reply["message"] for one, reply in (obeyed or replies).items()}
+    accepted = {one: reply for one, reply in replies.items() if reply["ok"]}
+    notes = {one: reply["message"] for one, reply in (accepted or replies).items()}
     notes |= dict.fromkeys(silent, "no reply")
-    events = [event for reply in obeyed.values() for event in reply["events"]]
-    alarms = [alarm for reply in obeyed.values() for alarm in reply["alarms"]]
+    events = [event for reply in accepted.values() for event in reply["events"]]
+    alarms = [alarm for reply in accepted.values() for alarm in reply["alarms"]]
     return {
-        "ok": bool(obeyed),
+        "ok": bool(accepted),
         "message": "; ".join(
             f"{one.removeprefix('/@') or 'unnamed'}: {notes[one]}" for one in sorted(notes)
         ),

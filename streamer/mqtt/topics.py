@@ -47,6 +47,11 @@ def own_topic(topic: str, monitor_name: str | None) -> str:
     return f"{topic}/@{monitor_name}" if monitor_name else topic
 
 
+def channel_topic(channel: str, leaf: str) -> str:
+    """One of a channel's topics."""
+    return f"{topic_level(channel)}/{leaf}"
+
+
 def topic_level(name: str) -> str:
     """A name as one topic level. Percent-encoding is reversible, so no two names clash."""
     return quote(name, safe="")

@@ -1,7 +1,6 @@
 """The report of `analyze`: a row of figures for each channel, and its plots."""
 
 import math
-from collections import Counter
 from collections.abc import Sequence
 from datetime import UTC, datetime
 from pathlib import Path
@@ -9,9 +8,9 @@ from pathlib import Path
 import numpy as np
 
 from streamer import plots
-from streamer.offline.analysis import Tally
-from streamer.offline.html_report import Plot, Section, Table, write_report
-from streamer.offline.plot_data import Course, PlotData
+from streamer.offline.html_report import Plot, ReportSection, ReportTable, write_report
+from streamer.offline.plot_data import PlotData, TimeBins
+from streamer.offline.summary import ChannelSummary
 from streamer.plots import style
 
 MAX_PLOTTED_CHANNELS = 16
@@ -20,35 +19,27 @@ _HEADINGS = ("Channel", "Peaks", "Flagged", "Length (s)", "Live (%)", "Rate (Hz)
 
 
 class AnalysisReport:
-    """Gathers channels as they are analysed. Only the first few get plots."""
+    """Gathers channels as they are analysed. Those with plot data get plots."""
 
     def __init__(self) -> None:
-        self._sketched = 0
         self._sources: dict[str, None] = {}
         self._rows: list[list[str]] = []
-        self._sections: list[Section] = []
+        self._sections: list[ReportSection] = []
 
-    def watch(self, *tallies: Tally) -> None:
-        """Call before the channels get their first sample."""
-        for tally in tallies[: MAX_PLOTTED_CHANNELS - self._sketched]:
-            self._sketched += 1
-            tally.sketch = PlotData()
-
-    def add(self, source: Path, tally: Tally, notes: Sequence[str] = ()) -> None:
+    def add(self, source: Path, summary: ChannelSummary, notes: Sequence[str] = ()) -> None:
         """Call after its last sample."""
         self._sources[source.name] = None
-        self._rows.append(_row(tally))
-        if tally.sketch is not None:
-            lines = [f"{source}, {_settings(tally)}", *(f"Note: {note}" for note in notes)]
-            first_s = tally.sketch.course.first_s if tally.sketch.course else 0.0
+        self._rows.append(_row(summary))
+        if summary.plot_data is not None:
+            lines = [f"{source}, {_settings(summary)}", *(f"Note: {note}" for note in notes)]
+            first_s = summary.plot_data.time_bins.first_s if summary.plot_data.time_bins else 0.0
             if style.UNIX_TIMES_S[0] < first_s < style.UNIX_TIMES_S[1]:
                 lines[0] += f", from {datetime.fromtimestamp(first_s, UTC):%Y-%m-%d %H:%M:%S} UTC"
-            parts: list[Plot | Table] = [
-                *channel_plots(tally, tally.sketch).values(),
-                *_dead_time(tally),
+            parts: list[Plot | ReportTable] = [
+                *channel_plots(summary, summary.plot_data).values(),
+                *_dead_time(summary),
             ]
-            self._sections.append(Section(tally.channel.name, lines, parts))
-            tally.sketch = None
+            self._sections.append(ReportSection(summary.processor.name, lines, parts))
 
     def write(self, path: Path, problems: Sequence[str] = ()) -> None:
         """`problems` tell the reader what is missing."""
@@ -57,96 +48,110 @@ class AnalysisReport:
             lines.append(
                 f"The first {len(self._sections)} channels have plots. Choose others with --column."
             )
-        summary = Section("Summary", lines, [Table("All channels", _HEADINGS, self._rows)])
+        overview = ReportSection(
+            "Summary", lines, [ReportTable("All channels", _HEADINGS, self._rows)]
+        )
         name = next(iter(self._sources)) if len(self._sources) == 1 else "recordings"
-        write_report(path, f"Analysis of {name}", [summary, *self._sections])
+        write_report(path, f"Analysis of {name}", [overview, *self._sections])
 
 
-def channel_plots(tally: Tally, sketch: PlotData) -> dict[str, Plot]:
+def channel_plots(summary: ChannelSummary, plot_data: PlotData) -> dict[str, Plot]:
     """By a short name. There are none for a channel that got no sample."""
-    channel, dead = tally.channel, tally.dead_spans
-    sketch.finish(channel)
-    if (course := sketch.course) is None:
+    processor, dead = summary.processor, summary.dead_spans
+    plot_data.finish(processor)
+    if (time_bins := plot_data.time_bins) is None:
         return {}
-    gain, unit, status = channel.settings.gain, channel.settings.unit, channel.engine.status()
-    trace, plots = sketch.trace(channel, dead), {}
+    gain, unit, status = processor.settings.gain, processor.settings.unit, processor.status()
+    trace, made = plot_data.trace(processor, dead), {}
     shown_s = float(np.ptp(trace.times_s)) if len(trace.times_s) else 0.0
-    partial = shown_s < 0.99 * (course.last_s - course.first_s)
+    partial = shown_s < 0.99 * (time_bins.last_s - time_bins.first_s)
     if partial:
-        note = f"From the lowest to the highest sample of each {course.width_s:.4g} s."
-        plots["whole"] = Plot("Whole recording", _whole(course, tally), note, wide=True)
+        note = f"From the lowest to the highest sample of each {time_bins.width_s:.4g} s."
+        made["whole"] = Plot("Whole recording", _whole(time_bins, summary), note, wide=True)
     note = f"{shown_s:.0f} s at the {'last peak' if trace.peaks else 'end'}." if partial else ""
-    plots["trace"] = Plot("Trace and fit", plots.trace_figure(trace, most=8200), note, wide=True)
+    made["trace"] = Plot("Trace and fit", plots.trace_figure(trace, most=8200), note, wide=True)
     if trace.peaks and status.shape is not None:
         peak = sorted((one.peak for one in trace.peaks), key=lambda peak: peak.energy)[-1]
         before_s, after_s = (widths * status.shape.width_s for widths in _CLOSE_UP_WIDTHS)
-        near = sketch.trace(channel, dead, (peak.timestamp - before_s, peak.timestamp + after_s))
+        near = plot_data.trace(
+            processor, dead, (peak.timestamp - before_s, peak.timestamp + after_s)
+        )
         note = f"{peak.energy:.4g} ± {peak.energy_error:.2g} {unit}"
-        plots["pulse"] = Plot("Largest pulse of the trace", plots.pulse_figure(near, peak), note)
+        made["pulse"] = Plot("Largest pulse of the trace", plots.pulse_figure(near, peak), note)
     note = f"The shape in use at the end: {status.shape_source}, {status.polarity}."
-    plots["shape"] = Plot("Reference peak", plots.shape_figure(status.shape), note)
+    made["shape"] = Plot("Reference peak", plots.shape_figure(status.shape), note)
     titles = ("Energy spectrum", "Low end of the spectrum")
-    for number, spectrum in enumerate(sketch.spectra(channel, tally.live_s)):
+    for number, spectrum in enumerate(plot_data.spectra(processor, summary.live_s)):
         figure = plots.spectrum_figure(spectrum, log=not number and max(spectrum.counts) > 100)
-        note = f"{tally.live_s:.6g} s of live time."
-        plots[f"spectrum {number}"] = Plot(titles[number], figure, note)
-    figure = plots.rate_figure(course.rates(dead), dead=dead)
-    plots["rate"] = Plot("Rate", figure, "Peaks per live second, with Poisson errors.")
-    span_s = course.first_s, course.last_s
-    figure = plots.energy_figure(sketch.peaks, unit, span_s=span_s, dead=dead)
-    note = "Every peak." if sketch.every == 1 else f"One peak in {sketch.every}."
-    plots["energy"] = Plot("Energy against time", figure, note)
-    frequencies_hz, density = channel.engine.noise_spectrum() or (np.empty(0), np.empty(0))
+        note = f"{summary.live_s:.6g} s of live time."
+        made[f"spectrum {number}"] = Plot(titles[number], figure, note)
+    figure = plots.rate_figure(time_bins.rates(dead), dead=dead)
+    made["rate"] = Plot("Rate", figure, "Peaks per live second, with Poisson errors.")
+    span_s = time_bins.first_s, time_bins.last_s
+    figure = plots.energy_figure(plot_data.peaks, unit, span_s=span_s, dead=dead)
+    note = "Every peak." if plot_data.every == 1 else f"One peak in {plot_data.every}."
+    made["energy"] = Plot("Energy against time", figure, note)
+    frequencies_hz, density = processor.noise_spectrum() or (np.empty(0), np.empty(0))
     figure = plots.noise_figure(frequencies_hz, density * gain, unit)
-    plots["noise"] = Plot("Noise spectrum", figure, "Of the residuals in the last window.")
-    return plots
+    made["noise"] = Plot("Noise spectrum", figure, "Of the residuals in the last window.")
+    return made
 
 
-def _whole(course: Course, tally: Tally) -> plots.Figure:
-    settings, used = tally.channel.settings, course.used
-    time = style.TimeAxis(course.first_s, course.last_s)
-    x = time.at(np.repeat(course.first_s + (np.arange(used) + 0.5) * course.width_s, 2))
-    y = style.numbers(np.column_stack([course.lows, course.highs])[:used].ravel() * settings.gain)
+def _whole(time_bins: TimeBins, summary: ChannelSummary) -> plots.Figure:
+    settings, used = summary.processor.settings, time_bins.used
+    time = style.TimeAxis(time_bins.first_s, time_bins.last_s)
+    x = time.at(np.repeat(time_bins.first_s + (np.arange(used) + 0.5) * time_bins.width_s, 2))
+    y = style.numbers(
+        np.column_stack([time_bins.lows, time_bins.highs])[:used].ravel() * settings.gain
+    )
     return style.figure(
         [style.curve("Raw", x, y, style.BLUE, {"width": 1})],
         "",
         "No samples",
         xaxis=time.layout(),
         yaxis=style.axis(f"Signal ({style.text(settings.unit)})"),
-        shapes=time.shades(tally.dead_spans),
-        showlegend=bool(tally.dead_spans),
+        shapes=time.shades(summary.dead_spans),
+        showlegend=bool(summary.dead_spans),
     )
 
 
-def _settings(tally: Tally) -> str:
-    settings = tally.channel.settings
+def _settings(summary: ChannelSummary) -> str:
+    settings = summary.processor.settings
     cut = f"threshold {settings.threshold:g}"
     if settings.method == "wavelet":
         cut = f"S/N cut {settings.snr_cut:g}"
     return f"{settings.rate_hz:g} Hz, method {settings.method}, {cut}, gain {settings.gain:g}"
 
 
-def _row(tally: Tally) -> list[str]:
-    settings, live_s = tally.channel.settings, tally.live_s
-    noise = tally.channel.engine.status().noise_rms * settings.gain
-    elapsed_s = live_s + sum(tally.dead_s.values())
-    error = math.sqrt(max(tally.peak_count, 1))
+def _row(summary: ChannelSummary) -> list[str]:
+    settings, live_s = summary.processor.settings, summary.live_s
+    noise = summary.processor.status().noise_rms * settings.gain
+    peak_count, elapsed_s = summary.processor.totals.peaks, summary.elapsed_s
+    error = math.sqrt(max(peak_count, 1))
     return [
-        tally.channel.name,
-        str(tally.peak_count),
-        str(tally.flagged_count),
+        summary.processor.name,
+        str(peak_count),
+        str(summary.flagged_count),
         f"{elapsed_s:.1f}",
         f"{100 * live_s / elapsed_s:.1f}" if elapsed_s else "-",
-        f"{tally.peak_count / live_s:.3g} ± {error / live_s:.2g}" if live_s else "-",
+        f"{peak_count / live_s:.3g} ± {error / live_s:.2g}" if live_s else "-",
         f"{noise:.3g} {settings.unit}" if math.isfinite(noise) else "-",
     ]
 
 
-def _dead_time(tally: Tally) -> list[Table]:
-    elapsed_s = tally.live_s + sum(tally.dead_s.values())
-    counts = Counter(span.reason for span in tally.dead_spans)
+def _dead_time(summary: ChannelSummary) -> list[ReportTable]:
+    totals, elapsed_s = summary.processor.totals, summary.elapsed_s
     rows = [
-        [reason, str(counts[reason]), f"{time_s:.1f}", f"{100 * time_s / elapsed_s:.2f}"]
-        for reason, time_s in tally.dead_s.items()
+        [
+            reason,
+            str(totals.dead_counts[reason]),
+            f"{time_s:.1f}",
+            f"{100 * time_s / elapsed_s:.2f}",
+        ]
+        for reason, time_s in totals.dead_s.items()
     ]
-    return [Table("Dead time", ("Cause", "Spans", "Time (s)", "Share (%)"), rows)] if rows else []
+    return (
+        [ReportTable("Dead time", ("Cause", "Spans", "Time (s)", "Share (%)"), rows)]
+        if rows
+        else []
+    )

@@ -67,7 +67,7 @@ class Plot:
 
 
 @dataclass(frozen=True)
-class Table:
+class ReportTable:
     """Rows of text."""
 
     title: str
@@ -77,15 +77,15 @@ class Table:
 
 
 @dataclass(frozen=True)
-class Section:
+class ReportSection:
     """All text in a section is shown as it is."""
 
     title: str
     lines: Sequence[str] = ()
-    parts: Sequence[Plot | Table] = ()
+    parts: Sequence[Plot | ReportTable] = ()
 
 
-def write_report(path: Path, title: str, sections: Sequence[Section]) -> None:
+def write_report(path: Path, title: str, sections: Sequence[ReportSection]) -> None:
     """Replace the file at `path`."""
     links = (f'<a href="#s{n}">{escape(one.title)}</a>' for n, one in enumerate(sections))
     scripts = (plotly_script().read_text("utf-8"), THEME_SCRIPT.read_text("utf-8"), _DRAW)
@@ -112,7 +112,7 @@ def write_report(path: Path, title: str, sections: Sequence[Section]) -> None:
         raise InputError(f"cannot write {path}: {error.strerror}") from None
 
 
-def _section(number: int, section: Section) -> str:
+def _section(number: int, section: ReportSection) -> str:
     lines = "".join(f"<p>{escape(line)}</p>" for line in section.lines)
     parts = "\n".join(map(_part, section.parts))
     return (
@@ -121,11 +121,11 @@ def _section(number: int, section: Section) -> str:
     )
 
 
-def _part(part: Plot | Table) -> str:
+def _part(part: Plot | ReportTable) -> str:
     caption = (
         f"<figcaption><b>{escape(part.title)}</b><span>{escape(part.note)}</span></figcaption>"
     )
-    if isinstance(part, Table):
+    if isinstance(part, ReportTable):
         head = "".join(f'<th scope="col">{escape(heading)}</th>' for heading in part.headings)
         rows = ("".join(f"<td>{escape(cell)}</td>" for cell in row) for row in part.rows)
         body = "".join(f"<tr>{row}</tr>" for row in rows)

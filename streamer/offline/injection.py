@@ -1,20 +1,22 @@
-"""Pulses of known energy, added to a recording on its way through the engine."""
+"""Pulses of known energy, added to a recording before it is analysed."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, field
 
 import numpy as np
 
-from streamer.channel.engine import Engine
-from streamer.channel.results import FitStatus
+from streamer.channel.processor import ChannelProcessor
+from streamer.channel.results import FitStatus, ResultChunk
+from streamer.channel.timeline import MAX_GAP_S
 from streamer.errors import InputError
-from streamer.files.recording import Recording
+from streamer.files.recording import RecordingReader
 from streamer.fit.arrays import Floats, Ints, Mask
-from streamer.fit.results import FitResult
 from streamer.fit.settings import AnalysisSettings
 from streamer.fit.template.shape import DEFAULT_SHAPE, PulseShape
 from streamer.offline.calibration.line_fit import Estimate
+from streamer.offline.executors import Progress
 from streamer.offline.scoring import score
 
 MAX_PASSES = 100
@@ -23,11 +25,12 @@ _SLOT = 15.0
 _JITTER = 5.0
 _LEAST_WIDTH_SAMPLES = 4.0
 
-Progress = Callable[[float], object]
+ProgressBar = Callable[[str], AbstractContextManager[Progress]]
+"""Opens a progress bar with a label."""
 
 
 @dataclass(frozen=True, eq=False)
-class Found:
+class PassResult:
     """What one pass published. Onsets and the `dead` rows of start and stop count samples."""
 
     onsets: Floats
@@ -47,23 +50,23 @@ class Found:
 
 
 @dataclass(frozen=True, eq=False)
-class Survey:
-    """One channel of a recording, analysed as it is."""
+class ReferenceRun:
+    """One channel of a recording, analysed without injected pulses."""
 
-    recording: Recording
+    recording: RecordingReader
     channel: str
     settings: AnalysisSettings
-    found: Found
+    found: PassResult
 
     @classmethod
     def of(
         cls,
-        recording: Recording,
+        recording: RecordingReader,
         channel: str,
         settings: AnalysisSettings,
         on_progress: Progress = lambda done: None,
-    ) -> "Survey":
-        """Run the engine over it."""
+    ) -> "ReferenceRun":
+        """Analyse the channel."""
         found = _analyse(recording, channel, settings, None, on_progress)
         return cls(recording, channel, settings, found)
 
@@ -110,7 +113,7 @@ def binomial(successes: int, tries: int) -> Estimate:
 
 
 def inject(
-    survey: Survey,
+    reference: ReferenceRun,
     energies: Sequence[float],
     pulses_each: int,
     seed: int = 0,
@@ -118,10 +121,10 @@ def inject(
 ) -> Trials:
     """Go over the recording as often as it takes to try about so many pulses of each energy.
 
-    Live time is that of the survey, so dead time that an injected pulse causes is a loss.
+    Live time is that of the reference run, so dead time that an injected pulse causes is a loss.
     """
-    survey.require_noise()
-    slots = survey.live_s * survey.settings.rate_hz / (_SLOT * survey.width_samples)
+    reference.require_noise()
+    slots = reference.live_s * reference.settings.rate_hz / (_SLOT * reference.width_samples)
     passes = min(math.ceil(pulses_each * len(energies) / slots), MAX_PASSES)
     columns = []
     for number in range(passes):
@@ -129,20 +132,22 @@ def inject(
         def report(done: float, before: int = number) -> None:
             on_progress((before + done) / passes)
 
-        train = _Train(survey, energies, seed, number)
-        found = _analyse(survey.recording, survey.channel, survey.settings, train, report)
-        onsets, true = np.array(list(train.added.values())).reshape(-1, 2).T
-        live = survey.found.is_live(onsets)
-        columns.append(_recovered(survey, found, onsets[live], true[live]))
+        injected = _InjectedPulses(reference, energies, seed, number)
+        found = _analyse(
+            reference.recording, reference.channel, reference.settings, injected, report
+        )
+        onsets, true = np.array(list(injected.added.values())).reshape(-1, 2).T
+        live = reference.found.is_live(onsets)
+        columns.append(_recovered(reference, found, onsets[live], true[live]))
     true, found_energies, found_errors, clean = np.hstack(columns)
     return Trials(true, found_energies, found_errors, clean == 1, passes)
 
 
 @dataclass
-class _Train:
+class _InjectedPulses:
     """The pulses of one pass. Each follows from its slot's number, however the file is cut."""
 
-    survey: Survey
+    reference: ReferenceRun
     energies: Sequence[float]
     seed: int
     number: int
@@ -150,9 +155,9 @@ class _Train:
     """Onset and energy by slot."""
 
     def signal(self, start: int, count: int) -> Floats:
-        survey, settings = self.survey, self.survey.settings
-        slot_samples = _SLOT * survey.width_samples
-        sign = -1 if survey.found.status.polarity == "negative" else 1
+        reference, settings = self.reference, self.reference.settings
+        slot_samples = _SLOT * reference.width_samples
+        sign = -1 if reference.found.status.polarity == "negative" else 1
         signal = np.zeros(count)
         first = max(math.floor(start / slot_samples) - 1, 0)
         for slot in range(first, math.floor((start + count) / slot_samples) + 3):
@@ -160,62 +165,67 @@ class _Train:
             low = max(math.ceil(onset), start)
             high = min(math.ceil(onset + slot_samples), start + count)
             if low < high:
-                pulse = survey.shape.at((np.arange(low, high) - onset) / settings.rate_hz)
+                pulse = reference.shape.at((np.arange(low, high) - onset) / settings.rate_hz)
                 signal[low - start : high - start] += sign * energy / settings.gain * pulse
         return signal
 
     def _draw(self, slot: int) -> tuple[float, float]:
         phase = np.random.default_rng([self.seed, self.number]).uniform(_JITTER, _JITTER + _SLOT)
         jitter = np.random.default_rng([self.seed, self.number, slot + 1]).uniform(0, _JITTER)
-        onset = (slot * _SLOT - phase + jitter) * self.survey.width_samples
+        onset = (slot * _SLOT - phase + jitter) * self.reference.width_samples
         return onset, self.energies[(slot + self.number) % len(self.energies)]
 
 
 def _analyse(
-    recording: Recording,
+    recording: RecordingReader,
     channel: str,
     settings: AnalysisSettings,
-    train: _Train | None,
+    injected: _InjectedPulses | None,
     on_progress: Progress,
-) -> Found:
-    engine, noises = Engine(settings), []
+) -> PassResult:
+    processor, rate_hz = ChannelProcessor(channel, settings), settings.rate_hz
+    rows: list[tuple[float, float, float, bool]] = []
+    dead: list[tuple[int, int]] = []
+    noises = []
 
-    def results() -> Iterator[FitResult]:
-        for piece in recording.pieces():
-            if piece.index > engine.position:
-                yield from engine.skip(piece.index - engine.position)
-            samples = piece.samples[channel]
-            if train is not None:
-                samples = samples + train.signal(engine.position, len(samples))
-            yield from engine.push(samples)
-            noises.append(engine.status().noise_rms)
-            on_progress(piece.progress)
-        yield from engine.flush()
-        noises.append(engine.status().noise_rms)
+    def keep(chunks: list[ResultChunk]) -> None:
+        for chunk in chunks:
+            rows.extend((p.sample, p.energy, p.energy_error, not p.flags) for p in chunk.peaks)
+            dead.extend((round(d.start_s * rate_hz), round(d.stop_s * rate_hz)) for d in chunk.dead)
+        noises.append(processor.status().noise_rms)
 
-    rows, dead = [], []
-    for settled in results():
-        rows += [(p.onset, p.height, p.height_error, not p.flags) for p in settled.pulses]
-        dead += [(span.start, span.stop) for span in settled.dead]
-    onsets, heights, errors, clean = np.array(rows, dtype=float).reshape(-1, 4).T
+    next_index = 0
+    for piece in recording.pieces():
+        # A longer gap would count as a restart, and part the peaks' index from the sample time.
+        gap = min(max(piece.index - next_index, 0), int(MAX_GAP_S * rate_hz))
+        start, next_index = processor.timeline.position + gap, piece.index + len(piece)
+        samples = piece.samples[channel]
+        if injected is not None:
+            samples = samples + injected.signal(start, len(samples))
+        keep(processor.receive(samples, start) + processor.fit_all())
+        on_progress(piece.progress)
+    keep(processor.flush())
+    onsets, energies, errors, clean = np.array(rows, dtype=float).reshape(-1, 4).T
     known = [noise for noise in noises if noise > 0]
-    return Found(
+    return PassResult(
         onsets,
-        energies=heights * settings.gain,
-        errors=errors * settings.gain,
+        energies,
+        errors,
         clean=clean == 1,
         dead=np.array(dead, dtype=float).reshape(-1, 2),
-        samples=engine.position,
-        status=engine.status(),
+        samples=processor.timeline.position,
+        status=processor.status(),
         noise_rms=float(np.median(known)) * settings.gain if known else math.nan,
     )
 
 
-def _recovered(survey: Survey, found: Found, onsets: Floats, energies: Floats) -> Floats:
+def _recovered(
+    reference: ReferenceRun, found: PassResult, onsets: Floats, energies: Floats
+) -> Floats:
     """Rows of true energy, found energy, its error, and whether the peak is clean."""
     # The scenarios' scoring, carried over by the pulse's width and the noise.
-    to_seconds = DEFAULT_SHAPE.width_s / survey.width_samples
-    noise = survey.found.noise_rms
+    to_seconds = DEFAULT_SHAPE.width_s / reference.width_samples
+    noise = reference.found.noise_rms
 
     def match(among: Ints, true_onsets: Floats, true_energies: Floats) -> tuple[Ints, Ints]:
         peaks = found.onsets[among] * to_seconds, found.energies[among] / noise
@@ -224,7 +234,7 @@ def _recovered(survey: Survey, found: Found, onsets: Floats, energies: Floats) -
 
     # The pulses that were there before have the first claim on a peak.
     every = np.arange(len(found.onsets))
-    old, _ = match(every, survey.found.onsets, survey.found.energies)
+    old, _ = match(every, reference.found.onsets, reference.found.energies)
     peak, pulse = match(np.setdiff1d(every, old), onsets, energies)
     table = np.full((4, len(onsets)), np.nan)
     table[0] = energies

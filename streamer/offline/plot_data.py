@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from streamer.channel.processor import Channel
+from streamer.channel.processor import ChannelProcessor
 from streamer.channel.results import DeadTime, FitStatus, Peak, ResultChunk
 from streamer.channel.spectrum import histogram, upper_edge
 from streamer.fit.arrays import Floats, Ints
@@ -27,7 +27,7 @@ _PEAKS_PER_RATE_POINT = 25
 _RATE_POINTS = (4, 60)
 
 
-class _Block(NamedTuple):
+class _TimedSamples(NamedTuple):
     last_s: float
     step_s: float
     samples: Floats
@@ -38,13 +38,13 @@ class _Block(NamedTuple):
 
 
 class _Excerpt(NamedTuple):
-    blocks: list[_Block]
+    blocks: list[_TimedSamples]
     peaks: list[Peak]
     status: FitStatus
     until_s: float
 
 
-class Course:
+class TimeBins:
     """Lowest and highest sample, and the count of peaks, in bins of time that widen as needed."""
 
     def __init__(self, first_s: float, step_s: float) -> None:
@@ -93,15 +93,15 @@ class Course:
 
 
 class PlotData:
-    """Is shown each block after the channel took it, and all that settles."""
+    """Takes each block of samples after the processor has received it, and all results."""
 
     def __init__(self) -> None:
-        self.course: Course | None = None
+        self.time_bins: TimeBins | None = None
         self.peaks: list[Peak] = []
         self.every = 1
         """`peaks` holds one in so many."""
         self._seen = self._position = self._held = 0
-        self._blocks: deque[_Block] = deque()
+        self._blocks: deque[_TimedSamples] = deque()
         self._recent: deque[Peak] = deque(maxlen=MAX_PEAKS)
         self._waiting: list[Peak] = []
         self._settled_s = -math.inf
@@ -110,34 +110,36 @@ class PlotData:
         self._tops: list[float] = []
         self._counts = np.zeros((2, _ENERGY_BINS + 1), dtype=int)
 
-    def settled(self, chunks: Sequence[ResultChunk]) -> None:
-        """Note them. They are taken up with the next block, or by `finish`."""
-        for stretch in chunks:
-            self._waiting += stretch.peaks
-            self._settled_s = stretch.stop_timestamp
+    def add_results(self, chunks: Sequence[ResultChunk]) -> None:
+        """They are counted with the next block, or by `finish`."""
+        for chunk in chunks:
+            self._waiting += chunk.peaks
+            self._settled_s = chunk.stop_timestamp
 
-    def received(self, channel: Channel, samples: Floats) -> None:
+    def add_samples(self, processor: ChannelProcessor, samples: Floats) -> None:
         """A block that the channel dropped or held back is passed over."""
-        before, self._position = self._position, channel.timeline.position
+        before, self._position = self._position, processor.timeline.position
         if self._position == before or not len(samples):
             return
-        last_s = channel.timeline.clock.timestamp(self._position - 1)
-        block = _Block(last_s, 1 / channel.settings.rate_hz, np.array(samples, dtype=float))
+        last_s = processor.timeline.clock.timestamp(self._position - 1)
+        block = _TimedSamples(
+            last_s, 1 / processor.settings.rate_hz, np.array(samples, dtype=float)
+        )
         times_s = block.times_s
-        self.course = self.course or Course(float(times_s[0]), block.step_s)
-        self.course.add_samples(times_s, block.samples)
+        self.time_bins = self.time_bins or TimeBins(float(times_s[0]), block.step_s)
+        self.time_bins.add_samples(times_s, block.samples)
         # A peak settles up to a window late, and then wants the samples before it.
         while self._blocks and self._held - len(self._blocks[0].samples) > 2 * _MAX_EXCERPT_SAMPLES:
             self._held -= len(self._blocks.popleft().samples)
         self._append(block)
-        self._take_up(channel)
+        self._add_waiting_peaks(processor)
 
-    def finish(self, channel: Channel) -> None:
+    def finish(self, processor: ChannelProcessor) -> None:
         """Call once the channel is flushed."""
-        self._take_up(channel)
+        self._add_waiting_peaks(processor)
         self._count_energies()
 
-    def spectra(self, channel: Channel, live_s: float) -> list[Spectrum]:
+    def spectra(self, processor: ChannelProcessor, live_s: float) -> list[Spectrum]:
         """Of all peaks: over the whole range, and over its low end if that holds a good share."""
         spectra: list[Spectrum] = []
         for top, (*counts, above) in zip(self._tops, self._counts.tolist(), strict=False):
@@ -145,18 +147,21 @@ class PlotData:
             counts = np.reshape(counts, (-1, merged)).sum(1).tolist()
             edges = np.linspace(0, top, len(counts) + 1).tolist()
             if not spectra or sum(counts) > max(0.1 * above, 20):
-                unit = channel.settings.unit
-                spectra.append(Spectrum(channel.name, edges, counts, unit, live_s, above))
+                unit = processor.settings.unit
+                spectra.append(Spectrum(processor.name, edges, counts, unit, live_s, above))
         return spectra
 
     def trace(
-        self, channel: Channel, dead: Sequence[DeadTime], span_s: tuple[float, float] | None = None
+        self,
+        processor: ChannelProcessor,
+        dead: Sequence[DeadTime],
+        span_s: tuple[float, float] | None = None,
     ) -> Trace:
         """Up to a window of samples at the last peak, or the part of them within `span_s`."""
-        kept = self._excerpt or self._keep(channel)
+        kept = self._excerpt or self._take_excerpt(processor)
         times_s = np.concatenate([[], *(block.times_s for block in kept.blocks)])
         samples = np.concatenate([[], *(block.samples for block in kept.blocks)])
-        settings, shape = channel.settings, kept.status.shape
+        settings, shape = processor.settings, kept.status.shape
         wanted = round(_EXCERPT_WIDTHS * shape.width_s * settings.rate_hz) if shape else 0
         length = min(max(wanted, WINDOW_SAMPLES), _MAX_EXCERPT_SAMPLES)
         last_s = kept.peaks[-1].timestamp + length / settings.rate_hz / 2 if kept.peaks else np.inf
@@ -175,7 +180,7 @@ class PlotData:
             unit=settings.unit,
         )
 
-    def _append(self, block: _Block) -> None:
+    def _append(self, block: _TimedSamples) -> None:
         """Short blocks are joined, or a feed of single samples would fill the memory with them."""
         self._held += len(block.samples)
         if self._blocks and len((last := self._blocks[-1]).samples) < 512:
@@ -184,16 +189,16 @@ class PlotData:
                 block = block._replace(samples=np.append(self._blocks.pop().samples, block.samples))
         self._blocks.append(block)
 
-    def _keep(self, channel: Channel) -> _Excerpt:
-        status = channel.engine.status()
+    def _take_excerpt(self, processor: ChannelProcessor) -> _Excerpt:
+        status = processor.status()
         return _Excerpt(list(self._blocks), list(self._recent), status, self._settled_s)
 
-    def _take_up(self, channel: Channel) -> None:
+    def _add_waiting_peaks(self, processor: ChannelProcessor) -> None:
         peaks, self._waiting = self._waiting, []
-        if peaks and self.course is not None:
-            self.course.add_peaks(peaks)
+        if peaks and self.time_bins is not None:
+            self.time_bins.add_peaks(peaks)
             self._recent += peaks
-            self._excerpt = self._keep(channel)
+            self._excerpt = self._take_excerpt(processor)
         elif (kept := self._excerpt) and kept.blocks and kept.blocks[0] is self._blocks[0]:
             self._excerpt = kept._replace(blocks=list(self._blocks), until_s=self._settled_s)
         for peak in peaks:

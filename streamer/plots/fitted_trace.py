@@ -1,6 +1,6 @@
-"""A stretch of samples taken apart for the eye: denoised data, baseline, fit and residuals.
+"""A span of samples taken apart for the eye: denoised data, baseline, fit and residuals.
 
-The engine keeps no curves. They are rebuilt from the peaks that it published, so the residuals
+The fit keeps no curves. They are rebuilt from the peaks that it published, so the residuals
 show how well those very numbers describe the data. Nothing here feeds back into the analysis.
 """
 
@@ -22,7 +22,7 @@ _TAIL_DECAYS = 12.0
 _KNOT_WIDTHS = 4.0
 _LEAST_KNOT_SAMPLES = 16
 _GAP_STEPS = 1.5
-# Above this many samples a stretch is averaged, as far as its pulses keep their form.
+# Above this many samples a trace is averaged, as far as its pulses keep their form.
 _PLENTY_SAMPLES = 4096
 _LEAST_RISE_SAMPLES = 12
 _MAX_REFITTED = 24

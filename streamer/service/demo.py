@@ -19,7 +19,7 @@ from streamer.config import AnalysisConfig, Config, FeedConfig, StoreConfig
 from streamer.config.http import HttpConfig
 from streamer.service.serve import Running
 
-_USUAL_FEED = "tcp://127.0.0.1:5555"
+_DEFAULT_FEED = "tcp://127.0.0.1:5555"
 _ANY_FREE_FEED = "tcp://127.0.0.1:*"
 _SEED = 1
 _SHUTDOWN_S = 3.0
@@ -35,7 +35,7 @@ def simulated_lab(speed: float) -> Iterator[Config]:
     scenario = replace(SCENARIOS["mache3"], rate_changes=(_RATE_CHANGE,))
     simulator, pace = Simulator(scenario, seed=_SEED), Pace(speed, HISTORY_S, wait=True)
     try:
-        publisher = Publisher(_USUAL_FEED, simulator, pace)
+        publisher = Publisher(_DEFAULT_FEED, simulator, pace)
     except ScenarioError:
         publisher = Publisher(_ANY_FREE_FEED, simulator, pace)
     analysis = AnalysisConfig(

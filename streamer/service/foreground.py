@@ -12,8 +12,8 @@ from streamer.service.serve import Display, Running, serve
 from streamer.service.terminal import log_to, show
 from streamer.store.folder import folder_of
 
-# The event loop gives up the interpreter at every socket call. At Python's usual 5 ms for getting
-# it back from a busy analysis, it could publish only some tens of messages a second.
+# The event loop gives up the interpreter at every socket call. At Python's default 5 ms for
+# getting it back from a busy analysis, it could publish only some tens of messages a second.
 _THREAD_SWITCH_S = 0.0002
 
 

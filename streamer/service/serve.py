@@ -1,4 +1,4 @@
-"""Starts broker, publisher and worker, and stops them in the order that loses nothing."""
+"""Starts broker, publisher and live loop, and stops them in the order that loses nothing."""
 
 import asyncio
 import contextlib
@@ -13,15 +13,13 @@ from streamer.alarms.notifications import Notifier
 from streamer.config import BrokerAddress, Config, MqttConfig
 from streamer.errors import InputError
 from streamer.feed.subscriber import Feed
-from streamer.monitor.loop import Worker
-from streamer.monitor.status import about_service
+from streamer.monitor.loop import LiveLoop
+from streamer.monitor.status import Overview, status_publication
 from streamer.mqtt.broker import embedded_broker
 from streamer.mqtt.messages import ServiceStatus
 from streamer.mqtt.outbox import Outbox
 from streamer.mqtt.publisher import MqttPublisher
 from streamer.mqtt.topics import Publication
-from streamer.service.page_source import PageSource
-from streamer.service.terminal import Overview
 from streamer.service.watchdog import keep_watchdog
 from streamer.store.folder import folder_of
 from streamer.store.writer import Writer
@@ -51,31 +49,32 @@ async def serve(config: Config, stop: asyncio.Event, *displays: Display) -> None
     outbox = Outbox(config.mqtt.max_queued_peaks)
     async with contextlib.AsyncExitStack() as stack:
         writer = stack.enter_context(contextlib.closing(Writer(folder_of(config), config.store)))
-        notifier = Notifier(config.notify)
+        notifier = Notifier(config.notify, config.alarms.guidance_for)
         stack.push_async_callback(asyncio.to_thread, notifier.close)
         feed = stack.enter_context(contextlib.closing(Feed(config.feed.address, config.feed)))
-        worker = Worker(config, feed, writer, outbox, notifier)
-        page_url = await stack.enter_async_context(page_server(config, PageSource(worker)))
+        loop = LiveLoop(config, feed, writer, outbox, notifier)
+        page_url = await stack.enter_async_context(page_server(config, loop))
         broker = await stack.enter_async_context(_broker(config.mqtt))
         for display in displays:
-            running = Running(broker, lambda: worker.overview, page_url)
+            running = Running(broker, lambda: loop.overview, page_url)
             await stack.enter_async_context(_task(display(running)))
         will = functools.partial(_last_will, config.mqtt.name)
-        publisher = MqttPublisher(broker, config.mqtt, outbox, will, worker.commands.append)
+        publisher = MqttPublisher(broker, config.mqtt, outbox, will, loop.commands.append)
         publishing = await stack.enter_async_context(_task(publisher.run()))
         stopped = await stack.enter_async_context(_task(stop.wait()))
-        watchdog = await stack.enter_async_context(_task(keep_watchdog(worker.alive)))
-        working = asyncio.create_task(asyncio.to_thread(worker.run))
+        watchdog = await stack.enter_async_context(_task(keep_watchdog(loop.is_alive)))
+        working = asyncio.create_task(asyncio.to_thread(loop.run))
         try:
             await asyncio.wait([stopped, working, publishing], return_when=asyncio.FIRST_COMPLETED)
         finally:
             log.info("Stopping: settling what is pending")
             watchdog.cancel()
-            worker.stopping.set()
+            loop.stopping.set()
             await asyncio.wait([working])
             publisher.finish()
             await asyncio.wait([publishing], timeout=_LAST_DELIVERY_S)
-            await asyncio.to_thread(worker.note_deliveries)
+            # Remove from the stored outbox what the broker has confirmed since the last commit.
+            await asyncio.to_thread(loop.commit, last=True)
             if writer.waiting_events:
                 template = "%d peaks and alarms have not reached %s; the next start delivers them"
                 log.warning(template, writer.waiting_events, broker)
@@ -90,7 +89,7 @@ def _broker(config: MqttConfig) -> contextlib.AbstractAsyncContextManager[Broker
 
 def _last_will(name: str | None) -> Publication:
     status = ServiceStatus(timestamp=time.time(), online=False, version=streamer.__version__)
-    return about_service(status, name)
+    return status_publication(status, name)
 
 
 @contextlib.asynccontextmanager

@@ -5,7 +5,6 @@ import logging
 import math
 import time
 from collections.abc import Callable
-from dataclasses import dataclass
 
 from rich.console import Console, Group
 from rich.live import Live
@@ -13,35 +12,19 @@ from rich.logging import RichHandler
 from rich.table import Table
 from rich.text import Text
 
-from streamer.mqtt.messages import AlarmMessage, ChannelStatus, PeakMessage, ServiceStatus
+from streamer.channel.results import Peak
+from streamer.monitor.status import ChannelOverview, Overview
+from streamer.mqtt.messages import AlarmMessage, ChannelStatus, ServiceStatus
 
 log = logging.getLogger(__name__)
 
 _TABLE_REFRESH_S = 0.5
 _SUMMARY_EVERY_S = 60.0
-_ROWS_AROUND_CELLS = 10
-_MOST_CELLS_IN_LOG = 10
+_ROWS_AROUND_CHANNELS = 10
+_MOST_CHANNELS_IN_LOG = 10
 _MOST_ALARM_LINES = 5
 _LEVEL_STYLES = ("dim", "yellow", "red")
 _STATE_STYLES = {"running": "green", "learning": "cyan", "stale": "yellow", "failed": "red"}
-
-
-@dataclass(frozen=True)
-class CellView:
-    """The latest news of one channel."""
-
-    status: ChannelStatus
-    last_peak: PeakMessage | None
-
-
-@dataclass(frozen=True)
-class Overview:
-    """A snapshot of the monitor that any thread may read."""
-
-    service: ServiceStatus
-    cells: tuple[CellView, ...]
-    alarms: tuple[AlarmMessage, ...] = ()
-    """Those that are not ok, the most urgent first."""
 
 
 def log_to(console: Console) -> None:
@@ -75,7 +58,7 @@ def _screen(overview: Overview, title: str, height: int) -> Group:
     lines = [_alarm_line(alarm) for alarm in overview.alarms[:_MOST_ALARM_LINES]]
     if (more := len(overview.alarms) - len(lines)) > 0:
         lines.append(Text(f"And {more} more alarms: see streamer alarms", "dim"))
-    return Group(cell_table(overview, title, height - len(lines)), *lines)
+    return Group(_channel_table(overview, title, height - len(lines)), *lines)
 
 
 def _alarm_line(alarm: AlarmMessage) -> Text:
@@ -84,13 +67,13 @@ def _alarm_line(alarm: AlarmMessage) -> Text:
     return Text(line, style, no_wrap=True, overflow="ellipsis")
 
 
-def cell_table(overview: Overview, title: str, height: int) -> Table:
-    """As many cells as fit in `height` lines, those that need attention first."""
-    cells = _by_urgency(overview)
-    shown = cells[: max(height - _ROWS_AROUND_CELLS, 1)]
+def _channel_table(overview: Overview, title: str, height: int) -> Table:
+    """As many channels as fit in `height` lines, those that need attention first."""
+    channels = _by_urgency(overview)
+    shown = channels[: max(height - _ROWS_AROUND_CHANNELS, 1)]
     caption = _totals(overview.service)
-    if len(shown) < len(cells):
-        caption += f"; {len(cells) - len(shown)} cells not shown"
+    if len(shown) < len(channels):
+        caption += f"; {len(channels) - len(shown)} cells not shown"
     table = Table(
         title=Text(title, "bold"),
         caption=Text(caption, "dim"),
@@ -103,8 +86,8 @@ def cell_table(overview: Overview, title: str, height: int) -> Table:
     table.add_column("Shape", no_wrap=True)
     for heading in ("Peaks", "Rate (/min)", "Noise", "Live", "Last peak", "At"):
         table.add_column(heading, justify="right", no_wrap=True)
-    for cell in shown:
-        status, peak = cell.status, cell.last_peak
+    for channel in shown:
+        status, peak = channel.status, channel.last_peak
         # Plain strings would be read as markup, and names and units come from outside.
         table.add_row(
             Text(status.channel),
@@ -135,26 +118,27 @@ async def _log_summaries(overview: Callable[[], Overview]) -> None:
 def _log_summary(overview: Overview) -> None:
     alarms = f"; {len(overview.alarms)} alarms are not ok" if overview.alarms else ""
     log.info("%s%s", _totals(overview.service), alarms)
-    for cell in _by_urgency(overview)[:_MOST_CELLS_IN_LOG]:
-        status = cell.status
+    for channel in _by_urgency(overview)[:_MOST_CHANNELS_IN_LOG]:
+        status = channel.status
         log.info(
             "Cell %s: %s, %d peaks, rate %s /min, last peak %s, %s",
             status.channel,
             status.state,
             status.peaks,
             _rate_per_minute(status).replace("±", "+/-"),
-            _energy(cell.last_peak),
+            _energy(channel.last_peak),
             _shape(status),
         )
 
 
-def _by_urgency(overview: Overview) -> list[CellView]:
+def _by_urgency(overview: Overview) -> list[ChannelOverview]:
     alarmed = {alarm.channel for alarm in overview.alarms if alarm.level}
 
-    def is_calm(cell: CellView) -> bool:
-        return cell.status.state not in ("failed", "stale") and cell.status.channel not in alarmed
+    def is_ok(channel: ChannelOverview) -> bool:
+        status = channel.status
+        return status.state not in ("failed", "stale") and status.channel not in alarmed
 
-    return sorted(overview.cells, key=is_calm)
+    return sorted(overview.channels, key=is_ok)
 
 
 def _totals(service: ServiceStatus) -> str:
@@ -187,11 +171,11 @@ def _shape(status: ChannelStatus) -> str:
     return f"{source} shape (rise {status.rise:.3g} s, decay {status.decay:.3g} s)"
 
 
-def _energy(peak: PeakMessage | None) -> str:
+def _energy(peak: Peak | None) -> str:
     return f"{peak.energy:.4g} {peak.unit}" if peak else "-"
 
 
-def _time_of_day(peak: PeakMessage | None) -> str:
+def _time_of_day(peak: Peak | None) -> str:
     try:
         return time.strftime("%H:%M:%S", time.localtime(peak.timestamp)) if peak else "-"
     except (OverflowError, OSError):

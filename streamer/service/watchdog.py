@@ -8,11 +8,11 @@ from collections.abc import Callable
 
 log = logging.getLogger(__name__)
 
-_SIGNS_PER_TIMEOUT = 4
+_PINGS_PER_TIMEOUT = 4
 
 
 async def keep_watchdog(alive: Callable[[], bool]) -> None:
-    """Run as a task until cancelled. Signs of life are sent only while `alive()` is true."""
+    """Run as a task until cancelled. The watchdog is pinged only while `alive()` is true."""
     interval_s = _interval_s()
     _notify("READY=1")
     try:
@@ -29,7 +29,7 @@ def _interval_s() -> float | None:
     timeout_us = os.environ.get("WATCHDOG_USEC", "")
     is_ours = os.environ.get("WATCHDOG_PID") in (None, str(os.getpid()))
     if is_ours and timeout_us.isdecimal() and int(timeout_us) > 0:
-        return int(timeout_us) / 1e6 / _SIGNS_PER_TIMEOUT
+        return int(timeout_us) / 1e6 / _PINGS_PER_TIMEOUT
     return None
 
 

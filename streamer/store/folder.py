@@ -86,9 +86,10 @@ def open_to_write(folder: Path) -> sqlite3.Connection:
         db.execute("PRAGMA journal_mode = WAL")
         db.execute("PRAGMA synchronous = FULL")
         db.execute(f"PRAGMA journal_size_limit = {_WAL_BYTES}")
-        for number, step in enumerate(MIGRATIONS[version:], version + 1):
-            stamp = f"PRAGMA application_id = {APPLICATION_ID}; PRAGMA user_version = {number}"
-            db.executescript(f"BEGIN IMMEDIATE; {step}; {stamp}; COMMIT")
+        if version < len(MIGRATIONS):
+            db.execute("BEGIN IMMEDIATE")
+            _migrate(db, version)
+            db.execute("COMMIT")
     except sqlite3.Error as error:
         db.close()
         raise refusal(path, error) from None
@@ -104,13 +105,38 @@ def open_to_read(folder: Path) -> sqlite3.Connection:
         db = _connect_read_only(path)
         try:
             db.execute("BEGIN")
-            if _version(db, path) < len(MIGRATIONS):
-                raise InputError(f"{path} is empty or of an older format; run the monitor on it")
+            if (version := _version(db, path)) == 0:
+                raise InputError(f"{path} is empty; run the monitor on it")
+            if version < len(MIGRATIONS):
+                db.close()
+                db = _migrated_copy(path)
         except BaseException:
             db.close()
             raise
     except sqlite3.Error as error:
         raise refusal(path, error) from None
+    return db
+
+
+def _migrate(db: sqlite3.Connection, version: int) -> None:
+    """Statement by statement, since `executescript` would end the caller's transaction."""
+    for statement in ";".join(MIGRATIONS[version:]).split(";"):
+        db.execute(statement)
+    db.execute(f"PRAGMA application_id = {APPLICATION_ID}")
+    db.execute(f"PRAGMA user_version = {len(MIGRATIONS)}")
+
+
+def _migrated_copy(path: Path) -> sqlite3.Connection:
+    """An older store in today's format, in a temporary file. Its samples are read in place."""
+    db = sqlite3.connect("", _READER_BUSY_S, isolation_level=None, uri=True)
+    db.execute("ATTACH ? AS old", (_read_only_uri(path),))
+    db.execute("BEGIN")
+    query = "SELECT type, name, sql FROM old.sqlite_master WHERE tbl_name != 'chunks' AND sql > ''"
+    for kind, name, definition in db.execute(f"{query} ORDER BY type DESC").fetchall():
+        db.execute(definition)
+        if kind == "table":
+            db.execute(f'INSERT INTO main."{name}" SELECT * FROM old."{name}"')
+    _migrate(db, db.execute("PRAGMA old.user_version").fetchone()[0])
     return db
 
 
@@ -133,10 +159,13 @@ def _unusable(folder: Path, error: Exception) -> InputError:
 
 
 def _connect_read_only(path: Path) -> sqlite3.Connection:
+    return sqlite3.connect(_read_only_uri(path), _READER_BUSY_S, isolation_level=None, uri=True)
+
+
+def _read_only_uri(path: Path) -> str:
     # On a read-only medium SQLite cannot make its index file, and nobody can be writing.
     frozen = not os.access(path.parent, os.W_OK) and not Path(f"{path}-wal").exists()
-    uri = f"{path.resolve().as_uri()}?mode=ro{'&immutable=1' * frozen}"
-    return sqlite3.connect(uri, _READER_BUSY_S, isolation_level=None, uri=True)
+    return f"{path.resolve().as_uri()}?mode=ro{'&immutable=1' * frozen}"
 
 
 def _version(db: sqlite3.Connection, path: Path) -> int:
@@ -155,7 +184,7 @@ def _version(db: sqlite3.Connection, path: Path) -> int:
 
 def _check_integrity(db: sqlite3.Connection, path: Path, version: int) -> None:
     """Reading a large store through would keep the monitor down for minutes."""
-    whole = path.stat().st_size <= _FULLY_CHECKED_BYTES or version < len(MIGRATIONS)
+    whole = path.stat().st_size <= _FULLY_CHECKED_BYTES or version == 0
     for scope in ("1",) if whole else _ALWAYS_CHECKED:
         if (verdict := db.execute(f"PRAGMA quick_check({scope})").fetchone()[0]) != "ok":
             raise sqlite3.DatabaseError(verdict.splitlines()[-1])

@@ -3,17 +3,19 @@
 from dataclasses import dataclass, field
 from typing import Literal, NamedTuple
 
-from streamer.channel.results import Peak
+from streamer.channel.peak_records import PeakRecord
+from streamer.channel.results import Frontier, ResultChunk
 from streamer.fit.arrays import Floats
 
 LIVE = ""
 """The reason of a span that is not dead."""
 
-MarkKind = Literal["flush", "measure", "fail", "gap"]
+# A query by time reads whole spans, so those of live time are kept short.
+_LONGEST_LIVE_SPAN_S = 600.0
 
 
 class Place(NamedTuple):
-    """A point in the analysis: after a message, and after so many marks and fits that follow it."""
+    """A point in a channel's input: after a message, and after so many marks that follow it."""
 
     message: int = 0
     mark: int = 0
@@ -30,38 +32,15 @@ class Entry(NamedTuple):
 
 
 class Mark(NamedTuple):
-    """Something other than a message that changed a channel's analysis."""
+    """Something other than a message that a replay has to repeat."""
 
     place: Place
-    kind: MarkKind
-    samples: int = 0
-    """The length of a gap."""
-
-
-class Frontier(NamedTuple):
-    """How far a channel's results are final: at `place`, all but the last `pending_samples`."""
-
-    place: Place
-    pending_samples: int
-    elapsed_s: float
-    """Sample time since the channel was first seen, through all restarts."""
-    timestamp: float
-    rate_hz: float
-    rate_source: str
-
-
-class Snapshot(NamedTuple):
-    """A channel's analysis at `place`. Without data, the analysis began there."""
-
-    place: Place
-    settings: str
-    rate_source: str
-    settled_s: float
-    data: bytes | None
+    kind: Literal["flush", "resume"]
+    """All that was pending was settled, or the monitor was started again."""
 
 
 class Span(NamedTuple):
-    """Live or dead time. A channel's spans tile its elapsed sample time."""
+    """Live or dead time. A channel's spans tile its sample time."""
 
     start_s: float
     stop_s: float
@@ -70,12 +49,23 @@ class Span(NamedTuple):
     reason: str
 
 
-class StoredPeak(NamedTuple):
-    """A peak, with its onset in elapsed sample time and the gain that is in its energy."""
-
-    elapsed_s: float
-    gain: float
-    peak: Peak
+def spans_of(chunk: ResultChunk, last: Span | None) -> list[Span]:
+    """The spans that a chunk adds. The first may be the channel's `last` one, grown longer."""
+    ends = []
+    for dead in chunk.dead:
+        ends += [(dead.start_s, dead.start_timestamp, LIVE)]
+        ends += [(dead.stop_s, dead.stop_timestamp, dead.reason)]
+    ends.append((chunk.stop_s, chunk.stop_timestamp, LIVE))
+    spans, start_s, start_timestamp = [], chunk.start_s, chunk.start_timestamp
+    for stop_s, stop_timestamp, reason in ends:
+        if stop_s > start_s:
+            span = Span(start_s, stop_s, start_timestamp, stop_timestamp, reason)
+            is_full = last and reason == LIVE and start_s - last.start_s >= _LONGEST_LIVE_SPAN_S
+            if last and last.reason == reason and not is_full:
+                span = last._replace(stop_s=stop_s, stop_timestamp=stop_timestamp)
+            spans.append(last := span)
+        start_s, start_timestamp = stop_s, stop_timestamp
+    return spans
 
 
 class AlarmEntry(NamedTuple):
@@ -102,25 +92,34 @@ class Progress:
 
     received: int = 0
     """The number of the last message."""
-    analysed: Place = field(default_factory=Place)
     last_event: int = 0
     age_s: float = 0.0
 
 
 @dataclass
 class Changes:
-    """All that the next commit writes. Channels are given by their ids."""
+    """All that one commit writes. Channels are given by name."""
 
-    channels: dict[int, str] = field(default_factory=dict)
+    new_channels: list[str] = field(default_factory=list)
     journal: list[bytes] = field(default_factory=list)
-    marks: list[tuple[int, Mark]] = field(default_factory=list)
-    frontiers: dict[int, Frontier] = field(default_factory=dict)
-    snapshots: dict[int, Snapshot] = field(default_factory=dict)
-    peaks: list[tuple[int, StoredPeak]] = field(default_factory=list)
-    spans: dict[tuple[int, float], Span] = field(default_factory=dict)
+    marks: list[tuple[str, Mark]] = field(default_factory=list)
+    frontiers: dict[str, tuple[Place, Frontier]] = field(default_factory=dict)
+    checkpoints: dict[str, tuple[Place, bytes]] = field(default_factory=dict)
+    peaks: list[PeakRecord] = field(default_factory=list)
+    decided_peaks: list[PeakRecord] = field(default_factory=list)
+    """Earlier ones whose coincidence mark is now known."""
+    spans: dict[tuple[str, float], Span] = field(default_factory=dict)
     """By channel and start, since a span may grow."""
     alarms: list[AlarmEntry] = field(default_factory=list)
     state: dict[str, str] = field(default_factory=dict)
     events: list[Event] = field(default_factory=list)
     delivered: int = 0
     """The broker has all events up to this number."""
+
+    def extend(self, later: "Changes") -> None:
+        """Take in the rows of later changes."""
+        for name, rows in vars(self).items():
+            if isinstance(rows, list):
+                rows += getattr(later, name)
+            elif isinstance(rows, dict):
+                rows |= getattr(later, name)

@@ -1,6 +1,8 @@
 """The tables, as the steps that lead from an empty file to each version.
 
 A released step is never edited. A change of format is one more step, which runs in a transaction.
+A step has a semicolon only between two statements, and leaves `chunks` as it is: readers of an
+older store apply the steps to a copy of the other tables.
 `age_s` is the store's own clock, which runs only with the monitor and never steps.
 """
 
@@ -61,5 +63,61 @@ MIGRATIONS = [
         id INTEGER PRIMARY KEY, topic TEXT NOT NULL, payload TEXT NOT NULL,
         retained INTEGER NOT NULL, age_s REAL NOT NULL
     );
+    """,
+    # Checkpoints replace snapshots, and the coincidence mark moves from the state to the peaks.
+    """
+    DROP TABLE snapshots;
+    CREATE TABLE checkpoints (
+        channel INTEGER PRIMARY KEY, message INTEGER NOT NULL, mark INTEGER NOT NULL,
+        data BLOB NOT NULL
+    );
+    ALTER TABLE progress RENAME TO old_progress;
+    CREATE TABLE progress (
+        received INTEGER NOT NULL, last_event INTEGER NOT NULL, age_s REAL NOT NULL
+    );
+    INSERT INTO progress SELECT received, last_event, age_s FROM old_progress;
+    DROP TABLE old_progress;
+
+    ALTER TABLE marks RENAME TO old_marks;
+    CREATE TABLE marks (
+        id INTEGER PRIMARY KEY, channel INTEGER NOT NULL, message INTEGER NOT NULL,
+        mark INTEGER NOT NULL, kind TEXT NOT NULL, age_s REAL NOT NULL
+    );
+    INSERT INTO marks SELECT id, channel, message, mark, replace(kind, 'gap', 'resume'), age_s
+        FROM old_marks WHERE kind IN ('flush', 'gap');
+    DROP TABLE old_marks;
+    CREATE INDEX marks_by_message ON marks (channel, message, mark);
+
+    CREATE TABLE old_state AS SELECT key, json_extract(value, '$.state') AS state FROM state
+        WHERE json_valid(value)
+        AND (key GLOB 'tallies/*' OR key GLOB 'vetoed/*' OR key GLOB 'coincidence/*');
+    DELETE FROM state WHERE key GLOB 'tallies/*' OR key GLOB 'vetoed/*' OR key GLOB 'coincidence/*';
+    INSERT INTO state SELECT 'totals/' || substr(key, 9), json_object(
+        'version', 1,
+        'state', json_object(
+            'samples', json_extract(state, '$.counts.samples'),
+            'missing', json_extract(state, '$.counts.missing'),
+            'duplicates', json_extract(state, '$.counts.duplicates'),
+            'restarts', json_extract(state, '$.counts.restarts'),
+            'peaks', json_extract(state, '$.peaks'),
+            'dead_s', json(json_extract(state, '$.dead._seconds')),
+            'dead_counts', json(json_extract(state, '$.dead._counts')),
+            'last_dead', json(json_extract(state, '$.dead._last'))
+        )
+    ) FROM old_state WHERE key GLOB 'tallies/*';
+    ALTER TABLE peaks ADD COLUMN coincident INTEGER DEFAULT 0;
+    UPDATE peaks SET coincident = 1 WHERE number IN (
+        SELECT number FROM channels CROSS JOIN old_state
+        CROSS JOIN json_each(old_state.state, '$.peaks') AS hit CROSS JOIN peaks
+        WHERE old_state.key = 'vetoed/' || channels.name AND peaks.channel = channels.id
+        AND peaks.timestamp BETWEEN json_extract(hit.value, '$[0]') - 1e-6
+        AND json_extract(hit.value, '$[0]') + 1e-6
+    );
+    UPDATE peaks SET coincident = NULL WHERE id IN (
+        SELECT json_extract(hit.value, '$[2]')
+        FROM old_state, json_each(old_state.state, '$.waiting') AS hit
+    );
+    DROP TABLE old_state;
+    CREATE INDEX undecided_peaks ON peaks (channel) WHERE coincident IS NULL;
     """,
 ]

@@ -5,28 +5,19 @@ import shutil
 import sqlite3
 from collections.abc import Iterator
 from contextlib import ExitStack, closing, contextmanager
+from dataclasses import astuple, fields
 from pathlib import Path
 
+from streamer.channel.results import Peak
 from streamer.config import StoreConfig
 from streamer.store import folder as folders
 from streamer.store.parts import DamagedPartsError, Parts
 from streamer.store.retention import prune
-from streamer.store.rows import Changes, Event, Place, Progress
+from streamer.store.rows import Changes, Event, Progress
 
 log = logging.getLogger(__name__)
 
-PEAK_FIELDS = (
-    "id",
-    "timestamp",
-    "sample",
-    "energy",
-    "energy_error",
-    "unit",
-    "snr",
-    "significance",
-    "pileup",
-    "flags",
-)
+PEAK_FIELDS = tuple(one.name for one in fields(Peak) if one.name != "channel")
 
 
 class StoreError(Exception):
@@ -43,10 +34,7 @@ class Writer:
             stack.enter_context(closing(folders.lock(folder)))
             self._db = stack.enter_context(closing(folders.open_to_write(folder)))
             try:
-                received, message, mark, *rest = self._db.execute(
-                    "SELECT * FROM progress"
-                ).fetchone()
-                self.progress = Progress(received, Place(message, mark), *rest)
+                self.progress = Progress(*self._db.execute("SELECT * FROM progress").fetchone())
                 """Written with each commit."""
                 self.channels: dict[str, int] = dict(
                     self._db.execute("SELECT name, id FROM channels")
@@ -69,16 +57,15 @@ class Writer:
         except OSError:
             return None
 
-    def commit(self, changes: Changes, analysed: Place) -> None:
-        """Write all of the changes, and `progress` with the place that they reach."""
-        now = self.progress
+    def commit(self, changes: Changes) -> None:
+        """Write all of the changes, and `progress`."""
+        ids, age_s = self.channels, self.progress.age_s
         with self._transaction() as db:
             db.execute(
-                "UPDATE progress "
-                "SET received = ?, message = ?, mark = ?, last_event = ?, age_s = ?",
-                (now.received, *analysed, now.last_event, now.age_s),
+                "UPDATE progress SET received = ?, last_event = ?, age_s = ?",
+                astuple(self.progress),
             )
-            for statement, rows in _statements(changes, now.age_s).items():
+            for statement, rows in _insertions(changes, ids, age_s).items():
                 if rows:
                     db.executemany(f"{statement} VALUES ({', '.join('?' * len(rows[0]))})", rows)
             db.executemany(
@@ -86,7 +73,14 @@ class Writer:
                 "ON CONFLICT (channel, start_s) "
                 "DO UPDATE SET stop_s = excluded.stop_s, stop_timestamp = excluded.stop_timestamp, "
                 "age_s = excluded.age_s",
-                [(channel, *span, now.age_s) for (channel, _), span in changes.spans.items()],
+                [(ids[name], *span, age_s) for (name, _), span in changes.spans.items()],
+            )
+            db.executemany(
+                "UPDATE peaks SET coincident = ? WHERE channel = ? AND elapsed_s = ? AND id = ?",
+                [
+                    (coincident, ids[peak.channel], onset_s, peak.id)
+                    for peak, onset_s, _, coincident in changes.decided_peaks
+                ],
             )
             gone = db.execute("DELETE FROM outbox WHERE id <= ?", (changes.delivered,)).rowcount
         self.waiting_events += len(changes.events) - gone
@@ -151,23 +145,25 @@ def read_journal(db: sqlite3.Connection) -> dict[int, Parts]:
     return Parts.join(pieces).by_channel()
 
 
-def _statements(changes: Changes, age_s: float) -> dict[str, list[tuple[object, ...]]]:
+def _insertions(
+    changes: Changes, ids: dict[str, int], age_s: float
+) -> dict[str, list[tuple[object, ...]]]:
+    columns = f"channel, elapsed_s, gain, coincident, age_s, {', '.join(PEAK_FIELDS)}"
     return {
-        "INSERT INTO channels": list(changes.channels.items()),
+        "INSERT INTO channels": [(ids[name], name) for name in changes.new_channels],
         "INSERT INTO journal": [(None, data) for data in changes.journal],
         "INSERT INTO marks": [
-            (None, channel, *mark.place, mark.kind, mark.samples, age_s)
-            for channel, mark in changes.marks
+            (None, ids[name], *mark.place, mark.kind, age_s) for name, mark in changes.marks
         ],
         "REPLACE INTO frontiers": [
-            (channel, *place, *rest) for channel, (place, *rest) in changes.frontiers.items()
+            (ids[name], *place, *frontier) for name, (place, frontier) in changes.frontiers.items()
         ],
-        "REPLACE INTO snapshots": [
-            (channel, *place, *rest) for channel, (place, *rest) in changes.snapshots.items()
+        "REPLACE INTO checkpoints": [
+            (ids[name], *place, data) for name, (place, data) in changes.checkpoints.items()
         ],
-        "INSERT INTO peaks": [
-            (None, channel, elapsed_s, gain, *(getattr(peak, name) for name in PEAK_FIELDS), age_s)
-            for channel, (elapsed_s, gain, peak) in changes.peaks
+        f"INSERT INTO peaks ({columns})": [
+            (ids[peak.channel], *known, age_s, *(getattr(peak, name) for name in PEAK_FIELDS))
+            for peak, *known in changes.peaks
         ],
         "INSERT INTO alarms": [(None, *entry, age_s) for entry in changes.alarms],
         "REPLACE INTO state": list(changes.state.items()),

@@ -10,15 +10,15 @@ from typing import Any
 import numpy as np
 
 from streamer.channel.results import DeadTime
-from streamer.channel.spectrum import histogram, upper_edge
 from streamer.config import SpectraConfig
 from streamer.files.peak_csv import csv_cell
 from streamer.fit.arrays import Floats
+from streamer.monitor.spectra import energy_range, energy_spectrum
 from streamer.mqtt.messages import SpectrumMessage
 from streamer.plots import RatePoint
 from streamer.store.reader import Reader
 from streamer.store.rows import LIVE
-from streamer.web.source import ChannelView
+from streamer.web.channel_view import ChannelView
 
 _RATE_BINS = 48
 _BIN_WIDTHS_S = (10, 30, 60, 120, 300, 600, 1800, 3600, 7200, 14400, 43200, 86400)
@@ -37,32 +37,22 @@ def dead_time(store: Reader, channel: str, start: float, stop: float) -> list[De
 
 
 def spectrum(
-    store: Reader, cell: ChannelView, config: SpectraConfig, span_s: float, top: float | None
+    store: Reader, view: ChannelView, config: SpectraConfig, span_s: float, top: float | None
 ) -> SpectrumMessage:
-    """In the range of the published spectra, unless a `top` is given."""
-    start, stop = newest(store, cell.channel, span_s)
-    _, energies = store.energies(cell.channel, start, stop)
-    low, high = config.ranges.get(cell.channel) or config.range or (0.0, cell.spectrum_top)
-    if top is not None:
-        low, high = low if low < top else 0.0, top
-    high = high or upper_edge(energies, math.nan, None)
-    return SpectrumMessage(
-        channel=cell.channel,
-        timestamp=stop,
-        **vars(histogram(energies, low, high, config.bins)),
-        live_time=float(_live_s(store, cell.channel, np.array([start, stop]))[0]),
-        span=span_s,
-        unit=cell.settings.unit,
-    )
+    """The energy spectrum, in the range of the published spectra, unless a `top` is given."""
+    low, high = energy_range(config, view.channel, view.spectrum_top)
+    limits = (low, high) if top is None else (low if low < top else 0.0, top)
+    history = store.peak_history(view.channel, span_s)
+    return energy_spectrum(view.channel, history, view.settings, span_s, limits, config.bins)
 
 
 def rate_points(store: Reader, channel: str, span_s: float) -> list[RatePoint]:
-    """Bins on round times, so that the points stand still as time goes on."""
+    """The rate in bins whose edges are round times, so that they do not move between updates."""
     start, stop = newest(store, channel, span_s)
     start = max(start, next((s.start_timestamp for s in store.spans(channel, start, stop)), stop))
     if start >= stop:
         return []
-    times_s, _ = store.energies(channel, start, stop)
+    times_s = store.peak_times(channel, start, stop)
     wanted_s = (stop - start) / min(max(len(times_s) / _PEAKS_PER_BIN, 6), _RATE_BINS)
     width_s = next((width for width in _BIN_WIDTHS_S if width >= wanted_s), _BIN_WIDTHS_S[-1])
     inner = np.arange(math.floor(start / width_s + 0.5) + 1, math.ceil(stop / width_s - 0.25))
@@ -77,12 +67,12 @@ def rate_points(store: Reader, channel: str, span_s: float) -> list[RatePoint]:
 
 
 def alarm_events(store: Reader, channel: str | None, count: int) -> list[dict[str, Any]]:
-    """The newest first."""
+    """Entries of the alarm history, the newest first."""
     return [json.loads(one.entry) for one in store.newest_alarms(channel, count)]
 
 
 def csv_rows(rows: Iterable[Iterable[str | float | bool]]) -> bytes:
-    """With the cells written as in every other CSV file of the monitor."""
+    """CSV rows, with the values written as in every other CSV file of the monitor."""
     text = io.StringIO()
     csv.writer(text, lineterminator="\n").writerows(map(csv_cell, row) for row in rows)
     return text.getvalue().encode(errors="backslashreplace")

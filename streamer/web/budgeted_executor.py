@@ -6,7 +6,7 @@ from collections.abc import Awaitable, Callable, Hashable
 from concurrent.futures import ThreadPoolExecutor
 from typing import TypeVar
 
-from streamer.web.source import BusyError
+from streamer.errors import BusyError
 
 T = TypeVar("T")
 
@@ -16,7 +16,7 @@ _BURST_S = 1.0
 
 
 class BudgetedExecutor:
-    """One thread that uses a tenth of a core over time, however many ask."""
+    """One thread that uses a tenth of a core over time, however many requests come."""
 
     def __init__(self, name: str, share: float = _CORE_SHARE, burst_s: float = _BURST_S) -> None:
         self._thread = ThreadPoolExecutor(1, name)
@@ -24,7 +24,7 @@ class BudgetedExecutor:
         self._credit_s, self._credited_s = burst_s, time.monotonic()
         self._turn = asyncio.Lock()
         self._waiting = 0
-        self._answers: dict[Hashable, asyncio.Future[bytes]] = {}
+        self._results: dict[Hashable, asyncio.Future[bytes]] = {}
 
     async def run(self, job: Callable[[], T]) -> T:
         """Do a job when its turn has come and the budget allows."""
@@ -41,23 +41,23 @@ class BudgetedExecutor:
     async def shared(
         self, key: Hashable, keep_s: float, make: Callable[[], Awaitable[bytes]]
     ) -> bytes:
-        """One answer for all who ask the same while it is made, and for `keep_s` after."""
-        if key not in self._answers:
-            if len(self._answers) >= 4 * MAX_WAITING:
+        """Share one result among requests for `key` while it is made, and for `keep_s` after."""
+        if key not in self._results:
+            if len(self._results) >= 4 * MAX_WAITING:
                 raise BusyError("too many requests are waiting")
 
-            def expire(answer: asyncio.Future[bytes]) -> None:
-                failed = answer.cancelled() or answer.exception()
-                answer.get_loop().call_later(0 if failed else keep_s, self._answers.pop, key)
+            def expire(result: asyncio.Future[bytes]) -> None:
+                failed = result.cancelled() or result.exception()
+                result.get_loop().call_later(0 if failed else keep_s, self._results.pop, key)
 
-            self._answers[key] = asyncio.ensure_future(make())
-            self._answers[key].add_done_callback(expire)
-        return await asyncio.shield(self._answers[key])
+            self._results[key] = asyncio.ensure_future(make())
+            self._results[key].add_done_callback(expire)
+        return await asyncio.shield(self._results[key])
 
     def close(self) -> None:
-        """Give up what is waiting."""
-        for answer in self._answers.values():
-            answer.cancel()
+        """Cancel the jobs that are waiting."""
+        for result in self._results.values():
+            result.cancel()
         self._thread.shutdown(wait=False, cancel_futures=True)
 
     def _top_up(self) -> float:

@@ -32,12 +32,12 @@ class Guard:
         return not (self._local or self._token)
 
     def check_reading(self, request: web.Request) -> None:
-        """A page that is only for this machine stays so when a site points its name here."""
+        """On loopback, refuse unknown host names, which DNS rebinding would otherwise let in."""
         if self._local:
             self._check_name(request)
 
     def check_origin(self, request: web.Request) -> None:
-        """Browsers say which site a request comes from; other clients say nothing."""
+        """Refuse a request from another site. Only browsers send an Origin header."""
         origin = request.headers.get("Origin")
         if origin is not None and origin.partition("://")[2].lower() != request.host.lower():
             raise web.HTTPForbidden(text="requests from another origin are refused")

@@ -10,8 +10,8 @@ from prometheus_client import generate_latest
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
+from streamer.monitor.status import Overview
 from streamer.mqtt.messages import ChannelState, ChannelStatus
-from streamer.service.terminal import Overview
 
 CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
 
@@ -31,7 +31,7 @@ _OF_SERVICE = (
     ("timestamp", "heartbeat_timestamp_seconds", "Unix time of the analysis thread's last turn."),
 )
 _OF_CHANNEL = (
-    ("peaks", "peaks_total", "FitResult peaks."),
+    ("peaks", "peaks_total", "Settled peaks."),
     ("samples", "samples_total", "Usable samples received."),
     ("missing_samples", "missing_samples_total", "Samples that never came or had no value."),
     ("rate", "rate_hertz", "Peaks per live second over the span of the main spectrum."),
@@ -54,12 +54,12 @@ def health(overview: Overview, now_s: float) -> tuple[bool, str]:
     # Channels that were recovered from the store prove nothing about the feed.
     if not service.messages or not (service.channels or service.waiting_messages):
         return False, "no samples have come yet"
-    if not overview.cells:
+    if not overview.channels:
         return True, "data flows, and the analysis is starting"
-    flowing = sum(cell.status.state not in _SILENT_STATES for cell in overview.cells)
+    flowing = sum(channel.status.state not in _SILENT_STATES for channel in overview.channels)
     if not flowing:
         return False, "every channel is stale"
-    return True, f"data flows in {flowing} of {len(overview.cells)} channels"
+    return True, f"data flows in {flowing} of {len(overview.channels)} channels"
 
 
 def render(overview: Overview) -> bytes:
@@ -73,7 +73,7 @@ class _Snapshot(Collector):
 
     def collect(self) -> Iterator[Metric]:
         yield from _service_metrics(self.overview)
-        yield from _channel_metrics([cell.status for cell in self.overview.cells])
+        yield from _channel_metrics([channel.status for channel in self.overview.channels])
 
 
 def _service_metrics(overview: Overview) -> Iterator[Metric]:
@@ -90,7 +90,7 @@ def _service_metrics(overview: Overview) -> Iterator[Metric]:
             family.add_metric([], value)
         yield family
     channels = _family("channels", "Channels in each state.", "state")
-    states = Counter(cell.status.state for cell in overview.cells)
+    states = Counter(channel.status.state for channel in overview.channels)
     for state in get_args(ChannelState):
         channels.add_metric([state], states[state])
     yield channels

@@ -1,11 +1,11 @@
-"""The whole monitor in one message that stays small with a thousand cells."""
+"""The whole monitor in one message that stays small with a thousand channels."""
 
 from collections import Counter, defaultdict
 from typing import Any
 
 from streamer.config import Config
+from streamer.monitor.status import Overview
 from streamer.mqtt.messages import AlarmMessage
-from streamer.service.terminal import Overview
 from streamer.web import metrics
 
 MOST_ALARMS = 200
@@ -19,10 +19,10 @@ def summary(overview: Overview, config: Config, now_s: float) -> dict[str, Any]:
     for alarm in overview.alarms:
         alarms[alarm.channel].append(alarm)
     channels = []
-    for cell in overview.cells:
-        own = alarms.get(cell.status.channel, [])
-        row = {name: getattr(cell.status, name) for name in _FIELDS}
-        analysis = config.analysis_for(cell.status.channel)
+    for channel in overview.channels:
+        own = alarms.get(channel.status.channel, [])
+        row = {name: getattr(channel.status, name) for name in _FIELDS}
+        analysis = config.analysis_for(channel.status.channel)
         row["gain"], row["unit"] = analysis.gain, analysis.unit
         row["level"] = max((alarm.level for alarm in own), default=0)
         row["alarms"] = {alarm.name: alarm.state for alarm in own}

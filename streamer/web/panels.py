@@ -1,4 +1,4 @@
-"""Gathers what each plot of a cell needs, from the store and from a glance at the analysis."""
+"""Gathers what each plot of a channel needs, from the store and from a `ChannelView`."""
 
 import json
 import math
@@ -15,42 +15,42 @@ from streamer.plots import Figure
 from streamer.plots.fitted_trace import Trace, fit_trace, reach_s
 from streamer.store.reader import Reader
 from streamer.web import archive
+from streamer.web.channel_view import ChannelView
 from streamer.web.query import Query
-from streamer.web.source import ChannelView
 
 _LIVE_POINTS = 1500
 _MOST_PEAKS = 20_000
 _SAME_ONSET_S = 1e-5
 
 
-def trace(store: Reader, cell: ChannelView) -> Figure:
+def trace(store: Reader, view: ChannelView) -> Figure:
     """The newest samples, which the store may not have yet, with previews."""
-    step_s = 1 / cell.settings.rate_hz
-    times_s = cell.stop_timestamp + step_s * np.arange(-len(cell.samples), 0)
-    fitted = _fitted(store, cell, times_s, cell.samples)
-    return plots.trace_figure(fitted, key=cell.channel, most=_LIVE_POINTS)
+    step_s = 1 / view.settings.rate_hz
+    times_s = view.stop_timestamp + step_s * np.arange(-len(view.samples), 0)
+    fitted = _fitted(store, view, times_s, view.samples)
+    return plots.trace_figure(fitted, key=view.channel, most=_LIVE_POINTS)
 
 
-def pulse(store: Reader, cell: ChannelView, onset: float) -> Figure:
+def pulse(store: Reader, view: ChannelView, onset: float) -> Figure:
     """A stored peak among its stored samples, drawn with the shape that is in use now."""
-    peak = next(store.peaks(cell.channel, onset, onset + _SAME_ONSET_S), None)
+    peak = next(store.peaks(view.channel, onset, onset + _SAME_ONSET_S), None)
     if peak is None:
         raise InputError("the store has no peak at that time")
-    length_s, rate_hz = reach_s(cell.status.shape), store.rate_hz(cell.channel)
-    pieces = list(store.samples(cell.channel, onset - length_s / 2, onset + length_s))
+    length_s, rate_hz = reach_s(view.status.shape), store.rate_hz(view.channel)
+    pieces = list(store.samples(view.channel, onset - length_s / 2, onset + length_s))
     if not pieces:
         raise InputError("the samples of this pulse are no longer in the store")
     times_s = np.concatenate([p.timestamp + np.arange(len(p.values)) / rate_hz for p in pieces])
     samples = np.concatenate([piece.values for piece in pieces])
-    return plots.pulse_figure(_fitted(store, cell, times_s, samples), peak)
+    return plots.pulse_figure(_fitted(store, view, times_s, samples), peak)
 
 
-def spectrum(store: Reader, cells: Sequence[ChannelView], config: Config, query: Query) -> Figure:
-    """Of the first cell, with the second laid over it."""
+def spectrum(store: Reader, views: Sequence[ChannelView], config: Config, query: Query) -> Figure:
+    """The first channel's spectrum, with the second laid over it."""
     span_s, top, spectra = query.span or config.spectra.span_s, query.top, []
-    for cell in cells:
-        alike = cell.settings.unit == cells[0].settings.unit
-        one = archive.spectrum(store, cell, config.spectra, span_s, top if alike else None)
+    for view in views:
+        alike = view.settings.unit == views[0].settings.unit
+        one = archive.spectrum(store, view, config.spectra, span_s, top if alike else None)
         top = one.edges[-1]
         spectra.append(
             plots.Spectrum(
@@ -58,51 +58,51 @@ def spectrum(store: Reader, cells: Sequence[ChannelView], config: Config, query:
             )
         )
     return plots.spectrum_figure(
-        *spectra, lines=config.http.lines, log=query.log, key=cells[0].channel
+        *spectra, lines=config.http.lines, log=query.log, key=views[0].channel
     )
 
 
-def rate(store: Reader, cell: ChannelView, span_s: float) -> Figure:
-    """With the reference and the alarms that were raised."""
-    start, stop = archive.newest(store, cell.channel, span_s)
-    events = (json.loads(one.entry) for one in store.alarms(cell.channel, start, stop + 1))
+def rate(store: Reader, view: ChannelView, span_s: float) -> Figure:
+    """The rate against time, with the reference and the alarms that were raised."""
+    start, stop = archive.newest(store, view.channel, span_s)
+    events = (json.loads(one.entry) for one in store.alarms(view.channel, start, stop + 1))
     return plots.rate_figure(
-        archive.rate_points(store, cell.channel, span_s),
-        reference_hz=cell.reference_hz,
-        reference_error_hz=cell.reference_error_hz,
+        archive.rate_points(store, view.channel, span_s),
+        reference_hz=view.reference_hz,
+        reference_error_hz=view.reference_error_hz,
         alarms=[
             plots.AlarmMark(event["timestamp"], f"{event['name']}: {event['message']}")
             for event in events
             if event["action"] in ("raised", "worsened")
         ],
-        dead=archive.dead_time(store, cell.channel, start, stop),
-        key=cell.channel,
+        dead=archive.dead_time(store, view.channel, start, stop),
+        key=view.channel,
     )
 
 
-def energy(store: Reader, cell: ChannelView, span_s: float) -> Figure:
-    """Over a shorter span if there are very many peaks."""
-    start, stop = archive.newest(store, cell.channel, span_s)
-    times_s, _ = store.energies(cell.channel, start, stop)
+def energy(store: Reader, view: ChannelView, span_s: float) -> Figure:
+    """Energy against time, over a shorter span if there are very many peaks."""
+    start, stop = archive.newest(store, view.channel, span_s)
+    times_s = store.peak_times(view.channel, start, stop)
     start = float(times_s[-_MOST_PEAKS:][0]) if len(times_s) else start
     return plots.energy_figure(
-        list(store.peaks(cell.channel, start, stop)),
-        cell.settings.unit,
+        list(store.peaks(view.channel, start, stop)),
+        view.settings.unit,
         span_s=(start - 0.01 * (stop - start), stop),
-        dead=archive.dead_time(store, cell.channel, start, stop),
-        key=cell.channel,
+        dead=archive.dead_time(store, view.channel, start, stop),
+        key=view.channel,
     )
 
 
-def noise(cell: ChannelView, measured: tuple[Floats, Floats] | None) -> Figure:
-    """In the unit of the energies."""
-    frequencies_hz, density = measured or (np.empty(0), np.empty(0))
-    gain, unit = cell.settings.gain, cell.settings.unit
-    return plots.noise_figure(frequencies_hz, gain * density, unit, key=cell.channel)
+def noise(view: ChannelView) -> Figure:
+    """The noise spectrum, in the unit of the energies."""
+    frequencies_hz, density = view.noise_spectrum or (np.empty(0), np.empty(0))
+    gain, unit = view.settings.gain, view.settings.unit
+    return plots.noise_figure(frequencies_hz, gain * density, unit, key=view.channel)
 
 
-def _fitted(store: Reader, cell: ChannelView, times_s: Floats, samples: Floats) -> Trace:
-    name, shape = cell.channel, cell.status.shape
+def _fitted(store: Reader, view: ChannelView, times_s: Floats, samples: Floats) -> Trace:
+    name, shape = view.channel, view.status.shape
     peaks, dead, settled_until = [], [], -math.inf
     if len(times_s) and name in store.channels:
         start, stop = times_s[0], times_s[-1]
@@ -111,17 +111,17 @@ def _fitted(store: Reader, cell: ChannelView, times_s: Floats, samples: Floats) 
         settled_until = store.settled_until(name) or settled_until
     # Missing samples are dead time at once, though the store hears of it only when they settle.
     for first, end in runs(np.isnan(samples) & (times_s >= settled_until)):
-        limits = times_s[first], times_s[end - 1] + 1 / cell.settings.rate_hz
+        limits = times_s[first], times_s[end - 1] + 1 / view.settings.rate_hz
         dead.append(DeadTime(math.nan, math.nan, *limits, "missing"))
     return fit_trace(
         times_s,
         samples,
         peaks,
-        cell.previews,
+        view.previews,
         dead,
         shape=shape,
-        polarity=cell.status.polarity,
-        gain=cell.settings.gain,
-        unit=cell.settings.unit,
+        polarity=view.status.polarity,
+        gain=view.settings.gain,
+        unit=view.settings.unit,
         settled_until_s=settled_until,
     )

@@ -8,11 +8,10 @@ from collections.abc import Awaitable, Callable
 
 from aiohttp import WSMsgType, web
 
-from streamer.errors import InputError
-from streamer.web.source import BusyError
+from streamer.errors import BusyError, InputError
 
 PERIOD_S = 0.4
-_PATIENCE_S = 30.0
+_CONFIRM_TIMEOUT_S = 30.0
 
 
 class Push:
@@ -25,7 +24,7 @@ class Push:
     async def serve(
         self, request: web.Request, latest: Callable[[], Awaitable[bytes]]
     ) -> web.WebSocketResponse:
-        """Until the client leaves, or has been stuck for too long."""
+        """Push messages until the client leaves, or fails to confirm one in time."""
         if self._clients >= self._max_clients:
             raise BusyError("too many pages are open; see http.max_clients")
         socket = web.WebSocketResponse(compress=False, max_msg_size=64)
@@ -49,7 +48,7 @@ async def _send(socket: web.WebSocketResponse, latest: Callable[[], Awaitable[by
         message = await latest()
     except (InputError, BusyError) as error:
         message = json.dumps({"error": str(error)}).encode()
-    async with asyncio.timeout(_PATIENCE_S):
+    async with asyncio.timeout(_CONFIRM_TIMEOUT_S):
         await socket.send_frame(message, WSMsgType.TEXT)
         if (await socket.receive()).type is not WSMsgType.TEXT:
             return False

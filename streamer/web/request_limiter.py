@@ -19,10 +19,10 @@ class RequestLimiter:
         self._next_s = 0.0
 
     def protocol(self, server: web.Server) -> asyncio.BaseProtocol:
-        """For a new connection."""
+        """The protocol for a new connection: HTTP, or one that closes it if there are too many."""
         return server() if len(server.connections) < self._most else _Closing()
 
-    async def turn(self) -> None:
+    async def wait(self) -> None:
         """Wait until one more request may be handled."""
         now_s = time.monotonic()
         self._next_s = max(self._next_s, now_s - _BURST_S) + 1 / _REQUESTS_PER_S

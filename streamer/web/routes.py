@@ -7,63 +7,64 @@ from urllib.parse import quote
 
 from aiohttp import web
 
-from streamer.errors import InputError
+from streamer.errors import BusyError, InputError
+from streamer.feed.subscriber import Moment
+from streamer.monitor.loop import LiveLoop
 from streamer.web import metrics
-from streamer.web.answers import FIGURES, Answers
 from streamer.web.archive import csv_rows
+from streamer.web.bodies import FIGURES, ResponseBodies
 from streamer.web.guard import Guard
 from streamer.web.push import Push
 from streamer.web.query import Query
-from streamer.web.source import BusyError, Source
 
 _SPECTRUM_COLUMNS = ("energy_low", "energy_high", "counts", "unit", "live_time")
 
 
 class Routes:
-    """Turns requests into questions for `Answers`, and its answers into responses."""
+    """Parses each request, and wraps what `ResponseBodies` makes for it in a response."""
 
-    def __init__(self, source: Source, answers: Answers, guard: Guard, push: Push) -> None:
-        self._source, self._answers, self._guard, self._push = source, answers, guard, push
+    def __init__(self, loop: LiveLoop, bodies: ResponseBodies, guard: Guard, push: Push) -> None:
+        self._loop, self._bodies, self._guard, self._push = loop, bodies, guard, push
 
     def table(self) -> list[web.RouteDef]:
-        """All but the static files."""
-        answers = self._answers
+        """Every route except those of the static files."""
+        bodies = self._bodies
         return [
             web.get("/healthz", self._health),
             web.get("/metrics", self._metrics),
-            _json_route("/api/overview", lambda _: answers.overview()),
-            _json_route("/api/peaks", answers.peaks),
-            _json_route("/api/alarms", answers.alarm_events),
+            _json_route("/api/overview", lambda _: bodies.overview()),
+            _json_route("/api/peaks", bodies.peaks),
+            _json_route("/api/alarms", bodies.alarm_events),
             web.get("/api/spectrum", self._spectrum),
             web.get("/api/spectrum.csv", self._spectrum_csv),
             web.get("/api/peaks.csv", self._peaks_csv, allow_head=False),
             web.post("/api/command", self._command),
             web.get(f"/page/figure/{{name:{'|'.join(FIGURES)}}}", self._figure),
-            self._live_route("/page/live/overview", lambda _: answers.overview()),
-            self._live_route("/page/live/trace", answers.trace),
+            self._live_route("/page/live/overview", lambda _: bodies.overview()),
+            self._live_route("/page/live/trace", bodies.trace),
         ]
 
     async def _health(self, request: web.Request) -> web.Response:
-        healthy, reason = metrics.health(self._source.overview(), time.time())
+        healthy, reason = metrics.health(self._loop.overview, time.time())
         return web.Response(text=f"{reason}\n", status=200 if healthy else 503)
 
     async def _metrics(self, request: web.Request) -> web.Response:
-        body = await self._answers.metrics()
+        body = await self._bodies.metrics()
         return web.Response(body=body, headers={"Content-Type": metrics.CONTENT_TYPE})
 
     async def _spectrum(self, request: web.Request) -> web.Response:
-        spectrum = await self._answers.spectrum(Query.of(request))
+        spectrum = await self._bodies.spectrum(Query.of(request))
         return web.json_response(text=spectrum.model_dump_json())
 
     async def _spectrum_csv(self, request: web.Request) -> web.Response:
-        one = await self._answers.spectrum(Query.of(request))
+        one = await self._bodies.spectrum(Query.of(request))
         bins = zip(one.edges[:-1], one.edges[1:], one.counts, strict=True)
         body = csv_rows([_SPECTRUM_COLUMNS, *((*row, one.unit, one.live_time) for row in bins)])
         return web.Response(body=body, headers=_download("spectrum", one.channel))
 
     async def _peaks_csv(self, request: web.Request) -> web.StreamResponse:
         query = Query.of(request)
-        pieces = self._answers.peaks_csv(query)
+        pieces = self._bodies.peaks_csv(query)
         header = await anext(pieces)
         response = web.StreamResponse(headers=_download("peaks", query.channel))
         with contextlib.suppress(ConnectionError):
@@ -80,25 +81,28 @@ class Routes:
 
     async def _command(self, request: web.Request) -> web.Response:
         self._guard.check_action(request)
-        reply = await self._source.command(await request.read())
+        payload = await request.read()
+        reply = await self._loop.actions.ask(lambda monitor: monitor.command(payload, Moment.now()))
         return web.json_response(text=reply.model_dump_json(), status=200 if reply.ok else 400)
 
     async def _figure(self, request: web.Request) -> web.Response:
-        body = await self._answers.figure(request.match_info["name"], Query.of(request))
+        body = await self._bodies.figure(request.match_info["name"], Query.of(request))
         return web.json_response(body=body)
 
-    def _live_route(self, path: str, answer: Callable[[Query], Awaitable[bytes]]) -> web.RouteDef:
+    def _live_route(
+        self, path: str, make_body: Callable[[Query], Awaitable[bytes]]
+    ) -> web.RouteDef:
         async def handle(request: web.Request) -> web.StreamResponse:
             self._guard.check_origin(request)
             query = Query.of(request)
-            return await self._push.serve(request, lambda: answer(query))
+            return await self._push.serve(request, lambda: make_body(query))
 
         return web.get(path, handle)
 
 
-def _json_route(path: str, answer: Callable[[Query], Awaitable[bytes]]) -> web.RouteDef:
+def _json_route(path: str, make_body: Callable[[Query], Awaitable[bytes]]) -> web.RouteDef:
     async def handle(request: web.Request) -> web.Response:
-        return web.json_response(body=await answer(Query.of(request)))
+        return web.json_response(body=await make_body(Query.of(request)))
 
     return web.get(path, handle)
 

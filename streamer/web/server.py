@@ -13,15 +13,15 @@ from aiohttp import web
 from aiohttp.typedefs import Handler
 
 from streamer.config import Config
-from streamer.config.http import OFF, USUAL_HTTP_PORT, HttpAddress
-from streamer.errors import InputError
+from streamer.config.http import DEFAULT_HTTP_PORT, OFF, HttpAddress
+from streamer.errors import BusyError, InputError
+from streamer.monitor.loop import LiveLoop
 from streamer.plots import THEME_SCRIPT, plotly_script
-from streamer.web.answers import Answers
+from streamer.web.bodies import ResponseBodies
 from streamer.web.guard import TOKEN_VARIABLE, Guard
 from streamer.web.push import Push
 from streamer.web.request_limiter import RequestLimiter
 from streamer.web.routes import Routes
-from streamer.web.source import BusyError, Source
 
 log = logging.getLogger(__name__)
 
@@ -43,27 +43,27 @@ _HEADERS = {
 
 
 @contextlib.asynccontextmanager
-async def page_server(config: Config, source: Source) -> AsyncIterator[str | None]:
+async def page_server(config: Config, loop: LiveLoop) -> AsyncIterator[str | None]:
     """Serve during the block. Gives the page's URL, or None if it is turned off."""
     if config.http.address == OFF:
         yield None
         return
-    wanted = HttpAddress.parse(config.http.address or f"127.0.0.1:{USUAL_HTTP_PORT}")
-    guard, door = Guard(config.http, wanted.host), RequestLimiter(config.http.max_clients)
+    wanted = HttpAddress.parse(config.http.address or f"127.0.0.1:{DEFAULT_HTTP_PORT}")
+    guard, limiter = Guard(config.http, wanted.host), RequestLimiter(config.http.max_clients)
     with (
         _listen(wanted, insist=config.http.address is not None) as listener,
-        contextlib.closing(Answers(config, source)) as answers,
+        contextlib.closing(ResponseBodies(config, loop)) as bodies,
     ):
-        routes = Routes(source, answers, guard, Push(config.http.max_clients))
+        routes = Routes(loop, bodies, guard, Push(config.http.max_clients))
         runner = web.AppRunner(
-            _application(routes, guard, door),
+            _application(routes, guard, limiter),
             access_log=None,
             shutdown_timeout=0.2,
             keepalive_timeout=75,
         )
         await runner.setup()
         assert runner.server is not None
-        protocol = functools.partial(door.protocol, runner.server)
+        protocol = functools.partial(limiter.protocol, runner.server)
         accepting = await asyncio.get_running_loop().create_server(protocol, sock=listener)
         try:
             if guard.read_only:
@@ -88,10 +88,10 @@ def _listen(address: HttpAddress, insist: bool) -> socket.socket:
         ) from None
 
 
-def _application(routes: Routes, guard: Guard, door: RequestLimiter) -> web.Application:
+def _application(routes: Routes, guard: Guard, limiter: RequestLimiter) -> web.Application:
     @web.middleware
     async def checked(request: web.Request, handler: Handler) -> web.StreamResponse:
-        await door.turn()
+        await limiter.wait()
         try:
             guard.check_reading(request)
             return await handler(request)

@@ -1,5 +1,3 @@
-from types import SimpleNamespace
-
 import numpy as np
 import pytest
 
@@ -13,20 +11,17 @@ NO_LIMITS = RateLimits(None, None, 1800, 300)
 def findings(plan, limits=NO_LIMITS):
     """`plan` has (minutes, rate in hertz), with None for dead time."""
     band, clock = Band("", None, None, RateWatch(30 * 86400)), LiveClock()
-    random, news = np.random.default_rng(3), []
+    random, found = np.random.default_rng(3), []
     for minute, rate_hz in enumerate(rate for minutes, rate in plan for _ in range(minutes)):
         start, stop = 60.0 * minute, 60.0 * (minute + 1)
         if rate_hz is None:
-            stretch = ResultChunk(
-                start, stop, stop, 0, dead=[DeadTime(start, stop, start, stop, "x")]
-            )
+            dead = [DeadTime(start, stop, start, stop, "x")]
+            chunk = ResultChunk(start, stop, start, stop, 0, dead=dead)
         else:
-            onsets = np.sort(random.uniform(start, stop, random.poisson(60 * rate_hz)))
-            stretch = ResultChunk(
-                start, stop, stop, 60, [SimpleNamespace(timestamp=t) for t in onsets]
-            )
-        news += band.update(stretch, clock.advance(stretch), clock, limits)
-    return news
+            onsets = sorted(random.uniform(start, stop, random.poisson(60 * rate_hz)))
+            chunk = ResultChunk(start, stop, start, stop, 60, onsets_s=onsets)
+        found += band.update(chunk, clock.advance(chunk), clock, limits)
+    return found
 
 
 def test_dead_time_is_no_drop_and_no_breach_of_a_limit():
@@ -42,12 +37,12 @@ def test_a_change_is_dated_across_the_dead_time_that_followed_it():
 
 @pytest.mark.parametrize(("rates_hz", "turns"), [((0.1, 0.1), 0), ((0.1, 0.4), 1), ((0.01, 0), 1)])
 def test_only_a_further_change_is_a_turn_for_the_worse(rates_hz, turns):
-    news = findings([(600, 0.03), (600, rates_hz[0]), (600, rates_hz[1])])
-    assert all(finding.level == 2 for finding in news)
-    assert sum(finding.worse for finding in news) == turns
+    found = findings([(600, 0.03), (600, rates_hz[0]), (600, rates_hz[1])])
+    assert all(finding.level == 2 for finding in found)
+    assert sum(finding.worse for finding in found) == turns
 
 
 @pytest.mark.parametrize(("rate_hz", "name"), [(0.3, "rate_over_limit"), (0, "rate_under_limit")])
 def test_a_limit_is_raised_and_cleared_once(rate_hz, name):
-    news = findings([(60, 0.1), (90, rate_hz), (90, 0.1)], RateLimits(0.05, 0.2, 1800, 300))
-    assert [(f.name, f.level) for f in news if "limit" in f.name] == [(name, 2), (name, 0)]
+    found = findings([(60, 0.1), (90, rate_hz), (90, 0.1)], RateLimits(0.05, 0.2, 1800, 300))
+    assert [(f.name, f.level) for f in found if "limit" in f.name] == [(name, 2), (name, 0)]

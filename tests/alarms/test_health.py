@@ -1,9 +1,14 @@
+import json
+
 import pytest
 
-from streamer.alarms.health import Health, HealthLimits
+from streamer.alarms.checks import CheckState
+from streamer.alarms.health import Health
 from streamer.channel.results import FitStatus
+from streamer.config.alarms import ChannelAlarms
+from streamer.saved_state import SavedState
 
-LIMITS = HealthLimits(1800, 300, 1.5, 25, (-500, 500), 2, 0.5)
+LIMITS = ChannelAlarms(baseline_range=(-500, 500))
 
 
 def levels(readings):
@@ -33,3 +38,15 @@ def test_a_poor_fit_has_to_last(readings, expected):
 @pytest.mark.parametrize(("size", "expected"), [(400.0, []), (600.0, [("baseline", 2)])])
 def test_a_jump_counts_only_if_it_leaves_the_range(size, expected):
     assert levels([{"baseline": size}] * 50) == expected
+
+
+def test_state_with_the_field_names_of_format_1_loads_and_survives_another_restart():
+    detector = {"false_alarm_s": 1e6, "alarms_raised": 3, "level": [5.0, 100.0]}
+    band = {"name": "", "energy": None, "given_hz": None, "detector": detector}
+    state = {"bands": {"": band}, "health": {"gates": {"poor_fit": {"level": 2}}}}
+    saved = SavedState({"checks": json.dumps({"version": 1, "state": state})})
+    loaded = saved.take("checks", CheckState)
+    assert loaded.health.hystereses["poor_fit"].level == 2
+    assert loaded.bands[""].detector.level == [5, 100]
+    saved.touch("checks", loaded)
+    assert SavedState(saved.changes()).take("checks", CheckState) == loaded

@@ -7,11 +7,22 @@ from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
 import pytest
 
-from streamer.alarms.notices import MAX_NOTICES
+from streamer.alarms import notices
+from streamer.alarms.alarm import AlarmEvent
+from streamer.alarms.notices import MAX_NOTICES, NoticeBatcher
 from streamer.alarms.notifications import URLS_VARIABLE, Notifier
 from streamer.config.notify import NotifyConfig
 from streamer.errors import InputError
+from streamer.feed.subscriber import Moment
 from tests.support.brokers import until
+
+
+def event(channel, name="stale", level=2, message="No data"):
+    return AlarmEvent("id", 0.0, channel, name, "raised", level, message, notify=True)
+
+
+def guidance(name):
+    return "Look at the source."
 
 
 class Handler(BaseHTTPRequestHandler):
@@ -31,6 +42,7 @@ class Handler(BaseHTTPRequestHandler):
 
 @pytest.fixture
 def receiver(monkeypatch):
+    monkeypatch.setattr(notices, "GATHER_S", 0.01)
     with ThreadingHTTPServer(("127.0.0.1", 0), Handler) as server:
         server.heard, server.status, server.released = [], 200, threading.Event()
         server.url = f"json://me:hush@127.0.0.1:{server.server_port}/hush"
@@ -42,27 +54,64 @@ def receiver(monkeypatch):
         server.shutdown()
 
 
+def test_like_events_within_two_seconds_are_one_notice_and_later_ones_another():
+    batcher = NoticeBatcher(guidance)
+    for number in range(8):
+        batcher.add(event(f"c{number}"), Moment(0.0, number / 4))
+    assert batcher.notices(1.9) == []
+    batcher.add(event("c0", level=0), Moment(0.0, 3.0))
+    batcher.add(event("late"), Moment(0.0, 4.0))
+    (first,) = batcher.notices(4.0)
+    assert first.title == "Alarm stale in 8 channels"
+    assert first.body.endswith("c4: No data.\nAnd 3 more.\nLook at the source.")
+    batcher.discard(4.0)
+    titles = [notice.title for notice in batcher.notices(6.0)]
+    assert titles == ["Cleared stale in c0", "Alarm stale in late"]
+
+
+def test_a_long_outage_of_a_receiver_takes_bounded_memory_and_is_counted_once():
+    batcher = NoticeBatcher(guidance)
+    for number in range(100):
+        batcher.add(event("A"), Moment(0.0, 10.0 * number))
+        assert len(batcher.notices(1e9)) <= MAX_NOTICES + 1
+    assert batcher.digest(1000.0).title == "Alarm stale in A (and 99 more)"
+    batcher.discard(1000.0)
+    assert len(batcher) == 0
+
+
+def test_the_log_gets_every_notice_once_it_is_due(monkeypatch, caplog):
+    monkeypatch.setattr(notices, "GATHER_S", 0.01)
+    monkeypatch.delenv(URLS_VARIABLE, raising=False)
+    notifier = Notifier(NotifyConfig(), guidance)
+    notifier.tell([event("A", f"alarm_{number}") for number in range(2 * MAX_NOTICES)])
+    assert not caplog.records
+    time.sleep(0.05)
+    notifier.tell([event("B")])
+    assert len(caplog.records) == 2 * MAX_NOTICES
+
+
 async def test_after_a_burst_the_rest_becomes_one_digest_that_keeps_the_gravest(receiver):
-    notifier = Notifier(NotifyConfig(max_burst=2, interval_s=3600))
+    notifier = Notifier(NotifyConfig(max_burst=2, interval_s=3600), guidance)
     for count in (1, 2):
-        notifier.tell("A: rate\nhigh", "Look at the source.", count)
+        notifier.tell([event("A\n1", "rate_high", count, "High")])
         await until(lambda count=count: len(receiver.heard) == count)
-    notifier.tell("B: stale", "No data.", 2)
+    notifier.tell([event("B")])
     for number in range(1000):
-        notifier.tell(f"C{number}", "Noisy.", 1)
+        notifier.tell([event("C", f"noise_{number}", 1, "Noisy")])
     notifier.close()
     first, second, digest = receiver.heard
-    assert (first["title"], first["message"]) == ("A: rate high", "Look at the source.")
+    assert first["title"] == "Warning rate_high in A 1"
+    assert first["message"].splitlines() == ["High.", "Look at the source."]
     assert [each["type"] for each in (first, second, digest)] == ["warning", "failure", "failure"]
-    assert digest["title"] == "B: stale (and 1000 more)"
-    assert "C999: Noisy." in digest["message"]
+    assert digest["title"] == "Alarm stale in B (and 1000 more)"
+    assert "noise_999 in C: Noisy." in digest["message"]
     assert f"{1001 - MAX_NOTICES} more are not shown" in digest["message"]
 
 
 async def test_what_was_held_back_goes_out_by_itself_after_the_interval(receiver):
-    notifier = Notifier(NotifyConfig(max_burst=1, interval_s=0.5))
+    notifier = Notifier(NotifyConfig(max_burst=1, interval_s=0.5), guidance)
     for count in (1, 2):
-        notifier.tell("A", "text", 2)
+        notifier.tell([event("A")])
         await until(lambda count=count: len(receiver.heard) == count)
     notifier.close()
     assert receiver.heard[1]["at_s"] - receiver.heard[0]["at_s"] >= 0.5
@@ -71,41 +120,41 @@ async def test_what_was_held_back_goes_out_by_itself_after_the_interval(receiver
 async def test_a_failed_notice_is_sent_again_and_the_url_is_never_logged(receiver, caplog):
     caplog.set_level(logging.DEBUG)
     receiver.status = 500
-    notifier = Notifier(NotifyConfig(interval_s=0.05))
-    notifier.tell("A", "text", 2)
+    notifier = Notifier(NotifyConfig(interval_s=0.05), guidance)
+    notifier.tell([event("A")])
     await until(lambda: "Could not notify URL 1 (JSON)" in caplog.text)
     receiver.status = 200
     await until(lambda: receiver.heard)
     notifier.close()
-    assert [each["title"] for each in receiver.heard] == ["A"]
+    assert [each["title"] for each in receiver.heard] == ["Alarm stale in A"]
     assert "hush" not in caplog.text + repr(vars(notifier))
 
 
 async def test_a_stuck_receiver_holds_up_neither_the_caller_nor_another(receiver, tmp_path):
     path = tmp_path / "urls"
     path.write_text(f"# The night shift\n{receiver.url}/slow?rto=600\n\n{receiver.url}\n")
-    notifier = Notifier(NotifyConfig(urls_file=path))
+    notifier = Notifier(NotifyConfig(urls_file=path), guidance)
     for count in (1, 2):
-        notifier.tell(f"notice {count}", "text", 2)
+        notifier.tell([event(f"c{count}")])
         await until(lambda count=count: len(receiver.heard) == count)
     receiver.released.set()
     notifier.close()
-    assert [each["title"] for each in receiver.heard] == ["notice 1", "notice 2"]
+    assert [each["title"] for each in receiver.heard] == ["Alarm stale in c1", "Alarm stale in c2"]
 
 
 def test_an_unknown_url_is_refused_by_its_number(receiver, monkeypatch, caplog):
     monkeypatch.setenv(URLS_VARIABLE, f"{receiver.url} nonsense://hush")
     with pytest.raises(InputError, match="URL 2") as refusal:
-        Notifier(NotifyConfig())
+        Notifier(NotifyConfig(), guidance)
     assert "hush" not in str(refusal.value) + caplog.text
 
 
 def test_apprise_is_needed_only_once_there_is_a_url(receiver, monkeypatch):
     monkeypatch.setitem(sys.modules, "apprise", None)
     with pytest.raises(InputError, match="pip install apprise"):
-        Notifier(NotifyConfig())
+        Notifier(NotifyConfig(), guidance)
     monkeypatch.delenv(URLS_VARIABLE)
-    notifier = Notifier(NotifyConfig())
-    notifier.tell("A", "text", 2)
+    notifier = Notifier(NotifyConfig(), guidance)
+    notifier.tell([event("A")])
     notifier.close()
     assert receiver.heard == []

@@ -5,10 +5,9 @@ import numpy as np
 import pytest
 from pydantic import TypeAdapter
 
-from streamer.alarms.rate_change import RateWatch
 from streamer.errors import InputError
 from tests.support import rates
-from tests.support.rates import DAY_S, HOUR_S, MONTH_S, RATE_HZ, feed, settled_watch
+from tests.support.rates import DAY_S, HOUR_S, MONTH_S, RATE_HZ, CountingWatch, feed, settled_watch
 
 
 @pytest.fixture
@@ -53,7 +52,7 @@ def test_cutting_time_and_restoring_the_state_change_nothing(seed):
         [i * phase_s + rates.event_times(rng, RATE_HZ * f, phase_s) for i, f in enumerate(factors)]
     )
     end_s = len(factors) * phase_s
-    whole, cut, saver = RateWatch(MONTH_S), RateWatch(MONTH_S), TypeAdapter(RateWatch)
+    whole, cut, saver = CountingWatch(MONTH_S), CountingWatch(MONTH_S), TypeAdapter(CountingWatch)
     whole.update(end_s, times_s)
     for start_s, stop_s in pairwise([0, *np.sort(rng.uniform(0, end_s, 1500)), end_s]):
         cut.update(stop_s - start_s, times_s[(times_s >= start_s) & (times_s < stop_s)] - start_s)
@@ -92,7 +91,7 @@ def test_a_rise_followed_by_silence_becomes_a_drop(rng):
 
 @pytest.mark.parametrize("reference_hz", [None, RATE_HZ])
 def test_accepting_makes_the_new_rate_the_reference(rng, reference_hz):
-    watch = RateWatch(MONTH_S, reference_hz)
+    watch = CountingWatch(MONTH_S, reference_hz)
     feed(watch, rng, RATE_HZ, 6 * HOUR_S)
     feed(watch, rng, 3 * RATE_HZ, 2 * HOUR_S)
     watch.accept()
@@ -104,14 +103,14 @@ def test_accepting_makes_the_new_rate_the_reference(rng, reference_hz):
 
 
 def test_a_configured_reference_works_at_once_and_never_learns():
-    watch = RateWatch(MONTH_S, RATE_HZ)
+    watch = CountingWatch(MONTH_S, RATE_HZ)
     watch.update(600, [])
     assert (watch.low.before_hz, watch.low.before_error_hz, watch.low.after_hz) == (RATE_HZ, 0, 0)
 
 
 @pytest.mark.parametrize("reference_hz", [None, 0.0])
 def test_a_silent_band_bears_a_stray_event_and_reports_a_burst(reference_hz):
-    watch = RateWatch(MONTH_S, reference_hz)
+    watch = CountingWatch(MONTH_S, reference_hz)
     watch.update(DAY_S, [])
     assert watch.reference_hz == 0
     watch.update(DAY_S, [5.0])
@@ -124,14 +123,14 @@ def test_a_silent_band_bears_a_stray_event_and_reports_a_burst(reference_hz):
 
 
 def test_the_reference_follows_a_drift_over_months(rng):
-    watch = RateWatch(1000 * MONTH_S)
+    watch = CountingWatch(1000 * MONTH_S)
     for factor in np.linspace(1, 1.3, 200):
         feed(watch, rng, RATE_HZ * factor, DAY_S)
     assert watch.reference_hz == pytest.approx(1.3 * RATE_HZ, rel=0.03)
 
 
 def test_unordered_simultaneous_and_overhanging_events_all_count(rng):
-    watch = RateWatch(MONTH_S)
+    watch = CountingWatch(MONTH_S)
     watch.update(0, [0.0])
     assert watch.reference_hz is None
     watch.update(100, [100.2, 50, 50, -0.1])
@@ -144,10 +143,10 @@ def test_unordered_simultaneous_and_overhanging_events_all_count(rng):
 @pytest.mark.parametrize("settings", [(0,), (np.inf,), (DAY_S, -1), (DAY_S, np.nan)])
 def test_impossible_settings_are_refused(settings):
     with pytest.raises(InputError):
-        RateWatch(*settings)
+        CountingWatch(*settings)
 
 
-@pytest.mark.parametrize("stretch", [(-1, []), (np.nan, []), (10, [1, np.nan, 2])])
-def test_impossible_stretches_are_refused(stretch):
+@pytest.mark.parametrize("update", [(-1, []), (np.nan, []), (10, [1, np.nan, 2])])
+def test_impossible_updates_are_refused(update):
     with pytest.raises(InputError):
-        RateWatch(DAY_S).update(*stretch)
+        CountingWatch(DAY_S).update(*update)

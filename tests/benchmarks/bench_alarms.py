@@ -10,7 +10,7 @@ import numpy as np
 
 from daq_sim import simulate
 from streamer.channel.results import ResultChunk
-from tests.support.desk import EPOCH, BudgetedExecutor
+from tests.support.bench import EPOCH, Bench
 
 STEADY = [
     ("cell-b", "matched"),
@@ -26,10 +26,10 @@ HOP_S = 5.0
 
 def steady_runs(hours):
     for scenario, method in STEADY:
-        desk = BudgetedExecutor(analysis={"rate": 10.0, "method": method})
-        desk.play(**simulate(scenario, hours=hours, seed=1).samples)
-        coincidences = len(desk.on("coincidence"))
-        raised = [event for event in desk.events if event.action == "raised"]
+        bench = Bench(analysis={"rate": 10.0, "method": method})
+        bench.play(**simulate(scenario, hours=hours, seed=1).samples)
+        coincidences = len(bench.on("coincidence"))
+        raised = [event for event in bench.events if event.action == "raised"]
         print(f"{scenario}, {method}, {hours:g} h: {len(raised)} alarms, {coincidences=}")
         for event in raised[:5]:
             print(f"    {event.timestamp - EPOCH:.0f} s {event.name}: {event.message}")
@@ -37,17 +37,19 @@ def steady_runs(hours):
 
 def cost(hops=24):
     """The checks and their saving, without the fit."""
-    desk = BudgetedExecutor()
-    desk.play(**{f"c{number}": np.ones(1) for number in range(CHANNELS)})
-    monitor, checking_s, saving_s = desk.monitor, 0.0, 0.0
-    monitor.saved()
+    bench = Bench()
+    bench.play(**{f"c{number}": np.ones(1) for number in range(CHANNELS)})
+    monitor, checking_s, saving_s = bench.monitor, 0.0, 0.0
+    while monitor.has_checkpoints_due:
+        monitor.take_results()
     for hop in range(hops):
-        stretch = ResultChunk(hop * HOP_S, (hop + 1) * HOP_S, EPOCH + (hop + 1) * HOP_S, HOP_S)
+        from_s, to_s = hop * HOP_S, (hop + 1) * HOP_S
+        chunk = ResultChunk(from_s, to_s, EPOCH + from_s, EPOCH + to_s, HOP_S)
         start_s = time.process_time()
-        for cell in monitor.cells.values():
-            monitor._alarms.settle(cell, [stretch])
+        for channel in monitor.channels.values():
+            monitor.alarms.check(channel.processor, [chunk])
         checked_s = time.process_time()
-        size = sum(map(len, monitor.saved().values()))
+        size = sum(map(len, monitor.take_results().changes.state.values()))
         checking_s += checked_s - start_s
         saving_s += time.process_time() - checked_s
     span_s = hops * HOP_S

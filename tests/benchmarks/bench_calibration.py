@@ -14,7 +14,7 @@ from streamer.files.recording import open_recording
 from streamer.fit.settings import AnalysisSettings
 from streamer.offline.calibration.calibration import calibrate, spectrum_of, with_rates
 from streamer.offline.calibration.line_choice import KnownLines
-from streamer.offline.injection import Survey
+from streamer.offline.injection import ReferenceRun
 
 TRUE_RATES_HZ = {7.3: 0.008, 13.6: 0.002}
 FIGURES = (
@@ -32,9 +32,9 @@ def main(seeds, path):
     for seed in range(2001, 2001 + seeds):
         simulated = daq_sim.simulate("cell-b", seed=seed)
         np.save(path, simulated.samples["B"])
-        survey = Survey.of(open_recording(path), "B", AnalysisSettings())
-        result = calibrate(spectrum_of(survey), KnownLines(tuple(TRUE_RATES_HZ)))
-        for line in with_rates(result, survey).lines:
+        reference = ReferenceRun.of(open_recording(path), "B", AnalysisSettings())
+        result = calibrate(spectrum_of(reference), KnownLines(tuple(TRUE_RATES_HZ)))
+        for line in with_rates(result, reference).lines:
             position, rate_hz = line.fit.position, line.rate.rate_hz
             emitted = np.sum(simulated.truth["B"].energy_kev == line.energy)
             emitted_hz = emitted * simulated.rate_hz / len(simulated.samples["B"])

@@ -32,7 +32,9 @@ import zmq
 from daq_sim import SCENARIOS, Simulator
 from streamer.config import load_config
 from streamer.feed.formats import Block
-from streamer.monitor.monitor import Moment, Monitor
+from streamer.feed.subscriber import Moment
+from streamer.monitor.backlog import Received
+from streamer.monitor.monitor import Monitor
 
 RATE_HZ = 10
 SHAPE = {"rise": 1.1, "decay": 3.0, "polarity": "positive"}
@@ -58,9 +60,12 @@ def allowed_previews(names, samples, block, first, learn):
     edges = [*range(0, live, BACKLOG_BLOCK), *range(live, samples.shape[1] + 1, block)]
     for index, stop in pairwise(edges):
         rows = dict(zip(names, samples[:, index:stop], strict=True))
-        monitor.receive(Block(rows, index, now.unix_s + index / RATE_HZ), now)
+        monitor.receive(Received(1, Block(rows, index, now.unix_s + index / RATE_HZ), now))
+        while monitor.has_work:
+            monitor.fit_next(now)
         monitor.preview()
-        for made in monitor.collect():
+        hints, monitor.hints = monitor.hints, []
+        for made in hints:
             if index >= live and made.topic.endswith("/preview"):
                 yield json.loads(made.payload), index // block
 

@@ -1,4 +1,4 @@
-"""Runs the `matched` engine beside public pulse finders and a bare trigger, on the same streams.
+"""Runs the `matched` method beside public pulse finders and a bare trigger, on the same streams.
 
     python -m tests.benchmarks.bench_peers [--peers FOLDER --python PYTHON]
 
@@ -29,7 +29,8 @@ import numpy as np
 from scipy.signal import find_peaks, oaconvolve
 
 import daq_sim
-from streamer.channel.engine import Engine, warm_up
+from streamer.channel.processor import ChannelProcessor
+from streamer.channel.warm_up import warm_up
 from streamer.fit.template.shape import PulseShape
 from streamer.offline.scoring import score
 from streamer.offline.validation.simulated import settings_for
@@ -62,15 +63,15 @@ class Stream:
         np.savez(self.path, samples=self.samples, pulse=self.pulse, noise_and_rate=facts)
 
 
-def engine(stream, hinted):
+def matched(stream, hinted):
     """Every finder returns CPU seconds, onsets in samples, and heights."""
     settings = settings_for(stream.scenario, "matched", shape_given=hinted)
     began_s = time.process_time()
-    running = Engine(settings)
-    results = [*running.push(stream.samples), *running.flush()]
+    processor = ChannelProcessor("benchmark", settings)
+    chunks = processor.receive(stream.samples) + processor.flush()
     cpu_s = time.process_time() - began_s
-    pulses = [pulse for result in results for pulse in result.pulses]
-    return cpu_s, [pulse.onset for pulse in pulses], [pulse.height for pulse in pulses]
+    peaks = [peak for chunk in chunks for peak in chunk.peaks]
+    return cpu_s, [peak.sample for peak in peaks], [peak.energy for peak in peaks]
 
 
 def bare_trigger(stream):
@@ -174,8 +175,8 @@ def main():
     parser.add_argument("--seed", type=int, default=1)
     options = parser.parse_args()
     finders = {
-        OURS: partial(engine, hinted=True),
-        UNHINTED: partial(engine, hinted=False),
+        OURS: partial(matched, hinted=True),
+        UNHINTED: partial(matched, hinted=False),
         BARE: bare_trigger,
     }
     with tempfile.TemporaryDirectory() as folder, ExitStack() as stack:

@@ -7,8 +7,8 @@ from pathlib import Path
 
 import numpy as np
 
-from streamer.channel.engine import warm_up
 from streamer.feed.formats import Block
+from streamer.monitor.kernels import load_kernels
 from tests.support.stores import EPOCH, Station
 
 
@@ -18,7 +18,7 @@ def main():
     parser.add_argument("--seconds", type=int, default=120)
     options = parser.parse_args()
     names, random = [f"c{n}" for n in range(options.channels)], np.random.default_rng(1)
-    warm_up()
+    load_kernels()
     with tempfile.TemporaryDirectory() as folder:
         storing_s = longest_s = 0.0
         with Station(Path(folder)) as station:
@@ -30,19 +30,19 @@ def main():
                     station.commit()
                 took_s = time.process_time() - began_s
                 storing_s, longest_s = storing_s + took_s, max(longest_s, took_s)
-                station.keeper.analyse(station.backlog.pop())
+                station.loop.receive(station.backlog.pop())
             station.commit()
             station.writer.pack()
             query = "SELECT 1.0 * sum(length(data)) / sum(samples) FROM chunks"
             (sample_bytes,) = station.writer._db.execute(query).fetchone()
-            query = "SELECT avg(length(data)) FROM snapshots"
-            (snapshot_bytes,) = station.writer._db.execute(query).fetchone()
+            query = "SELECT avg(length(data)) FROM checkpoints"
+            (checkpoint_bytes,) = station.writer._db.execute(query).fetchone()
         began_s = time.process_time()
         with Station(Path(folder)) as station:
             recovery_s = time.process_time() - began_s
-            assert not station.afresh
+            assert not station.loop.relearned
     print(f"storing: {storing_s / options.seconds:.1%} of a core; longest commit {longest_s:.2f} s")
-    print(f"{sample_bytes:.1f} bytes a sample; {(snapshot_bytes or 0) / 1e3:.0f} kB a snapshot")
+    print(f"{sample_bytes:.1f} bytes a sample; {(checkpoint_bytes or 0) / 1e3:.0f} kB a checkpoint")
     print(f"recovery: {recovery_s:.1f} s")
 
 

@@ -7,7 +7,7 @@ import pytest
 
 import daq_sim
 from daq_sim import Fault
-from tests.support.engines import KNOWN, run_engine
+from tests.support.processors import KNOWN, run_processor
 from tests.support.signals import with_pulses
 
 HOURS, SEED = 1.0, 211
@@ -16,13 +16,13 @@ TIMES_S = (700.03, 1500.07, 2300.01, 3100.05)
 
 def analysed(faults):
     recording = daq_sim.simulate("cell-b", hours=HOURS, seed=SEED, faults=faults)
-    return run_engine(recording.samples["B"]), recording.truth["B"]
+    return run_processor(recording.samples["B"]), recording.truth["B"]
 
 
 def tally(run, truth):
     """Peaks near no true pulse and with no flag, and pulses missed in live time."""
     true = truth.onset_s * 10
-    fakes = [p for p in run.pulses if not p.flags and np.abs(true - p.onset).min() > 15]
+    fakes = [p for p in run.peaks if not p.flags and np.abs(true - p.sample).min() > 15]
     missed = np.delete(true, run.score(truth).true_index)
     in_live_time = [at for at in missed if not any(s.start <= at < s.stop for s in run.dead)]
     return len(fakes), len(in_live_time)
@@ -63,7 +63,7 @@ def test_a_disturbance_is_dead_time_and_nothing_else(kind, sizes, duration_s, re
 
 def test_clipped_pulses_are_flagged_and_keep_their_energy():
     run, truth = analysed([Fault("clip", 0, size=45)])
-    clipped = [pulse for pulse in run.pulses if "clipped" in pulse.flags]
+    clipped = [pulse for pulse in run.peaks if "clipped" in pulse.flags]
     assert len(clipped) > 0.8 * np.count_nonzero(truth.energy_kev > 50)
     assert tally(run, truth)[0] == 0
     assert run.score(truth).efficiency > 0.88
@@ -79,7 +79,7 @@ def test_a_huge_pulse_of_another_shape_is_one_peak():
 def test_louder_noise_breeds_no_fakes_and_is_learned(factor):
     run, truth = analysed([Fault("noise", 1500, size=factor)])
     assert tally(run, truth)[0] == 0
-    assert run.engine.status().noise_rms == pytest.approx(factor, rel=0.05)
+    assert run.processor.status().noise_rms == pytest.approx(factor, rel=0.05)
     assert run.score(truth).bands[(20.0, np.inf)].efficiency > 0.9
 
 
@@ -87,7 +87,7 @@ def test_a_pump_that_starts_is_learned_as_noise():
     recording = daq_sim.simulate("cell-b", hours=HOURS, seed=SEED)
     samples = recording.samples["B"]
     samples[15_000:] += 5 * np.sin(0.19 * np.arange(len(samples) - 15_000))
-    run = run_engine(samples)
+    run = run_processor(samples)
     fakes, missed = tally(run, recording.truth["B"])
     assert fakes <= 2
     assert missed <= missed_when_clean() + 6
@@ -103,7 +103,7 @@ def test_a_rate_too_high_to_fit_is_dead_time(factor, start_s):
         seed=SEED,
         faults=[Fault("burst", start_s, size=factor, duration_s=400)],
     )
-    run, truth = run_engine(recording.samples["B"], **KNOWN), recording.truth["B"]
+    run, truth = run_processor(recording.samples["B"], **KNOWN), recording.truth["B"]
     assert 3000 < sum(run.dead_samples.values()) < 5500
     later = truth.onset_s > start_s + 550
     assert np.isin(np.flatnonzero(later), run.score(truth).true_index).mean() > 0.85
@@ -113,13 +113,13 @@ def test_a_real_rise_of_the_rate_is_not_taken_for_noise():
     run, truth = analysed([Fault("burst", 1500, size=5, duration_s=2100)])
     assert run.score(truth).efficiency > 0.8
     assert sum(run.dead_samples.values()) < 600
-    assert run.engine.status().noise_rms == pytest.approx(1, rel=0.05)
+    assert run.processor.status().noise_rms == pytest.approx(1, rel=0.05)
 
 
 @pytest.mark.parametrize("step", [1, 2, 4])
 def test_a_coarse_converter_is_not_taken_for_a_stuck_one(step):
     onsets = np.arange(400, 20_000, 900)
-    run = run_engine(np.round(with_pulses(onsets, 20_000) / step) * step)
+    run = run_processor(np.round(with_pulses(onsets, 20_000) / step) * step)
     assert run.onsets[run.heights > 10] == pytest.approx(onsets, abs=1)
     assert sum(run.dead_samples.values()) < 50
 
@@ -128,6 +128,6 @@ def test_a_coarse_converter_is_not_taken_for_a_stuck_one(step):
 def test_an_absurd_value_is_one_missing_sample(value):
     samples = with_pulses([500, 1960, 2040], 3000)
     samples[2000] = value
-    run = run_engine(samples, **KNOWN)
+    run = run_processor(samples, **KNOWN)
     assert run.heights == pytest.approx([50] * 3, abs=1)
     assert run.dead_samples["missing"] == 1

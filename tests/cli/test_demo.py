@@ -60,7 +60,7 @@ def test_the_history_is_quiet_and_the_scripted_alarm_follows_within_two_minutes(
     peak = payloads("streamer/B/peak")[0]
     history_end = peak["timestamp"] - peak["sample"] / 10 + lab.HISTORY_S
     assert payloads("streamer/status")[0]["timestamp"] - 30 < history_end < time.time()
-    # The alarm is stamped with the end of the settled stretch, at most 35 s before it is raised.
+    # The alarm is stamped with the end of the settled chunk, at most 35 s before it is raised.
     assert -60 < alarm["timestamp"] - history_end < 120 - 35
     assert payloads("streamer/A/spectrum/24h")[-1]["live_time"] > 0.9 * lab.HISTORY_S
     assert payloads("streamer/A/status")[-1]["reference_rate"] == pytest.approx(0.011, rel=0.2)
@@ -69,7 +69,7 @@ def test_the_history_is_quiet_and_the_scripted_alarm_follows_within_two_minutes(
 def test_the_demo_takes_a_free_port_if_the_usual_one_is_busy(monkeypatch):
     with socket.create_server(("127.0.0.1", 0)) as taken:
         usual = f"tcp://127.0.0.1:{taken.getsockname()[1]}"
-        monkeypatch.setattr(lab, "_USUAL_FEED", usual)
+        monkeypatch.setattr(lab, "_DEFAULT_FEED", usual)
         with lab.simulated_lab(speed=1) as config:
             assert config.feed.address != usual
 

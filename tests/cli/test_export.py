@@ -4,7 +4,6 @@ import pytest
 
 from streamer.alarms.monitor_health import ServiceHealth
 from streamer.errors import InputError
-from streamer.monitor.monitor import Moment
 from tests.support.brokers import subscribe, until
 from tests.support.commands import invoke
 from tests.support.live import pulses, streamer_program
@@ -26,7 +25,7 @@ def table(tmp_path):
     with Station(tmp_path) as station:
         station.send(SIGNALS, 0, 3500)
         station.send(SIGNALS, 3700, 6000)
-        station.keeper.monitor.note_health(ServiceHealth(store_error="full"), Moment(EPOCH, 0.0))
+        station.monitor.alarms.note_health(ServiceHealth(store_error="full"), EPOCH, 0.0)
         station.stop()
         yield run
 

@@ -9,7 +9,7 @@ import pytest
 import zmq
 
 import streamer
-from streamer.channel.processor import Channel
+from streamer.channel.processor import ChannelProcessor
 from streamer.cli.main import main
 from streamer.feed.formats import decode_json
 from streamer.files.template import read_template
@@ -146,7 +146,7 @@ def test_noise_gives_no_template(cli, tmp_path):
 
 def test_a_replayed_recording_gives_the_peaks_of_analyze(cli, recording):
     cli("analyze", recording, "--column", "A", "-o", "peaks.csv", *SHAPE_FLAGS)
-    channel = Channel("A", AnalysisSettings(shape=DEFAULT_SHAPE, polarity="positive"))
+    channel = ChannelProcessor("A", AnalysisSettings(shape=DEFAULT_SHAPE, polarity="positive"))
     chunks = []
     command = [*COMMAND, "replay", recording, "--bind", "tcp://127.0.0.1:*", "--speed", "500"]
     with (
@@ -158,13 +158,13 @@ def test_a_replayed_recording_gives_the_peaks_of_analyze(cli, recording):
             socket.rcvtimeo = 30_000
             socket.subscribe(b"")
             socket.connect(replay.stdout.readline().split()[-1])
-            while channel.samples < 3000:
+            while channel.totals.samples < 3000:
                 block = decode_json(socket.recv())
                 chunks += channel.receive(block.samples["A"], block.index, block.time_s)
             assert replay.wait(30) == 0
         finally:
             replay.kill()
-    (live,) = [peak for stretch in chunks + channel.flush() for peak in stretch.peaks]
+    (live,) = [peak for chunk in chunks + channel.flush() for peak in chunk.peaks]
     (offline,) = read_peaks()
     assert (live.id, live.energy) == (offline["id"], float(offline["energy"]))
 

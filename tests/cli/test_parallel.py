@@ -8,17 +8,17 @@ import socket
 import subprocess
 import sys
 import time
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, closing, contextmanager, suppress
 from pathlib import Path
 
 import numpy as np
 import psutil
 import pytest
 
-from streamer.cli import shares
 from streamer.cli.main import main
-from streamer.offline import parallel_dask, parallel_local
-from streamer.offline.parallel import Spool
+from streamer.offline.executors import pool
+from streamer.offline.jobs import FileFingerprint
+from tests.support.jobs import kill_own_worker
 from tests.support.live import pulses
 from tests.support.signals import SHAPE_FLAGS, save_csv, with_pulses
 from tests.support.stores import Station
@@ -34,6 +34,12 @@ def until(condition):
         assert time.monotonic() < deadline_s
         time.sleep(0.02)
     return value
+
+
+def gone(child):
+    with suppress(psutil.NoSuchProcess):
+        return child.status() == psutil.STATUS_ZOMBIE
+    return True
 
 
 @contextmanager
@@ -111,42 +117,43 @@ def cluster(tmp_path_factory):
 
 
 @pytest.fixture(params=["jobs", "scheduler"])
-def spread(request):
+def parallel(request):
     if request.param == "jobs":
         return "--jobs", "2"
     return "--scheduler", request.getfixturevalue("cluster").scheduler.address
 
 
-def test_files_come_out_as_from_one_process_bad_ones_included(analyze, spread):
+def test_files_come_out_as_from_one_process_bad_ones_included(analyze, parallel):
     alone = status, _, err, written = analyze(*FILES)
     assert status == 2
     assert "missing.csv" in err
     assert "the rows before it were analysed" in err
     assert written["peaks.csv"].count(b",twin,") > 30
     assert b"missing" in written["dead.csv"]
-    assert analyze(*FILES, *spread) == alone
+    assert analyze(*FILES, *parallel) == alone
 
 
-def test_a_data_folder_comes_out_as_from_one_process(analyze, spread):
+def test_a_data_folder_comes_out_as_from_one_process(analyze, parallel):
     alone = analyze("store")
     assert alone[3]["peaks.csv"].count(b"\n") == 4
-    assert analyze("store", *spread) == alone
+    assert analyze("store", *parallel) == alone
 
 
 @contextmanager
-def under_way(folder, scratch, spread, channels):
+def under_way(folder, scratch, parallel, channels):
     """`analyze` on the long file, once so many channels have sent results."""
-    command = "streamer", "analyze", folder / "long.npy", *SHAPE_FLAGS, *OUTPUTS, *spread
+    command = "streamer", "analyze", folder / "long.npy", *SHAPE_FLAGS, *OUTPUTS, *parallel
     options = {"env": {**os.environ, "TMPDIR": str(scratch)}, "start_new_session": True}
     with running(*command, cwd=scratch, stderr=subprocess.PIPE, text=True, **options) as process:
-        until(lambda: process.poll() or len(list(scratch.glob("streamer-*/*"))) >= channels)
+        until(lambda: process.poll() or len(list(scratch.glob("streamer-*/*.records"))) >= channels)
         yield process
 
 
-def test_ctrl_c_keeps_what_was_read_and_leaves_nothing_behind(folder, tmp_path, spread):
-    with under_way(folder, tmp_path, [*spread, "--method", "wavelet"], channels=2) as process:
+@pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGTERM])
+def test_a_stop_keeps_what_was_read_and_leaves_nothing_behind(folder, tmp_path, parallel, stop):
+    with under_way(folder, tmp_path, [*parallel, "--method", "wavelet"], channels=2) as process:
         children = psutil.Process(process.pid).children()
-        os.killpg(process.pid, signal.SIGINT)
+        os.killpg(process.pid, stop)
         _, err = process.communicate(timeout=60)
     assert (process.returncode, err.count("\n")) == (0, 1), err
     assert "Incomplete: stopped early" in (tmp_path / "report.html").read_text("utf-8")
@@ -155,17 +162,12 @@ def test_ctrl_c_keeps_what_was_read_and_leaves_nothing_behind(folder, tmp_path, 
     assert max(float(peak["sample"]) for peak in peaks) < LONG_SAMPLES - 40_000
     assert not list(tmp_path.glob("streamer-*"))
 
-    def gone(child):
-        with suppress(psutil.NoSuchProcess):
-            return child.status() == psutil.STATUS_ZOMBIE
-        return True
-
     until(lambda: all(map(gone, children)))
 
 
-def test_the_work_of_killed_workers_is_done_again(analyze, folder, tmp_path, spread, request):
-    with under_way(folder, tmp_path, spread, channels=1) as process:
-        if "--jobs" in spread:
+def test_the_work_of_killed_workers_is_done_again(analyze, folder, tmp_path, parallel, request):
+    with under_way(folder, tmp_path, parallel, channels=1) as process:
+        if "--jobs" in parallel:
             children = psutil.Process(process.pid).children()
             workers = [one.pid for one in children if "spawn_main" in " ".join(one.cmdline())]
         else:
@@ -180,11 +182,18 @@ def test_the_work_of_killed_workers_is_done_again(analyze, folder, tmp_path, spr
 
 
 def test_a_job_that_kills_every_worker_is_given_up(tmp_path, monkeypatch):
-    monkeypatch.setattr(parallel_local, "_ATTEMPTS", 2)
-    with parallel_local.local_crew(1) as crew:
-        spool = Spool(crew, [sys.exit], tmp_path)
-        spool.wait(range(1), show=lambda done: None, stopped=lambda: False)
-    assert "died 2 times" in spool.failures[0].cause
+    monkeypatch.setattr(pool, "_ATTEMPTS", 2)
+    with closing(pool.PoolExecutor(1, tmp_path)) as executor:
+        executor.start([kill_own_worker])
+        with pytest.raises(ChildProcessError, match="died 2 times"):
+            list(executor.records(0))
+
+
+def test_workers_end_when_the_command_is_killed(folder, tmp_path):
+    with under_way(folder, tmp_path, ["--jobs", "2", "--method", "wavelet"], channels=2) as process:
+        children = psutil.Process(process.pid).children()
+        process.kill()
+    until(lambda: all(map(gone, children)))
 
 
 @pytest.mark.parametrize(
@@ -192,9 +201,9 @@ def test_a_job_that_kills_every_worker_is_given_up(tmp_path, monkeypatch):
     [({"path": Path("elsewhere.npy")}, "No such file"), ({"digest": b""}, "another file")],
 )
 def test_a_file_that_workers_cannot_see_is_named(analyze, cluster, monkeypatch, change, cause):
-    seen = shares.Seen.of
+    seen = FileFingerprint.of
     monkeypatch.setattr(
-        shares.Seen,
+        FileFingerprint,
         "of",
         lambda path: seen(path)._replace(**change if path.name == "one.npy" else {}),
     )
@@ -218,7 +227,7 @@ def test_a_cluster_of_another_version_is_refused(analyze, cluster, monkeypatch):
 
 def test_an_unreachable_scheduler_is_named(analyze, monkeypatch):
     pytest.importorskip("distributed")
-    monkeypatch.setattr(parallel_dask, "CONNECT_S", 0.3)
+    monkeypatch.setattr("streamer.offline.executors.cluster.CONNECT_S", 0.3)
     with socket.socket() as closed:
         closed.bind(("127.0.0.1", 0))
         address = f"tcp://127.0.0.1:{closed.getsockname()[1]}"

@@ -24,8 +24,8 @@ def change(*faults):
     return run(*faults).samples["B"] - run().samples["B"]
 
 
-def pulse(onset_s, stretch=1.0):
-    return unit_pulse(np.maximum(TIME_S - onset_s, 0), 1.1 * stretch, 3.0 * stretch)
+def pulse(onset_s, width_factor=1.0):
+    return unit_pulse(np.maximum(TIME_S - onset_s, 0), 1.1 * width_factor, 3.0 * width_factor)
 
 
 @pytest.mark.parametrize(
@@ -34,7 +34,7 @@ def pulse(onset_s, stretch=1.0):
         (Fault("jump", 100, -7), -7.0 * (TIME_S >= 100)),
         (Fault("spike", 100), 50.0 * (TIME_S == 100)),
         (Fault("wrong-sign", 100.03), -60 * pulse(100.03)),
-        (Fault("huge", 100.03), 1000 * pulse(100.03, stretch=1.05)),
+        (Fault("huge", 100.03), 1000 * pulse(100.03, width_factor=1.05)),
     ],
     ids=lambda value: getattr(value, "kind", ""),
 )

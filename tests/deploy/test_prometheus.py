@@ -6,7 +6,7 @@ from urllib.parse import urlsplit
 
 import aiohttp
 
-from streamer.config.http import USUAL_HTTP_PORT
+from streamer.config.http import DEFAULT_HTTP_PORT
 from tests.support.brokers import PATIENCE_S, free_port, system_program, until
 from tests.support.live import monitoring, program, pulses
 from tests.support.manual import ROOT
@@ -29,7 +29,7 @@ async def test_prometheus_scrapes_every_metric_that_the_rules_and_docs_name(daq,
     async with monitoring(daq, stale_s=0.5) as running, aiohttp.ClientSession() as http:
         target, address = urlsplit(running.page_url).netloc, f"127.0.0.1:{free_port()}"
         config = (FOLDER / "prometheus.yml").read_text().replace("15s", "1s")
-        config = config.replace(f"127.0.0.1:{USUAL_HTTP_PORT}", target)
+        config = config.replace(f"127.0.0.1:{DEFAULT_HTTP_PORT}", target)
         (tmp_path / "config").write_text(config.replace("rules.yml", str(FOLDER / "rules.yml")))
         await daq.subscribed()
         daq.send({"A": pulses(900, range(100, 800, 50)).tolist()})

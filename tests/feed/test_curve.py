@@ -4,12 +4,12 @@ import shutil
 
 import pytest
 import zmq.auth
-from tests.inputs.test_feed import read_until
 
 from streamer.config import FeedConfig
 from streamer.errors import InputError
 from streamer.feed.curve import SECRET_KEY_VARIABLE, curve_keys
 from streamer.feed.subscriber import Feed
+from tests.support.feeds import read_until
 from tests.support.manual import examples
 
 
@@ -42,8 +42,8 @@ def test_the_right_keys_open_the_feed(secured, tmp_path, monkeypatch, caplog, ow
     secret = zmq.auth.load_certificate("monitor.key_secret")[1].decode()
     monkeypatch.setenv(SECRET_KEY_VARIABLE, "overruled" if own else secret)
     with open_feed(secured, tmp_path, "daq.key", own) as feed:
-        read_until(feed, lambda: secured.send(b"private") or feed.waiting)
-        assert feed.pop().payload == b"private"
+        first, *_ = read_until(feed, lambda: secured.send(b"private") or feed.received)
+        assert first.payload == b"private"
         assert secret not in caplog.text + repr(vars(feed))
 
 

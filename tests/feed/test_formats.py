@@ -6,12 +6,12 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from tests.inputs.test_feed import read_until
 
 from streamer.config import FeedConfig, load_config
 from streamer.errors import InputError
 from streamer.feed.formats import decode
 from streamer.feed.subscriber import Feed
+from tests.support.feeds import next_arrivals, read_until
 
 TEXT = {"format": "text"}
 GNU_RADIO = {"format": "raw", "sample_type": "float32"}
@@ -70,8 +70,7 @@ def test_a_golden_message_is_read_from_a_socket(daq, name):
     with contextlib.closing(Feed(daq.address, config)) as feed:
         read_until(feed, daq.has_new_subscriber)
         daq.send_frames(*frames)
-        read_until(feed, lambda: feed.waiting)
-        arrival = feed.pop()
+        (arrival,) = next_arrivals(feed)
     assert plain(decode(arrival.payload, arrival.topic, config)) == expected
 
 

@@ -3,7 +3,7 @@ import pytest
 
 from streamer.feed.formats import Block
 from streamer.feed.merging import Decoded, merged
-from streamer.monitor.monitor import Moment
+from streamer.feed.subscriber import Moment
 
 EPOCH = 1.7e9
 

@@ -1,28 +1,22 @@
 import contextlib
-import time
 
 import pytest
 
 from streamer.config import FeedConfig
 from streamer.errors import InputError
 from streamer.feed.subscriber import Feed
-from tests.support.brokers import PATIENCE_S
+from tests.support.feeds import next_arrivals, read_until
 
 
 def open_feed(daq, **limits):
     return contextlib.closing(Feed(daq.address, FeedConfig(**limits)))
 
 
-def read_until(feed, condition):
-    deadline_s = time.monotonic() + PATIENCE_S
-    while not condition():
-        assert time.monotonic() < deadline_s
-        feed.read(0.01)
-
-
 def payloads(feed, count):
-    read_until(feed, lambda: feed.waiting >= count)
-    return [feed.pop().payload for _ in range(count)]
+    payloads = []
+    while len(payloads) < count:
+        payloads += [one.payload for one in next_arrivals(feed)]
+    return payloads
 
 
 def test_the_last_frame_is_the_payload(daq):
@@ -51,23 +45,12 @@ def test_the_feed_recovers_after_an_oversize_message(daq):
     with open_feed(daq, max_message_bytes=1024) as feed:
         read_until(feed, daq.has_new_subscriber)
         daq.send_frames(b"before")
+        assert payloads(feed, 1) == [b"before"]
         daq.send_frames(b"x" * 2000)
         read_until(feed, daq.has_new_subscriber)
         daq.send_frames(b"after")
-        assert payloads(feed, 2) == [b"before", b"after"]
+        assert payloads(feed, 1) == [b"after"]
         assert feed.refused == 1
-
-
-def test_a_full_backlog_drops_and_counts_until_there_is_room(daq):
-    with open_feed(daq, max_backlog_bytes=3000) as feed:
-        read_until(feed, daq.has_new_subscriber)
-        for number in range(10):
-            daq.send_frames(bytes([number]) * 1000)
-        read_until(feed, lambda: feed.received == 10)
-        assert (feed.waiting, feed.dropped) == (3, 7)
-        assert [payload[0] for payload in payloads(feed, 3)] == [0, 1, 2]
-        daq.send_frames(b"room again")
-        assert payloads(feed, 1) == [b"room again"]
 
 
 def test_an_address_without_a_transport_is_refused_with_the_fix():

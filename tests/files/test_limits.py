@@ -5,7 +5,6 @@ import subprocess
 import sys
 
 import pytest
-from tests.inputs.test_feed import read_until
 
 from streamer.config import FeedConfig
 from streamer.errors import InputError
@@ -14,6 +13,7 @@ from streamer.feed.formats import decode, decode_json
 from streamer.feed.formats.json_limits import MAX_DEPTH, MAX_PARTS
 from streamer.feed.formats.text_format import MAX_SEPARATORS
 from tests.support.brokers import free_port, subscribe
+from tests.support.feeds import read_until
 from tests.support.live import monitoring, pulses
 
 PUBLISHER = """

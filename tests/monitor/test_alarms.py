@@ -7,9 +7,10 @@ from daq_sim import simulate
 from daq_sim.faults import Fault
 from daq_sim.scenarios import RateChange, named
 from streamer.alarms.monitor_health import ServiceHealth
-from streamer.config import load_config
+from streamer.alarms.notifications import Notifier
+from streamer.config import Config, load_config
 from streamer.errors import InputError
-from tests.support.desk import EPOCH, Desk
+from tests.support.bench import EPOCH, Bench
 from tests.support.manual import examples
 
 HOUR = 36_000
@@ -21,63 +22,74 @@ def cell_b(hours, changes=(), faults=()):
     return simulate(scenario, hours=hours, seed=1, faults=faults).samples["B"]
 
 
-def stale_desk():
-    desk = Desk()
-    desk.play(A=ONE, B=ONE)
-    desk.wait(31)
-    return desk
+def logged_notices(bench, caplog):
+    """The titles that a notifier logs for the events since the last call."""
+    bench.drain()
+    notifier = Notifier(Config().notify, Config().alarms.guidance_for)
+    before = len(caplog.records)
+    notifier.tell(bench.events)
+    notifier.close()
+    bench.events = []
+    return [record.getMessage().partition(":")[0] for record in caplog.records[before:]]
+
+
+def stale_bench():
+    bench = Bench()
+    bench.play(A=ONE, B=ONE)
+    bench.wait(31)
+    return bench
 
 
 def test_three_alarms_are_retained_as_inactive_from_the_first_sample():
-    desk = Desk()
-    desk.play(A=ONE)
+    bench = Bench()
+    bench.play(A=ONE)
     for name in ("rate_high", "rate_low", "stale"):
-        (alarm,) = desk.on(f"A/alarm/{name}")
+        (alarm,) = bench.on(f"A/alarm/{name}")
         assert (alarm["active"], alarm["level"], alarm["channel"]) == (False, 0, "A")
         assert alarm["guidance"]
-    assert all(each.retain for each in desk.published if "/alarm/" in each.topic)
+    assert all(each.retain for each in bench.published if "/alarm/" in each.topic)
 
 
 def test_a_rough_run_with_jumps_a_spike_a_gap_and_a_restart_raises_nothing():
     faults = [Fault("jump", 900, size=-300), Fault("spike", 3000), Fault("jump", 5000, size=2000)]
     samples = simulate("rough", hours=4, seed=2, faults=faults).samples["B"]
-    desk = Desk()
-    desk.play(B=samples[: 2 * HOUR])
-    desk.play(3 * HOUR, B=samples[2 * HOUR : 3 * HOUR])
-    desk.restart()
-    desk.play(5 * HOUR, B=samples[3 * HOUR :])
-    desk.wait(5)
-    assert desk.story() == []
-    status = desk.on("B/status")[-1]
+    bench = Bench()
+    bench.play(B=samples[: 2 * HOUR])
+    bench.play(3 * HOUR, B=samples[2 * HOUR : 3 * HOUR])
+    bench.restart()
+    bench.play(5 * HOUR, B=samples[3 * HOUR :])
+    bench.wait(5)
+    assert bench.story() == []
+    status = bench.on("B/status")[-1]
     assert status["reference_rate"] == pytest.approx(0.031, rel=0.2)
 
 
 def test_a_rate_step_is_dated_alike_at_any_block_size_and_can_be_accepted_after_a_restart():
     samples, raised = cell_b(2.5, changes=[(5400, 4)]), []
     for block in (70, 9000):
-        desk = Desk()
-        desk.play(B=samples[: 2 * HOUR], block=block)
-        raised.append(desk.on("B/alarm/rate_high")[1])
+        bench = Bench()
+        bench.play(B=samples[: 2 * HOUR], block=block)
+        raised.append(bench.on("B/alarm/rate_high")[1])
     assert raised[0] == raised[1]
     assert raised[0]["change_time"] == pytest.approx(EPOCH + 5400, abs=120)
     assert raised[0]["rate_before"] == pytest.approx(0.031, rel=0.25)
-    desk.restart()
-    desk.play(2 * HOUR, B=samples[2 * HOUR : 2 * HOUR + 1])
-    assert desk.on("B/alarm/rate_high")[-1]["state"] == "active"
-    assert desk.command("accept", "B", "rate_high")["alarms"][0]["state"] == "ok"
-    desk.play(2 * HOUR + 1, B=samples[2 * HOUR + 1 :])
-    desk.wait(5)
-    assert desk.story() == [("rate_high", "raised"), ("rate_high", "accepted")]
-    assert desk.on("B/status")[-1]["reference_rate"] == pytest.approx(0.12, rel=0.25)
+    bench.restart()
+    bench.play(2 * HOUR, B=samples[2 * HOUR : 2 * HOUR + 1])
+    assert bench.on("B/alarm/rate_high")[-1]["state"] == "active"
+    assert bench.command("accept", "B", "rate_high")["alarms"][0]["state"] == "ok"
+    bench.play(2 * HOUR + 1, B=samples[2 * HOUR + 1 :])
+    bench.wait(5)
+    assert bench.story() == [("rate_high", "raised"), ("rate_high", "accepted")]
+    assert bench.on("B/status")[-1]["reference_rate"] == pytest.approx(0.12, rel=0.25)
 
 
 def test_an_alarm_of_a_band_that_is_removed_from_the_settings_is_released():
-    desk = Desk(alarms={"bands": {"low": {"energy": [0, 20], "reference_hz": 0.001}}})
-    desk.play(B=cell_b(0.5))
-    assert desk.story() == [("rate_high_low", "raised")]
-    desk.restart()
-    desk.play(HOUR, B=ONE)
-    assert desk.on("B/alarm/rate_high_low")[-1]["state"] == "ok"
+    bench = Bench(alarms={"bands": {"low": {"energy": [0, 20], "reference_hz": 0.001}}})
+    bench.play(B=cell_b(0.5))
+    assert bench.story() == [("rate_high_low", "raised")]
+    bench.restart()
+    bench.play(HOUR, B=ONE)
+    assert bench.on("B/alarm/rate_high_low")[-1]["state"] == "ok"
 
 
 @pytest.mark.parametrize(
@@ -90,79 +102,84 @@ def test_an_alarm_of_a_band_that_is_removed_from_the_settings_is_released():
 )
 def test_a_lasting_fault_raises_its_own_alarm_once(faults, warming, name):
     samples = cell_b(1.5, faults=faults)
-    desk = Desk()
-    desk.play(B=samples + warming * np.maximum(np.arange(len(samples)) - 30_000, 0))
-    assert [each for each in desk.story() if each[1] != "worsened"] == [(name, "raised")]
+    bench = Bench()
+    bench.play(B=samples + warming * np.maximum(np.arange(len(samples)) - 30_000, 0))
+    assert [each for each in bench.story() if each[1] != "worsened"] == [(name, "raised")]
 
 
 def test_a_stale_feed_of_many_channels_is_one_notice_and_one_log_line(caplog):
-    desk = Desk()
-    desk.play(**{f"c{number}": ONE for number in range(100)})
+    bench = Bench()
+    bench.play(**{f"c{number}": ONE for number in range(100)})
     caplog.clear()
-    desk.wait(31)
-    desk.wait(3)
-    assert [notice.title for notice in desk.monitor.notices()] == ["Alarm feed_stale in @monitor"]
+    bench.wait(31)
+    bench.wait(3)
+    assert logged_notices(bench, caplog) == ["Alarm feed_stale in @monitor"]
     assert len([record for record in caplog.records if record.levelname == "WARNING"]) == 1
-    assert desk.on("c99/alarm/stale")[-1]["active"]
+    assert bench.on("c99/alarm/stale")[-1]["active"]
 
 
 def test_an_alarm_stays_latched_until_it_is_itself_acknowledged():
-    desk = stale_desk()
-    desk.wait(1)
-    desk.play(1, A=ONE, B=ONE)
-    desk.wait(5)
-    assert desk.command("ack", "A", "stale", by="shift")["ok"]
-    states = {a["channel"]: (a["state"], a["level"]) for a in desk.command("list")["alarms"]}
+    bench = stale_bench()
+    bench.wait(1)
+    bench.play(1, A=ONE, B=ONE)
+    bench.wait(5)
+    assert bench.command("ack", "A", "stale", by="shift")["ok"]
+    states = {a["channel"]: (a["state"], a["level"]) for a in bench.command("list")["alarms"]}
     assert states == {"B": ("latched", 2), "@monitor": ("latched", 2)}
-    history = [(e["action"], e["by"]) for e in desk.command("history", "A")["events"]]
+    history = [(e["action"], e["by"]) for e in bench.command("history", "A")["events"]]
     assert history == [("raised", ""), ("cleared", ""), ("acknowledged", "shift")]
 
 
 def test_a_feed_that_keeps_stalling_does_not_chatter():
-    desk = Desk()
+    bench = Bench()
     for index in range(20):
-        desk.play(index, A=ONE)
+        bench.play(index, A=ONE)
         for _ in range(8):
-            desk.wait(5)
-    assert [action for name, action in desk.story() if name == "stale"] == [
+            bench.wait(5)
+    assert [action for name, action in bench.story() if name == "stale"] == [
         "raised",
         "cleared",
         "raised",
     ]
 
 
-def test_a_shelf_outlasts_a_restart_and_ends_by_itself():
-    desk = Desk()
-    desk.play(A=ONE)
-    desk.command("shelve", duration=100)
-    desk.restart()
-    desk.play(1, A=ONE)
-    desk.wait(50)
-    desk.wait(5)
-    assert (desk.on("A/alarm/stale")[-1]["level"], desk.monitor.notices()) == (0, [])
-    desk.wait(50)
-    desk.wait(5)
-    assert (desk.on("A/alarm/stale")[-1]["state"], len(desk.monitor.notices())) == ("active", 1)
+def test_a_shelf_outlasts_a_restart_and_ends_by_itself(caplog):
+    bench = Bench()
+    bench.play(A=ONE)
+    bench.command("shelve", duration=100)
+    bench.restart()
+    bench.play(1, A=ONE)
+    bench.wait(50)
+    bench.wait(5)
+    assert (bench.on("A/alarm/stale")[-1]["level"], logged_notices(bench, caplog)) == (0, [])
+    bench.wait(50)
+    bench.wait(5)
+    assert (bench.on("A/alarm/stale")[-1]["state"], len(logged_notices(bench, caplog))) == (
+        "active",
+        1,
+    )
 
 
 def test_an_acknowledged_warning_comes_back_when_the_disk_gets_fuller():
-    desk, states = Desk(), []
+    bench, states = Bench(), []
     for free_mb in (5000, 900, 1100, 900, 10):
         for _ in range(10):
-            desk.wait(5)
-            desk.monitor.note_health(ServiceHealth(free_disk_bytes=free_mb * 10**6), desk.now)
-        states.append(desk.on("@monitor/alarm/disk_low")[-1]["state"])
-        desk.command("ack")
+            bench.wait(5)
+            bench.monitor.alarms.note_health(
+                ServiceHealth(free_disk_bytes=free_mb * 10**6), *bench.now
+            )
+        states.append(bench.on("@monitor/alarm/disk_low")[-1]["state"])
+        bench.command("ack")
     assert states == ["ok", "active", "acknowledged", "acknowledged", "active"]
 
 
 def test_only_a_backlog_that_lasts_is_a_warning():
-    desk = Desk()
+    bench = Bench()
     for backlogs_s, story in (([90, 90, 0] * 5, []), ([90] * 8, [("backlog", "raised")])):
         for backlog_s in backlogs_s:
-            desk.wait(5)
-            desk.monitor.note_health(ServiceHealth(backlog_s=backlog_s), desk.now)
-        assert desk.story() == story
+            bench.wait(5)
+            bench.monitor.alarms.note_health(ServiceHealth(backlog_s=backlog_s), *bench.now)
+        assert bench.story() == story
 
 
 @pytest.mark.parametrize(
@@ -179,23 +196,24 @@ def test_only_a_backlog_that_lasts_is_a_warning():
     ],
 )
 def test_a_bad_command_is_answered_with_its_cause_and_changes_nothing(payload, cause):
-    desk = stale_desk()
-    before = desk.story()
-    desk.monitor.command(payload, desk.now)
-    (reply,) = desk.on("command/reply")
+    bench = stale_bench()
+    before = bench.story()
+    bench.monitor.command(payload, bench.now)
+    (reply,) = bench.on("command/reply")
     assert not reply["ok"]
     assert cause in reply["message"]
-    assert desk.story() == before
+    assert bench.story() == before
 
 
 def test_only_changes_are_saved_and_damaged_state_starts_afresh(caplog):
-    desk = stale_desk()
-    desk.stored = dict.fromkeys(desk.monitor.saved(), '{"version": 1, "state": 7}')
-    desk.wait(5)
-    assert desk.monitor.saved() == {}
-    desk.restart()
-    desk.play(A=ONE)
-    assert desk.on("A/alarm/stale")[-1]["state"] == "ok"
+    bench = stale_bench()
+    bench.drain()
+    bench.state = dict.fromkeys(bench.state, '{"version": 1, "state": 7}')
+    bench.wait(5)
+    assert bench.monitor.take_results().changes.state == {}
+    bench.restart()
+    bench.play(A=ONE)
+    assert bench.on("A/alarm/stale")[-1]["state"] == "ok"
     assert "is reset" in caplog.text
 
 

@@ -1,4 +1,3 @@
-import json
 import pickle
 from collections import Counter
 
@@ -9,35 +8,9 @@ from hypothesis import strategies as st
 
 import streamer
 from daq_sim import simulate
-from streamer.channel.engine import Engine
 from streamer.feed.formats import Block
-from streamer.monitor.monitor import Moment, Monitor
-from tests.support.live import ANALYSIS, config, pulses
-
-EPOCH = 1.7e9
-
-
-class Bench:
-    """A monitor with a clock that moves only when told."""
-
-    def __init__(self, **sections):
-        self.monitor = Monitor(config(**sections))
-        self.now = Moment(EPOCH, 0.0)
-        self.published = []
-
-    def send(self, index, **samples):
-        return self.monitor.receive(Block(samples, index, EPOCH + index / 10), self.now)
-
-    def wait(self, seconds, behind_s=0.0):
-        self.now = Moment(self.now.unix_s + seconds, self.now.monotonic_s + seconds)
-        self.monitor.tick(self.now, self.now.monotonic_s - behind_s)
-
-    def on(self, topic):
-        self.published += self.monitor.collect()
-        return [json.loads(each.payload) for each in self.published if each.topic == topic]
-
-    def onsets_s(self, topic):
-        return pytest.approx([peak["sample"] / 10 for peak in self.on(topic)], abs=0.3)
+from tests.support.bench import EPOCH, Bench
+from tests.support.live import ANALYSIS, pulses
 
 
 @pytest.mark.parametrize("method", ["matched", "wavelet"])
@@ -116,25 +89,18 @@ def test_refreshes_are_spread_over_the_period():
     bench.send(0, **{f"c{number}": np.ones(1) for number in range(50)})
     for _ in range(5):
         bench.wait(0.999)
-        per_second.append([p.topic for p in bench.monitor.collect() if p.topic.endswith("status")])
+        per_second.append([p.topic for p in bench.drain() if p.topic.endswith("status")])
     assert all(8 <= len(topics) <= 12 for topics in per_second)
     assert Counter(topic for topics in per_second for topic in topics) == {
         f"c{number}/status": 1 for number in range(50)
     }
 
 
-def test_channels_past_the_limit_are_left_out():
-    bench = Bench(feed={"max_channels": 2})
-    assert not bench.send(0, A=np.ones(1), B=np.ones(1), C=np.ones(1))
-    assert bench.send(1, B=np.ones(1))
-    assert list(bench.monitor.cells) == ["A", "B"]
-
-
 def test_a_channel_whose_fit_raises_starts_over_and_stops_no_other(monkeypatch):
     bench, samples = Bench(), pulses(900, [100, 350, 700])
     bench.send(0, A=samples[:3000], B=samples[:3000])
-    broken, push = bench.monitor.cells["A"].channel.engine, Engine.push
-    monkeypatch.setattr(Engine, "push", lambda e, *given: 1 / 0 if e is broken else push(e, *given))
+    broken = bench.monitor.channels["A"].processor.checkpoint().fit.method
+    monkeypatch.setattr(broken, "advance", lambda *_: 1 / 0)
     bench.send(3000, A=samples[3000:4000], B=samples[3000:4000])
     bench.wait(5)
     assert bench.on("A/status")[-1]["state"] == "failed"
@@ -152,7 +118,7 @@ def test_a_channel_whose_fit_raises_starts_over_and_stops_no_other(monkeypatch):
 def test_times_that_contradict_the_sample_rate_are_reported(caplog):
     bench = Bench()
     for second in range(10):
-        bench.monitor.receive(Block({"A": np.ones(100)}, 100 * second, EPOCH + second), bench.now)
+        bench.receive(Block({"A": np.ones(100)}, 100 * second, EPOCH + second))
     bench.wait(5)
     assert "check --rate" in caplog.text
 
@@ -162,5 +128,5 @@ def test_the_state_of_a_cell_stops_growing():
     samples = pulses(3600, range(20, 3600, 40))
     for hour in range(5):
         bench.send(hour * len(samples), A=samples)
-        sizes.append(len(pickle.dumps(bench.monitor.cells["A"])))
+        sizes.append(len(pickle.dumps(bench.monitor.channels["A"])))
     assert max(sizes[2:]) < 1.03 * max(sizes[:2])

@@ -2,12 +2,11 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from tests.service.test_monitor import EPOCH, Bench
 
 import streamer
 from daq_sim import SCENARIOS, Fault, simulate
-from streamer.channel.totals import REASONS
 from streamer.feed.formats import Block
+from tests.support.bench import EPOCH, Bench
 from tests.support.brokers import subscribe
 from tests.support.live import monitoring, pulses
 
@@ -15,7 +14,7 @@ from tests.support.live import monitoring, pulses
 def send(bench, samples, rate_hz, size):
     for index in range(0, len(samples), size):
         block = Block({"B": samples[index : index + size]}, index, EPOCH + index / rate_hz)
-        bench.monitor.receive(block, bench.now)
+        bench.receive(block)
 
 
 def status(bench):
@@ -64,7 +63,7 @@ def test_a_rate_guessed_at_a_silence_is_corrected_by_later_messages():
     bench, noise = Bench(analysis={}), np.random.default_rng(0).normal(size=60)
     seen = []
     for minute in range(4):
-        bench.monitor.receive(Block({"B": noise}, 60 * minute, EPOCH + 60 * minute), bench.now)
+        bench.receive(Block({"B": noise}, 60 * minute, EPOCH + 60 * minute))
         bench.wait(55)
         seen.append([status(bench)[key] for key in ("sample_rate", "sample_rate_source")])
     assert (seen[0], seen[-1]) == ([10, "default"], [1, "measured"])
@@ -76,7 +75,7 @@ def test_a_daq_that_restarts_at_another_rate_is_followed():
     send(bench, noise, 10, 100)
     for index in range(0, 2000, 100):
         block = Block({"B": noise[:100]}, index, EPOCH + 500 + index / 50)
-        bench.monitor.receive(block, bench.now)
+        bench.receive(block)
         bench.wait(2)
     assert [status(bench)[key] for key in ("sample_rate", "samples")] == [50, 4000]
 
@@ -89,7 +88,7 @@ def test_dead_time_is_told_by_reason_and_adds_up():
     last = bench.on("B/status")[-1]
     assert [last[f"{reason}_count"] for reason in ("missing", "stuck", "spike")] == [1, 1, 1]
     assert [last["missing_time"], last["stuck_time"]] == pytest.approx([200, 120], rel=0.1)
-    dead_s = sum(last[f"{reason}_time"] for reason in REASONS)
+    dead_s = sum(seconds for key, seconds in last.items() if key.endswith("_time"))
     assert dead_s + bench.on("B/spectrum")[-1]["live_time"] == pytest.approx(1440)
 
 

@@ -7,12 +7,12 @@ from pathlib import Path
 
 import psutil
 import pytest
-from tests.outputs.test_mqtt import Link, publication
 
 from streamer.errors import InputError
 from streamer.mqtt import broker
 from streamer.mqtt.broker import embedded_broker
 from streamer.mqtt.topics import Delivery
+from tests.mqtt.test_mqtt import Link, publication
 from tests.support.brokers import subscribe, until
 from tests.support.live import program
 
@@ -104,7 +104,7 @@ async def test_a_killed_monitor_leaves_no_process_and_no_folder(setup, tmp_path,
 
 
 async def test_it_takes_a_free_port_if_the_usual_one_is_busy(busy_port, monkeypatch, caplog):
-    monkeypatch.setattr(broker, "USUAL_MQTT_PORT", busy_port)
+    monkeypatch.setattr(broker, "DEFAULT_MQTT_PORT", busy_port)
     async with embedded_broker() as address, subscribe(address):
         assert f"the broker is on port {address.port}" in caplog.text
 

@@ -8,7 +8,7 @@ from streamer.mqtt.client import connect
 from streamer.mqtt.outbox import Outbox
 from streamer.mqtt.publisher import MAX_COMMAND_BYTES, MqttPublisher
 from streamer.mqtt.topics import Delivery, Publication, topic_level
-from tests.support.brokers import subscribe, until
+from tests.support.brokers import subscribe, until, waiting_events
 
 KINDS = (Delivery.HINT, Delivery.EVENT, Delivery.STATE)
 WILL = Publication("status", '{"online": false}', Delivery.STATE)
@@ -65,11 +65,11 @@ async def test_the_broker_may_start_late_and_restart(broker):
     link.outbox.put([publication("state", Delivery.STATE, n=1)])
     for _ in range(2):
         link.outbox.put([publication("peak", Delivery.EVENT)])
-        assert link.outbox.waiting_events == 1
+        assert waiting_events(link.outbox) == 1
         await broker.start()
         async with subscribe(broker.address) as heard:
             await heard.first("lab/state", n=1)
-        await until(lambda: link.outbox.waiting_events == 0)
+        await until(lambda: waiting_events(link.outbox) == 0)
         await broker.stop()
         await until(lambda: not link.publisher.connected)
     await link.finish()

@@ -4,14 +4,14 @@ import shutil
 
 import aiomqtt
 import pytest
-from tests.outputs.test_mqtt import Link, publication
 
 from streamer.config import BrokerAddress, MqttConfig, load_config
 from streamer.errors import InputError
 from streamer.mqtt import client as mqtt_client
 from streamer.mqtt.client import PASSWORD_VARIABLE, connect
 from streamer.mqtt.topics import Delivery
-from tests.support.brokers import until
+from tests.mqtt.test_mqtt import Link, publication
+from tests.support.brokers import until, waiting_events
 from tests.support.secured import PASSWORDS, make_credentials, secured_mosquitto
 
 
@@ -82,7 +82,7 @@ async def test_a_wrong_password_is_named_and_a_mended_one_needs_no_restart(
         link.outbox.put([publication("peak", Delivery.EVENT)])
         await until(lambda: "refused the login: check mqtt.user" in caplog.text)
         shutil.copy(folder / "streamer", tmp_path / "streamer")
-        await until(lambda: link.outbox.waiting_events == 0)
+        await until(lambda: waiting_events(link.outbox) == 0)
         await link.finish()
     assert caplog.text.count("refused the login") == 1
 

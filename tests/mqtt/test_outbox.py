@@ -1,5 +1,6 @@
 from streamer.mqtt.outbox import Outbox
 from streamer.mqtt.topics import Delivery, Publication
+from tests.support.brokers import waiting_events
 
 
 def event(payload):
@@ -33,7 +34,7 @@ def test_a_new_connection_gets_unconfirmed_events_and_all_states_but_no_hints():
     outbox.take()
     outbox.put([event(3), state("new"), Publication("A/preview", "", Delivery.HINT)])
     outbox.rewind()
-    assert outbox.waiting_events == 2
+    assert waiting_events(outbox) == 2
     assert drain(outbox) == [event(2), event(3), state("confirmed", "B/status"), state("new")]
 
 

@@ -1,4 +1,5 @@
 import json
+import math
 from pathlib import Path
 
 import pytest
@@ -7,8 +8,9 @@ from jsonschema import Draft202012Validator
 from pydantic import ValidationError
 
 from streamer.alarms.commands import Command
-from streamer.mqtt.schemas import PUBLISHED, all_schemas
-from tests.support.schemas import documented
+from streamer.channel.results import Peak
+from streamer.mqtt.messages import peak_payload
+from tests.support.schemas import PUBLISHED, all_schemas, documented
 from tests.support.traffic import demo_traffic
 
 SCHEMAS = documented()
@@ -17,7 +19,7 @@ MODELS = {name: model for name, (model, _) in PUBLISHED.items()} | {"command": C
 
 
 def test_the_documented_schemas_are_current():
-    assert all_schemas(Command) == SCHEMAS, "run: python -m tests.support.schemas"
+    assert all_schemas() == SCHEMAS, "run: python -m tests.support.schemas"
 
 
 @pytest.mark.parametrize("name", MODELS)
@@ -46,9 +48,21 @@ def test_live_traffic_fits_the_schemas_and_covers_every_topic():
 def test_a_golden_message_is_still_written_as_it_was(name):
     """Add new fields to the golden messages, but never change what is there."""
     golden = json.dumps(GOLDEN[name], sort_keys=True)
-    written = json.loads(MODELS[name].model_validate_json(golden).model_dump_json())
+    if name == "peak":
+        fields = {key: math.nan if value is None else value for key, value in GOLDEN[name].items()}
+        written = json.loads(peak_payload(Peak(**fields)))
+    else:
+        written = json.loads(MODELS[name].model_validate_json(golden).model_dump_json())
     assert json.dumps(written, sort_keys=True) == golden
     Draft202012Validator(SCHEMAS[name]).validate(GOLDEN[name])
+
+
+def test_a_peak_is_written_compactly_in_the_order_of_its_fields_with_null_for_nan():
+    peak = Peak("1", "ü", 1.7e9, 5, 1e-7, math.nan, "keV", math.inf, 6.5, False, "")
+    assert peak_payload(peak).startswith(
+        '{"id":"1","channel":"ü","timestamp":1700000000.0,"sample":5.0,"energy":1e-7,'
+        '"energy_error":null,"unit":"keV","snr":null,"significance":6.5,"pileup":false,"flags":""'
+    )
 
 
 def test_a_schema_accepts_a_new_field_but_no_lost_or_retyped_one():

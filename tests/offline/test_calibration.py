@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from streamer.errors import InputError
-from streamer.offline.calibration.calibration import Spectrum, calibrate
+from streamer.offline.calibration.calibration import PeakEnergies, calibrate
 from streamer.offline.calibration.line_choice import KnownLines
 from streamer.offline.calibration.text import to_toml
 
@@ -14,7 +14,7 @@ SIGMA_KEV = 0.2
 
 def spectrum_of(kev, scale, rng):
     energies = (kev + rng.normal(0, SIGMA_KEV, len(kev))) * scale
-    return Spectrum("B", energies, np.full(len(kev), SIGMA_KEV * scale), "raw", gain=1.0)
+    return PeakEnergies("B", energies, np.full(len(kev), SIGMA_KEV * scale), "raw", gain=1.0)
 
 
 def cell_b(scale=37.0, weights=(0.1, 0.15, 0.25, 0.4, 0.1)):
@@ -80,7 +80,11 @@ def test_lines_that_disagree_widen_the_error_with_a_warning():
         (cell_b(), KnownLines((7.3, 9.0)), "no lines stand in the ratio"),
         (cell_b(), KnownLines((7.3,), near=(900.0,)), "no line of its own"),
         (replace(cell_b(), energies=np.linspace(1, 900, 1700)), KnownLines((7.3,)), "no narrow"),
-        (Spectrum("B", np.ones(5), np.ones(5), "raw", 1.0), KnownLines((7.3,)), "too few peaks: 5"),
+        (
+            PeakEnergies("B", np.ones(5), np.ones(5), "raw", 1.0),
+            KnownLines((7.3,)),
+            "too few peaks: 5",
+        ),
     ],
 )
 def test_a_doubtful_spectrum_is_refused_with_the_cause(spectrum, known, cause):

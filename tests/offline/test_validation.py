@@ -5,7 +5,7 @@ from dataclasses import replace
 import pytest
 
 import daq_sim
-from streamer.channel.engine import Engine
+from streamer.channel.processor import ChannelProcessor
 from streamer.errors import InputError
 from streamer.fit.settings import AnalysisSettings
 from streamer.fit.template.shape import PulseShape
@@ -20,17 +20,17 @@ GIVEN = {"shape": PulseShape(1.1, 3.0), "polarity": "positive"}
 
 def score_directly(seed, **settings):
     recording = daq_sim.simulate("cell-b", hours=HOURS, seed=seed)
-    engine = Engine(AnalysisSettings(**settings))
-    settled = engine.push(recording.samples["B"]) + engine.flush()
-    pulses = [pulse for result in settled for pulse in result.pulses]
+    processor = ChannelProcessor("B", AnalysisSettings(**settings))
+    chunks = processor.receive(recording.samples["B"]) + processor.flush()
+    peaks = [peak for chunk in chunks for peak in chunk.peaks]
     truth = recording.truth["B"]
-    found = [pulse.onset / 10 for pulse in pulses], [pulse.height for pulse in pulses]
+    found = [peak.timestamp for peak in peaks], [peak.energy for peak in peaks]
     return score(*found, truth.onset_s, truth.energy_kev)
 
 
 @pytest.mark.parametrize("method", ["matched", "wavelet"])
 @pytest.mark.parametrize("shape_given", [True, False])
-def test_default_figures_are_the_engines_own_averaged_over_seeds(method, shape_given):
+def test_default_figures_are_the_fits_own_averaged_over_seeds(method, shape_given):
     (result,) = run_studies([Study("cell-b", method, (1, 2), shape_given, HOURS, cuts=(4, 20))])
     hints = GIVEN if shape_given else {}
     seeds = [score_directly(seed, method=method, **hints) for seed in (1, 2)]
@@ -42,7 +42,7 @@ def test_default_figures_are_the_engines_own_averaged_over_seeds(method, shape_g
     assert ("given" in result.shape_sources) == shape_given
 
 
-def test_each_cut_gives_what_an_engine_set_to_it_would():
+def test_each_cut_gives_what_a_fit_set_to_it_would():
     (result,) = run_studies([Study("cell-b", "wavelet", (1,), hours=HOURS, cuts=(20, 1, 3))])
     counts = {point.cut: point.overall.found_count for point in result.cuts}
     assert list(counts) == [1, 3, 5, 20]

@@ -7,7 +7,7 @@ import plotly.graph_objects
 import pytest
 
 from streamer import plots
-from streamer.offline.html_report import Plot, Section, write_report
+from streamer.offline.html_report import Plot, ReportSection, write_report
 from streamer.plots.fitted_trace import fit_trace
 from streamer.plots.style import envelope, numbers
 from tests.support.browser import chromium, expect_true, open_report
@@ -89,7 +89,7 @@ async def shown(tmp_path):
 
         async def show(*names, word="keV"):
             plots = [Plot(n, one) for n, one in every_figure(word).items() if n in (names or [n])]
-            write_report(tmp_path / "r.html", word, [Section(word, [word], plots)])
+            write_report(tmp_path / "r.html", word, [ReportSection(word, [word], plots)])
             page = await open_report(browser, tmp_path / "r.html", timezone_id="Asia/Tokyo")
             return page, page.locator(".plot").first
 

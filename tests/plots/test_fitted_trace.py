@@ -103,7 +103,7 @@ def test_without_a_shape_there_is_data_and_no_fit():
 @given(
     st.lists(st.tuples(st.integers(-3, 40), st.floats(-1e6, 1e6) | st.just(np.nan)), max_size=60)
 )
-def test_any_stretch_gives_curves_of_one_length_on_rising_times(rows):
+def test_any_span_gives_curves_of_one_length_on_rising_times(rows):
     steps, samples = np.reshape(rows, (-1, 2)).T
     records = [peak_at(1, 5)], [peak_at(9, 5)], [dead_at(3, 4)]
     trace = fitted(samples, *records, times=EPOCH + np.cumsum(steps) / 10)

@@ -3,8 +3,10 @@
 import sys
 
 import pytest
+from pydantic import TypeAdapter
 
 from streamer.alarms.commands import Command
+from streamer.channel.results import Peak
 from streamer.mqtt import messages
 from tests.support.brokers import subscribe
 from tests.support.live import monitoring, program
@@ -30,7 +32,7 @@ async def test_the_ten_line_publisher_feeds_the_monitor(daq):
 @pytest.mark.parametrize(
     ("heading", "model"),
     [
-        ("Peak", messages.PeakMessage),
+        ("Peak", Peak),
         ("Energy spectrum", messages.SpectrumMessage),
         ("Noise spectrum", messages.NoiseMessage),
         ("Channel status", messages.ChannelStatus),
@@ -43,4 +45,4 @@ async def test_the_ten_line_publisher_feeds_the_monitor(daq):
 )
 def test_the_documented_fields_are_those_of_the_payload(heading, model):
     documented = {name for row in table_under("mqtt.md", heading) for name in quoted(row[0])}
-    assert documented == set(model.model_fields)
+    assert documented == set(TypeAdapter(model).json_schema()["properties"])

@@ -6,7 +6,7 @@ import time
 import pytest
 
 from streamer.errors import InputError
-from streamer.monitor import loop as worker
+from streamer.monitor import loop
 from streamer.monitor.monitor import Monitor
 from streamer.service.serve import serve
 from tests.support.brokers import PATIENCE_S, subscribe, until
@@ -64,10 +64,9 @@ async def test_malformed_messages_are_counted_logged_once_and_skipped(daq, caplo
 async def test_the_event_loop_runs_on_during_a_fit(daq, monkeypatch):
     fitting, released, waited = threading.Event(), threading.Event(), []
 
-    def slow_fit(*_, defer):
+    def slow_fit(*_):
         fitting.set()
         waited.append(released.wait(PATIENCE_S))
-        return True
 
     monkeypatch.setattr(Monitor, "receive", slow_fit)
     async with monitoring(daq):
@@ -80,21 +79,21 @@ async def test_the_event_loop_runs_on_during_a_fit(daq, monkeypatch):
 
 async def test_a_backlog_gets_no_previews_and_is_analysed_before_the_end(daq, monkeypatch):
     calls, sent = [], threading.Event()
-    read = worker.Feed.read
+    read = loop.Feed.read
 
     def read_everything(feed, wait_s):
+        arrivals = list(read(feed, wait_s))
         while sent.is_set() and feed.received < 20:
-            read(feed, wait_s)
-        read(feed, wait_s)
+            arrivals += read(feed, wait_s)
+        return arrivals
 
-    def slow_fit(*_, defer):
+    def slow_fit(*_):
         sent.wait(PATIENCE_S)
         time.sleep(0.002)
         calls.append("fit")
-        return True
 
-    monkeypatch.setattr(worker, "_TURN_S", 0.001)
-    monkeypatch.setattr(worker.Feed, "read", read_everything)
+    monkeypatch.setattr(loop, "_SLICE_S", 0.001)
+    monkeypatch.setattr(loop.Feed, "read", read_everything)
     monkeypatch.setattr(Monitor, "receive", slow_fit)
     monkeypatch.setattr(Monitor, "preview", lambda _: calls.append("preview"))
     async with monitoring(daq):

@@ -37,7 +37,7 @@ def test_a_channel_handed_to_another_monitor_is_not_recovered(tmp_path):
     with Station(tmp_path) as station:
         station.send(dict.fromkeys("AB", pulses(200, [120])), 0, 2000)
     with Station(tmp_path, feed={"ignore": "A"}) as station:
-        assert list(station.cells) == ["B"]
+        assert list(station.channels) == ["B"]
 
 
 async def test_two_monitors_share_feed_broker_and_prefix(daq, tmp_path):

@@ -1,11 +1,13 @@
 import asyncio
 import io
 import math
+from types import SimpleNamespace
 
 from rich.console import Console
 
-from streamer.mqtt.messages import AlarmMessage, ChannelStatus, PeakMessage, ServiceStatus
-from streamer.service.terminal import CellView, Overview, show
+from streamer.monitor.status import ChannelOverview, Overview
+from streamer.mqtt.messages import AlarmMessage, ChannelStatus, ServiceStatus
+from streamer.service.terminal import show
 from tests.support.brokers import until
 
 UNKNOWN = dict.fromkeys(["baseline", "noise_rms", "chi2", "live_fraction"], math.nan)
@@ -13,14 +15,14 @@ SHAPE = {"shape_source": "default", "rise": 1.1, "decay": 3.0}
 SERVICE = ServiceStatus(timestamp=0, online=True, version="1", channels=1, peaks=7, messages=5)
 
 
-def cell(name, state="running"):
+def channel(name, state="running"):
     status = ChannelStatus.model_construct(
         channel=name, state=state, peaks=7, rate=0.03, rate_error=0.005, **UNKNOWN, **SHAPE
     )
-    return CellView(status, PeakMessage.model_construct(energy=13.6, unit="[keV]", timestamp=0.0))
+    return ChannelOverview(status, SimpleNamespace(energy=13.6, unit="[keV]", timestamp=0.0))
 
 
-async def shown(*cells, terminal, alarms=()):
+async def shown(*channels, terminal, alarms=()):
     screen = io.StringIO()
     console = Console(
         file=screen, force_terminal=terminal, width=100, height=24, _environ={"TERM": "xterm"}
@@ -29,7 +31,7 @@ async def shown(*cells, terminal, alarms=()):
 
     def overview():
         looks.append(True)
-        return Overview(SERVICE, cells, alarms)
+        return Overview(SERVICE, channels, alarms)
 
     task = asyncio.create_task(show(console, overview, "title"))
     await (until(lambda: looks) if terminal else asyncio.sleep(0))
@@ -39,14 +41,16 @@ async def shown(*cells, terminal, alarms=()):
 
 
 async def test_the_table_shows_rate_and_last_peak_and_keeps_outside_text_as_text():
-    screen = await shown(cell("[/bold]A"), terminal=True)
+    screen = await shown(channel("[/bold]A"), terminal=True)
     for text in ("[/bold]A", "1.80 ± 0.30", "13.6 [keV]", "default"):
         assert text in screen
     assert "nan" not in screen
 
 
 async def test_of_too_many_cells_those_in_trouble_are_shown():
-    screen = await shown(*(cell(f"c{n}") for n in range(99)), cell("ill", "stale"), terminal=True)
+    screen = await shown(
+        *(channel(f"c{n}") for n in range(99)), channel("ill", "stale"), terminal=True
+    )
     assert "ill" in screen
     assert "86 cells not shown" in screen
 
@@ -54,13 +58,13 @@ async def test_of_too_many_cells_those_in_trouble_are_shown():
 async def test_a_few_alarms_are_shown_and_the_rest_are_counted():
     fields = {"name": "stale", "state": "active", "level": 2, "acknowledged": False}
     alarms = [AlarmMessage.model_construct(channel="[b]A", message="Gone", **fields)] * 9
-    screen = await shown(cell("A"), terminal=True, alarms=alarms)
+    screen = await shown(channel("A"), terminal=True, alarms=alarms)
     assert "[b]A stale (active): Gone" in screen
     assert "And 4 more alarms" in screen
 
 
 async def test_without_a_terminal_there_are_log_lines_and_no_table(caplog):
     caplog.set_level("INFO")
-    assert await shown(cell("A"), terminal=False) == ""
+    assert await shown(channel("A"), terminal=False) == ""
     assert "Cell A: running, 7 peaks, rate 1.80 +/- 0.30 /min, last peak 13.6" in caplog.text
     assert "default shape (rise 1.1 s, decay 3 s)" in caplog.text

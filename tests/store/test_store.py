@@ -107,6 +107,7 @@ def test_a_store_of_version_1_still_opens_and_resumes(tmp_path, monkeypatch, lat
 def test_samples_expire_before_results(tmp_path):
     with Station(tmp_path, store={"keep_samples_days": 1.0, "keep_results_days": 2.0}) as station:
         station.send(SIGNALS, 0, 6000)
+        station.writer.pack()
         kept = []
         for _ in range(3):
             station.writer.progress.age_s += 0.7 * 86400

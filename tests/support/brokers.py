@@ -101,6 +101,12 @@ class Recorder(list):
         return matches[0]
 
 
+def waiting_events(outbox):
+    """How many events of the outbox the broker has not confirmed."""
+    with outbox._lock:
+        return len(outbox._events) + len(outbox._events_in_flight())
+
+
 def strict_json(payload):
     return json.loads(payload, parse_constant=lambda name: pytest.fail(f"{name} is not JSON"))
 

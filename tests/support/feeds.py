@@ -1,11 +1,12 @@
 """A DAQ for tests: a publisher on loopback that knows when it has a subscriber."""
 
 import json
+import time
 
 import pytest
 import zmq
 
-from tests.support.brokers import free_port, until
+from tests.support.brokers import PATIENCE_S, free_port, until
 
 
 class Daq:
@@ -45,3 +46,17 @@ def daq():
     daq.start()
     yield daq
     daq.stop()
+
+
+def read_until(feed, condition):
+    """Return the messages that came meanwhile."""
+    deadline_s, arrivals = time.monotonic() + PATIENCE_S, []
+    while not condition():
+        assert time.monotonic() < deadline_s
+        arrivals += feed.read(0.01)
+    return arrivals
+
+
+def next_arrivals(feed):
+    before = feed.received
+    return read_until(feed, lambda: feed.received > before)

@@ -1,5 +1,8 @@
 """Poisson event times fed to the rate detector, for its tests and its benchmark."""
 
+import math
+from dataclasses import dataclass
+
 import numpy as np
 
 from streamer.alarms.rate_change import RateWatch
@@ -12,6 +15,17 @@ RATE_HZ = 0.031
 DELAY_TARGETS_MIN = {5: 2.5, 2: 18, 0.5: 48, 0: 9}
 
 
+@dataclass
+class CountingWatch(RateWatch):
+    """Counts its alarms, also those that are raised and cleared within one update."""
+
+    alarms_raised: int = 0
+
+    def _split(self, direction):
+        self.alarms_raised += self.departure is None
+        super()._split(direction)
+
+
 def event_times(rng, rate_hz, live_s):
     sums = rng.standard_exponential(rng.poisson(rate_hz * live_s) + 1).cumsum()
     return sums[:-1] * (live_s / sums[-1])
@@ -22,9 +36,9 @@ def feed(watch, rng, rate_hz, live_s):
 
 
 def settled_watch(rng, false_alarm_s=MONTH_S):
-    """A watch after 6 h at the usual rate, without a false alarm."""
+    """A watch after 6 h at `RATE_HZ`, without a false alarm."""
     while True:
-        watch = RateWatch(false_alarm_s)
+        watch = CountingWatch(false_alarm_s)
         feed(watch, rng, RATE_HZ, 6 * HOUR_S)
         if not watch.alarms_raised:
             return watch
@@ -46,6 +60,13 @@ def trip(rng, factor, step_s=10.0):
     return watch, wait_for(tripped, watch, rng, RATE_HZ * factor, step_s)
 
 
+def dating_error_s(watch):
+    """The time in which the two rates become distinguishable, scaled to cover 68 %."""
+    change = watch.high or watch.low
+    separation_hz = (math.sqrt(change.after_hz) - math.sqrt(change.before_hz)) ** 2
+    return 1.3 / max(separation_hz, 1 / (change.since_s + watch.departure.reference_s))
+
+
 def pulls(watch, factor, since_s):
     """Distance from the truth, in stated errors: rate before, rate after, change time."""
     change = watch.high or watch.low
@@ -53,7 +74,7 @@ def pulls(watch, factor, since_s):
         [
             (change.before_hz - RATE_HZ) / change.before_error_hz,
             (change.after_hz - RATE_HZ * factor) / change.after_error_hz,
-            (change.since_s - since_s) / change.since_error_s,
+            (change.since_s - since_s) / dating_error_s(watch),
         ]
     )
 
@@ -64,7 +85,7 @@ def false_alarm_load(rng, rate_hz, run_s, runs, false_alarm_s=MONTH_S, reference
     alarms = ending_in_alarm = 0
     pieces = int(np.ceil(rate_hz * run_s / 50_000))
     for _ in range(runs):
-        watch = RateWatch(false_alarm_s, reference_hz)
+        watch = CountingWatch(false_alarm_s, reference_hz)
         for _ in range(pieces):
             feed(watch, rng, rate_hz, run_s / pieces)
         alarms += watch.alarms_raised

@@ -3,10 +3,11 @@
 import json
 import math
 
+from streamer.alarms.notifications import Notifier
 from streamer.feed.formats import Block
+from streamer.feed.subscriber import Feed, Moment
 from streamer.monitor.backlog import Received
-from streamer.monitor.keeper import Keeper
-from streamer.monitor.monitor import Moment
+from streamer.monitor.loop import LiveLoop
 from streamer.mqtt.outbox import Outbox
 from streamer.store.reader import Reader
 from streamer.store.writer import Writer
@@ -16,52 +17,55 @@ EPOCH = 1.7e9
 
 
 class Station:
-    """One run of the monitor. Leaving the block without `stop` is a kill."""
+    """One run of the live loop, step by step. Leaving the block without `stop` is a kill."""
 
     def __init__(self, folder, **sections):
         settings = config(**sections)
         self.writer = Writer(folder, settings.store)
         self.outbox = Outbox(settings.mqtt.max_queued_peaks)
-        self.keeper = Keeper(settings, self.writer, self.outbox)
+        self._feed = Feed("inproc://silent", settings.feed)
+        notifier = Notifier(settings.notify, settings.alarms.guidance_for)
+        self.loop = LiveLoop(settings, self._feed, self.writer, self.outbox, notifier)
+        while not self.loop.recover():
+            pass
+        self.monitor, self.channels = self.loop.monitor, self.loop.monitor.channels
         self.now = Moment(EPOCH, 0.0)
-        left = self.keeper.read_past()
-        self.keeper.inherit(left, self.now)
-        self.afresh = [one.cell.name for one in left.cells if one.seam]
-        self.backlog = [left.unanalysed[number] for number in sorted(left.unanalysed)]
-        self.cells = self.keeper.monitor.cells
+        self.backlog = []
 
     def __enter__(self):
         return self
 
     def __exit__(self, *_):
+        self._feed.close()
         self.writer.close()
 
     def take(self, block, arrival_s=EPOCH):
-        number = self.keeper.recorder.journal(block, arrival_s)
+        number = self.loop.recorder.journal(block, arrival_s)
         self.backlog.append(Received(number, block, Moment(arrival_s, 0.0)))
 
-    def take_range(self, signals, start, stop, size=50):
+    def take_range(self, signals, start, stop, size=50, rate_hz=10):
         for index in range(start, stop, size):
             samples = {name: own[index : min(index + size, stop)] for name, own in signals.items()}
-            self.take(Block(samples, index, EPOCH + index / 10))
+            self.take(Block(samples, index, EPOCH + index / rate_hz))
 
     def work(self, leave=0, fits=math.inf):
         while len(self.backlog) > leave:
-            self.keeper.analyse(self.backlog.pop(0))
-        while self.keeper.monitor.has_work and (fits := fits - 1) >= 0:
-            self.keeper.work(self.now)
+            self.loop.receive(self.backlog.pop(0))
+        while self.monitor.has_work and (fits := fits - 1) >= 0:
+            self.monitor.fit_next(self.now)
         self.commit()
 
-    def send(self, signals, start, stop, size=50):
-        self.take_range(signals, start, stop, size)
+    def send(self, signals, start, stop, size=50, rate_hz=10):
+        self.take_range(signals, start, stop, size, rate_hz)
         self.work()
 
     def commit(self):
-        self.keeper.publish(commit=True)
+        self.loop.commit(now=True)
+        self.loop.publish()
 
     def stop(self):
         self.work()
-        self.keeper.close(self.now)
+        self.loop.close()
 
     def deliver(self, leaf="peak"):
         """Play the broker until nothing is left, and return the payloads on such topics."""
@@ -70,7 +74,7 @@ class Station:
             sent += batch
             self.outbox.confirm()
             self.commit()
-        return [json.loads(one.payload) for one in sent if one.topic.endswith(f"/{leaf}")]
+        return [json.loads(one.payload) for one in sent if f"/{one.topic}".endswith(f"/{leaf}")]
 
 
 def stored_peaks(folder):

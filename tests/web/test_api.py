@@ -9,9 +9,9 @@ import pytest
 
 from streamer.config import load_config
 from streamer.errors import InputError
-from streamer.web import answers, push, server
-from streamer.web import request_limiter as door
-from tests.support.live import pulses
+from streamer.web import bodies, push, request_limiter, server
+from tests.support.brokers import subscribe, until
+from tests.support.live import ANALYSIS, pulses
 from tests.support.page import lab
 
 ACK = {"action": "ack", "channel": "A", "name": "stale"}
@@ -26,31 +26,58 @@ async def rows(response):
 
 
 async def test_peaks_and_spectra_come_from_the_store_as_json_and_csv(daq, monkeypatch):
-    monkeypatch.setattr(answers, "_CSV_ROWS_AT_ONCE", 2)
+    monkeypatch.setattr(bodies, "_CSV_ROWS_AT_ONCE", 2)
     samples = pulses(600, [100, 200, 300])
     samples[4000:4500] = np.nan
     async with lab(daq, stale_s=0.2) as here:
         here.send(**{"=A/1": samples})
-        cell = {"channel": "=A/1"}
-        await here.get("/api/spectrum", lambda s: s["timestamp"] > here.start_s + 599, **cell)
-        peaks = (await here.get("/api/peaks", **cell))["peaks"]
+        query = {"channel": "=A/1"}
+        await here.get("/api/spectrum", lambda s: s["timestamp"] > here.start_s + 599, **query)
+        peaks = (await here.get("/api/peaks", **query))["peaks"]
         assert [round(peak["sample"] / 10) for peak in peaks] == [300, 200, 100]
-        listed = await rows(await here.http.get("/api/peaks.csv", params=cell))
+        listed = await rows(await here.http.get("/api/peaks.csv", params=query))
         assert [float(row["energy"]) for row in listed] == [p["energy"] for p in peaks[::-1]]
         assert listed[0]["channel"] == "'=A/1"
 
-        last = {**cell, "span": 450, "top": 100}
+        last = {**query, "span": 450, "top": 100}
         spectrum = await here.get("/api/spectrum", **last)
         assert (sum(spectrum["counts"]), spectrum["edges"][-1]) == (2, 100)
         assert 370 < spectrum["live_time"] <= 400
         bins = await rows(await here.http.get("/api/spectrum.csv", params=last))
         assert [int(row["counts"]) for row in bins] == spectrum["counts"]
 
-        rate = curves(await here.get("/page/figure/rate", **cell))["Rate"]
+        rate = curves(await here.get("/page/figure/rate", **query))["Rate"]
         assert sum(int(text.split()[0]) for text in rate["text"]) == 3
-        pulse = curves(await here.get("/page/figure/pulse", at=peaks[1]["timestamp"], **cell))
+        pulse = curves(await here.get("/page/figure/pulse", at=peaks[1]["timestamp"], **query))
         assert pulse["This peak"]["customdata"] == [peaks[1]["id"]]
         assert np.std(pulse["Residuals"]["y"]) == pytest.approx(1, abs=0.15)
+
+
+async def test_after_a_restart_with_a_new_gain_http_and_mqtt_give_the_same_spectrum(daq, tmp_path):
+    samples, store = pulses(1200, [100, 200, 300, 800, 900]), {"directory": tmp_path}
+    async with lab(daq, store=store) as first:
+        first.send(A=samples[:6000])
+        await first.get("/api/peaks", lambda body: len(body["peaks"]) == 3, channel="A")
+    async with (
+        lab(daq, stale_s=0.5, store=store, analysis=ANALYSIS | {"gain": 3.0}) as here,
+        subscribe(here.running.broker) as heard,
+    ):
+        here.start_s, here.index = first.start_s, first.index
+        here.send(A=samples[6000:])
+
+        def is_complete(spectrum):
+            return spectrum["timestamp"] > here.start_s + 1199.9
+
+        published, *_ = await until(
+            lambda: list(filter(is_complete, heard.on("streamer/A/spectrum")))
+        )
+        served = await here.get("/api/spectrum", is_complete, channel="A")
+    assert (served["counts"], served["edges"]) == (published["counts"], published["edges"])
+    assert served["live_time"] == pytest.approx(published["live_time"], abs=1e-6)
+    assert 1100 < served["live_time"] <= 1200
+    # The peaks from before the restart are counted at the new gain too.
+    energies = np.repeat(served["edges"][:-1], served["counts"])
+    assert energies == pytest.approx([150] * 5, rel=0.05)
 
 
 async def test_the_trace_has_the_newest_sample_a_preview_and_unsettled_dead_time(daq):
@@ -69,7 +96,7 @@ async def test_the_trace_has_the_newest_sample_a_preview_and_unsettled_dead_time
 
 
 async def test_a_stuck_client_is_sent_nothing_more_and_loses_its_place(daq, monkeypatch):
-    monkeypatch.setattr(push, "_PATIENCE_S", 2.0)
+    monkeypatch.setattr(push, "_CONFIRM_TIMEOUT_S", 2.0)
     path = "/page/live/overview"
     async with lab(daq, http={"max_clients": 1}) as here, here.http.ws_connect(path) as stuck:
         with pytest.raises(aiohttp.WSServerHandshakeError, match="503"):
@@ -82,7 +109,7 @@ async def test_a_stuck_client_is_sent_nothing_more_and_loses_its_place(daq, monk
 
 
 async def test_a_connection_past_the_limit_is_closed(daq, monkeypatch):
-    monkeypatch.setattr(door, "SPARE_CONNECTIONS", 0)
+    monkeypatch.setattr(request_limiter, "SPARE_CONNECTIONS", 0)
     async with lab(daq, http={"max_clients": 1}) as here:
         only = await here.http.ws_connect("/page/live/overview")
         with pytest.raises(aiohttp.ClientConnectionError):
@@ -133,7 +160,7 @@ async def test_health_metrics_and_refusals_say_what_is_the_matter(daq):
                 assert response.status == status
                 assert cause in (await response.json())["message"]
                 assert "default-src 'none'" in response.headers["Content-Security-Policy"]
-        figures = (f"/page/figure/{name}" for name in answers.FIGURES if name != "pulse")
+        figures = (f"/page/figure/{name}" for name in bodies.FIGURES if name != "pulse")
         for figure in await asyncio.gather(*(here.get(path, channel="A") for path in figures)):
             assert figure["layout"]["uirevision"].startswith("A")
 
@@ -145,7 +172,7 @@ async def test_a_busy_port_is_passed_over_unless_it_was_named(monkeypatch, tmp_p
 
     with socket.create_server(("127.0.0.1", 0)) as busy:
         port = busy.getsockname()[1]
-        monkeypatch.setattr(server, "USUAL_HTTP_PORT", port)
+        monkeypatch.setattr(server, "DEFAULT_HTTP_PORT", port)
         async with serving(None) as url:
             assert url.startswith("http://127.0.0.1:") and f":{port}/" not in url
         with pytest.raises(InputError, match=f"{port}: .*--http"):

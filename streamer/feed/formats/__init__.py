@@ -5,7 +5,7 @@ from dataclasses import replace
 from streamer.config import FeedConfig
 from streamer.errors import InputError
 from streamer.feed.formats.block import Block
-from streamer.feed.formats.guess import resemblance
+from streamer.feed.formats.guess import guess_format
 from streamer.feed.formats.json_format import decode_json
 from streamer.feed.formats.raw_format import decode_raw
 from streamer.feed.formats.text_format import decode_text
@@ -22,14 +22,14 @@ def decode(payload: bytes, topic: bytes, config: FeedConfig) -> list[Block]:
             return _taken(decode_raw(payload, topic, config), config)
         return [decode_json(payload, config.takes if config.select or config.ignore else None)]
     except InputError as error:
-        guess = resemblance(payload)
+        guess = guess_format(payload)
         if guess is None or guess.format == config.format:
             raise
         raise InputError(f"{error}. It looks like {guess.advice}") from None
 
 
 def _taken(blocks: list[Block], config: FeedConfig) -> list[Block]:
-    """Columns are dealt out together, so those of other monitors are dropped afterwards."""
+    """Drop other monitors' channels. Interleaved columns can only be decoded all together."""
     if not (config.select or config.ignore):
         return blocks
     takes = config.takes

@@ -22,7 +22,7 @@ class Guess(NamedTuple):
     advice: str
 
 
-def resemblance(payload: bytes) -> Guess | None:
+def guess_format(payload: bytes) -> Guess | None:
     """The likeliest format of a payload, if any is likely."""
     head = payload[:_HEAD_BYTES]
     if _PRINTABLE.fullmatch(head):
@@ -41,7 +41,7 @@ def resemblance(payload: bytes) -> Guess | None:
     return None
 
 
-def looks_written(payload: bytes) -> bool:
+def looks_like_text(payload: bytes) -> bool:
     """Whether a payload is so clearly JSON or text that it cannot be an array."""
     head = payload[:_HEAD_BYTES]
     return bool(

@@ -51,15 +51,15 @@ class Layout(NamedTuple):
             return sizes, np.frombuffer(payload, kind, offset=start).astype(np.float64) + 0.0
 
 
-def wild_fraction(values: Floats) -> float:
+def implausible_fraction(values: Floats) -> float:
     """The share of values that no instrument reads. Misread floats have random exponents."""
     size = np.abs(values)
     least, most = _PLAUSIBLE_MAGNITUDES
-    wild = ((size > 0) & (size < least)) | ((size > most) & (size < math.inf))
-    if not wild.any():
+    implausible = ((size > 0) & (size < least)) | ((size > most) & (size < math.inf))
+    if not implausible.any():
         return 0.0
     low, high = _SCPI_OVERLOAD_CODES
-    return float(np.mean(wild & ~((low < size) & (size < high))))
+    return float(np.mean(implausible & ~((low < size) & (size < high))))
 
 
 def likely_layout(payload: bytes, stated_type: SampleType = "float64") -> Layout | None:
@@ -68,17 +68,17 @@ def likely_layout(payload: bytes, stated_type: SampleType = "float64") -> Layout
     types: list[SampleType] = [stated_type, "float64", "float32"]
     fitting = []
     for prefix, kind, order in itertools.product(prefixes, types, get_args(ByteOrder)):
-        # Any bytes make plausible integers, so only a prefix can speak for them.
+        # Any bytes make plausible integers, so only a length prefix is evidence for them.
         if prefix == "none" and not kind.startswith("float"):
             continue
         layout = Layout(kind, order, prefix)
         with contextlib.suppress(InputError):
             values = layout.read(payload)[1]
-            if np.any(np.abs(values) > 0) and not wild_fraction(values):
-                fitting.append((prefix == "none", _strangeness(values), layout))
+            if np.any(np.abs(values) > 0) and not implausible_fraction(values):
+                fitting.append((prefix == "none", _decades_from_one(values), layout))
     return min(fitting, key=lambda each: each[:2])[2] if fitting else None
 
 
-def _strangeness(values: Floats) -> float:
+def _decades_from_one(values: Floats) -> float:
     """How many decades the values lie from one, at worst."""
     return float(np.abs(np.log10(np.abs(values[np.abs(values) > 0]))).max())

@@ -3,17 +3,17 @@
 from streamer.config import FeedConfig
 from streamer.errors import InputError
 from streamer.feed.formats.block import Block, from_interleaved
-from streamer.feed.formats.guess import has_tag_header, looks_written
-from streamer.feed.formats.layout import Layout, likely_layout, wild_fraction
+from streamer.feed.formats.guess import has_tag_header, looks_like_text
+from streamer.feed.formats.layout import Layout, implausible_fraction, likely_layout
 
-_MOST_WILD_VALUES = 0.1
+_MAX_IMPLAUSIBLE_FRACTION = 0.1
 
 
 def decode_raw(payload: bytes, topic: bytes, config: FeedConfig) -> list[Block]:
-    """Read a message, unless its bytes speak clearly for another layout."""
+    """Read a message, unless its bytes clearly have another layout."""
     if not payload:
         return []
-    if looks_written(payload):
+    if looks_like_text(payload):
         raise InputError(f"not a raw array; it starts with {payload[:40]!r}")
     if has_tag_header(payload):
         raise InputError("it starts with GNU Radio's tag header; set the sink's Pass Tags to No")
@@ -24,9 +24,11 @@ def decode_raw(payload: bytes, topic: bytes, config: FeedConfig) -> list[Block]:
     except InputError as error:
         likely = likely_layout(payload, layout.sample_type)
         raise InputError(f"{error}. Try {likely.flags}" if likely else str(error)) from None
-    if wild := wild_fraction(values):
+    if implausible := implausible_fraction(values):
         likely = likely_layout(payload, layout.sample_type)
-        if likely and (wild > _MOST_WILD_VALUES or likely.length_prefix != layout.length_prefix):
+        if likely and (
+            implausible > _MAX_IMPLAUSIBLE_FRACTION or likely.length_prefix != layout.length_prefix
+        ):
             raise InputError(f"read with {layout.flags}, its values are absurd. Try {likely.flags}")
     if layout.length_prefix == "shape" and all(sizes):
         if sizes[0] != (len(config.channels) or 1):

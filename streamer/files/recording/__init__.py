@@ -5,6 +5,6 @@ are then decided in one way for all formats. To add one, write a `Table` and lis
 """
 
 from streamer.files.recording.formats import open_recording
-from streamer.files.recording.recording import Piece, Recording
+from streamer.files.recording.recording import Piece, RecordingReader
 
-__all__ = ["Piece", "Recording", "open_recording"]
+__all__ = ["Piece", "RecordingReader", "open_recording"]

@@ -17,10 +17,10 @@ from streamer.files.recording.array_table import (
     columns_of,
     stated_rate_hz,
 )
-from streamer.files.recording.source import Source
+from streamer.files.recording.source import TextFile
 
 
-def open_hdf5(source: Source, wanted: Sequence[str]) -> ColumnTable:
+def open_hdf5(source: TextFile, wanted: Sequence[str]) -> ColumnTable:
     """Every data set, by its path. An attribute on it or above it may state the rate."""
     h5py = _library("h5py", "hdf5")
     columns: list[Column] = []
@@ -55,7 +55,7 @@ def open_hdf5(source: Source, wanted: Sequence[str]) -> ColumnTable:
     )
 
 
-def open_tdms(source: Source, wanted: Sequence[str]) -> ColumnTable:
+def open_tdms(source: TextFile, wanted: Sequence[str]) -> ColumnTable:
     """Every channel, scaled, as `group/channel` where its own name is not unique."""
     nptdms = _library("nptdms", "tdms")
     try:

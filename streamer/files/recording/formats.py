@@ -10,12 +10,12 @@ from streamer.files.recording import lvm
 from streamer.files.recording.extras import open_hdf5, open_tdms
 from streamer.files.recording.numpy_files import NPY_SIGNATURE, open_npy, open_npz
 from streamer.files.recording.options import ReadOptions
-from streamer.files.recording.recording import Recording, blaming
-from streamer.files.recording.source import Source
+from streamer.files.recording.recording import RecordingReader, blaming
+from streamer.files.recording.source import TextFile
 from streamer.files.recording.table import Table
 from streamer.files.recording.text_table import TextTable
 
-_READERS_BY_SIGNATURE: dict[bytes, Callable[[Source, Sequence[str]], Table]] = {
+_READERS_BY_SIGNATURE: dict[bytes, Callable[[TextFile, Sequence[str]], Table]] = {
     NPY_SIGNATURE: open_npy,
     b"PK\x03\x04": open_npz,
     b"\x89HDF\r\n\x1a\n": open_hdf5,
@@ -26,17 +26,20 @@ _READERS_BY_SIGNATURE: dict[bytes, Callable[[Source, Sequence[str]], Table]] = {
 
 def open_recording(
     path: Path, columns: Sequence[str] = (), rate_hz: float | None = None, **reading: Any
-) -> Recording:
-    """Survey a file. Its samples are read later. `reading` takes the fields of `ReadOptions`."""
+) -> RecordingReader:
+    """Find a file's format and columns. Its samples are read later.
+
+    `reading` takes the fields of `ReadOptions`.
+    """
     options = ReadOptions(**reading)
     with blaming(path):
         if path.exists() and not path.is_file():
             raise InputError("not a regular file")
-        table = _open_table(Source(path, options.encoding), columns, options)
-        return Recording(table, path, columns, rate_hz, options)
+        table = _open_table(TextFile(path, options.encoding), columns, options)
+        return RecordingReader(table, path, columns, rate_hz, options)
 
 
-def _open_table(source: Source, columns: Sequence[str], options: ReadOptions) -> Table:
+def _open_table(source: TextFile, columns: Sequence[str], options: ReadOptions) -> Table:
     for signature, reader in _READERS_BY_SIGNATURE.items():
         if source.start.startswith(signature):
             return reader(source, columns)

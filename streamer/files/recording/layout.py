@@ -10,7 +10,7 @@ from streamer.files.recording import cells, dates, dialect, naming
 from streamer.files.recording.options import ReadOptions
 from streamer.files.recording.table import MAX_COLUMNS
 
-_SURVEYED_CELLS = 6000
+_INSPECTED_CELLS = 6000
 _LYING_ROWS, _LYING_COLUMNS = 16, 100
 _REMARKS = re.compile(r"(comment|remark|note|status|event|flag|label)s?|", re.IGNORECASE)
 _SPACED_NAME = re.compile(r'"([^"]*)"|(\S+(?: [(\[][^)\]]*[)\]])?)')
@@ -30,7 +30,7 @@ class Field:
 
 
 @dataclass(frozen=True)
-class Layout:
+class TextLayout:
     """What a text file looks like."""
 
     delimiter: str
@@ -44,7 +44,7 @@ class Layout:
     unusable: list[str]
 
 
-def survey(lines: list[str], options: ReadOptions) -> Layout:
+def detect_layout(lines: list[str], options: ReadOptions) -> TextLayout:
     """The layout of a file that starts with these lines."""
     filled = {
         at: text
@@ -109,7 +109,7 @@ def survey(lines: list[str], options: ReadOptions) -> Layout:
     numbers = [column for column, kind in zip(columns, kinds, strict=True) if kind == "number"]
     mark = {"point": ".", "comma": ","}.get(options.decimal or "")
     mark = mark or cells.find_decimal_mark(numbers, delimiter)
-    return Layout(
+    return TextLayout(
         delimiter, mark, start + 1, max(width, len(header)), header_line, fields, unusable
     )
 
@@ -123,7 +123,7 @@ def _sample(rows: list[Row]) -> list[Row]:
         return []
     ((width, _),) = Counter(map(len, rows)).most_common(1)
     rows = [row for row in rows if len(row) == width]
-    return rows[:: -(len(rows) * min(widest, 300) // _SURVEYED_CELLS + 1)]
+    return rows[:: -(len(rows) * min(widest, 300) // _INSPECTED_CELLS + 1)]
 
 
 def _cell_kind(cell: str) -> str:

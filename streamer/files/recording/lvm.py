@@ -12,7 +12,7 @@ from streamer.errors import InputError
 from streamer.files.recording import cells
 from streamer.files.recording.dates import Dates
 from streamer.files.recording.options import ReadOptions
-from streamer.files.recording.source import Source
+from streamer.files.recording.source import TextFile
 from streamer.files.recording.table import Rows, Table, block_rows
 
 SIGNATURE = "LabVIEW Measurement"
@@ -22,7 +22,7 @@ _COMPARED_ROWS = 100
 
 
 @dataclass
-class _Segment:
+class _LvmSegment:
     """The headers in force, and how far their rows have come."""
 
     header: dict[str, list[str]]
@@ -42,7 +42,7 @@ class _Segment:
 class LvmTable(Table):
     """Time, from the X column or from X0 and Delta_X, and a column per channel."""
 
-    def __init__(self, source: Source, options: ReadOptions) -> None:
+    def __init__(self, source: TextFile, options: ReadOptions) -> None:
         super().__init__()
         self.notes = source.notes
         self._source, self._options = source, options
@@ -82,7 +82,7 @@ class LvmTable(Table):
                 previous_s = x_s
                 yield [x_s + segment.shift_s, *values], progress
 
-    def _numbers(self, segment: _Segment, row: list[str]) -> list[float]:
+    def _numbers(self, segment: _LvmSegment, row: list[str]) -> list[float]:
         def value(cell: str) -> float:
             try:
                 # The format has no thousands separator, so a comma can only be the decimal mark.
@@ -100,7 +100,7 @@ class LvmTable(Table):
                     raise ValueError("the channels differ in time; save each to a file of its own")
         return [x_s, *(value(row[place]) for place in self._places)]
 
-    def _data_lines(self) -> Generator[tuple[int, _Segment, list[str], float]]:
+    def _data_lines(self) -> Generator[tuple[int, _LvmSegment, list[str], float]]:
         header: dict[str, list[str]] = {}
         segment = None
         in_header, special = True, False
@@ -109,7 +109,10 @@ class LvmTable(Table):
             if special or key == "***Start_Special***":
                 special = key != "***End_Special***"
             elif key == _X:
-                segment, in_header = _Segment(dict(header), [name for name in row if name]), False
+                segment, in_header = (
+                    _LvmSegment(dict(header), [name for name in row if name]),
+                    False,
+                )
                 if (axis := segment.entry("X_Dimension")).lower() not in ("", "time"):
                     raise InputError(f"line {number}: its X axis is {axis!r}, not time")
             elif in_header or (key[:1].isalpha() and key != "NaN"):

@@ -19,13 +19,13 @@ from streamer.files.recording.array_table import (
     columns_of,
     stated_rate_hz,
 )
-from streamer.files.recording.source import Source, check_expansion
+from streamer.files.recording.source import TextFile, check_expansion
 from streamer.files.recording.table import MAX_COLUMNS
 
 NPY_SIGNATURE = b"\x93NUMPY"
 
 
-def open_npy(source: Source, wanted: Sequence[str]) -> ColumnTable:
+def open_npy(source: TextFile, wanted: Sequence[str]) -> ColumnTable:
     """One array. A compressed one is unpacked to a temporary file."""
     with source.path.open("rb") as file:
         if file.read(len(NPY_SIGNATURE)) == NPY_SIGNATURE:
@@ -41,7 +41,7 @@ def open_npy(source: Source, wanted: Sequence[str]) -> ColumnTable:
     return table
 
 
-def open_npz(source: Source, wanted: Sequence[str]) -> ColumnTable:
+def open_npz(source: TextFile, wanted: Sequence[str]) -> ColumnTable:
     """Named arrays, unpacked to a temporary file. A single number may state the rate."""
     try:
         arrays = _unpack(source.path)

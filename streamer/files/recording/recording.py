@@ -14,7 +14,7 @@ from streamer.files.recording.table import Rows, Table, listed
 from streamer.files.recording.time_column import assign_roles, find_unit_s
 from streamer.fit.arrays import Floats
 
-_BY_COUNTER = timing.Sampling(rate_hz=1.0, longest_step_s=1.5)
+_BY_COUNTER = timing.RowSpacing(rate_hz=1.0, longest_step_s=1.5)
 _PACKED_SUFFIXES = (".gz", ".bz2", ".xz")
 
 
@@ -34,7 +34,7 @@ class Piece:
         return len(next(iter(self.samples.values())))
 
 
-class Recording:
+class RecordingReader:
     """The channels of a table: every column but clocks and counters, or those named in `columns`.
 
     A lone unnamed column is called after the file. A given `rate_hz` wins over the file's.
@@ -52,7 +52,7 @@ class Recording:
         self.rate_hz = rate_hz
         """None if neither the caller nor the file tells."""
         self._table, self._options = table, options or ReadOptions()
-        self._sampling: timing.Sampling | None = None
+        self._sampling: timing.RowSpacing | None = None
         self._start_s = table.start_s
         self._time_unit_s = 1.0
         for name in table.unusable:
@@ -86,11 +86,11 @@ class Recording:
                 samples = dict(zip(self.channels, np.ascontiguousarray(values.T), strict=True))
                 yield Piece(row, index, time_s, samples, progress)
 
-    def _runs(self) -> Iterator[runs.Run]:
+    def _runs(self) -> Iterator[runs.EvenRows]:
         if self._sampling is None or self._clock_place is None:
             row = 0
             for values, progress in self._table.read(list(self._places.values())):
-                yield runs.Run(row, row, None, values, progress)
+                yield runs.EvenRows(row, row, None, values, progress)
                 row += len(values)
         elif self._options.resample:
             yield from runs.resample(self._timed_rows(self._clock_place), self._sampling)

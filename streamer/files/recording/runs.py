@@ -20,7 +20,7 @@ _RESAMPLED_GAP_STEPS = 8.0
 _MOST_UPSAMPLING = 100
 
 
-class Run(NamedTuple):
+class EvenRows(NamedTuple):
     """Evenly spaced rows of samples, placed as in a `Piece`."""
 
     row: int
@@ -31,8 +31,8 @@ class Run(NamedTuple):
 
 
 def cut_at_gaps(
-    blocks: Iterable[Rows], sampling: timing.Sampling, note: Callable[[str], None]
-) -> Iterator[Run]:
+    blocks: Iterable[Rows], sampling: timing.RowSpacing, note: Callable[[str], None]
+) -> Iterator[EvenRows]:
     """The rows as they are, with an index that counts what gaps have swallowed."""
     period_s, tick_s = 1 / sampling.rate_hz, sampling.tick_s
     row = index = 0
@@ -42,13 +42,15 @@ def cut_at_gaps(
         if earlier is None:
             earlier = values[:1].copy()
             earlier[:, 0] -= period_s
-        known, seam = np.concatenate([earlier, values]), len(earlier) - 1
+        known, last_earlier = np.concatenate([earlier, values]), len(earlier) - 1
         time_s = known[:, 0]
-        steps_s = np.diff(time_s)[seam:]
-        gaps = timing.find_gaps(time_s, period_s, sampling.longest_step_s)[seam:]
-        repeated = np.all(known[seam + 1 :] == known[seam:-1], axis=1) & (not tick_s)
+        steps_s = np.diff(time_s)[last_earlier:]
+        gaps = timing.find_gaps(time_s, period_s, sampling.longest_step_s)[last_earlier:]
+        repeated = np.all(known[last_earlier + 1 :] == known[last_earlier:-1], axis=1) & (
+            not tick_s
+        )
         back = steps_s < -sampling.most_back_s
-        fault, problem = _first_fault(known, seam, gaps, back, repeated, sampling)
+        fault, problem = _first_fault(known, last_earlier, gaps, back, repeated, sampling)
         cut = gaps | back | repeated
         cut[1:] |= repeated[:-1]
         for start, stop in pairwise(sorted({0, *np.flatnonzero(cut[:fault]).tolist(), fault})):
@@ -64,7 +66,7 @@ def cut_at_gaps(
                 note("its time steps back; the rows were taken in the file's order")
             elif tick_s and next_s is not None:
                 start_s = min(max(next_s, start_s - tick_s), start_s + tick_s)
-            yield Run(row + start, index, start_s, values[start:stop, 1:], progress)
+            yield EvenRows(row + start, index, start_s, values[start:stop, 1:], progress)
             index += stop - start
             next_s = start_s + (stop - start) * period_s
         if problem:
@@ -75,17 +77,17 @@ def cut_at_gaps(
 
 def _first_fault(
     known: Floats,
-    seam: int,
+    last_earlier: int,
     gaps: np.ndarray,
     back: np.ndarray,
     repeated: np.ndarray,
-    sampling: timing.Sampling,
+    sampling: timing.RowSpacing,
 ) -> tuple[int, str]:
     """The first new row from which the file's order or rate cannot be trusted, and why."""
-    steps_s, period_s = np.diff(known[seam:, 0]), 1 / sampling.rate_hz
+    steps_s, period_s = np.diff(known[last_earlier:, 0]), 1 / sampling.rate_hz
     faults = [(len(steps_s), "")]
     for at in np.flatnonzero(back).tolist():
-        place = seam + 1 + at
+        place = last_earlier + 1 + at
         nearby_s = steps_s[max(at - _NEARBY_ROWS, 0) : at + _NEARBY_ROWS]
         if np.any(np.all(known[:place] == known[place], axis=1)):
             faults.append((at, "earlier rows come again; remove the overlap"))
@@ -109,7 +111,7 @@ def _first_fault(
     return min(faults)
 
 
-def resampling(time_s: Floats, rate_hz: float | None) -> timing.Sampling:
+def resampling(time_s: Floats, rate_hz: float | None) -> timing.RowSpacing:
     """The grid for uneven times, at their mean rate unless one is given, and what a gap is."""
     steps_s = np.diff(time_s)
     if not timing.is_fine(time_s):
@@ -118,10 +120,10 @@ def resampling(time_s: Floats, rate_hz: float | None) -> timing.Sampling:
     rate_hz = rate_hz or timing.roundest(1 / mean_s, _MOST_RATE_CHANGE)
     if rate_hz * mean_s > _MOST_UPSAMPLING:
         raise InputError(f"--rate is over {_MOST_UPSAMPLING} times its own {1 / mean_s:.3g} Hz")
-    return timing.Sampling(rate_hz, _RESAMPLED_GAP_STEPS * mean_s)
+    return timing.RowSpacing(rate_hz, _RESAMPLED_GAP_STEPS * mean_s)
 
 
-def resample(blocks: Iterable[Rows], sampling: timing.Sampling) -> Iterator[Run]:
+def resample(blocks: Iterable[Rows], sampling: timing.RowSpacing) -> Iterator[EvenRows]:
     """Straight lines between the rows, read off on an even grid that starts at the first row."""
     last: Floats | None = None
     origin_s, index, row = 0.0, 0, 0
@@ -143,7 +145,7 @@ def resample(blocks: Iterable[Rows], sampling: timing.Sampling) -> Iterator[Run]
                 grid = np.arange(index, min(end, index + block_rows(known.shape[1])))
                 columns = [np.interp(grid, places[start:stop], one) for one in known[start:stop].T]
                 time_s = origin_s + index / sampling.rate_hz
-                yield Run(index, index, time_s, np.stack(columns[1:], axis=1), progress)
+                yield EvenRows(index, index, time_s, np.stack(columns[1:], axis=1), progress)
                 index += len(grid)
         row += len(values)
         last = values[-1:]

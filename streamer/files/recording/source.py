@@ -32,7 +32,7 @@ _ENCODINGS_BY_MARK = {
 }
 
 
-class Lines(NamedTuple):
+class LineBlock(NamedTuple):
     """Successive lines, without their ends."""
 
     first: int
@@ -51,7 +51,7 @@ def check_expansion(packed_bytes: int, unpacked_bytes: int) -> None:
         )
 
 
-class Source:
+class TextFile:
     """Reads a file from its start as often as asked."""
 
     def __init__(self, path: Path, encoding: str | None = None) -> None:
@@ -73,7 +73,7 @@ class Source:
                     check_expansion(raw.tell(), unpacked_bytes)
                     yield chunk, min(raw.tell() / size_bytes, 1.0)
 
-    def lines(self) -> Generator[Lines]:
+    def lines(self) -> Generator[LineBlock]:
         """The text, in blocks of whole lines."""
         characters = codecs.getincrementaldecoder(self._find_encoding())(errors="replace")
         decoder = io.IncrementalNewlineDecoder(characters, translate=True)
@@ -94,11 +94,11 @@ class Source:
                         "if it is text, give its --encoding"
                     )
                 if texts:
-                    yield Lines(number, texts, progress)
+                    yield LineBlock(number, texts, progress)
                 number += len(texts)
         ended = decoder.decode(b"", final=True).endswith("\n")
         if rest := rest.rstrip("\0\x1a"):
-            yield Lines(number, [rest], 1.0, unended=not ended)
+            yield LineBlock(number, [rest], 1.0, unended=not ended)
 
     def _next_chunk(self, file: Any) -> bytes:
         chunk = b""

@@ -8,14 +8,14 @@ import numpy as np
 from streamer.errors import InputError
 from streamer.files.recording import cells, dialect
 from streamer.files.recording.dates import Dates
-from streamer.files.recording.layout import Field, Row, survey
+from streamer.files.recording.layout import Field, Row, detect_layout
 from streamer.files.recording.options import ReadOptions
-from streamer.files.recording.source import Lines, Source
+from streamer.files.recording.source import LineBlock, TextFile
 from streamer.files.recording.table import Rows, Table
 from streamer.fit.arrays import Floats
 
-_SURVEYED_LINES = 1000
-_SURVEYED_CHARACTERS = 2**22
+_INSPECTED_LINES = 1000
+_INSPECTED_CHARACTERS = 2**22
 _MAX_FOOTER_LINES = 20
 _COMPARED_ROWS = 100
 
@@ -23,12 +23,12 @@ _COMPARED_ROWS = 100
 class TextTable(Table):
     """Rows of cells under any number of titles, comments, names and units."""
 
-    def __init__(self, source: Source, options: ReadOptions) -> None:
+    def __init__(self, source: TextFile, options: ReadOptions) -> None:
         super().__init__()
         self.notes = source.notes
         self.source, self.options = source, options
         head = self._first_lines()
-        self.layout = survey(head, options)
+        self.layout = detect_layout(head, options)
         self.preamble = {text.strip() for text in head[: self.layout.first_line - 1]}
         self.named, self.unusable = self.layout.header_line > 0, self.layout.unusable
         fields = self.layout.fields
@@ -43,7 +43,7 @@ class TextTable(Table):
 
     def blocks(self, columns: list[int]) -> Generator[Rows]:
         """The chosen columns, in blocks."""
-        reader = _Reader(self, [self.layout.fields[column] for column in columns])
+        reader = _RowParser(self, [self.layout.fields[column] for column in columns])
         with closing(self.source.lines()) as blocks:
             for lines in blocks:
                 for values in reader.convert(lines):
@@ -53,17 +53,17 @@ class TextTable(Table):
 
     def _first_lines(self) -> list[str]:
         head: list[str] = []
-        count = _SURVEYED_LINES + (self.options.header_line or 0)
+        count = _INSPECTED_LINES + (self.options.header_line or 0)
         with closing(self.source.lines()) as blocks:
             for lines in blocks:
                 if not lines.unended or len(head) < 3:
                     head += lines.texts
-                if len(head) >= count or sum(map(len, head)) > _SURVEYED_CHARACTERS:
+                if len(head) >= count or sum(map(len, head)) > _INSPECTED_CHARACTERS:
                     break
         return head[:count]
 
 
-class _Reader:
+class _RowParser:
     """One pass over a file."""
 
     def __init__(self, table: TextTable, fields: list[Field]) -> None:
@@ -74,7 +74,7 @@ class _Reader:
         self.footer: list[tuple[int, str]] = []
         """Lines of text, each with what is wrong with it if data follows."""
 
-    def convert(self, lines: Lines) -> Iterator[Floats]:
+    def convert(self, lines: LineBlock) -> Iterator[Floats]:
         """A block's values: at once if all is well, and else line by line."""
         skipped = max(self._layout.first_line - lines.first, 0)
         texts = lines.texts[skipped:]

@@ -14,7 +14,7 @@ from streamer.fit.arrays import Floats
 _UNIX_TIMES_S = (6e8, 4.2e9)
 # Beyond these steps a bare number is more likely to count milliseconds, or days.
 _LIKELY_STEPS_S = (5e-5, 4.0)
-_SURVEYED_COLUMNS = 16
+_INSPECTED_COLUMNS = 16
 
 
 @dataclass(frozen=True)
@@ -32,7 +32,7 @@ def assign_roles(table: Table, wanted: Sequence[str], options: ReadOptions) -> R
     names = table.names
     free = [place for place, name in enumerate(names) if name not in wanted]
     marked = [at for at in free if names[at] in table.time_units_s]
-    heads = _heads(table, sorted({*free[:_SURVEYED_COLUMNS], *marked[:_SURVEYED_COLUMNS]}))
+    heads = _heads(table, sorted({*free[:_INSPECTED_COLUMNS], *marked[:_INSPECTED_COLUMNS]}))
     if len(names) == 1 and heads and timing.is_clocklike(heads.pop(0)):
         table.note("its only column runs one way, like a clock rather than a signal")
     rising = [place for place, values in heads.items() if timing.is_clocklike(values)]

@@ -20,7 +20,7 @@ SAME_RATE = 0.01
 
 
 @dataclass(frozen=True)
-class Sampling:
+class RowSpacing:
     """How evenly a recording's rows follow each other."""
 
     rate_hz: float
@@ -53,7 +53,7 @@ def is_fine(values: Floats) -> bool:
     return len(values) > 1 and bool(np.mean(np.diff(values) > 0) > 0.9)
 
 
-def measure_sampling(time_s: Floats, given_hz: float | None = None) -> Sampling:
+def measure_sampling(time_s: Floats, given_hz: float | None = None) -> RowSpacing:
     """The rate of evenly spaced times, which may be rounded, and some of which may be missing."""
     steps = np.diff(time_s)
     if rounded := _rounded_sampling(time_s):
@@ -86,7 +86,7 @@ def measure_sampling(time_s: Floats, given_hz: float | None = None) -> Sampling:
     runs = 1 + len(steps) - len(regular)
     scatter_s = regular.std() + np.spacing(np.abs(time_s).max())
     relative_error = max(3 * scatter_s * np.sqrt(runs) / regular.sum(), _LEAST_RATE_ERROR)
-    return Sampling(roundest(float(1 / regular.mean()), float(relative_error)), longest_s)
+    return RowSpacing(roundest(float(1 / regular.mean()), float(relative_error)), longest_s)
 
 
 def find_gaps(time_s: Floats, period_s: float, longest_s: float) -> np.ndarray:
@@ -108,7 +108,7 @@ def roundest(value: float, relative_error: float) -> float:
     return rounded
 
 
-def _rounded_sampling(time_s: Floats) -> Sampling | None:
+def _rounded_sampling(time_s: Floats) -> RowSpacing | None:
     """Even sampling seen through a coarse clock: a staircase that stays near a straight line."""
     steps = np.diff(time_s)
     if not np.any(steps > 0):
@@ -133,7 +133,7 @@ def _rounded_sampling(time_s: Floats) -> Sampling | None:
         return None
     error = max(2 * min(period_s, tick_s) / run_s[-1], _LEAST_RATE_ERROR)
     longest_s = (1.5 if period_s < tick_s else 2.5) * tick_s
-    return Sampling(roundest(float(1 / period_s), float(error)), longest_s, tick_s)
+    return RowSpacing(roundest(float(1 / period_s), float(error)), longest_s, tick_s)
 
 
 def _uneven_part(steps: Floats) -> float:

@@ -51,14 +51,14 @@ class TemplateLearner:
     """The position of the first pulse of the last sudden change that was tried."""
 
     @classmethod
-    def open(cls, settings: AnalysisSettings, history: int, start: int) -> Self:
-        """A learner whose first sample will be at position `start`."""
+    def open(cls, settings: AnalysisSettings, history: int) -> Self:
+        """A learner that has seen no sample yet."""
         sign = _SIGNS[settings.polarity]
         learner = cls(settings, history, PulseSearch(float(settings.rate_hz), sign))
         if settings.shape is not None and sign:
             learner.stage = "learned"
         else:
-            learner.due = float(start + learner._step)
+            learner.due = float(learner._step)
         return learner
 
     @property

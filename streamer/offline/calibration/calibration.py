@@ -13,7 +13,7 @@ from streamer.offline.calibration.line_choice import KnownLines, choose
 from streamer.offline.calibration.line_fit import Estimate, Line, fit_lines
 from streamer.offline.calibration.line_model import widths
 from streamer.offline.calibration.line_search import find_bumps
-from streamer.offline.injection import Survey, binomial, inject
+from streamer.offline.injection import ReferenceRun, binomial, inject
 
 LEAST_PEAKS = 20
 # Of a bump, in standard deviations. A hint leaves fewer places for chance to make one.
@@ -26,7 +26,7 @@ _PULSES_PER_LINE = 400
 
 
 @dataclass(frozen=True, eq=False)
-class Spectrum:
+class PeakEnergies:
     """The unflagged peaks of one channel. `gain` is the one they were made with, if known."""
 
     channel: str
@@ -59,7 +59,7 @@ class CalibratedLine:
 class Calibration:
     """`factor` turns the energies of the peaks into `unit`."""
 
-    spectrum: Spectrum
+    spectrum: PeakEnergies
     unit: str
     factor: Estimate
     lines: tuple[CalibratedLine, ...]
@@ -74,7 +74,7 @@ class Calibration:
         return None if self.spectrum.gain is None else self.factor.times(self.spectrum.gain)
 
 
-def calibrate(spectrum: Spectrum, known: KnownLines) -> Calibration:
+def calibrate(spectrum: PeakEnergies, known: KnownLines) -> Calibration:
     """Find the known lines, and fit one factor to them: zero height is zero energy."""
     usable = np.isfinite(spectrum.energies) & (spectrum.energies > 0)
     energies, errors = spectrum.energies[usable], spectrum.errors[usable]
@@ -108,22 +108,22 @@ def calibrate(spectrum: Spectrum, known: KnownLines) -> Calibration:
     return Calibration(spectrum, known.unit, factor, lines, ground, others, tuple(warnings))
 
 
-def spectrum_of(survey: Survey) -> Spectrum:
+def spectrum_of(reference: ReferenceRun) -> PeakEnergies:
     """The unflagged peaks of a recording."""
-    found, settings = survey.found, survey.settings
+    found, settings = reference.found, reference.settings
     energies, errors = found.energies[found.clean], found.errors[found.clean]
     flagged = len(found.clean) - len(energies)
-    return Spectrum(survey.channel, energies, errors, settings.unit, settings.gain, flagged)
+    return PeakEnergies(reference.channel, energies, errors, settings.unit, settings.gain, flagged)
 
 
 def with_rates(
     calibration: Calibration,
-    survey: Survey,
+    reference: ReferenceRun,
     on_progress: Callable[[float], object] = lambda done: None,
 ) -> Calibration:
     """Add each line's rate. Its efficiency is the share of injected pulses that land in it."""
     positions = [line.fit.position.value for line in calibration.lines]
-    trials = inject(survey, positions, _PULSES_PER_LINE, on_progress=on_progress)
+    trials = inject(reference, positions, _PULSES_PER_LINE, on_progress=on_progress)
     lines = []
     for line, position in zip(calibration.lines, positions, strict=True):
         own = trials.energies == position
@@ -133,7 +133,9 @@ def with_rates(
             found, fit = trials.found_energies[counted], line.fit
             sigma = widths(fit.sigma.value, trials.found_errors[counted], fit.peak_error)
             landed = int(np.sum(np.abs(found - np.median(found)) < _LINE_REACH_SIGMAS * sigma))
-        rate = _rate(line.fit.count, binomial(landed, int(own.sum())), survey) if landed else None
+        rate = (
+            _rate(line.fit.count, binomial(landed, int(own.sum())), reference) if landed else None
+        )
         lines.append(replace(line, rate=rate))
     warnings = tuple(
         f"no pulse injected at {line.energy:g} {calibration.unit} came back, so it has no rate"
@@ -143,7 +145,7 @@ def with_rates(
     return replace(calibration, lines=tuple(lines), warnings=calibration.warnings + warnings)
 
 
-def _rate(count: Estimate, efficiency: Estimate, survey: Survey) -> LineRate:
+def _rate(count: Estimate, efficiency: Estimate, reference: ReferenceRun) -> LineRate:
     share = math.hypot(count.error / count.value, efficiency.error / efficiency.value)
-    rate_hz = count.value / (survey.live_s * efficiency.value)
-    return LineRate(Estimate(rate_hz, rate_hz * share), efficiency, survey.live_s)
+    rate_hz = count.value / (reference.live_s * efficiency.value)
+    return LineRate(Estimate(rate_hz, rate_hz * share), efficiency, reference.live_s)

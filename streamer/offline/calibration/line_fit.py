@@ -60,7 +60,7 @@ def fit_lines(energies: Floats, errors: Floats, bumps: Sequence[Bump]) -> list[L
     """A line for each bump that bears a fit. Each round takes its windows from the one before."""
     lines: list[Line] = []
     for look_for_shoulders in (False, True, False, False):
-        fits = [_Fit.of(energies, errors, bump, bumps) for bump in bumps]
+        fits = [_BumpFit.of(energies, errors, bump, bumps) for bump in bumps]
         lines = [line for fit in fits if fit for line in fit.lines(look_for_shoulders)]
         bumps = []
         # Two fits may have come upon the same line.
@@ -92,7 +92,7 @@ def _window(bump: Bump, bumps: Sequence[Bump]) -> tuple[list[Bump], tuple[float,
 
 
 @dataclass(frozen=True)
-class _Fit:
+class _BumpFit:
     """One bump among its neighbours. In widths from its centre, the fit is alike at any scale."""
 
     bump: Bump

@@ -11,7 +11,7 @@ import numpy as np
 
 from streamer.config import Config
 from streamer.errors import InputError
-from streamer.offline.calibration.calibration import Spectrum
+from streamer.offline.calibration.calibration import PeakEnergies
 
 MAX_CHANNELS = 4096
 _NEEDED = {"channel", "energy", "unit", "flags"}
@@ -19,7 +19,7 @@ _HEADER_BYTES = 4096
 
 
 @dataclass
-class _Gathered:
+class _ChannelColumns:
     unit: str
     energies: "array[float]" = field(default_factory=lambda: array("d"))
     errors: "array[float]" = field(default_factory=lambda: array("d"))
@@ -36,9 +36,9 @@ def holds_peaks(path: Path) -> bool:
     return {name.strip('"') for name in header.strip().split(",")} >= _NEEDED
 
 
-def read_spectra(path: Path, channels: Sequence[str], config: Config) -> list[Spectrum]:
+def read_spectra(path: Path, channels: Sequence[str], config: Config) -> list[PeakEnergies]:
     """The named channels, or all. The file holds no gain, so `config` has to tell it."""
-    gathered: dict[str, _Gathered] = {}
+    gathered: dict[str, _ChannelColumns] = {}
     with path.open(encoding="utf-8-sig", errors="replace", newline="") as file:
         rows = csv.DictReader(file)
         try:
@@ -61,15 +61,17 @@ def read_spectra(path: Path, channels: Sequence[str], config: Config) -> list[Sp
         told = "gain" in analysis.model_fields_set or one.unit == analysis.unit
         energies, errors = np.array(one.energies), np.array(one.errors)
         gain = analysis.gain if told else None
-        spectra.append(Spectrum(name, energies, errors, one.unit, gain, one.flagged))
+        spectra.append(PeakEnergies(name, energies, errors, one.unit, gain, one.flagged))
     return spectra
 
 
-def _take(row: dict[str, str], gathered: dict[str, _Gathered], channels: Sequence[str]) -> None:
+def _take(
+    row: dict[str, str], gathered: dict[str, _ChannelColumns], channels: Sequence[str]
+) -> None:
     name, unit = _text(row["channel"]), _text(row["unit"])
     if channels and name not in channels:
         return
-    one = gathered.setdefault(name, _Gathered(unit))
+    one = gathered.setdefault(name, _ChannelColumns(unit))
     if len(gathered) > MAX_CHANNELS:
         raise ValueError(f"there are over {MAX_CHANNELS} channels; choose with --channel")
     if unit != one.unit:

@@ -10,7 +10,8 @@ from streamer.channel.results import ShapeSource
 from streamer.errors import InputError
 from streamer.fit.settings import MethodName, Polarity
 from streamer.offline.calibration.line_fit import Estimate
-from streamer.offline.injection import Progress, Survey, Trials, binomial, inject
+from streamer.offline.executors import Progress
+from streamer.offline.injection import ReferenceRun, Trials, binomial, inject
 from streamer.offline.scoring import robust_width
 
 _USUAL_NOISE_MULTIPLES = (0.5, 0.7, 1, 1.5, 2, 3, 5, 10, 30, 100)
@@ -56,34 +57,34 @@ class EfficiencyCurve:
 
 
 def measure_efficiency(
-    survey: Survey,
+    reference: ReferenceRun,
     energies: Sequence[float] = (),
     pulses_each: int = 100,
     seed: int = 0,
     on_progress: Progress = lambda done: None,
 ) -> EfficiencyCurve:
-    """Without `energies`, a ladder from below the threshold to far above it is tried."""
+    """Without `energies`, a series from below the threshold to far above it is tried."""
     check_energies(energies)
-    found, noise = survey.found, survey.require_noise()
+    found, noise = reference.found, reference.require_noise()
     usual = (float(f"{multiple * noise:.2g}") for multiple in _USUAL_NOISE_MULTIPLES)
-    ladder = sorted(set(energies or usual))
-    trials = inject(survey, ladder, pulses_each, seed, on_progress)
+    chosen = sorted(set(energies or usual))
+    trials = inject(reference, chosen, pulses_each, seed, on_progress)
     return EfficiencyCurve(
-        file=str(survey.recording.path),
-        channel=survey.channel,
-        method=survey.settings.method,
-        unit=survey.settings.unit,
+        file=str(reference.recording.path),
+        channel=reference.channel,
+        method=reference.settings.method,
+        unit=reference.settings.unit,
         shape_source=found.status.shape_source,
-        rise_s=float(survey.shape.rise_s),
-        decay_s=float(survey.shape.decay_s),
+        rise_s=float(reference.shape.rise_s),
+        decay_s=float(reference.shape.decay_s),
         polarity=found.status.polarity,
         noise_rms=noise,
         own_peaks=len(found.onsets),
-        elapsed_s=found.samples / survey.settings.rate_hz,
-        live_s=survey.live_s,
+        elapsed_s=found.samples / reference.settings.rate_hz,
+        live_s=reference.live_s,
         seed=seed,
         passes=trials.passes,
-        points=tuple(_at_energy(trials, energy) for energy in ladder),
+        points=tuple(_at_energy(trials, energy) for energy in chosen),
     )
 
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from streamer.offline.calibration.line_fit import Estimate
 from streamer.offline.validation.efficiency import EfficiencyCurve
-from streamer.offline.validation.results import Mean, Spectra, Validation
+from streamer.offline.validation.results import Mean, SpectrumCounts, Validation
 from streamer.offline.validation.tables import band_name
 from streamer.plots import Figure, Spectrum, spectrum_figure, style
 from streamer.plots.style import Part, axis, significant, text
@@ -44,7 +44,7 @@ def bands_figure(result: Validation) -> Figure:
     return _against_cut(data, result)
 
 
-def truth_figure(spectra: Spectra, result: Validation) -> Figure:
+def truth_figure(spectra: SpectrumCounts, result: Validation) -> Figure:
     """The true spectrum, and those found at the default and at the loosest cut."""
     edges = np.linspace(0, spectra.top_kev, len(spectra.true) + 1).tolist()
 

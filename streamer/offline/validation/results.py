@@ -56,7 +56,7 @@ class MeanFigures:
 
 
 @dataclass(frozen=True)
-class Band:
+class EnergyBand:
     """The figures from `low_kev` up to, not including, `high_kev`."""
 
     low_kev: float
@@ -70,20 +70,20 @@ class AtCut:
 
     cut: float
     overall: MeanFigures
-    bands: tuple[Band, ...]
+    bands: tuple[EnergyBand, ...]
 
     @classmethod
     def of(cls, cut: float, seeds: Sequence[Score]) -> Self:
         """The mean of one score for each seed."""
         bands = (
-            Band(*edges, MeanFigures.of([seed.bands[edges] for seed in seeds]))
+            EnergyBand(*edges, MeanFigures.of([seed.bands[edges] for seed in seeds]))
             for edges in BANDS_KEV
         )
         return cls(cut, MeanFigures.of(seeds), tuple(bands))
 
 
 @dataclass(frozen=True)
-class Spectra:
+class SpectrumCounts:
     """Counts in equal bins from zero, summed over the seeds. `found` is at the default cut."""
 
     top_kev: float
@@ -111,11 +111,11 @@ class Validation:
     """The field of a peak that the cuts apply to."""
     default_cut: float
     cuts: tuple[AtCut, ...]
-    spectra: tuple[Spectra, ...]
+    spectra: tuple[SpectrumCounts, ...]
 
     @property
     def at_default(self) -> AtCut:
-        """The figures of the engine at its default settings."""
+        """The figures at the default settings."""
         return next(point for point in self.cuts if point.cut == self.default_cut)
 
 

@@ -1,25 +1,25 @@
-"""The streaming engine against simulated truth, as in section 4 of the paper."""
+"""The live analysis against simulated truth, as in section 4 of the paper."""
 
 import math
-import multiprocessing
-import signal
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
+from itertools import count
 from typing import Any
 
 import numpy as np
 
 import daq_sim
-from streamer.channel.engine import Engine
-from streamer.channel.results import ShapeSource
+from streamer.channel.processor import ChannelProcessor
+from streamer.channel.results import Peak, ShapeSource
 from streamer.channel.spectrum import histogram
 from streamer.errors import InputError
 from streamer.fit.arrays import Floats, Ints
-from streamer.fit.results import Pulse
 from streamer.fit.settings import AnalysisSettings, MethodName
 from streamer.fit.template.shape import PulseShape
+from streamer.offline.executors import Stopped, open_executor
 from streamer.offline.scoring import Score, isolated_pulls, score
-from streamer.offline.validation.results import AtCut, Mean, Spectra, Validation
+from streamer.offline.validation.results import AtCut, Mean, SpectrumCounts, Validation
 
 MAX_HOURS = 1000.0
 _SPECTRUM_TOPS_KEV = (20.0, 200.0)
@@ -28,7 +28,7 @@ _SPECTRUM_BINS = 100
 
 @dataclass(frozen=True)
 class _Cut:
-    """What a method cuts on: the engine's setting, the peak's field, and the values to try."""
+    """What a method cuts on: its setting, the peak's field, and the values to try."""
 
     setting: str
     field: str
@@ -47,7 +47,7 @@ _CUTS: dict[MethodName, _Cut] = {
 class Study:
     """What to measure. `hours` and `cuts` default to those of the scenario and the method.
 
-    With `shape_given` the engine is told the true shape and polarity, and otherwise nothing.
+    With `shape_given` the fit is told the true shape and polarity, and otherwise nothing.
     """
 
     scenario: str
@@ -72,7 +72,7 @@ class Study:
 
     @property
     def default_cut(self) -> float:
-        """The cut that the engine makes unless told otherwise."""
+        """The cut that the fit makes unless told otherwise."""
         return float(getattr(AnalysisSettings(), _CUTS[self.method].setting))
 
     @property
@@ -82,8 +82,8 @@ class Study:
 
 
 @dataclass(frozen=True)
-class _Run:
-    pulses: list[Pulse]
+class _RunResult:
+    peaks: list[Peak]
     live_fraction: float
     shape_source: ShapeSource
 
@@ -103,7 +103,7 @@ class _Trial:
 def settings_for(
     scenario: daq_sim.Scenario, method: MethodName, shape_given: bool
 ) -> AnalysisSettings:
-    """The engine's defaults, with the true shape and polarity if they are given."""
+    """The default settings, with the true shape and polarity if they are given."""
     settings = AnalysisSettings(rate_hz=scenario.rate_hz, method=method)
     shape = PulseShape(scenario.rise_s, scenario.decay_s)
     return replace(settings, shape=shape, polarity="positive") if shape_given else settings
@@ -113,37 +113,29 @@ def run_studies(
     studies: Sequence[Study], *, jobs: int = 1, on_seed: Callable[[], object] = lambda: None
 ) -> Iterator[Validation]:
     """One result for each study and cell, in order. `on_seed` is called as each seed ends."""
-    tasks = [(study, seed) for study in studies for seed in study.seeds]
-    outcomes = _try_seeds(tasks, min(jobs, len(tasks)))
-    seeds: list[dict[str, _Trial]] = []
-    for outcome, (study, _) in zip(outcomes, tasks, strict=True):
-        on_seed()
-        seeds.append(outcome)
-        if len(seeds) == len(study.seeds):
-            for cell in outcome:
+    seed_jobs = [partial(_try_seed, study, seed) for study in studies for seed in study.seeds]
+    with open_executor(min(jobs, len(seed_jobs))) as executor:
+        executor.start(seed_jobs)
+        numbers = count()
+        for study in studies:
+            seeds: list[dict[str, _Trial]] = []
+            for _ in study.seeds:
+                seeds += executor.records(next(numbers))
+                on_seed()
+            for cell in seeds[0]:
                 yield _summarize(study, cell, [trials[cell] for trials in seeds])
-            seeds = []
 
 
-def _try_seeds(tasks: list[tuple[Study, int]], jobs: int) -> Iterator[dict[str, _Trial]]:
-    if jobs <= 1:
-        yield from map(_try_seed, tasks)
-        return
-    # Workers leave Ctrl-C to the parent, which ends them as it leaves the block.
-    context = multiprocessing.get_context("spawn")
-    with context.Pool(jobs, signal.signal, (signal.SIGINT, signal.SIG_IGN)) as pool:
-        yield from pool.imap(_try_seed, tasks)
-
-
-def _try_seed(task: tuple[Study, int]) -> dict[str, _Trial]:
-    study, seed = task
+def _try_seed(study: Study, seed: int, stopped: Stopped) -> Iterator[tuple[float, object]]:
+    """A job with one record: the trial of each cell."""
     scenario = daq_sim.SCENARIOS[study.scenario]
     settings = settings_for(scenario, study.method, study.shape_given)
     recording = daq_sim.simulate(scenario, hours=study.hours, seed=seed)
-    return {
+    trials = {
         cell: _try_cell(study, settings, samples, recording.truth[cell])
         for cell, samples in recording.samples.items()
     }
+    yield 1.0, trials
 
 
 def _try_cell(
@@ -157,19 +149,19 @@ def _try_cell(
         runs[loosest] = _run(replace(settings, **looser), samples)
     scores = {}
     for cut in study.all_cuts:
-        pulses = runs[default if cut >= default else loosest].pulses
+        peaks = runs[default if cut >= default else loosest].peaks
         # At a run's own cut, everything that it published counts.
         if cut not in runs:
-            pulses = [pulse for pulse in pulses if getattr(pulse, rule.field) >= cut]
-        onsets_s = [pulse.onset / settings.rate_hz for pulse in pulses]
-        heights_kev = [pulse.height for pulse in pulses]
+            peaks = [peak for peak in peaks if getattr(peak, rule.field) >= cut]
+        onsets_s = [peak.sample / settings.rate_hz for peak in peaks]
+        heights_kev = [peak.energy for peak in peaks]
         scores[cut] = score(onsets_s, heights_kev, truth.onset_s, truth.energy_kev)
     heights, errors = np.reshape(
-        [(p.height, p.height_error) for p in runs[default].pulses], (-1, 2)
+        [(p.energy, p.energy_error) for p in runs[default].peaks], (-1, 2)
     ).T
     pulls = isolated_pulls(scores[default], heights, errors, truth.onset_s, truth.energy_kev)
     pull_width = float(np.std(pulls, ddof=1)) if len(pulls) > 1 else math.nan
-    energies = truth.energy_kev, heights, np.array([p.height for p in runs[loosest].pulses])
+    energies = truth.energy_kev, heights, np.array([p.energy for p in runs[loosest].peaks])
     counts = [
         [histogram(some, 0.0, top, _SPECTRUM_BINS).counts for some in energies]
         for top in _SPECTRUM_TOPS_KEV
@@ -178,14 +170,14 @@ def _try_cell(
     return _Trial(scores, pull_width, usual.live_fraction, usual.shape_source, np.array(counts))
 
 
-def _run(settings: AnalysisSettings, samples: Floats) -> _Run:
-    engine = Engine(settings)
-    results = [*engine.push(samples), *engine.flush()]
-    live_samples = sum(result.live_samples for result in results)
-    return _Run(
-        pulses=[pulse for result in results for pulse in result.pulses],
+def _run(settings: AnalysisSettings, samples: Floats) -> _RunResult:
+    processor = ChannelProcessor("simulated", settings)
+    chunks = processor.receive(samples) + processor.fit_all() + processor.flush()
+    live_samples = sum(round(chunk.live_s * settings.rate_hz) for chunk in chunks)
+    return _RunResult(
+        peaks=[peak for chunk in chunks for peak in chunk.peaks],
         live_fraction=live_samples / len(samples) if len(samples) else math.nan,
-        shape_source=engine.status().shape_source,
+        shape_source=processor.status().shape_source,
     )
 
 
@@ -207,7 +199,7 @@ def _summarize(study: Study, cell: str, trials: list[_Trial]) -> Validation:
             AtCut.of(cut, [trial.scores[cut] for trial in trials]) for cut in study.all_cuts
         ),
         spectra=tuple(
-            Spectra(top, *map(tuple, rows))
+            SpectrumCounts(top, *map(tuple, rows))
             for top, rows in zip(_SPECTRUM_TOPS_KEV, counts, strict=True)
         ),
     )

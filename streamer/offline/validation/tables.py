@@ -9,7 +9,7 @@ from rich.table import Table
 
 from streamer.offline.calibration.line_fit import Estimate
 from streamer.offline.validation.efficiency import EfficiencyCurve
-from streamer.offline.validation.results import Band, Mean, MeanFigures, Validation
+from streamer.offline.validation.results import EnergyBand, Mean, MeanFigures, Validation
 
 _FIGURE_HEADINGS = ("Efficiency\n%", "Contamination\n%", "Resolution\nkeV")
 
@@ -115,7 +115,7 @@ def _shape(result: Validation) -> str:
     return "given" if result.shape_given else "learned"
 
 
-def band_name(band: Band) -> str:
+def band_name(band: EnergyBand) -> str:
     """Its limits, with the unit."""
     if math.isinf(band.high_kev):
         return f"{band.low_kev:g}+ keV"

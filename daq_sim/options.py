@@ -1,0 +1,93 @@
+"""The options that `daq-sim serve` and `daq-sim write` share."""
+
+import functools
+import inspect
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Option
+
+from daq_sim.errors import ScenarioError
+from daq_sim.faults import FAULT_KINDS, parse_faults
+from daq_sim.scenarios import RateChange, Scenario
+
+
+@dataclass(frozen=True)
+class SimulationOptions:
+    """Each field is a flag of both commands."""
+
+    seed: Annotated[int, Option(help="The same seed gives the same samples.")] = 0
+    truth: Annotated[Path | None, Option(help="Write the true pulses to this CSV file.")] = None
+    cells: Annotated[int | None, Option(help="Repeat the scenario's cells up to this many.")] = None
+    rate: Annotated[float, Option(metavar="HZ", help="Sample rate.")] = Scenario.rate_hz
+    rise: Annotated[float, Option(metavar="S", help="Rise time constant.")] = Scenario.rise_s
+    decay: Annotated[float, Option(metavar="S", help="Decay time constant.")] = Scenario.decay_s
+    noise: Annotated[float | None, Option(metavar="KEV", help="Noise rms.  [default: 1]")] = None
+    rate_change: Annotated[
+        list[str] | None,
+        Option(
+            metavar="S:FACTOR[:CELL]",
+            help="From S seconds of sample time on, pulses come at FACTOR times the scenario's "
+            "rate, in one cell or in all. May be repeated.",
+        ),
+    ] = None
+    fault: Annotated[
+        list[str] | None,
+        Option(
+            metavar="KIND:S[,size=X][,for=S][,cell=NAME][,count=N,every=S]",
+            help=f"A fault at S seconds of sample time: {', '.join(FAULT_KINDS)}. May be repeated.",
+        ),
+    ] = None
+    fault_truth: Annotated[Path | None, Option(help="List the faults in this CSV file.")] = None
+    gain: Annotated[float, Option(help="Output for each keV. Negative inverts the signal.")] = (
+        Scenario.gain
+    )
+    offset: Annotated[float, Option(help="Added to the output, after the gain.")] = Scenario.offset
+
+    def applied_to(self, scenario: Scenario) -> Scenario:
+        """The scenario as these options change it."""
+        if self.cells is not None:
+            scenario = scenario.with_cells(self.cells)
+        background = scenario.background
+        if self.noise is not None:
+            background = replace(background, noise_rms_kev=self.noise)
+        faults = (fault for text in self.fault or () for fault in parse_faults(text))
+        return replace(
+            scenario,
+            rate_hz=self.rate,
+            rise_s=self.rise,
+            decay_s=self.decay,
+            background=background,
+            rate_changes=tuple(map(_rate_change, self.rate_change or ())),
+            faults=(*scenario.faults, *faults),
+            gain=self.gain,
+            offset=self.offset,
+        )
+
+
+def with_simulation_options(command: Callable[..., None]) -> Callable[..., None]:
+    """Give a command these flags in place of its first parameter, a `SimulationOptions`."""
+    shared = inspect.signature(SimulationOptions).parameters
+
+    @functools.wraps(command)
+    def gather(**arguments: Any) -> None:
+        command(SimulationOptions(**{name: arguments.pop(name) for name in shared}), **arguments)
+
+    _, *own = inspect.signature(command).parameters.values()
+    parameters = [*own, *shared.values()]
+    gather.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
+    gather.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
+    return gather
+
+
+def _rate_change(text: str) -> RateChange:
+    parts = text.split(":", 2)
+    try:
+        at_s, factor = map(float, parts[:2])
+    except ValueError:
+        raise ScenarioError(
+            f"--rate-change takes S:FACTOR or S:FACTOR:CELL, as in 600:5:B, not {text!r}"
+        ) from None
+    return RateChange(at_s, factor, *parts[2:])

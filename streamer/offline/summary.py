@@ -1,0 +1,64 @@
+"""What one channel of a recording or a data folder adds up to."""
+
+from collections import Counter
+from dataclasses import dataclass, field, replace
+
+from streamer.channel.processor import ChannelProcessor
+from streamer.channel.results import DeadTime, Peak, ResultChunk
+from streamer.fit.arrays import Floats
+from streamer.offline.plot_data import PlotData
+
+
+@dataclass
+class ChannelSummary:
+    """A channel's processor, and what summaries and reports need beyond its `totals`."""
+
+    processor: ChannelProcessor
+    plot_data: PlotData | None = None
+    live_s: float = 0.0
+    dead_spans: list[DeadTime] = field(default_factory=list)
+    """One for each disturbance, however many chunks it crosses."""
+    flags: Counter[str] = field(default_factory=Counter)
+    """Peaks by flag."""
+    flagged_count: int = 0
+
+    @property
+    def dead_s(self) -> float:
+        """For all reasons together."""
+        return sum(self.processor.totals.dead_s.values())
+
+    @property
+    def elapsed_s(self) -> float:
+        """Live and dead time together."""
+        return self.live_s + self.dead_s
+
+    def process(self, samples: Floats, index: int, time_s: float | None) -> list[Peak]:
+        """Fit a block, and return the peaks that settle."""
+        chunks = self.processor.receive(samples, index, time_s) + self.processor.fit_all()
+        return self.add(chunks, samples)
+
+    def flush(self) -> list[Peak]:
+        """Return the peaks that were still pending at the end."""
+        return self.add(self.processor.flush())
+
+    def add(self, chunks: list[ResultChunk], samples: Floats | None = None) -> list[Peak]:
+        """Count chunks, and return their peaks. `samples` are those that were just received."""
+        peaks = [peak for chunk in chunks for peak in chunk.peaks]
+        self.flagged_count += sum(bool(peak.flags) for peak in peaks)
+        self.flags.update(flag for peak in peaks for flag in peak.flags.split())
+        for chunk in chunks:
+            self.live_s += chunk.live_s
+            for span in chunk.dead:
+                self._add_dead_span(span)
+        if self.plot_data is not None:
+            self.plot_data.add_results(chunks)
+            if samples is not None:
+                self.plot_data.add_samples(self.processor, samples)
+        return peaks
+
+    def _add_dead_span(self, span: DeadTime) -> None:
+        spans = self.dead_spans
+        if spans and span.continues(spans[-1]):
+            spans[-1] = replace(spans[-1], stop_s=span.stop_s, stop_timestamp=span.stop_timestamp)
+        else:
+            spans.append(span)

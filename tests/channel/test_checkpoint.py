@@ -1,0 +1,106 @@
+import dataclasses
+import typing
+from dataclasses import replace
+from pathlib import Path
+
+import pytest
+
+import daq_sim
+from daq_sim import Fault
+from streamer.channel import checkpoint
+from streamer.channel.processor import ChannelProcessor
+from streamer.fit.method import METHODS
+from streamer.fit.settings import AnalysisSettings
+from streamer.fit.template.shape import DEFAULT_SHAPE
+from tests.support.processors import process
+from tests.support.signals import with_pulses
+
+FORMAT = Path(__file__).with_name("checkpoint_format.txt")
+
+
+def saved(processor):
+    return checkpoint.encode(processor.checkpoint(), processor.settings)
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_a_channel_restored_after_every_block_gives_the_same_results(method):
+    faults = [Fault("jump", 500), Fault("heater", 900), Fault("nan", 1400), Fault("noise", 2000)]
+    samples = daq_sim.simulate("rough", hours=1, seed=5, faults=faults).samples["B"]
+    settings, peaks = AnalysisSettings(method=method), 0
+    steady, restored = (ChannelProcessor("B", settings, measure_rate=True) for _ in range(2))
+    for index in range(0, len(samples), 377):
+        block, frontier = (samples[index : index + 377], index, 1e9 + index / 10), steady.frontier()
+        state = checkpoint.decode(saved(restored), settings, measure_rate=True)
+        restored = ChannelProcessor("B", settings, True, state)
+        restored.continue_after(frontier, [])
+        expected, found = (
+            [(chunk.peaks, chunk.live_s) for chunk in process(one, *block)]
+            for one in (steady, restored)
+        )
+        assert found == expected
+        peaks += sum(len(chunk_peaks) for chunk_peaks, _ in found)
+    assert [chunk.peaks for chunk in restored.flush()] == [one.peaks for one in steady.flush()]
+    assert peaks > 20
+
+
+@pytest.fixture(scope="module")
+def learned():
+    processor = ChannelProcessor("A", AnalysisSettings())
+    process(processor, with_pulses(range(100, 4000, 400), 4000))
+    return saved(processor)
+
+
+def parts(data, measure_rate=False, **changes):
+    restored = checkpoint.decode(data, replace(AnalysisSettings(), **changes), measure_rate)
+    return " ".join(name for name, part in vars(restored).items() if part)
+
+
+@pytest.mark.parametrize(
+    ("changes", "expected"),
+    [
+        ({}, "time_base samples template fit"),
+        ({"gain": 2.0, "unit": "keV"}, "time_base samples template fit"),
+        ({"threshold": 4.0}, "time_base samples template"),
+        ({"method": "wavelet"}, "time_base samples template"),
+        ({"polarity": "negative"}, "time_base samples"),
+        ({"shape": DEFAULT_SHAPE}, "time_base samples"),
+        ({"measure_rate": True}, "template"),
+        ({"rate_hz": 20.0}, ""),
+    ],
+)
+def test_new_settings_restore_what_still_holds(learned, changes, expected):
+    assert parts(learned, **changes) == expected
+
+
+@pytest.mark.parametrize("spoil", [slice(0), slice(10), slice(-1), slice(1, None)])
+def test_a_damaged_checkpoint_restores_nothing(learned, spoil):
+    assert parts(learned[spoil]) == ""
+
+
+def describe(kind, seen):
+    """A line for each record type that can be reached from this one."""
+    for argument in typing.get_args(kind):
+        describe(argument, seen)
+    if (dataclasses.is_dataclass(kind) or hasattr(kind, "_fields")) and kind.__name__ not in seen:
+        fields = typing.get_type_hints(kind)
+        assert not any(name.startswith("_") for name in fields), kind
+        seen[kind.__name__] = " ".join(fields)
+        for annotation in fields.values():
+            describe(annotation, seen)
+    return seen
+
+
+def format_listing():
+    lines = []
+    for name, kind in typing.get_type_hints(checkpoint.Checkpoint).items():
+        records = describe(kind, {})
+        for method in METHODS.values() if name == "fit" else ():
+            describe(method, records)
+        lines.append(f"{name}, version {checkpoint.VERSIONS[name]}")
+        lines += [f"  {record}: {fields}" for record, fields in records.items()]
+    return "\n".join(lines) + "\n"
+
+
+def test_no_field_changes_without_a_new_version():
+    """If this fails, raise the part's version, and then write the listing anew."""
+    assert format_listing() == FORMAT.read_text()
