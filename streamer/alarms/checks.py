@@ -50,6 +50,11 @@ class Checks:
         }
         self._config = config
 
+    @property
+    def total_rate(self) -> RateWatch:
+        """The detector for peaks of all energies, whose band has no name."""
+        return self.state.bands[""].detector
+
     def follow(
         self, chunks: list[ResultChunk], processor: ChannelProcessor
     ) -> Iterator[tuple[Finding, float]]:

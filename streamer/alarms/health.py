@@ -95,7 +95,7 @@ class Health:
         self.hystereses.pop(name, None)
         if name == "noise_high":
             self.noise = ReferenceLevel()
-        else:
+        elif name == "baseline":
             self.baseline, self.baselines, self.jumped = ReferenceLevel(), [], 0.0
 
     def _hysteresis(self, name: str) -> Hysteresis:

@@ -106,7 +106,7 @@ class ChannelProcessor:
         if time_s is not None and not math.isfinite(time_s):
             time_s = None
         if len(block) and base.meter is None:
-            self._place(block, index, time_s, arrival_s)
+            self._append(block, index, time_s, arrival_s)
         elif len(block) and base.meter is not None:
             base.meter.add(len(block), index, time_s)
             # A copy, since a view would keep the whole message alive.
@@ -134,7 +134,10 @@ class ChannelProcessor:
         return self._take_chunks()
 
     def abandon_fit(self) -> list[ResultChunk]:
-        """After an error: count what has not settled as dead time, and start the fit afresh."""
+        """After an error: count what has not settled as dead time, and start the fit afresh.
+
+        The template is learned anew too, since it may have caused the error.
+        """
         start, stop = self._settled, self.timeline.position
         self._overlap, self.time_base.held = None, []
         self._emit(FitResult(start, stop, dead=[DeadSpan(start, stop, "other")]))
@@ -207,7 +210,7 @@ class ChannelProcessor:
 
     # Placing samples in time.
 
-    def _place(
+    def _append(
         self, block: Floats, index: int | None, time_s: float | None, arrival_s: float | None
     ) -> None:
         base, totals = self.time_base, self.totals
@@ -240,7 +243,7 @@ class ChannelProcessor:
             base.meter = None if base.meter.done else base.meter
         held, base.held = base.held, []
         for block in held:
-            self._place(*block)
+            self._append(*block)
 
     def _adopt_rate(self, rate_hz: float | None) -> None:
         base = self.time_base

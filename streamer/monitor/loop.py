@@ -84,7 +84,7 @@ class LiveLoop:
         self.recorder.commit()
 
     def turn(self, wait_s: float) -> None:
-        """Once round the loop. Each step takes a bounded time, so the feed is never left long."""
+        """Once round the loop. The steps work in short slices, so the feed is never left long."""
         self.read(wait_s)
         self.journal()
         self.process()
@@ -105,7 +105,7 @@ class LiveLoop:
 
     def process(self) -> None:
         """Analyse for a while, and then do what is due by the clock or by command."""
-        if not self._compiling and self.recover():
+        if not self._compiling and self.recover_channels():
             self._analyse()
             self._obey()
             self._tick()
@@ -122,7 +122,7 @@ class LiveLoop:
             self._statuses, self._must_commit = [], False
 
     def publish(self, last: bool = False) -> None:
-        """Send out what has been committed, and the previews, which need not wait for that."""
+        """Send out the previews, and all whose commit has been tried: a full disk silences none."""
         self._stored_outbox.release(self.recorder.unstored.events, last)
         if self.monitor.hints:
             self._outbox.put(self.monitor.hints)
@@ -165,7 +165,7 @@ class LiveLoop:
         """Whether the feed has been attended to lately."""
         return time.monotonic() - self._read_s < _STUCK_S
 
-    def recover(self) -> bool:
+    def recover_channels(self) -> bool:
         """Bring back some of the last run's channels. True once all of them are back."""
         if self._to_recover:
             deadline_s = time.monotonic() + 2 * _SLICE_S
@@ -225,7 +225,7 @@ class LiveLoop:
             monitor.fit_next(now)
 
     def _obey(self) -> None:
-        """A command is committed before its reply goes out."""
+        """Carry out commands. Each is committed before its reply goes out."""
         for _ in range(len(self.commands)):
             self.monitor.command(self.commands.popleft(), Moment.now())
             self._must_commit = True

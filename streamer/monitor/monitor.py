@@ -188,9 +188,12 @@ class Monitor:
         results, self._results = self._results, Results()
         for name in list(islice(self._to_checkpoint, _CHECKPOINTS_PER_COMMIT)):
             channel = self._to_save[name] = self._to_checkpoint.pop(name)
-            data = checkpoint.encode(channel.processor.checkpoint(), channel.processor.settings)
-            results.changes.checkpoints[name] = channel.place, data
             channel.plan_checkpoint()
+            try:
+                data = checkpoint.encode(channel.processor.checkpoint(), channel.processor.settings)
+                results.changes.checkpoints[name] = channel.place, data
+            except Exception:
+                self._note_error(channel)
         for name, channel in self._to_save.items():
             results.changes.frontiers[name] = channel.place, channel.processor.frontier()
             self._saved.touch(f"totals/{name}", channel.processor.totals)
@@ -315,7 +318,7 @@ class Monitor:
             self._note_error(channel)
 
     def _update_status(self, channel: MonitoredChannel, now: Moment) -> ChannelStatus:
-        rates = self.alarms.checks[channel.name].state.bands[""].detector
+        rates = self.alarms.checks[channel.name].total_rate
         channel.status = channel_status(channel, self._config.spectra.span_s, now.unix_s, rates)
         self._channel_log.follow(channel.status, channel.processor.time_base.known_clock_jumps)
         return channel.status

@@ -4,7 +4,6 @@ There is one path. New settings, a damaged checkpoint or an older store only res
 processor reports nothing that lies before the stored frontier, so no result is counted twice.
 """
 
-import logging
 from collections.abc import Iterable
 from typing import NamedTuple
 
@@ -19,8 +18,6 @@ from streamer.fit.window import WINDOW_SAMPLES
 from streamer.store.reader import Reader
 from streamer.store.replay import replay_step
 from streamer.store.rows import Entry, Mark, Place
-
-log = logging.getLogger(__name__)
 
 # Far more than the pulses that can lie within a rise time of the frontier.
 _PEAKS_COMPARED = 32
@@ -73,11 +70,4 @@ def _time_base(frontier: Frontier, measure_rate: bool) -> TimeBase | None:
 
 
 def _replay(processor: ChannelProcessor, steps: Iterable[Entry | Mark]) -> list[ResultChunk]:
-    chunks = []
-    for step in steps:
-        try:
-            chunks += replay_step(processor, step)
-        except Exception:
-            log.exception("The analysis of channel %s failed on stored samples", processor.name)
-            chunks += processor.abandon_fit()
-    return chunks
+    return [chunk for step in steps for chunk in replay_step(processor, step, fit=False)]

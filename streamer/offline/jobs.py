@@ -1,7 +1,6 @@
 """The jobs of `analyze`: some channels of a file, or one channel of a data folder."""
 
 import hashlib
-import logging
 import socket
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -9,7 +8,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from streamer.channel.processor import ChannelProcessor
-from streamer.channel.results import Peak, ResultChunk
+from streamer.channel.results import Peak
 from streamer.config import AnalysisConfig, Config
 from streamer.errors import InputError
 from streamer.files.recording import open_recording
@@ -21,8 +20,6 @@ from streamer.offline.summary import ChannelSummary
 from streamer.store.reader import Reader
 from streamer.store.replay import replay_step
 from streamer.store.rows import Entry, Mark, Place
-
-log = logging.getLogger(__name__)
 
 _COMPARED_BYTES = 2**16
 
@@ -128,21 +125,9 @@ class FolderJob:
             reader.choose([self.channel])
             for step in reader.steps(self.channel):
                 samples = step.samples if isinstance(step, Entry) else None
-                if peaks := summary.add(_replay(processor, step), samples):
+                if peaks := summary.add(replay_step(processor, step, fit=True), samples):
                     yield 0.0, peaks
                 if stopped():
                     break
-        yield 1.0, summary.add(_replay(processor, Mark(Place(), "flush")))
+        yield 1.0, summary.add(replay_step(processor, Mark(Place(), "flush"), fit=True))
         yield 1.0, summary
-
-
-def _replay(processor: ChannelProcessor, step: Entry | Mark) -> list[ResultChunk]:
-    """Samples on which the fit fails become dead time, as they do live."""
-    chunks = []
-    try:
-        chunks += replay_step(processor, step)
-        chunks += processor.fit_all()
-    except Exception:
-        log.debug("The fit of channel %s failed on stored samples", processor.name, exc_info=True)
-        chunks += processor.abandon_fit()
-    return chunks

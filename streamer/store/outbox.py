@@ -36,11 +36,13 @@ class StoredOutbox:
                 )
             else:
                 self._states[one.topic] = one
-        for _ in range(self._outbox.confirmed_events - self._receipts):
-            changes.delivered = self._handed.popleft()
-            self._receipts += 1
-        if changes.events and changes.events[0].number <= changes.delivered:
-            changes.events = [one for one in changes.events if one.number > changes.delivered]
+        confirmed = {
+            self._handed.popleft() for _ in range(self._outbox.confirmed_events - self._receipts)
+        }
+        self._receipts += len(confirmed)
+        changes.delivered += confirmed
+        if confirmed and changes.events:
+            changes.events = [one for one in changes.events if one.number not in confirmed]
 
     def release(self, unstored: list[Event], last: bool = False) -> None:
         """Pass on the stored events, then those of a commit that failed, then the states."""
@@ -64,7 +66,11 @@ class StoredOutbox:
         try:
             return self._writer.events(self._last_handed, room)
         except StoreError as error:
-            self._log.warning("The stored outbox cannot be read (%s); newer events go on", error)
+            self._log.warning(
+                "The stored outbox cannot be read (%s); newer events go on, and those in it wait "
+                "for the next start",
+                error,
+            )
             return []
 
 

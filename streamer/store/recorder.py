@@ -89,7 +89,7 @@ class Recorder:
                 template = "Cannot store in %s (%s); monitoring and publishing go on"
                 self._log.warning(template, self._writer.folder, error)
             self.error, self._retry_at_s = str(error), time.monotonic() + _RETRY_S
-            self._writer.make_room()
+            self.expired_events += self._writer.make_room()
             return
         if self.error is not None:
             log.info("Storing again in %s", self._writer.folder)
@@ -112,5 +112,6 @@ class Recorder:
             excess_bytes -= len(changes.journal.pop(0))
         for rows in (changes.marks, changes.peaks, changes.decided_peaks, changes.alarms):
             del rows[:-_MAX_UNSTORED_ROWS]
+        del changes.delivered[:-_MAX_UNSTORED_ROWS]
         for key in list(islice(changes.spans, max(len(changes.spans) - _MAX_UNSTORED_ROWS, 0))):
             del changes.spans[key]

@@ -113,13 +113,13 @@ class Changes:
     alarms: list[AlarmEntry] = field(default_factory=list)
     state: dict[str, str] = field(default_factory=dict)
     events: list[Event] = field(default_factory=list)
-    delivered: int = 0
-    """The broker has all events up to this number."""
+    delivered: list[int] = field(default_factory=list)
+    """The numbers of the events that the broker has confirmed."""
 
     def extend(self, later: "Changes") -> None:
         """Take in the rows of later changes."""
         for name, rows in vars(self).items():
             if isinstance(rows, list):
                 rows += getattr(later, name)
-            elif isinstance(rows, dict):
+            else:
                 rows |= getattr(later, name)

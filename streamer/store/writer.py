@@ -82,7 +82,9 @@ class Writer:
                     for peak, onset_s, _, coincident in changes.decided_peaks
                 ],
             )
-            gone = db.execute("DELETE FROM outbox WHERE id <= ?", (changes.delivered,)).rowcount
+            gone = db.executemany(
+                "DELETE FROM outbox WHERE id = ?", zip(changes.delivered)
+            ).rowcount
         self.waiting_events += len(changes.events) - gone
 
     def events(self, after: int, limit: int) -> list[Event]:
@@ -117,12 +119,14 @@ class Writer:
         self.waiting_events -= lost
         return lost
 
-    def make_room(self) -> None:
-        """After a failure: give the space of the write-ahead log back, if the disk allows."""
+    def make_room(self) -> int:
+        """After a failure: free the write-ahead log and `prune`, as far as the disk allows."""
         try:
             self._db.execute("PRAGMA wal_checkpoint(PASSIVE)")
-        except sqlite3.Error as error:
-            log.debug("No checkpoint: %s", error)
+            return self.prune()
+        except (sqlite3.Error, StoreError) as error:
+            log.debug("No room was made: %s", error)
+            return 0
 
     @contextmanager
     def _transaction(self) -> Iterator[sqlite3.Connection]:

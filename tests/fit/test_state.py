@@ -37,7 +37,7 @@ def rebuilt(value, kind):
 
 
 def results(samples, settings, restore):
-    learner, raw, settled = TemplateLearner.open(settings, 8192, 0), Window(), []
+    learner, raw, settled = TemplateLearner.open(settings, 8192), Window(), []
     raw.extend(samples[:3000])
     choice = learner.look(raw, *start_fit(settings, *learner.first_choice, 0), final=True)
     preprocessor, method = start_fit(settings, *choice, 0)

@@ -245,6 +245,21 @@ def test_an_outage_waits_on_disk_and_is_delivered_in_order_once(tmp_path, monkey
         assert station.deliver() == []
 
 
+def test_events_that_could_not_be_read_are_kept_when_newer_ones_are_delivered(tmp_path):
+    signals = {"A": pulses(1200, [100, 400, 700, 1000])}
+    with Station(tmp_path) as station:
+        station.send(signals, 0, 6000)
+    with Station(tmp_path) as station:
+        station.writer._db.execute("ALTER TABLE outbox RENAME TO unreadable")
+        station.send(signals, 6000, 9000)
+        assert [round(peak["sample"], -2) for peak in station.deliver()] == [7000]
+        station.writer._db.execute("ALTER TABLE unreadable RENAME TO outbox")
+        station.loop.commit(last=True)
+    with Station(tmp_path) as station:
+        station.commit()
+        assert [round(peak["sample"], -2) for peak in station.deliver()] == [1000, 4000]
+
+
 @pytest.mark.parametrize("held_bytes", [2**24, 1])
 def test_publishing_goes_on_with_a_full_disk_and_storing_resumes(tmp_path, monkeypatch, held_bytes):
     monkeypatch.setattr(recorder, "_RETRY_S", 0.0)

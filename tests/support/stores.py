@@ -26,7 +26,7 @@ class Station:
         self._feed = Feed("inproc://silent", settings.feed)
         notifier = Notifier(settings.notify, settings.alarms.guidance_for)
         self.loop = LiveLoop(settings, self._feed, self.writer, self.outbox, notifier)
-        while not self.loop.recover():
+        while not self.loop.recover_channels():
             pass
         self.monitor, self.channels = self.loop.monitor, self.loop.monitor.channels
         self.now = Moment(EPOCH, 0.0)
