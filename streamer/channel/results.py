@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 from typing import Literal, NamedTuple
 
 from streamer.fit.settings import Polarity
+from streamer.fit.template.check import ShapeCheck
 from streamer.fit.template.shape import PulseShape
 
 ShapeSource = Literal["given", "learning", "learned", "default"]
@@ -100,3 +101,5 @@ class FitStatus:
     baseline: float
     noise_rms: float
     chi2: float
+    shape_check: ShapeCheck | None = None
+    """None until a large pulse has been seen."""

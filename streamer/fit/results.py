@@ -1,5 +1,6 @@
 """What a fitting method reports. Positions count samples from the first one."""
 
+import math
 from dataclasses import dataclass, field, replace
 
 
@@ -14,6 +15,11 @@ class Pulse:
     significance: float
     pileup: bool = False
     flags: tuple[str, ...] = ()
+    chi2: float = math.nan
+    """Reduced, over the pulse and against the noise alone."""
+    rise_ratio: float = math.nan
+    """Its rise constant over the template's, like the next. NaN where it cannot be measured."""
+    decay_ratio: float = math.nan
 
 
 @dataclass(frozen=True, slots=True)
