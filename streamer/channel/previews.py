@@ -138,18 +138,16 @@ class Previewer:
         # Pulses may begin in this gap, which lets them stand in for tails from earlier.
         lead = math.ceil(templates.width)
         samples = np.concatenate([np.full(lead, np.nan), samples])
-        error = method.shape_error
         fit = fit_segment(
             samples,
             model,
             first_onset=0,
             threshold=self.threshold,
-            shape_error=error,
             work=_PREVIEW_WORK,
         )
         if fit.overloaded:
             return []
-        components = without_shape_artefacts(by_onset(fit.components), error, model)
+        components = without_shape_artefacts(by_onset(fit.components), model)
         oldest = len(samples) - new - _RECENT_WIDTHS * templates.width
         pulses = [
             preprocessor.raw_pulse(to_pulse(one, components, fit, model, start - lead))

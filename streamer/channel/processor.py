@@ -168,6 +168,7 @@ class ChannelProcessor:
             baseline=fit.preprocessor.sign * fit.method.baseline,
             noise_rms=fit.preprocessor.noise_rms(self._raw.window, fit.method.residuals),
             chi2=fit.method.chi2,
+            shape_check=fit.learner.check,
         )
 
     def noise_spectrum(self) -> tuple[Floats, Floats] | None:
@@ -285,9 +286,7 @@ class ChannelProcessor:
         """Begin a new fit at this position, knowing nothing but the template, if one is given."""
         history = round(_HISTORY_S * self.settings.rate_hz)
         history = min(max(history, WINDOW_SAMPLES), _MAX_HISTORY_SAMPLES)
-        learner = TemplateLearner.open(self.settings, history)
-        if template is not None:
-            learner.mark_learned(0)
+        learner = TemplateLearner.open(self.settings, history, template)
         template = template or learner.first_choice
         self._fit = FitState(learner, *start_fit(self.settings, *template, 0), history)
         self._raw, self._settled = RawSamples(Window(), position), position
@@ -302,9 +301,8 @@ class ChannelProcessor:
 
     def _fit_hop(self) -> None:
         """Check the template if that is due, and fit, on the samples as they were at the time."""
-        fit, raw = self._fit, self._samples_until(self._due)
-        if fit.learner.is_due(raw.end, fit.method):
-            self._learn(raw, final=False)
+        raw = self._samples_until(self._due)
+        self._learn(raw, final=False)
         self._fit_until(raw)
 
     def _settle_all(self) -> None:
@@ -312,8 +310,7 @@ class ChannelProcessor:
         fit, raw = self._fit, self._samples_until(self._raw.window.end)
         if raw.end == 0:
             return
-        if fit.learner.stage != "learned":
-            self._learn(raw, final=True)
+        self._learn(raw, final=True)
         self._fit_until(raw)
         if fit.preprocessor.settled_until < raw.end:
             self._report(fit.preprocessor.fit(fit.method, raw, raw.end, final=True))
@@ -321,7 +318,12 @@ class ChannelProcessor:
 
     def _learn(self, raw: Window, final: bool) -> None:
         fit = self._fit
-        if template := fit.learner.look(raw, fit.preprocessor, fit.method, final):
+        was_learned = fit.learner.stage == "learned"
+        if (template := fit.learner.look(raw, fit.preprocessor, fit.method, final)) is None:
+            return
+        if was_learned and fit.preprocessor.suits(*template):
+            fit.method.use_shape(template.shape)
+        else:
             start = fit.preprocessor.settled_until
             fit.preprocessor, fit.method = start_fit(self.settings, *template, start)
             self._previewer = Previewer(self.settings.threshold)
@@ -337,7 +339,7 @@ class ChannelProcessor:
         fit = self._fit
         while (stop := self._next_hop()) <= raw.end:
             result = fit.preprocessor.fit(fit.method, raw, int(stop), final=False)
-            fit.learner.note(fit.method, result)
+            fit.learner.note(fit.method, result, self.settings.rate_hz)
             self._report(result)
         self._plan()
 

@@ -38,14 +38,6 @@ class Method(Protocol):
         """The template in use."""
 
     @property
-    def shape_error(self) -> float:
-        """The relative uncertainty of the template."""
-
-    @property
-    def follows_shape(self) -> bool:
-        """Whether the method measures `shape_error` and adapts the template as it goes."""
-
-    @property
     def model(self) -> Model | None:
         """Template and noise model for previews, if the method has them."""
 
@@ -55,6 +47,9 @@ class Method(Protocol):
         With `final`, settle up to the window's end and flag `truncated` any pulse whose tail is
         cut short. Samples may still follow; they must not yield a settled pulse again.
         """
+
+    def use_shape(self, shape: PulseShape) -> None:
+        """Go on with another template, of about the width that it was opened with."""
 
     def fits_better_with(self, shape: PulseShape, samples: Floats) -> bool | None:
         """Whether another template describes the samples far better; None if it cannot tell."""

@@ -12,6 +12,7 @@ from streamer.fit.arrays import SIGMA_PER_MEDIAN, Floats
 from streamer.fit.compiled import dot, kernel
 
 # All of these were chosen on simulated data.
+_SPECTRUM_POINTS = 4096
 MAX_ORDER = 32
 """The longest memory of the model, in samples."""
 COEFFICIENT_CHI2 = 6.0
@@ -40,6 +41,12 @@ class NoiseModel:
         max_order = count // _MIN_SAMPLES_PER_COEFFICIENT
         whitener, variance = _levinson(covariance[: 1 + max_order], count)
         return cls(whitener, math.sqrt(variance), math.sqrt(covariance[0]))
+
+    def with_white_noise(self, rms: float) -> "NoiseModel":
+        """The model of this noise with white noise added."""
+        power = self.sigma**2 / np.abs(np.fft.rfft(self.whitener, _SPECTRUM_POINTS)) ** 2
+        covariance = np.fft.irfft(power + rms**2)[: MAX_ORDER + 1]
+        return NoiseModel.from_autocovariance(covariance, _SPECTRUM_POINTS)
 
 
 @kernel

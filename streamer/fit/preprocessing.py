@@ -18,6 +18,8 @@ from streamer.fit.window import WINDOW_SAMPLES, Window
 # Samples are averaged until a pulse is about as many bins wide as the paper's, 41, provided that
 # its rise keeps some bins; and in any case down to the third number. Chosen on simulated data.
 _TARGET_WIDTH_BINS, _MIN_RISE_BINS, _MAX_WIDTH_BINS = 40, 4, 120
+# Bins and lengths serve pulses up to this much wider or narrower. Chosen on simulated data.
+_WIDTH_RATIO = 1.4
 
 
 def sampling_for(shape: PulseShape, rate_hz: float) -> FitSampling:
@@ -50,7 +52,14 @@ class Preprocessor:
     sampling: FitSampling
     settled_until: int
     """The raw position up to which results have been given."""
+    width_s: float
+    """Of the pulses for which the bins and the method's lengths were laid out."""
     bins: Window = field(default_factory=Window)
+
+    def suits(self, shape: PulseShape, sign: int) -> bool:
+        """Whether the fit can go on with these pulses, or has to start afresh."""
+        return sign == self.sign and 1 / _WIDTH_RATIO < shape.width_s / self.width_s < _WIDTH_RATIO
+
     """The samples as the method sees them."""
 
     def noise_rms(self, raw: Window, residuals: Window) -> float:
@@ -130,7 +139,7 @@ def start_fit(
     """What it takes to fit raw samples from position `start` on, for pulses of this kind."""
     sampling = sampling_for(shape, settings.rate_hz)
     method = METHODS[settings.method].open(settings, shape, sampling)
-    return Preprocessor(start, sign, sampling, start), method
+    return Preprocessor(start, sign, sampling, start, shape.width_s), method
 
 
 def _flagged(pulse: Pulse, top: int, samples: Floats, origin: int, runs: list[DeadSpan]) -> Pulse:

@@ -30,12 +30,18 @@ class Component(NamedTuple):
     """The height in standard deviations, with the other components held fixed."""
     chi2_excess: float
     """How far chi-square around it lies above its expectation, in standard deviations."""
+    chi2: float
+    """Reduced, around it and against the noise alone."""
     d_width: float
     """The height times the relative change of the pulse's width."""
-    d_width_error: float
     d_rise: float
     """The height times the relative change of `PulseShape.bluntness`, which sets the rise."""
-    d_rise_error: float
+    width_change: float
+    """The relative change of its width if there were no prior. It is only measured, like the next."""
+    width_change_error: float
+    rise_change: float
+    """The same for the bluntness."""
+    rise_change_error: float
     shape_prior: float
     """The prior rms of `d_width`. It is zero for a pulse that keeps to the template."""
     masked_samples: float

@@ -11,6 +11,7 @@ from streamer.fit.matched.greedy import (
     CONVERGED,
     FOUND_LARGE_STEP,
     NEEDS_BASELINE_TERMS,
+    NEEDS_WEIGHTS,
     GreedyResult,
     greedy_fit,
 )
@@ -24,7 +25,8 @@ from streamer.fit.matched.steps import (
     steps_for_pulse_train,
     without_masked_samples,
 )
-from streamer.fit.template.shape import UNKNOWN_SHAPE_ERROR
+from streamer.fit.matched.template_error import misfit_variance
+from streamer.fit.template.scatter import MISFIT_MARGIN
 
 FULL_WORK = 3e9
 """The operations that one fit may spend, about half a second, so that no channel stalls others."""
@@ -32,8 +34,8 @@ FULL_WORK = 3e9
 # The rest were chosen on simulated data.
 # Denser pile-up leaves no baseline to measure against. A short segment needs the spare components.
 _MAX_PULSES_PER_WIDTH, _SPARE_COMPONENTS, _MAX_COMPONENTS = 1.7, 10, 80
-# How often a fit starts again with another mask or baseline.
-_MAX_RESTARTS = 12
+# How often a fit starts again with another mask, baseline or weights.
+_MAX_RESTARTS = 24
 # The baseline is at least a line, and as a rule a parabola. It gains terms two at a time.
 _MIN_TERMS, _USUAL_TERMS, _MAX_TERMS, _ADDED_TERMS = 2, 3, 9, 2
 # Each term beyond a line needs this much data, so that the baseline cannot follow a pulse.
@@ -45,6 +47,10 @@ _TERM_CHI2, _TRY_TERMS_CHI2 = 4.0, 12.0
 _MAX_SUSPECTS, _PULSES_PER_SUSPECT, _TRIAL_WORK_SHARE = 4, 12, 0.1
 # A sample that fits adds 1 to chi-square. A masked one adds more, since a mask can hide pulses.
 _MASKED_SAMPLE_CHI2 = 1.6
+# A finished fit is repeated if its pulses need less than this share of the weighting that it had.
+_STALE_WEIGHTS_SHARE = 0.75
+
+NO_MISFIT: Floats = np.zeros(0)
 
 
 class Fit(NamedTuple):
@@ -62,6 +68,13 @@ class Fit(NamedTuple):
         return self.result.components
 
     @property
+    def noise_residuals(self) -> Floats:
+        """The residuals, with NaN also where the misfit of a large pulse may exceed the noise."""
+        if not len(variance := self.segment.misfit_variance):
+            return self.residuals
+        return np.where(variance > self.segment.sigma**2, np.nan, self.residuals)
+
+    @property
     def overloaded(self) -> bool:
         """Whether the samples held more than could be fitted."""
         return self.result.ending != CONVERGED
@@ -73,11 +86,14 @@ def fit_segment(
     *,
     first_onset: int,
     threshold: float,
-    shape_error: float = UNKNOWN_SHAPE_ERROR,
     start: ComponentArray = NO_COMPONENTS,
+    known_misfit: Floats = NO_MISFIT,
     work: float = FULL_WORK,
 ) -> Fit:
-    """Fit pulses from `first_onset` on; earlier samples only inform the baseline."""
+    """Fit pulses from `first_onset` on; earlier samples only inform the baseline.
+
+    `known_misfit` is the variance that is left of pulses which have been subtracted already.
+    """
     templates = model.templates
     widths = (len(samples) - first_onset) / templates.width
     max_components = min(int(_MAX_PULSES_PER_WIDTH * widths) + _SPARE_COMPONENTS, _MAX_COMPONENTS)
@@ -86,13 +102,12 @@ def fit_segment(
     options = FitOptions(
         first_onset=first_onset,
         threshold=float(threshold),
-        shape_error=shape_error,
         max_components=max_components,
         large_step=LARGE_STEP_RMS * model.noise.rms,
         work_left=np.array([work]),
         max_baseline_terms=max_terms,
     )
-    problem = _Problem(samples, model, options)
+    problem = _Problem(samples, known_misfit, model, options)
 
     attempt = problem.solve(start, options, min(_USUAL_TERMS, (_MIN_TERMS + max_terms) // 2))
     attempt = problem.with_pulses_for_disturbances(attempt)
@@ -100,9 +115,16 @@ def fit_segment(
     result, segment = problem.with_plateaus_for_trains(attempt)
 
     residuals = raw_residuals(samples, result.components, segment, templates)
-    degrees = segment.used - result.parameters - len(segment.basis)
+    degrees: float = segment.used - result.parameters - len(segment.basis)
+    if len(segment.misfit_variance):  # The part of it that is only a margin adds no chi-square.
+        degrees -= (1 - MISFIT_MARGIN**-2) * float(segment.misfit_variance @ segment.weights**2)
     chi2 = result.chi2 * model.inflation**2 / degrees if degrees > 0 else math.nan
     return Fit(result, segment, options, residuals, float(chi2))
+
+
+def _weighting(variance: Floats, sigma: float) -> float:
+    """How many samples' worth of weight this misfit variance takes away."""
+    return float(np.sum(variance / (variance + sigma**2))) if len(variance) else 0.0
 
 
 class _Attempt(NamedTuple):
@@ -121,7 +143,8 @@ class _Attempt(NamedTuple):
     def cost(self) -> float:
         """The penalised chi-square, made comparable between different masks and baselines."""
         with_terms = self.result.penalised_chi2 + _TERM_CHI2 * self.terms
-        return with_terms - _MASKED_SAMPLE_CHI2 * self.segment.used
+        weighted_down = _weighting(self.segment.misfit_variance, self.segment.sigma)
+        return with_terms + _MASKED_SAMPLE_CHI2 * (weighted_down - self.segment.used)
 
     def beats(self, other: "_Attempt") -> bool:
         return self.result.ending == CONVERGED and self.cost < other.cost
@@ -131,24 +154,39 @@ class _Problem(NamedTuple):
     """A greedy fit can end in a local minimum, so each `with_` method tries another start."""
 
     samples: Floats
+    known_misfit: Floats
     model: Model
     options: FitOptions
 
     def solve(self, start: ComponentArray, options: FitOptions, terms: int) -> _Attempt:
-        """Run the greedy fit, and again whenever it asks for a mask or for more baseline terms."""
-        model, terms = self.model, min(terms, options.max_baseline_terms)
+        """Run the greedy fit, and again whenever it asks for a mask, weights or baseline terms."""
+        model, terms, may_relax = self.model, min(terms, options.max_baseline_terms), True
         for _ in range(_MAX_RESTARTS):
-            samples = without_masked_samples(self.samples, start)
-            segment = make_segment(samples, model.noise.whitener, model.sigma, terms)
+            samples, variance = without_masked_samples(self.samples, start), self._misfit(start)
+            segment = make_segment(samples, model.noise.whitener, model.sigma, terms, variance)
             result = greedy_fit(start, segment, model.templates, options)
+            start = result.components
             if result.ending == FOUND_LARGE_STEP:
-                start = mask_large_steps(result.components, options.large_step, model)
+                start = mask_large_steps(start, options.large_step, model)
             elif result.ending == NEEDS_BASELINE_TERMS:
-                start = result.components
                 terms = min(terms + _ADDED_TERMS, options.max_baseline_terms)
-            else:
+            elif (
+                result.ending == CONVERGED and may_relax and self._has_stale_weights(start, segment)
+            ):
+                may_relax = False
+            elif result.ending != NEEDS_WEIGHTS:
                 break
         return _Attempt(result, segment)
+
+    def _misfit(self, components: ComponentArray) -> Floats:
+        model, length = self.model, len(self.samples)
+        return misfit_variance(components, self.known_misfit, length, model.templates, model.sigma)
+
+    def _has_stale_weights(self, components: ComponentArray, segment: Segment) -> bool:
+        """Whether samples are weighted down for a pulse that has since shrunk or gone."""
+        if not (before := _weighting(segment.misfit_variance, segment.sigma)):
+            return False
+        return _weighting(self._misfit(components), segment.sigma) < _STALE_WEIGHTS_SHARE * before
 
     def with_pulses_for_disturbances(self, attempt: _Attempt) -> _Attempt:
         """Refit without the disturbances: pile-up or a curved baseline can look like a step."""

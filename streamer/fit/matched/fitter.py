@@ -1,13 +1,13 @@
-"""One channel's successive fits, under a template and a noise model that follow the data."""
+"""One channel's successive fits, under a noise model that follows the data."""
 
 import math
-from dataclasses import dataclass, field, replace
-from typing import Literal, Self
+from dataclasses import dataclass, field
+from typing import Literal, NamedTuple
 
 import numpy as np
 
 from streamer.fit.arrays import Floats
-from streamer.fit.matched.components import NO_COMPONENTS, PULSE, Component, ComponentArray
+from streamer.fit.matched.components import NO_COMPONENTS, Component, ComponentArray
 from streamer.fit.matched.diagnostics import (
     Occupancy,
     explains_better,
@@ -16,16 +16,13 @@ from streamer.fit.matched.diagnostics import (
     noise_is_pileup,
     pileup_saturated,
 )
-from streamer.fit.matched.fit import Fit, fit_segment
+from streamer.fit.matched.fit import NO_MISFIT, Fit, fit_segment
 from streamer.fit.matched.lengths import HopLengths
 from streamer.fit.matched.model import Model
 from streamer.fit.matched.noise_follower import NoiseFollower
 from streamer.fit.matched.noise_learning import MIN_NOISE_SAMPLES, first_model
-from streamer.fit.matched.shape_deviations import shape_deviations
 from streamer.fit.results import FitResult
 from streamer.fit.sampling import FitSampling
-from streamer.fit.template.averager import Averager
-from streamer.fit.template.follower import ShapeFollower
 from streamer.fit.template.shape import PulseShape
 from streamer.fit.window import Window
 
@@ -40,13 +37,14 @@ _MIN_WARM_UP_SHARE = 0.75
 _MIN_RELEARNING_SAMPLES = 4 * MIN_NOISE_SAMPLES
 # Saturation that lasts this long may be a new baseline with new noise, so it is fitted again.
 _SATURATED_HOPS_PER_RETRY = 32
-# The shape is checked on every pulse of this many sigma, where a change would be fitted as extra
-# pulses; and on smaller ones after this many hops.
-_SHAPE_CHECK_SIGMAS, _HOPS_PER_SHAPE_CHECK = 150.0, 8
-# To save time, checks then pause: a hop for each pulse beyond this many, and some more hops if
-# the shape's relative error is below the steady one.
-_PULSES_PER_SHAPE_CHECK = 2
-_STEADY_SHAPE_ERROR, _STEADY_PAUSE_HOPS = 0.005, 4
+
+
+class Hop(NamedTuple):
+    """What one fit is given."""
+
+    samples: Floats
+    start: ComponentArray = NO_COMPONENTS
+    known_misfit: Floats = NO_MISFIT
 
 
 @dataclass
@@ -57,8 +55,6 @@ class MatchedFitter:
     sampling: FitSampling
     lengths: HopLengths
     threshold: float
-    follow_shape: bool
-    averager: Averager
     state: FitterState = "learning_noise"
     saturated_hops: int = 0
     """How many hops in a row have been lost to pile-up."""
@@ -66,22 +62,8 @@ class MatchedFitter:
     """None exactly while the state is `learning_noise`."""
     occupancy: Occupancy = field(default_factory=Occupancy)
     noise_follower: NoiseFollower = field(default_factory=NoiseFollower)
-    shape_follower: ShapeFollower = field(default_factory=ShapeFollower)
-    hops_since_shape_check: int = 0
-    shape_check_pause_hops: int = 0
 
-    @classmethod
-    def open(
-        cls, shape: PulseShape, sampling: FitSampling, threshold: float, follow_shape: bool
-    ) -> Self:
-        """A fitter that has yet to learn the noise."""
-        lengths = HopLengths.of(shape, sampling.rate_hz)
-        averager = Averager(max(round(lengths.width), 1))
-        return cls(shape, sampling, lengths, float(threshold), follow_shape, averager)
-
-    def fit(
-        self, samples: Floats, start: ComponentArray, baseline: float, position: int, final: bool
-    ) -> Fit | NoFit:
+    def fit(self, hop: Hop, baseline: float, position: int, final: bool) -> Fit | NoFit:
         """Take the state machine through one hop, and return the fit or why there is none.
 
         From              To                When
@@ -99,11 +81,11 @@ class MatchedFitter:
         and `position` is where the unsettled samples begin in the stream.
         """
         if self.state == "learning_noise":
-            self.model = self._first_model(samples, final)
+            self.model = self._first_model(hop.samples, final)
             if self.model is None:
                 return "no_noise_model"
             self.state = "pileup_saturated" if self.saturated_hops else "fitting"
-        self.state, fit = self._next_state(samples, start, baseline, position)
+        self.state, fit = self._next_state(hop, baseline, position)
         self.saturated_hops = 0 if self.state == "fitting" else self.saturated_hops + 1
         return "overload" if fit is None else fit
 
@@ -115,10 +97,10 @@ class MatchedFitter:
         return first_model(samples, self.shape, self.sampling, lengths.first_onset)
 
     def _next_state(
-        self, samples: Floats, start: ComponentArray, baseline: float, position: int
+        self, hop: Hop, baseline: float, position: int
     ) -> tuple[FitterState, Fit | None]:
         """The transitions from `fitting` and `pileup_saturated`."""
-        model, first_onset = self.model, self.lengths.first_onset
+        model, first_onset, samples = self.model, self.lengths.first_onset, hop.samples
         assert model is not None
         newest = samples[-2 * self.lengths.margin :]
         widths = (len(samples) - first_onset) / self.lengths.width
@@ -127,7 +109,7 @@ class MatchedFitter:
         if expect_pileup and pileup_saturated(newest, baseline, model):
             return "pileup_saturated", None
 
-        fit = self._fit(samples, model, first_onset, start)
+        fit = self._fit(hop, model, first_onset)
         if math.isnan(baseline) and noise_is_pileup(fit, model, expect_pileup):
             self.model = None
             return "learning_noise", None
@@ -143,7 +125,7 @@ class MatchedFitter:
         if noise_is_pileup(trial, new_model, expect_pileup):
             return "pileup_saturated", None
         self.model, self.noise_follower = new_model, NoiseFollower(position)
-        fit = self._fit(samples, new_model, first_onset, start)
+        fit = self._fit(hop, new_model, first_onset)
         # It may be that neither model suits the hop in which the noise changed.
         return "fitting", None if self.occupancy.is_exceeded_by(fit, widths) else fit
 
@@ -156,53 +138,23 @@ class MatchedFitter:
             return None
         if (new_model := first_model(recent, self.shape, self.sampling, 0)) is None:
             return None
-        new, old = (self._fit(recent, each, 0, NO_COMPONENTS) for each in (new_model, model))
+        new, old = (self._fit(Hop(recent), each, 0) for each in (new_model, model))
         return (new_model, new) if explains_better(new, new_model, old, model) else None
 
-    def _fit(self, samples: Floats, model: Model, first_onset: int, start: ComponentArray) -> Fit:
+    def _fit(self, hop: Hop, model: Model, first_onset: int) -> Fit:
         return fit_segment(
-            samples,
+            hop.samples,
             model,
             first_onset=first_onset,
             threshold=self.threshold,
-            shape_error=self.shape_follower.error,
-            start=start,
+            start=hop.start,
+            known_misfit=hop.known_misfit,
         )
 
     def learn(
-        self,
-        fit: Fit,
-        components: list[Component],
-        settled: FitResult,
-        origin: int,
-        window: Window,
-        residuals: Window,
+        self, fit: Fit, components: list[Component], settled: FitResult, residuals: Window
     ) -> None:
-        """Update template and noise from a fit that began at `origin`, and what settled of it."""
-        model, shape_before = self.model, self.shape
-        assert model is not None
+        """Update the noise model from a fit, and from the components that settled in it."""
+        assert self.model is not None
         self.occupancy.note(components, (settled.stop - settled.start) / self.lengths.width)
-        self._check_shape(fit, model, settled, origin)
-        if self.follow_shape:
-            # Not only published pulses: under a poor template, the largest may lie in dead time.
-            pulses = [(origin + one.onset, one.height) for one in components if one.kind == PULSE]
-            if averaged := self.averager.update(window, pulses, model):
-                self.shape, self.shape_follower = averaged, ShapeFollower()
-        model = self.noise_follower.update(model, fit, settled, residuals)
-        # A new `Model` has to whiten its templates again, so one is made only after a change.
-        self.model = model if self.shape is shape_before else replace(model, shape=self.shape)
-
-    def _check_shape(self, fit: Fit, model: Model, settled: FitResult, origin: int) -> None:
-        """Now and then, measure how the settled pulses differ from the template."""
-        follower = self.shape_follower
-        self.hops_since_shape_check += 1
-        hops_after_pause = self.hops_since_shape_check - self.shape_check_pause_hops
-        routine = not follower.has_enough_pulses or hops_after_pause > _HOPS_PER_SHAPE_CHECK
-        sigmas = 0.0 if routine else _SHAPE_CHECK_SIGMAS
-        if hops_after_pause > 0 and any(pulse.significance > sigmas for pulse in settled.pulses):
-            deviations = shape_deviations(fit, model, settled.start - origin, settled.stop - origin)
-            self.shape = follower.add(deviations, self.shape, self.follow_shape)
-            pause = max(len(deviations) - _PULSES_PER_SHAPE_CHECK, 0)
-            pause += _STEADY_PAUSE_HOPS if follower.error < _STEADY_SHAPE_ERROR else 0
-            self.hops_since_shape_check = 0
-            self.shape_check_pause_hops = pause if follower.has_enough_pulses else 0
+        self.model = self.noise_follower.update(self.model, fit, settled, residuals)

@@ -5,7 +5,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from streamer.fit.arrays import Floats
 from streamer.fit.compiled import dot, kernel, leaf, part
 from streamer.fit.matched.candidates import (
     CANDIDATE,
@@ -33,12 +32,15 @@ from streamer.fit.matched.penalties import (
     chi2_penalty,
     shape_uncertainty,
 )
+from streamer.fit.matched.pulse_shape import measure_shapes
 from streamer.fit.matched.segment import Segment, baseline_gain
-from streamer.fit.matched.solver import Solution, refit, set_shape_errors, white_residuals
+from streamer.fit.matched.solver import Solution, refit, white_residuals
+from streamer.fit.matched.template_error import growth, needs_weights
 from streamer.fit.matched.templates import Templates
 from streamer.fit.matched.trigger import make_grid, trigger_noise
+from streamer.fit.template.shape import MAX_SHAPE_CHANGE
 
-CONVERGED, FOUND_LARGE_STEP, NEEDS_BASELINE_TERMS, OVERLOADED = range(4)
+CONVERGED, FOUND_LARGE_STEP, NEEDS_BASELINE_TERMS, NEEDS_WEIGHTS, OVERLOADED = range(5)
 """Why a greedy fit ended. `OVERLOADED` means that it ran out of components, rounds or work."""
 
 # All of these were chosen on simulated data.
@@ -56,8 +58,6 @@ _MIN_IMPROVEMENT_CHI2 = 0.5
 _MAX_ROUNDS_PER_COMPONENT = 4
 # A false step shrinks as the pulses that it stood for are added. A real one outlasts these rounds.
 _ROUNDS_TO_CONFIRM_STEP = 6
-# `chi2_excess` is summed over this span, of which a quarter lies before the onset.
-_EXCESS_WIDTHS, _MIN_EXCESS_SAMPLES = 2, 16
 
 
 class GreedyResult(NamedTuple):
@@ -82,7 +82,6 @@ def greedy_fit(
     """Add components to those of `start` until the residuals hold nothing significant."""
     solution = _fit_and_prune(start.copy(), empty_design(), len(start), segment, templates, options)
     if options.refit_only:
-        set_shape_errors(solution)
         return _result(solution, CONVERGED, options, templates, 0.0, 0.0, 0.0)
     grid = make_grid(segment, templates, options.first_onset)
     candidates, rejected = np.zeros(0, CANDIDATE), np.zeros(0, CANDIDATE)
@@ -91,6 +90,9 @@ def greedy_fit(
     changed, one_at_a_time, rounds_with_step = True, False, 0
     for _ in range(_MAX_ROUNDS_PER_COMPONENT * options.max_components):
         if options.work_left[0] < 0:
+            break
+        if changed and needs_weights(solution.components, segment, templates):
+            ending = NEEDS_WEIGHTS
             break
         # Trigger on the residuals.
         if changed:
@@ -105,7 +107,7 @@ def greedy_fit(
             ending = CONVERGED
             squares, samples = trigger_noise(scores, orthogonal_share, grid)
             gain_of_terms = baseline_gain(residuals, segment)
-            _set_chi2_excess(solution.components, residuals, templates.width)
+            measure_shapes(solution, residuals, segment, templates)
             break
         count = len(solution.components)
         if count >= options.max_components or rounds_with_step == _ROUNDS_TO_CONFIRM_STEP:
@@ -140,7 +142,8 @@ def greedy_fit(
             one_at_a_time = True
         else:
             rejected = with_candidate(rejected, kind, onset, height, candidates[best]["chi2_gain"])
-    if _has_large_step(solution.components, options) and options.work_left[0] >= 0:
+    has_step = _has_large_step(solution.components, options)
+    if has_step and ending != NEEDS_WEIGHTS and options.work_left[0] >= 0:
         ending = FOUND_LARGE_STEP
     return _result(solution, ending, options, templates, squares, samples, gain_of_terms)
 
@@ -231,7 +234,8 @@ def _set_shape_priors(
     changed = False
     for i in range(len(components)):
         height, before = abs(components[i]["height"]), components[i]["shape_prior"]
-        prior = height * shape_uncertainty(height * sigmas_per_height, options.shape_error)
+        scatter = min(templates.width_scatter * growth(height, templates), MAX_SHAPE_CHANGE)
+        prior = height * shape_uncertainty(height * sigmas_per_height, scatter)
         negligible = prior * sigmas_per_height < _FREE_SHAPE_SIGMAS
         if negligible or not is_pulse_shaped(components[i]["kind"]):
             prior = 0.0
@@ -256,14 +260,6 @@ def _has_large_step(components: ComponentArray, options: FitOptions) -> bool:
         if components[i]["kind"] == STEP and abs(components[i]["height"]) > options.large_step:
             return True
     return False
-
-
-@leaf
-def _set_chi2_excess(components: ComponentArray, residuals: Floats, width: float) -> None:
-    length = max(int(_EXCESS_WIDTHS * width), _MIN_EXCESS_SAMPLES)
-    for i in range(len(components)):
-        near = residuals[max(int(components[i]["onset"]) - length // 4, 0) :][:length]
-        components[i]["chi2_excess"] = (dot(near, near) - len(near)) / math.sqrt(2 * length)
 
 
 @part

@@ -9,14 +9,16 @@ import numpy as np
 from streamer.fit.arrays import Floats
 from streamer.fit.matched.components import (
     NO_COMPONENTS,
+    PULSE,
     Component,
     ComponentArray,
     by_onset,
     shifts_baseline,
 )
 from streamer.fit.matched.diagnostics import explains_better
-from streamer.fit.matched.fit import Fit, fit_segment
-from streamer.fit.matched.fitter import MatchedFitter
+from streamer.fit.matched.fit import NO_MISFIT, Fit, fit_segment
+from streamer.fit.matched.fitter import Hop, MatchedFitter
+from streamer.fit.matched.lengths import HopLengths
 from streamer.fit.matched.model import Model
 from streamer.fit.matched.report import (
     dead_spans,
@@ -25,6 +27,7 @@ from streamer.fit.matched.report import (
     without_shape_artefacts,
 )
 from streamer.fit.matched.settling import split_at_boundary
+from streamer.fit.matched.template_error import misfit_variance
 from streamer.fit.results import DeadSpan, FitResult
 from streamer.fit.sampling import FitSampling
 from streamer.fit.settings import AnalysisSettings
@@ -40,7 +43,7 @@ _COMPARED_SAMPLES = 1500
 
 @dataclass
 class MatchedMethod:
-    """A `Method`. The last three fields count from the first sample of the next fit."""
+    """A `Method`. The last four fields count from the first sample of the next fit."""
 
     fitter: MatchedFitter
     due: int
@@ -52,6 +55,8 @@ class MatchedMethod:
     """Earlier pulses are no longer refitted. Only a flush takes `settled_until` past this."""
     subtracted_signal: Floats = field(default_factory=lambda: np.zeros(0))
     """The sum of those pulses. It is NaN over samples that were given up, which masks them."""
+    subtracted_misfit: Floats = field(default_factory=NO_MISFIT.copy)
+    """The variance that their misfit adds to the noise. It is empty if that is negligible."""
     subtracted_components: list[Component] = field(default_factory=list)
     """The latest of them, which later pulses may have as neighbours."""
     start_components: ComponentArray = field(default_factory=NO_COMPONENTS.copy)
@@ -60,8 +65,8 @@ class MatchedMethod:
     @classmethod
     def open(cls, settings: AnalysisSettings, shape: PulseShape, sampling: FitSampling) -> Self:
         """A method that has seen no sample yet."""
-        fitter = MatchedFitter.open(shape, sampling, settings.threshold, settings.shape is None)
-        return cls(fitter, fitter.lengths.warm_up)
+        lengths = HopLengths.of(shape, sampling.rate_hz)
+        return cls(MatchedFitter(shape, sampling, lengths, settings.threshold), lengths.warm_up)
 
     @property
     def shape(self) -> PulseShape:
@@ -69,19 +74,21 @@ class MatchedMethod:
         return self.fitter.shape
 
     @property
-    def shape_error(self) -> float:
-        """The relative uncertainty of the template."""
-        return self.fitter.shape_follower.error
-
-    @property
-    def follows_shape(self) -> bool:
-        """True unless the user gave the shape."""
-        return self.fitter.follow_shape
-
-    @property
     def model(self) -> Model | None:
         """None until the noise has been learned."""
         return self.fitter.model
+
+    def use_shape(self, shape: PulseShape) -> None:
+        """Go on with a template of about the same width."""
+        fitter, self.start_components = self.fitter, self._moved_start(shape)
+        fitter.shape, fitter.model = shape, fitter.model and replace(fitter.model, shape=shape)
+
+    def _moved_start(self, shape: PulseShape) -> ComponentArray:
+        """The start values, with the maxima of the pulses kept where they are."""
+        start = self.start_components.copy()
+        later = (self.shape.peak_s - shape.peak_s) * self.fitter.sampling.rate_hz
+        start["onset"][start["kind"] == PULSE] += later
+        return start
 
     def fits_better_with(self, shape: PulseShape, samples: Floats) -> bool | None:
         """Fit the samples with both templates, and compare the likelihoods."""
@@ -100,7 +107,8 @@ class MatchedMethod:
         origin = self.subtracted_until - lengths.context
         samples = self._samples_to_fit(window, origin)
         self.due = window.end + lengths.hop
-        fit = fitter.fit(samples, self.start_components, self.baseline, self.settled_until, final)
+        hop = Hop(samples, self.start_components, self.subtracted_misfit)
+        fit = fitter.fit(hop, self.baseline, self.settled_until, final)
         if fit == "no_noise_model":
             return self._wait_for_noise_model(samples, origin, final)
         if fit == "overload":
@@ -112,13 +120,13 @@ class MatchedMethod:
         lo = self.settled_until - origin
         hi = max(len(samples) if final else boundary, lo)
         settled = self._report(fit, model, components, origin, lo, hi)
-        self.residuals.extend(fit.residuals[lo:hi])
+        self.residuals.extend(fit.noise_residuals[lo:hi])
         self.settled_until = settled.stop
         pulse_signal = self._subtract_settled(fit, model, components, boundary)
         level = samples.item(boundary - 1) - fit.residuals.item(boundary - 1) - pulse_signal
         self.baseline = self.baseline if math.isnan(level) else level
         newly_settled = [one for one in components if lo <= one.onset < hi]
-        fitter.learn(fit, newly_settled, settled, origin, window, self.residuals)
+        fitter.learn(fit, newly_settled, settled, self.residuals)
         return settled
 
     def _samples_to_fit(self, window: Window, origin: int) -> Floats:
@@ -145,6 +153,7 @@ class MatchedMethod:
         self.settled_until = self.subtracted_until = stop
         self.subtracted_signal = np.full(self.fitter.lengths.context, np.nan)
         self.subtracted_components, self.start_components = [], NO_COMPONENTS
+        self.subtracted_misfit = NO_MISFIT
         return FitResult(start, stop, dead=[DeadSpan(start, stop, reason)] if stop > start else [])
 
     def _report(
@@ -153,7 +162,7 @@ class MatchedMethod:
         """The pulses and the dead time in the fit's samples `lo` to `hi`."""
         fitter, count = self.fitter, len(fit.residuals)
         around = self.subtracted_components + components
-        around = without_shape_artefacts(around, self.shape_error, model)
+        around = without_shape_artefacts(around, model)
         # A pulse that is not half-way to its maximum when the samples end cannot be measured.
         live_until = max(hi - math.ceil(model.templates.peak / 2), lo) if hi == count else hi
         trains = fitter.occupancy.faint_trains(around, fitter.lengths.width)
@@ -185,6 +194,13 @@ class MatchedMethod:
             model.sigma,
         )
         oldest, shift = boundary - _NEIGHBOUR_WIDTHS * lengths.width, boundary - lengths.context
+        if len(fit.segment.misfit_variance):
+            settled = fit.components[fit.components["onset"] < boundary]
+            length = boundary + len(model.templates.misfit_variance)
+            variance = misfit_variance(
+                settled, self.subtracted_misfit, length, model.templates, model.sigma
+            )
+            self.subtracted_misfit = np.trim_zeros(variance[shift:], "b")
         self.subtracted_components = [
             one._replace(onset=one.onset - shift)
             for one in self.subtracted_components + components

@@ -101,7 +101,7 @@ def first_model(
             break
         heights = fit.components["height"][fit.components["kind"] == PULSE]
         noise = noise_from_residuals(
-            fit.residuals, len(heights) / present, model, heights.max(initial=0.0)
+            fit.noise_residuals, len(heights) / present, model, heights.max(initial=0.0)
         )
         converged = abs(math.log(noise.rms / model.noise.rms)) < _CONVERGED_RMS_CHANGE
         model = replace(model, noise=noise)

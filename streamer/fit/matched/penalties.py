@@ -25,7 +25,6 @@ class FitOptions(NamedTuple):
 
     first_onset: int  # The trigger searches from this sample on.
     threshold: float  # In standard deviations.
-    shape_error: float  # The relative uncertainty of the template's width and rise.
     max_components: int
     large_step: float  # In signal units. The fit stops at a higher step, for the caller to mask.
     work_left: Floats  # One number, which every refit counts down. The fit stops below zero.

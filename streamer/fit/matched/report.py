@@ -19,6 +19,7 @@ from streamer.fit.matched.model import Model
 from streamer.fit.matched.penalties import shape_uncertainty
 from streamer.fit.matched.render import largest_residual
 from streamer.fit.results import DeadSpan, Pulse
+from streamer.fit.template.shape import PulseShape
 
 # Where disturbances overlap, the later entry names the dead time. For example, a jump in the
 # middle of a bin is also fitted with a spike there.
@@ -51,6 +52,8 @@ _MISFIT_LEAD_WIDTHS = 0.5
 _SLOW_MISFIT_SHARE, _SLOW_MISFIT_DECAYS = 0.2, 3
 # A spike this near the onset of a higher pulse is part of that pulse.
 _ONSET_SPIKE_SAMPLES = 2
+# A ratio to the template is given only if its relative error is below this.
+_MAX_RATIO_ERROR = 0.25
 
 
 def passes_threshold(component: Component, threshold: float) -> bool:
@@ -64,16 +67,14 @@ def passes_threshold(component: Component, threshold: float) -> bool:
     return component.kind == PULSE and component.height > 0 and product >= threshold**2
 
 
-def without_shape_artefacts(
-    components: list[Component], shape_error: float, model: Model
-) -> list[Component]:
+def without_shape_artefacts(components: list[Component], model: Model) -> list[Component]:
     """Leave out what may be no more than the template's misfit to a far larger pulse."""
     templates = model.templates
-    components = _with_split_pulses_joined(components, shape_error, templates.width)
+    components = _with_split_pulses_joined(components, templates.width_scatter, templates.width)
     misfits = []
     for one in components:
         if one.shape_prior > 0:
-            uncertainty = shape_uncertainty(one.significance, shape_error)
+            uncertainty = shape_uncertainty(one.significance, templates.width_scatter)
             size = _UNMODELLED_SHARE * abs(one.height) * uncertainty
             if size > model.noise.rms / _HARMLESS_MISFITS_PER_RMS:
                 misfits.append((one.onset, size))
@@ -147,6 +148,7 @@ def to_pulse(
     flags: tuple[str, ...] = ("disturbed",) if disturbed else ()
     flags += ("crowded",) if neighbours >= _CROWDED_NEIGHBOURS else ()
     flags += ("poor_fit",) if component.chi2_excess > POOR_FIT_SIGMAS else ()
+    rise_ratio, decay_ratio = _time_constant_ratios(component, model.shape)
     return Pulse(
         onset=origin + component.onset + model.sampling.onset_shift,
         height=component.height,
@@ -155,7 +157,20 @@ def to_pulse(
         significance=component.significance,
         pileup=neighbours > 0,
         flags=flags,
+        chi2=component.chi2 * model.inflation**2,
+        rise_ratio=rise_ratio,
+        decay_ratio=decay_ratio,
     )
+
+
+def _time_constant_ratios(pulse: Component, shape: PulseShape) -> tuple[float, float]:
+    """The pulse's rise and decay constants over the template's; NaN where too uncertain."""
+    if not pulse.width_change_error < _MAX_RATIO_ERROR:
+        return math.nan, math.nan
+    has_rise = pulse.rise_change_error < _MAX_RATIO_ERROR
+    changes = (pulse.width_change, pulse.rise_change if has_rise else 0.0)
+    own = PulseShape(shape.rise_s, shape.decay_s).reshaped(*(min(max(x, -2), 2) for x in changes))
+    return own.rise_s / shape.rise_s if has_rise else math.nan, own.decay_s / shape.decay_s
 
 
 def dead_spans(

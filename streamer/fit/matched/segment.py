@@ -36,10 +36,13 @@ class Segment(NamedTuple):
     null_chi2: float  # Chi-square with no component fitted.
     sigma: float  # The rms of the whitened noise, by the model.
     used: int  # Samples with a weight.
+    misfit_variance: Floats  # What large pulses add to the noise of each sample. It may be empty.
 
 
 @kernel
-def make_segment(samples: Floats, whitener: Floats, sigma: float, terms: int) -> Segment:
+def make_segment(
+    samples: Floats, whitener: Floats, sigma: float, terms: int, misfit_variance: Floats
+) -> Segment:
     """Prepare samples, NaN where missing, for a baseline polynomial with `terms` terms."""
     filled, weights = _fill_gaps(samples, len(whitener) - 1)
     data = np.zeros(len(samples))
@@ -47,12 +50,14 @@ def make_segment(samples: Floats, whitener: Floats, sigma: float, terms: int) ->
         add_scaled(data[lag:], whitener[lag], filled)
     used = round(dot(weights, weights))
     _weigh_by_noise(weights, data, sigma)
+    for i in range(len(misfit_variance)):
+        weights[i] /= math.sqrt(1 + misfit_variance[i] * weights[i] ** 2)
     for i in range(len(data)):
         data[i] *= weights[i]
     polynomials, basis = _baseline_basis(weights, terms)
     for term in range(terms):
         add_scaled(data, -dot(basis[term], data), basis[term])
-    return Segment(data, weights, polynomials, basis, dot(data, data), sigma, used)
+    return Segment(data, weights, polynomials, basis, dot(data, data), sigma, used, misfit_variance)
 
 
 @part

@@ -173,19 +173,6 @@ def refit(
 
 
 @part
-def set_shape_errors(solution: Solution) -> None:
-    """Set the errors of `d_width` and `d_rise`."""
-    design = solution.design
-    for column in range(len(solution.components), design.linear):
-        component = solution.components[design.owner[column]]
-        error = math.sqrt(_variance(solution, column))
-        if design.role[column] == D_WIDTH:
-            component["d_width_error"] = error
-        elif design.role[column] == D_RISE:
-            component["d_rise_error"] = error
-
-
-@part
 def _variance(solution: Solution, column: int) -> float:
     """Variance of one coefficient with all others free."""
     unit = np.zeros(len(solution.scores))

@@ -1,6 +1,7 @@
 """Tables of every waveform in the fit, at any onset between samples, raw and whitened."""
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -9,7 +10,8 @@ from numpy.typing import NDArray
 from streamer.fit.arrays import Floats
 from streamer.fit.compiled import dot, kernel, leaf
 from streamer.fit.sampling import FitSampling
-from streamer.fit.template.shape import PulseShape, two_exponential
+from streamer.fit.template.scatter import span_edges
+from streamer.fit.template.shape import PulseShape
 
 Tables = NDArray[np.float32]
 """Indexed by waveform, power of the phase (a cubic) and sample. The last sample continues."""
@@ -32,6 +34,8 @@ _DERIVATIVE_STEP = 1e-3
 _CREEP_POWER = 4
 # Keeps the trigger from dividing by zero on top of a fitted pulse.
 _MIN_ORTHOGONAL_SHARE = 1e-4
+# The misfit is limited so that a large pulse keeps this significance. Chosen on simulated data.
+_LEAST_SIGNIFICANCE = 25.0
 
 
 class Templates(NamedTuple):
@@ -45,48 +49,83 @@ class Templates(NamedTuple):
     width: float  # The rise and decay constants added.
     peak: float  # From the onset to the maximum.
     decay: float
+    width_scatter: float  # Relative.
+    misfit_variance: Floats  # That a pulse of unit height adds to whitened samples.
+    misfit_lead: int  # It begins so long before the onset.
+    worst_lag: int  # Where in it the variance is largest.
+    reference_height: float  # The scatter of higher pulses grows in proportion, the misfit
+    max_growth: float  # by this factor at most.
+
+
+def tabulate(waveforms: Callable[[Floats], Floats], length: int) -> Tables:
+    """Tables of functions of the samples since the onset, which return them along a first axis."""
+    return (_TO_CUBIC @ waveforms(np.arange(length) + _PHASES[:, None])).astype(np.float32)
 
 
 def raw_tables(shape: PulseShape, sampling: FitSampling) -> Tables:
     """All waveforms for a shape, before whitening."""
-    duration_s = _TABLE_DECAYS * shape.tail_s + shape.peak_s
+    duration_s = _TABLE_DECAYS * shape.decay_s + shape.peak_s
+    if shape.table is not None:
+        duration_s = max(duration_s, len(shape.table) * shape.table_step_s)
     length = int(duration_s * sampling.rate_hz) + _TABLE_SPARE_SAMPLES
-    index = np.arange(length, dtype=float)
-    times_s = sampling.times_s(index + _PHASES[:, None])
-    sharper = shape.reshaped(0.0, -_DERIVATIVE_STEP)
-    pulse = shape.at(times_s)
-    ideal = two_exponential(times_s, shape.rise_s, shape.decay_s)
 
-    waves = np.zeros((7, len(_PHASES), length))
-    waves[PULSE_WAVE] = pulse.mean(axis=-1)
-    wider = shape.at(times_s / (1 + _DERIVATIVE_STEP))
-    waves[D_WIDTH_WAVE] = (wider - pulse).mean(axis=-1) / _DERIVATIVE_STEP
-    sharper_pulse = two_exponential(times_s, sharper.rise_s, sharper.decay_s)
-    waves[D_RISE_WAVE] = (ideal - sharper_pulse).mean(axis=-1) / _DERIVATIVE_STEP
-    waves[SPIKE_WAVE, :, 0] = 1.0
-    waves[JUMP_WAVE] = 1.0
-    waves[STEP_WAVE] = np.cumsum(waves[PULSE_WAVE], axis=-1)
-    waves[STEP_WAVE] /= waves[STEP_WAVE, :, -1:]
-    waves[CREEP_WAVE] = (1 - index / (length - 1)) ** _CREEP_POWER
-    return (_TO_CUBIC @ waves).astype(np.float32)
+    def waveforms(samples: Floats) -> Floats:
+        times_s = sampling.times_s(samples)
+        pulse = shape.at(times_s).mean(axis=-1)
+        wider = shape.at(times_s / (1 + _DERIVATIVE_STEP)).mean(axis=-1)
+        sharper = shape.reshaped(0.0, -_DERIVATIVE_STEP).at(times_s).mean(axis=-1)
+        waves = np.zeros((7, *samples.shape))
+        waves[PULSE_WAVE] = pulse
+        waves[D_WIDTH_WAVE] = (wider - pulse) / _DERIVATIVE_STEP
+        waves[D_RISE_WAVE] = (pulse - sharper) / _DERIVATIVE_STEP
+        waves[SPIKE_WAVE, :, 0] = 1.0
+        waves[JUMP_WAVE] = 1.0
+        # Behind a high-pass a step returns to zero, so it is scaled by its maximum.
+        step = np.cumsum(pulse, axis=-1)
+        waves[STEP_WAVE] = step / step.max(axis=-1, keepdims=True)
+        waves[CREEP_WAVE] = (1 - samples[0] / (length - 1)) ** _CREEP_POWER
+        return waves
+
+    return tabulate(waveforms, length)
 
 
 def prepare(shape: PulseShape, sampling: FitSampling, raw: Tables, whitener: Floats) -> Templates:
     """Templates from the result of `raw_tables` and a whitening filter."""
-    white = _whiten(raw, whitener)
+    white = whiten(raw, whitener)
     peak, decay = shape.peak_s * sampling.rate_hz, shape.tail_s * sampling.rate_hz
     vectors = math.ceil((peak + _FILTER_DECAYS * decay + len(whitener)) / VECTOR_SAMPLES)
     length = min(vectors * VECTOR_SAMPLES, raw.shape[-1])
     optimal_filter = white[PULSE_WAVE, 0, :length].astype(float)
-    orthogonal_share = _orthogonal_share(
-        optimal_filter, white[PULSE_WAVE, 1, :length].astype(float)
+    width, scatter = shape.width_s * sampling.rate_hz, shape.scatter
+
+    edges, largest_misfit = span_edges(peak, width), math.sqrt(width) / _LEAST_SIGNIFICANCE
+    misfit = np.minimum(scatter.misfit, largest_misfit)
+    worst = int(misfit.argmax())
+    return Templates(
+        raw=raw,
+        white=white,
+        whitener=whitener,
+        optimal_filter=optimal_filter,
+        orthogonal_share=_orthogonal_share(
+            optimal_filter, white[PULSE_WAVE, 1, :length].astype(float)
+        ),
+        width=width,
+        peak=peak,
+        decay=decay,
+        width_scatter=scatter.width,
+        misfit_variance=np.repeat(misfit**2, np.diff(edges))
+        * (optimal_filter @ optimal_filter)
+        / width,
+        misfit_lead=int(-edges[0]),
+        worst_lag=int(edges[worst : worst + 2].mean() - edges[0]),
+        reference_height=scatter.height,
+        max_growth=largest_misfit / float(misfit[worst]) if misfit[worst] else 1.0,
     )
-    width = shape.width_s * sampling.rate_hz
-    return Templates(raw, white, whitener, optimal_filter, orthogonal_share, width, peak, decay)
 
 
 @kernel
-def _whiten(raw: Tables, whitener: Floats) -> Tables:
+def whiten(raw: Tables, whitener: Floats) -> Tables:
+    """The tables after a whitening filter."""
     white = np.zeros(raw.shape, np.float32)
     for wave in range(raw.shape[0]):
         for power in range(raw.shape[1]):

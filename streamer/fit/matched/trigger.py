@@ -163,11 +163,14 @@ def estimate_gain(
     column = np.empty(hi - lo)
     fill_column(column, wave, onset, lo, False, segment, templates)
     on_baseline, absorbed = np.empty(len(segment.basis)), np.empty(len(solution.scores))
-    return _project(column, lo, on_baseline, absorbed, residuals, solution, segment)
+    along, free, alone = project(column, lo, on_baseline, absorbed, residuals, solution, segment)
+    if free <= _MIN_COLUMN_NORM * alone or alone * segment.sigma**2 < _MIN_COLUMN_NORM:
+        return 0.0, 0.0, 0.0
+    return along**2 / free, along / free, along / free * math.sqrt(alone)
 
 
 @leaf
-def _project(
+def project(
     column: Floats,
     lo: int,
     on_baseline: Floats,
@@ -176,7 +179,10 @@ def _project(
     solution: Solution,
     segment: Segment,
 ) -> tuple[float, float, float]:
-    """The sums of `estimate_gain`. It fills in what the baseline and the fit would absorb."""
+    """A further column's product with the residuals, and its squared norm with and without the fit.
+
+    It fills in what the baseline and the fit would absorb of the column.
+    """
     design = solution.design
     for term in range(len(on_baseline)):
         on_baseline[term] = dot(column, segment.basis[term, lo:])
@@ -186,9 +192,6 @@ def _project(
         absorbed[i] = overlap(column, lo, other, design.first[i])
         absorbed[i] -= dot(on_baseline, design.on_baseline[i])
     forward_solve(solution.factor, absorbed, 0)
-    free = alone - dot(absorbed, absorbed)
-    if free <= _MIN_COLUMN_NORM * alone or alone * segment.sigma**2 < _MIN_COLUMN_NORM:
-        return 0.0, 0.0, 0.0
     along = dot(column, residuals[lo:])
     along -= dot(absorbed[design.linear :], solution.scores[design.linear :])
-    return along**2 / free, along / free, along / free * math.sqrt(alone)
+    return along, alone - dot(absorbed, absorbed), alone

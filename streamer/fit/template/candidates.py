@@ -3,22 +3,27 @@
 import math
 from dataclasses import dataclass
 from functools import cache
+from itertools import product
 
 import numpy as np
 from scipy.ndimage import uniform_filter1d
-from scipy.signal import find_peaks
+from scipy.signal import find_peaks, lfilter
 
 from streamer.fit.arrays import Floats
 from streamer.fit.noise import difference_rms
-from streamer.fit.template.shape import two_exponential
+from streamer.fit.template.shape import PulseShape, two_exponential
 
 # A bump is cut out from 0.75 of its half-height width before that width to 1.5 after it.
 _BEFORE, _AFTER, _BINS = 0.75, 2.5, 32
 _BUMPS_PER_SCALE = 8
 _MIN_SIGNIFICANCE = 12.0
-_MIN_PROMINENCE = 8.0
+MIN_PROMINENCE = 8.0
 # Share of a bump's power that the best pulse may miss. A plateau or a valley misses far more.
 _MAX_MISFIT = 0.03
+# The other forms, in decay constants: the rise, how many more poles like it, and the share and
+# time constant of a further tail. A share of -1 is a high-pass.
+_OTHER_RISES, _OTHER_POLES = (0.05, 0.25, 0.8), (0, 2, 8)
+_OTHER_TAILS = ((0, 1), (1, 4), (3, 8), (-1, 1.5), (-1, 4), (-1, 10))
 
 
 @dataclass(frozen=True, slots=True)
@@ -44,13 +49,32 @@ def _bank() -> tuple[Floats, Floats, Floats]:
     ]
     onsets = np.linspace(-0.4, 0.06, 16)
     pulses = np.array([two_exponential(time - onsets[:, None], *pair) for pair in constants])
-    pulses = pulses.reshape(-1, _BINS, 4).mean(axis=-1)
+    described = np.repeat(constants, len(onsets), axis=0)
+    # Behind a filter, with a second tail or with an undershoot, they take other forms.
+    others, others_described = _other_forms(time)
+    pulses = np.vstack([pulses.reshape(-1, len(time)), others]).reshape(-1, _BINS, 4).mean(axis=-1)
     pulses -= pulses @ trend @ trend.T
     pulses /= np.linalg.norm(pulses, axis=1, keepdims=True)
-    return pulses, np.repeat(constants, len(onsets), axis=0), trend
+    return pulses, np.vstack([described, others_described]), trend
 
 
-def _local_rms(smooth: Floats, lag: int, floor: float) -> float:
+def _other_forms(time: Floats) -> tuple[Floats, Floats]:
+    """Pulses that rise through half height near time 0 and fall through it near 1."""
+    fine, pulses, constants = np.arange(0, 40, 0.02), [], []
+    for rise, poles, (tail, tail_time) in product(_OTHER_RISES, _OTHER_POLES, _OTHER_TAILS):
+        pulse = two_exponential(fine, rise, 1.0)
+        for _ in range(poles):
+            pulse = lfilter([0.02 / rise], [1, 0.02 / rise - 1], pulse)
+        pulse = pulse + tail * lfilter([0.02 / tail_time], [1, 0.02 / tail_time - 1], pulse)
+        above, shape = fine[pulse > pulse.max() / 2], PulseShape.from_table(pulse, 0.02)
+        for stretch, delay in product((0.85, 1.0, 1.15), (-0.08, 0.0, 0.08)):
+            scale = (above[-1] - above[0]) / stretch
+            pulses.append(np.interp(above[0] + (time - delay) * scale, fine, pulse))
+            constants.append((shape.rise_s / scale, shape.decay_s / scale))
+    return np.array(pulses), np.array(constants)
+
+
+def local_rms(smooth: Floats, lag: int, floor: float) -> float:
     """Noise of smoothed samples, from the calmest part of their curvature at that lag."""
     curvatures = np.abs(smooth[2 * lag :] - 2 * smooth[lag:-lag] + smooth[: -2 * lag])[
         :: max(lag // 3, 1)
@@ -84,14 +108,14 @@ def find_pulse_candidates(samples: Floats) -> list[PulseCandidate]:
     scale = 1
     while scale * _BINS <= len(values):
         smooth = uniform_filter1d(values, scale) if scale > 1 else values
-        noise = _local_rms(smooth, 2 * scale, 0.3 / math.sqrt(scale))
+        noise = local_rms(smooth, 2 * scale, 0.3 / math.sqrt(scale))
         for sign in (1, -1):
             # Each scale takes the bumps of up to 24 times its length.
             coarse = max(scale // 2, 1)
             limits = (4 * scale / coarse if scale > 1 else 1.5, 24 * scale / coarse)
             _, bumps = find_peaks(
                 sign * smooth[::coarse] + tilt[::coarse],
-                prominence=_MIN_PROMINENCE * noise,
+                prominence=MIN_PROMINENCE * noise,
                 width=limits,
                 wlen=int(6 * limits[1]),
             )
@@ -103,8 +127,8 @@ def find_pulse_candidates(samples: Floats) -> list[PulseCandidate]:
                 if known or lo < 0 or hi >= len(values) or seen[hi] - seen[lo] < 0.9 * (hi - lo):
                     continue
                 # Slow noise makes bumps too; it shows at the bump's own width.
-                slow_noise = _local_rms(smooth, max(int(width / 2), 1), noise)
-                if bumps["prominences"][bump] < _MIN_PROMINENCE * slow_noise:
+                slow_noise = local_rms(smooth, max(int(width / 2), 1), noise)
+                if bumps["prominences"][bump] < MIN_PROMINENCE * slow_noise:
                     continue
                 step = edges[1] - edges[0]
                 cutout = sign * np.diff(np.interp(edges - 0.5, index, totals)) / step
@@ -121,6 +145,17 @@ def find_pulse_candidates(samples: Floats) -> list[PulseCandidate]:
                         )
                     )
         scale *= 4
+    # An undershoot is a bump too.
+    candidates = [
+        one
+        for one in candidates
+        if not any(
+            other.sign != one.sign
+            and other.significance > one.significance
+            and 0 < one.position - other.position < 4 * (other.rise + other.decay)
+            for other in candidates
+        )
+    ]
     return sorted(candidates, key=lambda candidate: candidate.position)
 
 

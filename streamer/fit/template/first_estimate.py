@@ -1,13 +1,11 @@
 """Decides a channel's polarity and rough pulse shape from pulses seen in its raw samples."""
 
 import math
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 
 import numpy as np
 
-from streamer.fit.preprocessing import start_fit
 from streamer.fit.screening import plausible
-from streamer.fit.settings import AnalysisSettings
 from streamer.fit.template.candidates import PulseCandidate, find_pulse_candidates
 from streamer.fit.template.shape import PulseShape
 from streamer.fit.window import Window
@@ -15,8 +13,6 @@ from streamer.fit.window import Window
 _REMEMBERED_CANDIDATES = 24
 # No one pulse, however large, outweighs three clear ones.
 _MAX_WEIGHT = 60.0
-_TRIAL_FITS = 3
-_MIN_TRIAL_SIGNIFICANCE = 8.0
 _MIN_SIGNIFICANCE_FADING = 0.997
 
 
@@ -39,7 +35,7 @@ class PulseSearch:
     """The polarity that the user gave, or zero."""
     candidates: list[PulseCandidate] = field(default_factory=list)
     min_significance: float = 0.0
-    """Fainter candidates are ignored. It is raised when a trial fit finds no pulse."""
+    """Fainter candidates are ignored. It is raised when the fit of their records finds no pulse."""
 
     def forget(self) -> None:
         """Discount all that was seen: from now on a candidate has to be clearer than those."""
@@ -78,12 +74,12 @@ class PulseSearch:
             group, confirmed=len(group) >= 3 and _total_weight(group) > 2 * _total_weight(others)
         )
 
-    def latest(self, count: int, width_s: float) -> ShapeEstimate | None:
-        """What the last few candidates say, if they agree and outweigh any one of `width_s`."""
+    def latest(self, count: int, width_s: float, sign: int) -> ShapeEstimate | None:
+        """What the last few candidates say, if they agree and outweigh any of the present kind."""
         group = sorted(self.candidates, key=lambda seen: seen.position)[-count:]
         if len(group) < count or not all(_alike(seen, group[-1], 1.3) for seen in group):
             return None
-        current = PulseCandidate(0.0, group[-1].sign, 0.0, width_s * self.rate_hz, 0.0)
+        current = PulseCandidate(0.0, sign, 0.0, width_s * self.rate_hz, 0.0)
         competing = [
             _total_weight([seen]) for seen in self.candidates if _alike(seen, current, 1.45)
         ]
@@ -99,30 +95,6 @@ class PulseSearch:
         )
         shape = PulseShape(rise / self.rate_hz, decay / self.rate_hz)
         return ShapeEstimate(group[0].sign, shape, confirmed, min(seen.position for seen in group))
-
-
-def trial_fit(
-    raw: Window, settings: AnalysisSettings, estimate: ShapeEstimate
-) -> PulseShape | None:
-    """The shape after fitting the samples at hand a few times over; None if they hold no pulse.
-
-    Slow noise can look like a pulse, but does not pass for one under its own noise model.
-    """
-    shape = settings.shape or estimate.shape
-    settings = replace(settings, method="matched", threshold=AnalysisSettings.threshold)
-    for _ in range(_TRIAL_FITS):
-        (preprocessor, method), results = start_fit(settings, shape, estimate.sign, raw.start), []
-        while (due := preprocessor.raw_position(method.due)) < raw.end:
-            results.append(preprocessor.fit(method, raw, due, final=False))
-        results.append(preprocessor.fit(method, raw, raw.end, final=True))
-        if all(
-            p.significance < _MIN_TRIAL_SIGNIFICANCE for settled in results for p in settled.pulses
-        ):
-            return None
-        shape, before = method.shape, shape
-        if abs(shape.peak_s / before.peak_s - 1) + abs(shape.width_s / before.width_s - 1) < 0.05:
-            break
-    return shape
 
 
 def _alike(one: PulseCandidate, other: PulseCandidate, factor: float = 2.0) -> bool:

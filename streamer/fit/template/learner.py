@@ -1,31 +1,50 @@
-"""Decides the template and polarity that a fit starts from, where the user left either open."""
+"""Decides when to look for pulses, and which template and polarity a channel's fit should use.
+
+The template is learned from the data even if the user gave one. It then only serves to measure
+how well the given one fits.
+"""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Literal, NamedTuple, Self
+
+import numpy as np
 
 from streamer.fit.method import Method
 from streamer.fit.preprocessing import Preprocessor
 from streamer.fit.results import FitResult
 from streamer.fit.settings import AnalysisSettings
-from streamer.fit.template.first_estimate import PulseSearch, ShapeEstimate, trial_fit
+from streamer.fit.template.change import ShapeChangeDetector
+from streamer.fit.template.check import ShapeCheck
+from streamer.fit.template.first_estimate import PulseSearch, ShapeEstimate
+from streamer.fit.template.measure import compare_with_given
 from streamer.fit.template.shape import DEFAULT_SHAPE, PulseShape
+from streamer.fit.template.training import TrainingSet
 from streamer.fit.window import Window
 
 _SIGNS = {"auto": 0, "positive": 1, "negative": -1}
-_LOOK_INTERVAL_S = 60.0
-# Looks before one clear pulse will do, and before the default shape has to.
-_LOOKS_UNTIL_ONE_WILL_DO = 3
-_LOOKS_UNTIL_DEFAULT = 5
-_MAX_RECHECK_WINDOWS = 32
-_LOOKS_AFTER_POOR_FIT = 2
-_SUDDEN_CHANGE = 1.45
-# Uncertainties of the shape: below the first, it is confirmed; above the second, it is lost.
-_CONFIRMED_ERROR, _LOST_ERROR = 0.04, 0.25
+
+# All of these were chosen on simulated data.
+# While nothing is known, searches lie this share of the samples so far apart, within these limits.
+_SEARCH_GROWTH, _MIN_SEARCH_SAMPLES, _MAX_SEARCH_S = 0.5, 256, 60.0
+# One pulse will do once this many of its widths have passed without two more like it.
+_WIDTHS_UNTIL_ONE_WILL_DO = 30
+# With no pulse after this many of the longest intervals, the fit starts on the default shape.
+_SEARCHES_UNTIL_DEFAULT = 5
+# Records are collected every so many windows, and ever more rarely once there are enough.
+_COLLECTING_WINDOWS, _MAX_WINDOWS = 0.6, 32
+# An excursion this many times higher than the template was tested on is looked at before it settles.
+_UNTESTED_HEIGHT_RATIO = 3.0
+# After a look that led to nothing, it has to be this many times higher. That fades with each hop.
+_IGNORED_RATIO, _IGNORED_FADING = 1.5, 0.99
+# Pulses whose width differs by this factor are learned from scratch.
+_OTHER_WIDTH_RATIO = 1.45
+# A template from so few pulses gives way to one clearer pulse. Any other needs three in a row.
+_FEW_PULSES = 2
 
 
 class TemplateChoice(NamedTuple):
-    """The template to start a fit from, and the sign of the raw pulses."""
+    """The template for the fit, and the sign of the raw pulses."""
 
     shape: PulseShape
     sign: int
@@ -33,7 +52,7 @@ class TemplateChoice(NamedTuple):
 
 @dataclass
 class TemplateLearner:
-    """Searches the raw samples for pulses, at first and whenever the template is uncertain."""
+    """Looks at the raw samples before a fit: often at first, and later when there is cause."""
 
     settings: AnalysisSettings
     history: int
@@ -43,22 +62,31 @@ class TemplateLearner:
     """No fit runs while it is `learning`. It is `default` for want of a pulse to learn from."""
     due: float = math.inf
     """The position at which `look` is to be called next."""
-    recheck_samples: int = 0
-    """The interval between routine checks of a learned template."""
-    extra_looks: int = 0
-    """How many of the next fits get a search first, because a pulse fitted badly."""
+    training: TrainingSet | None = None
+    check: ShapeCheck | None = None
+    """Of the template that the fit uses."""
+    change: ShapeChangeDetector = field(default_factory=ShapeChangeDetector)
+    interval: int = 0
+    """Between two routine looks, in raw samples."""
+    ignored_excursion: float = 0.0
+    """In signal units. A smaller one is no cause for a look."""
     tried_since: float = -1.0
-    """The position of the first pulse of the last sudden change that was tried."""
+    """The position of the first pulse of the last other shape that was tried."""
 
     @classmethod
-    def open(cls, settings: AnalysisSettings, history: int) -> Self:
-        """A learner that has seen no sample yet."""
+    def open(
+        cls, settings: AnalysisSettings, history: int, known: TemplateChoice | None = None
+    ) -> Self:
+        """A learner that has seen no sample yet. With a `known` template, the fit need not wait."""
         sign = _SIGNS[settings.polarity]
         learner = cls(settings, history, PulseSearch(float(settings.rate_hz), sign))
-        if settings.shape is not None and sign:
-            learner.stage = "learned"
+        learner.interval = round(_COLLECTING_WINDOWS * history)
+        if known or (settings.shape is not None and sign):
+            learner.stage, learner.due = "learned", float(learner.interval)
         else:
-            learner.due = float(learner._step)
+            learner.due = float(learner._search_interval(0))
+        if known:
+            learner.training = TrainingSet.open(*known, settings.rate_hz, 0)
         return learner
 
     @property
@@ -66,102 +94,119 @@ class TemplateLearner:
         """What the user gave, and the defaults for the rest."""
         return TemplateChoice(self.settings.shape or DEFAULT_SHAPE, self.search.sign or 1)
 
-    def is_due(self, position: int, method: Method) -> bool:
-        """Whether to `look` before the fit at this position."""
-        unconfirmed = method.follows_shape and method.shape_error > _CONFIRMED_ERROR
-        uncertain = self.stage == "default" or unconfirmed or self.extra_looks > 0
-        return uncertain or self.due <= position
-
     def look(
         self, raw: Window, preprocessor: Preprocessor, method: Method, final: bool
     ) -> TemplateChoice | None:
-        """What to start the fit afresh from, or None to leave things as they are."""
-        if self.stage == "learned":
-            return self._recheck(raw, preprocessor, method)
-        # A pulse is seen before it settles, so the first one already gets its own shape.
-        start, step = preprocessor.settled_until, self._step
-        estimate = self.search.look(raw, min(start, raw.end - _LOOKS_UNTIL_DEFAULT * step))
-        one_will_do = (
-            final or self.stage == "default" or raw.end - start >= _LOOKS_UNTIL_ONE_WILL_DO * step
+        """Call before each fit. Returns a new template, or None to leave things as they are."""
+        if self.stage != "learned":
+            return self._first_look(raw, preprocessor.settled_until, final)
+        unsettled = raw.since(preprocessor.settled_until)
+        excursion = float(
+            np.fmax.reduce(unsettled, initial=-np.inf) - np.fmin.reduce(unsettled, initial=np.inf)
         )
-        if (
-            estimate
-            and (estimate.confirmed or one_will_do)
-            and (adopted := self._adopt(raw, estimate))
-        ):
-            return adopted
-        if self.stage == "learning" and (final or raw.end - start >= _LOOKS_UNTIL_DEFAULT * step):
-            self.stage, self.due = "default", math.inf
-            return self.first_choice
-        self.due = float(raw.end + step) if self.stage == "learning" else math.inf
-        return None
+        self.ignored_excursion *= _IGNORED_FADING
+        tested = self.training.shape.scatter.height if self.training else math.inf
+        least = _UNTESTED_HEIGHT_RATIO * tested if tested < math.inf else 0.0
+        is_untested = excursion > max(least, self.ignored_excursion)
+        is_routine = self.due <= raw.end
+        if not (is_untested or is_routine or final or self.change.is_suspected):
+            return None
 
-    def mark_learned(self, position: int) -> None:
-        """From this position on, only check the template now and then."""
-        self.stage, self.recheck_samples = "learned", self.history // 2
-        self.due = float(position + self.recheck_samples)
+        since = raw.start if is_routine else self._recent(raw, preprocessor.settled_until)
+        choice = self._other_pulses(raw, since, preprocessor, method)
+        if choice is None and self.training and self.training.update(raw, self.change.has_changed):
+            choice = self._choice(self.training)
+        if is_untested and choice is None:
+            self.ignored_excursion = _IGNORED_RATIO * excursion
+        self.change.note_look()
+        is_full = self.training is None or self.training.is_full
+        if is_routine or (not is_full and self.interval > self.history):
+            rarer = min(2 * self.interval, _MAX_WINDOWS * self.history)
+            self.interval = rarer if is_full else round(_COLLECTING_WINDOWS * self.history)
+            self.due = float(raw.end + self.interval)
+        return choice
 
-    def note(self, method: Method, settled: FitResult) -> None:
-        """Pulses that have outgrown their template fit badly, or as steps and rows of pulses."""
-        if method.follows_shape and (
-            any(span.reason in ("step", "baseline", "inverted") for span in settled.dead)
-            or any("poor_fit" in pulse.flags for pulse in settled.pulses)
-        ):
-            self.extra_looks = _LOOKS_AFTER_POOR_FIT
+    def note(self, method: Method, settled: FitResult, rate_hz: float) -> None:
+        """Take the results of a fit, which may show that the template no longer holds."""
+        self.change.note(settled, method.shape, rate_hz)
+
+    def _search_interval(self, position: int) -> int:
+        longest = max(round(_MAX_SEARCH_S * self.settings.rate_hz), _MIN_SEARCH_SAMPLES)
+        wanted = min(max(round(_SEARCH_GROWTH * position), _MIN_SEARCH_SAMPLES), longest)
+        return min(wanted, self.history // (_SEARCHES_UNTIL_DEFAULT + 1))
 
     @property
-    def _step(self) -> int:
-        wanted = max(round(_LOOK_INTERVAL_S * self.settings.rate_hz), 128)
-        return min(wanted, self.history // (_LOOKS_UNTIL_DEFAULT + 1))
+    def _longest_wait(self) -> int:
+        return _SEARCHES_UNTIL_DEFAULT * self._search_interval(2 * self.history)
 
-    def _recheck(
-        self, raw: Window, preprocessor: Preprocessor, method: Method
-    ) -> TemplateChoice | None:
-        """Check that what was learned still holds: ever more rarely, while all is well."""
-        routine = self.due <= raw.end
-        self.extra_looks = max(self.extra_looks - 1, 0)
-        recent = min(preprocessor.settled_until, raw.end - _LOOKS_UNTIL_DEFAULT * self._step)
-        estimate = self.search.look(raw, raw.start if routine else recent)
-        if estimate is not None and estimate.confirmed:
-            lost = method.shape_error > _LOST_ERROR and method.follows_shape and routine
-            if (estimate.sign != preprocessor.sign or lost) and (
-                adopted := self._adopt(raw, estimate)
-            ):
-                return adopted
-            if routine:
-                self.recheck_samples = min(
-                    4 * self.recheck_samples, _MAX_RECHECK_WINDOWS * self.history
-                )
-        if routine:
-            self.due = float(raw.end + self.recheck_samples)
-        return self._after_sudden_change(raw, preprocessor, method)
+    def _recent(self, raw: Window, settled_until: int) -> int:
+        return min(settled_until, raw.end - self._longest_wait)
 
-    def _after_sudden_change(
-        self, raw: Window, preprocessor: Preprocessor, method: Method
+    def _first_look(self, raw: Window, settled_until: int, final: bool) -> TemplateChoice | None:
+        """A pulse is seen before it settles, so the first one already gets its own shape."""
+        is_overdue = final or self.stage == "default" or raw.end >= self._longest_wait
+        if estimate := self.search.look(raw, self._recent(raw, settled_until)):
+            widths = (raw.end - estimate.since) / (estimate.shape.width_s * self.settings.rate_hz)
+            is_ready = estimate.confirmed or is_overdue or widths > _WIDTHS_UNTIL_ONE_WILL_DO
+            if is_ready and (training := self._trained(raw, estimate, raw.start)):
+                return self._adopt(training, raw.end)
+        if self.stage == "learning" and is_overdue:
+            self.stage, self.due = "default", math.inf
+            return self.first_choice
+        if self.stage == "learning":
+            self.due = float(raw.end + self._search_interval(raw.end))
+        return None
+
+    def _other_pulses(
+        self, raw: Window, since: int, preprocessor: Preprocessor, method: Method
     ) -> TemplateChoice | None:
-        """A new template, if the latest pulses are far wider or narrower than can be followed."""
-        count = 1 if method.shape_error > _CONFIRMED_ERROR else 3
-        latest = self.search.latest(count, method.shape.width_s)
-        if self.settings.shape or latest is None or latest.sign != preprocessor.sign:
-            return None
-        change = abs(math.log(latest.shape.width_s / method.shape.width_s))
-        if change < math.log(_SUDDEN_CHANGE) or latest.since <= self.tried_since:
+        """A template from scratch, if the latest pulses have another sign or time scale."""
+        estimate, present = self.search.look(raw, since), self.training
+        if present is None:
+            first = estimate and self._trained(raw, estimate, raw.start)
+            return self._adopt(first, raw.end) if first else None
+        count = 1 if 0 < present.pulse_count <= _FEW_PULSES else 3
+        latest = self.search.latest(count, present.shape.width_s, present.sign)
+        if latest is None or latest.since <= self.tried_since or _is_like(latest, present):
             return None
         self.tried_since = latest.since
-        lead = 5 * latest.shape.width_s * self.settings.rate_hz
-        recent = raw.between(max(int(latest.since - lead), raw.start), raw.end)
-        better = method.fits_better_with(latest.shape, preprocessor.binned(recent.values))
-        return (
-            self._adopt(recent, latest)
-            if (latest.confirmed if better is None else better)
-            else None
-        )
-
-    def _adopt(self, raw: Window, estimate: ShapeEstimate) -> TemplateChoice | None:
-        """What the estimate says, unless a trial fit finds no such pulse."""
-        shape = trial_fit(raw, self.settings, estimate)
-        if shape is None:
-            self.search.forget()
+        start = max(int(latest.since - 5 * latest.shape.width_s * self.settings.rate_hz), raw.start)
+        recent = raw.between(start, raw.end)
+        if (other := self._trained(recent, latest, start)) is None or _is_like(other, present):
             return None
-        self.mark_learned(raw.end)
-        return TemplateChoice(shape, estimate.sign)
+        if other.sign == present.sign and self.settings.shape is None:
+            # Pile-up makes wide bumps too, but the present template explains those better.
+            is_better = method.fits_better_with(other.shape, preprocessor.binned(recent.values))
+            if not (latest.confirmed if is_better is None else is_better):
+                return None
+        return self._adopt(other, raw.end)
+
+    def _trained(self, raw: Window, estimate: ShapeEstimate, start: int) -> TrainingSet | None:
+        training = TrainingSet.open(estimate.shape, estimate.sign, self.settings.rate_hz, start)
+        if training.update(raw):
+            return training
+        self.search.forget()
+        return None
+
+    def _adopt(self, training: TrainingSet, position: int) -> TemplateChoice:
+        self.stage, self.training, self.change = "learned", training, ShapeChangeDetector()
+        self.interval = round(_COLLECTING_WINDOWS * self.history)
+        self.due = float(position + self.interval)
+        return self._choice(training)
+
+    def _choice(self, training: TrainingSet) -> TemplateChoice:
+        learned, given = training.learned, self.settings.shape
+        assert learned is not None
+        if given is None:
+            self.check = learned.check
+            return TemplateChoice(learned.shape, training.sign)
+        rate_hz = training.preprocessor.sampling.rate_hz
+        scatter, self.check = compare_with_given(
+            given, learned.shape, learned.check, learned.noise, rate_hz
+        )
+        return TemplateChoice(replace(given, scatter=scatter), training.sign)
+
+
+def _is_like(one: ShapeEstimate | TrainingSet, other: TrainingSet) -> bool:
+    ratio = one.shape.width_s / other.shape.width_s
+    return one.sign == other.sign and 1 / _OTHER_WIDTH_RATIO < ratio < _OTHER_WIDTH_RATIO

@@ -1,17 +1,18 @@
 """The shape that all pulses of a channel share."""
 
 import math
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, field
+from functools import cache, cached_property
 
 import numpy as np
 from scipy.interpolate import CubicSpline
-from scipy.optimize import least_squares
+from scipy.signal import lfilter
 
 from streamer.fit.arrays import Floats
+from streamer.fit.template.scatter import PulseScatter
 
-UNKNOWN_SHAPE_ERROR = 0.1
-"""The relative error assumed of a template until pulses have measured it. It is a guess."""
+MAX_SHAPE_CHANGE = 0.35
+"""Up to this relative change, a shape is linear enough in its width. Chosen on simulated data."""
 
 # Closer than this, the difference of exponentials cancels to rounding error.
 _EQUAL_CONSTANTS = 1e-6
@@ -52,21 +53,20 @@ class PulseShape:
     decay_s: float
     table: Floats | None = None
     table_step_s: float = 0.0
+    scatter: PulseScatter = field(default_factory=PulseScatter)
 
     @classmethod
     def from_table(cls, values: Floats, step_s: float) -> "PulseShape":
-        """A measured shape: `values` start at the onset and have a positive maximum."""
+        """A measured shape: `values` start at the onset and have a positive maximum.
+
+        Its time constants are those of two exponentials with the same lean and width.
+        """
         table = values / values.max()
-        steps = np.arange(len(table), dtype=float)
-        top = max(float(np.argmax(table)), 0.5)
-
-        def misfit(guess: Floats) -> Floats:
-            rise, decay = np.exp(guess[:2])
-            return np.asarray(guess[2] * two_exponential(steps - guess[3], rise, decay) - table)
-
-        start = [math.log(top / 2), math.log(max(table.sum() / 2, top)), 1.0, 0.0]
-        rise, decay = sorted(np.exp(least_squares(misfit, start).x[:2]))
-        return cls(float(rise) * step_s, float(decay) * step_s, table, step_s)
+        up, down = _half_widths(table)
+        leans, rise_shares, half_widths = _two_exponential_leans()
+        rise_share = float(np.interp(up / (up + down), leans, rise_shares))
+        width_s = (up + down) * step_s / float(np.interp(rise_share, rise_shares, half_widths))
+        return cls(rise_share * width_s, (1 - rise_share) * width_s, table, step_s)
 
     @property
     def peak_s(self) -> float:
@@ -101,22 +101,52 @@ class PulseShape:
         bluntness = min(max(self.bluntness * math.exp(d_rise), _MIN_BLUNTNESS), 1.0)
         rise_s = self.width_s * (1 - math.sqrt(1 - bluntness)) / 2
         decay_s = self.width_s - rise_s
-        table = self.table
-        if table is not None:
-            time_s = np.arange(len(table), dtype=float) * self.table_step_s
-            table = table + two_exponential(time_s, rise_s, decay_s)
-            table -= two_exponential(time_s, self.rise_s, self.decay_s)
+        table, step_s = self.table, self.table_step_s
+        if table is not None and d_rise:
+            # A filter that takes out the old time constants and puts in the new ones.
+            old, new = (
+                np.convolve(*([2 * one / step_s + 1, 1 - 2 * one / step_s] for one in pair))
+                for pair in ((self.rise_s, self.decay_s), (rise_s, decay_s))
+            )
+            table = np.asarray(lfilter(old, new, table), dtype=float)
             table /= table.max()
-        return PulseShape(rise_s * factor, decay_s * factor, table, self.table_step_s * factor)
+        return PulseShape(rise_s * factor, decay_s * factor, table, step_s * factor, self.scatter)
 
     def at(self, time_s: Floats) -> Floats:
         """The pulse at the given times after its onset."""
         if self.table is None:
             return two_exponential(time_s, self.rise_s, self.decay_s)
-        knots_s = np.arange(len(self.table)) * self.table_step_s
-        inside = CubicSpline(knots_s, self.table)(np.clip(time_s, 0.0, knots_s[-1]))
-        beyond = np.exp(-np.maximum(time_s - knots_s[-1], 0.0) / self.decay_s)
+        end_s = (len(self.table) - 1) * self.table_step_s
+        inside = self._spline(np.clip(time_s, 0.0, end_s))
+        beyond = np.exp(-np.maximum(time_s - end_s, 0.0) / self.decay_s)
         return np.where(time_s < 0, 0.0, inside * beyond)
+
+    @cached_property
+    def _spline(self) -> CubicSpline:
+        assert self.table is not None
+        return CubicSpline(np.arange(len(self.table)) * self.table_step_s, self.table)
+
+
+def _half_widths(pulse: Floats) -> tuple[float, float]:
+    """The steps from half height up to the maximum of a unit pulse, and from there down to half."""
+    padded = np.pad(pulse, 1)
+    top = int(padded.argmax())
+    before, after = np.flatnonzero(padded[:top] < 0.5)[-1], top + np.argmax(padded[top:] < 0.5)
+    up = before + (0.5 - padded[before]) / (padded[before + 1] - padded[before])
+    down = after - (0.5 - padded[after]) / (padded[after - 1] - padded[after])
+    # The top of a parabola through the three highest values.
+    left, middle, right = padded[top - 1 : top + 2]
+    exact_top = top + (left - right) / (2 * min(left - 2 * middle + right, -1e-12))
+    return float(exact_top - up), float(down - exact_top)
+
+
+@cache
+def _two_exponential_leans() -> tuple[Floats, Floats, Floats]:
+    """For pulses of unit width: the rising share of the half-height width, the rise, that width."""
+    rise_shares, time = np.geomspace(_MIN_BLUNTNESS / 4, 0.5, 48), np.arange(0, 2, 2e-4)
+    pulses = (two_exponential(time, share, 1 - share) for share in rise_shares)
+    up, down = np.array([_half_widths(pulse) for pulse in pulses]).T
+    return up / (up + down), rise_shares, (up + down) * time[1]
 
 
 DEFAULT_SHAPE = PulseShape(rise_s=1.1, decay_s=3.0)

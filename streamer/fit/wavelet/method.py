@@ -10,7 +10,7 @@ from streamer.fit.arrays import Floats, runs
 from streamer.fit.results import DeadSpan, FitResult, Pulse
 from streamer.fit.sampling import FitSampling
 from streamer.fit.settings import AnalysisSettings
-from streamer.fit.template.shape import UNKNOWN_SHAPE_ERROR, PulseShape
+from streamer.fit.template.shape import PulseShape
 from streamer.fit.wavelet.baseline import minima_baseline
 from streamer.fit.wavelet.denoise import denoise
 from streamer.fit.wavelet.flags import derivative_noise
@@ -37,6 +37,7 @@ class WaveletMethod:
     reference: PeakModel
     snr_cut: float
     shape_is_given: bool
+    """Otherwise the reference peak is picked from the data, which suits two exponentials only."""
     due: int = 0
     settled_until: int = 0
     residuals: Window = field(default_factory=Window)
@@ -57,7 +58,11 @@ class WaveletMethod:
     def open(cls, settings: AnalysisSettings, shape: PulseShape, sampling: FitSampling) -> Self:
         """A method that has seen no sample yet."""
         reference = PeakModel(shape, sampling.rate_hz)
-        method = cls(reference, float(settings.snr_cut), settings.shape is not None)
+        method = cls(
+            reference,
+            float(settings.snr_cut),
+            settings.shape is not None or shape.table is not None,
+        )
         method.due = method._samples(_HOP_WIDTHS + _UNSETTLED_WIDTHS)
         return method
 
@@ -67,18 +72,14 @@ class WaveletMethod:
         return self.reference.shape
 
     @property
-    def shape_error(self) -> float:
-        """The paper's method does not measure it."""
-        return UNKNOWN_SHAPE_ERROR
-
-    @property
-    def follows_shape(self) -> bool:
-        """The reference peak is picked from the data, but never measured against it."""
-        return False
-
-    @property
     def model(self) -> None:
         """The paper's method has no noise model."""
+
+    def use_shape(self, shape: PulseShape) -> None:
+        """Take the learned template, unless the paper's reference peak will do as well."""
+        self.shape_is_given |= shape.table is not None
+        if self.shape_is_given or not self.isolated_pulses:
+            self.reference = PeakModel(shape, self.reference.rate_hz)
 
     def fits_better_with(self, shape: PulseShape, samples: Floats) -> None:
         """Without a noise model there is no likelihood to compare."""

@@ -1,0 +1,82 @@
+"""Finds large pulses by their prominence, which assumes no shape, and cuts records around them."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.ndimage import uniform_filter1d
+from scipy.signal import find_peaks
+
+from streamer.fit.arrays import Floats
+from streamer.fit.template.candidates import MIN_PROMINENCE, local_rms
+
+# All of these were chosen on simulated data.
+# A record begins and ends this many widths from its first pulse. Narrow pulses count as wider.
+_WIDTHS_BEFORE, _WIDTHS_AFTER, _MIN_WIDTH_SAMPLES = 6, 26, 8
+# A bump counts as a pulse if its width at half height is within this range of widths.
+_PULSE_WIDTHS = (0.45, 2.6)
+LARGE_SHARE = 0.3
+"""A pulse is large if it has this share of the height of the usual large one."""
+
+
+@dataclass(frozen=True, eq=False)
+class PulseRecord:
+    """Samples around large pulses, which are positive. Smaller pulses lie among them."""
+
+    samples: Floats
+    tops: Floats
+    """Where the large pulses have their maxima."""
+    heights: Floats
+    complete: bool
+    """False if the samples ended too soon, so that it is to be cut again."""
+
+    @property
+    def height(self) -> float:
+        """Of its highest pulse."""
+        return float(self.heights.max())
+
+
+def record_lead(width: float) -> int:
+    """How many samples a record needs before its pulse."""
+    return round(_WIDTHS_BEFORE * max(width, _MIN_WIDTH_SAMPLES))
+
+
+def cut_records(
+    samples: Floats, first: int, peak: float, width: float, least_height: float
+) -> tuple[list[PulseRecord], int]:
+    """Records for the large pulses from sample `first` on, and the sample to go on from next."""
+    before, after = record_lead(width), round(_WIDTHS_AFTER * max(width, _MIN_WIDTH_SAMPLES))
+    tops, heights = _find_bumps(samples, peak, width)
+    if (new := heights[tops >= first]).size:
+        large = heights >= max(least_height, LARGE_SHARE * np.sort(new)[-3:][0])
+        tops, heights = tops[large], heights[large]
+    # A pulse that has only just begun is not a bump yet.
+    records, stop, resume = [], first, max(len(samples) - before, first)
+    for top in tops.tolist():
+        if top < stop:
+            continue
+        start, stop = max(int(top) - before, 0), int(top) + after
+        inside, complete = (start <= tops) & (tops < stop), stop <= len(samples)
+        cut = samples[start:stop].copy()
+        records.append(PulseRecord(cut, tops[inside] - start, heights[inside], complete))
+        resume = max(resume, stop) if complete else min(resume, max(int(top - width), first))
+    return records, resume
+
+
+def _find_bumps(samples: Floats, peak: float, width: float) -> tuple[Floats, Floats]:
+    """Position and prominence of each bump that stands clear of the noise and is of pulse width."""
+    present, lag = samples == samples, max(round(width / 2), 1)
+    if present.sum() < 4 * lag + 8:
+        return np.zeros(0), np.zeros(0)
+    index = np.arange(len(samples), dtype=float)
+    filled = samples if present.all() else np.interp(index, index[present], samples[present])
+    smooth = uniform_filter1d(filled - filled[0], int(peak / 2) | 1)
+    # Scipy warns of a flat top that is longer than its search.
+    smooth += 1e-13 * np.abs(smooth).max() * index
+    tops, bumps = find_peaks(
+        smooth,
+        prominence=MIN_PROMINENCE * local_rms(smooth, lag, np.finfo(float).tiny),
+        width=tuple(share * width for share in _PULSE_WIDTHS),
+        wlen=2 * record_lead(width),
+    )
+    seen = present[tops]
+    return index[tops][seen], bumps["prominences"][seen]

@@ -1,0 +1,208 @@
+"""Learns the template and its scatter from records of large pulses, in rounds.
+
+Each round fits the records, measures the scatter, and takes a Gauss-Newton step in the template's
+parameters. A cold start assumes a large misfit, so that no pulse is explained as several. As the
+template improves, the measured misfit falls, and smaller pulses on the tails come into the fit.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from streamer.fit.arrays import Floats
+from streamer.fit.matched.components import COMPONENT, PULSE
+from streamer.fit.matched.fit import FULL_WORK, Fit, fit_segment
+from streamer.fit.matched.model import Model
+from streamer.fit.matched.noise_learning import noise_from_residuals, rough_model
+from streamer.fit.matched.template_gradient import template_columns
+from streamer.fit.matched.templates import tabulate, whiten
+from streamer.fit.noise import MAX_ORDER, NoiseModel
+from streamer.fit.sampling import FitSampling
+from streamer.fit.settings import AnalysisSettings
+from streamer.fit.template.check import ShapeCheck
+from streamer.fit.template.curve import FORMULA_PARAMETERS, TemplateCurve
+from streamer.fit.template.measure import check_shape, large_pulses, measure_scatter
+from streamer.fit.template.records import PulseRecord
+from streamer.fit.template.scatter import TYPICAL_MISFIT_PROFILE, PulseScatter, with_misfit
+from streamer.fit.template.shape import MAX_SHAPE_CHANGE, PulseShape
+
+# All of these were chosen on simulated data.
+_MAX_ROUNDS = 12
+# A cold start assumes this scatter of the width, and this misfit.
+_COLD_WIDTH_SCATTER, _COLD_MISFIT = 0.3, 0.25
+# Its first rounds add white noise of these shares of the pulse height. Without that, whitening
+# would lean on the highest frequencies, at which a wrong template is all wrong.
+_COLD_WHITE_NOISE = (0.04, 0.012, 0.003)
+# After this round only the spline moves, in which the template is linear.
+_LAST_ROUND_OF_FORMULA = 5
+# The prior rms of one step in the logarithms of width and bluntness, and in the order.
+_STEP_PRIORS = (0.3, 0.6, 1.0)
+# The prior rms of a spline coefficient: this much early on, and less by the square root of time.
+_SPLINE_PRIOR = 0.1
+# The spline ends where further coefficients gain less chi-square than this each, but not before
+# this many widths.
+_COEFFICIENT_CHI2, _MIN_SPLINE_WIDTHS = 4.0, 3
+# Two exponentials are given up for a gain of this much chi-square for each further parameter.
+_LEAVE_FORMULA_CHI2 = 2.5
+# The rounds end when a step gains less than this for each parameter, the misfit falls by less
+# than this factor, and the noise changes by less than this share.
+_CONVERGED_CHI2, _CONVERGED_MISFIT_RATIO, _CONVERGED_NOISE_CHANGE = 4.0, 1.5, 0.05
+# Pulses below this share of the usual large one add nothing to the template.
+_USEFUL_HEIGHT_SHARE = 0.1
+# A record counts less if its worst pulse exceeds the usual one's `chi2_excess` by this much.
+_OUTLIER_SIGMAS = 4.0
+# Slow noise has bumps too, but none of this significance under its own noise model.
+_MIN_SIGNIFICANCE = 8.0
+_RECORD_WORK = FULL_WORK / 30
+
+
+@dataclass(frozen=True)
+class LearnedTemplate:
+    """All that records have shown of a channel's pulses."""
+
+    curve: TemplateCurve
+    shape: PulseShape
+    """The curve, with its scatter."""
+    noise: NoiseModel
+    check: ShapeCheck
+
+
+def learn_template(
+    records: Sequence[PulseRecord], sampling: FitSampling, start: LearnedTemplate | PulseShape
+) -> LearnedTemplate | None:
+    """Refine a learned template, or start cold from a rough shape. None if no pulse is found."""
+    height = float(np.median([record.height for record in records]))
+    if isinstance(start, LearnedTemplate):
+        curve, scatter, noise, floors = start.curve, start.shape.scatter, start.noise, []
+    else:
+        curve = TemplateCurve(PulseShape(start.rise_s, start.decay_s))
+        scatter = with_misfit(_COLD_WIDTH_SCATTER, _COLD_MISFIT * TYPICAL_MISFIT_PROFILE, math.inf)
+        rough = rough_model(np.concatenate([one.samples for one in records]), start, sampling)
+        if rough is None:
+            return None
+        noise, floors = rough.noise, [share * height for share in _COLD_WHITE_NOISE]
+        floors = floors[:1] + [floor for floor in floors[1:] if floor > noise.sigma]
+
+    for number in range(_MAX_ROUNDS):
+        assumed = noise.with_white_noise(floors[number]) if number < len(floors) else noise
+        model = Model(replace(curve.shape, scatter=scatter), sampling, assumed)
+        lead = math.ceil(model.templates.width)
+        fits = [fit for one in records if not (fit := _fit(one, model, lead)).overloaded]
+        if not (pulses := large_pulses(fits, lead, height)):
+            return None
+        noise_before, noise = noise, _noise(fits, replace(model, noise=noise))
+        scatter_before, scatter = scatter, measure_scatter(pulses, model, noise)
+        move_formula = bool(floors) and number <= _LAST_ROUND_OF_FORMULA
+        curve, gain = _improved(curve, fits, model, lead, height, move_formula)
+        if number >= len(floors) and (
+            gain < _CONVERGED_CHI2
+            and _misfit_size(scatter_before) < _CONVERGED_MISFIT_RATIO * _misfit_size(scatter)
+            and abs(math.log(noise.rms / noise_before.rms)) < _CONVERGED_NOISE_CHANGE
+        ):
+            break
+    if all(pulse.fitted.significance < _MIN_SIGNIFICANCE for pulse in pulses):
+        return None
+    shape = replace(curve.shape, scatter=scatter)
+    return LearnedTemplate(curve, shape, noise, check_shape(pulses, replace(model, noise=noise)))
+
+
+def _fit(record: PulseRecord, model: Model, lead: int) -> Fit:
+    """Pulses may begin in `lead` missing samples before the record, to stand for earlier tails."""
+    start = np.zeros(len(record.tops), COMPONENT)
+    start["onset"], start["height"] = lead + record.tops - model.templates.peak, record.heights
+    samples, threshold = (
+        np.append(np.full(lead, np.nan), record.samples),
+        AnalysisSettings.threshold,
+    )
+    return fit_segment(
+        samples, model, first_onset=0, threshold=threshold, start=start, work=_RECORD_WORK
+    )
+
+
+def _noise(fits: Sequence[Fit], model: Model) -> NoiseModel:
+    residuals = np.concatenate([fit.noise_residuals for fit in fits])
+    heights = np.concatenate([fit.components["height"] for fit in fits])
+    return noise_from_residuals(residuals, len(heights) / len(residuals), model, heights.max())
+
+
+def _misfit_size(scatter: PulseScatter) -> float:
+    return math.hypot(*scatter.misfit)
+
+
+def _improved(
+    curve: TemplateCurve,
+    fits: Sequence[Fit],
+    model: Model,
+    lead: int,
+    height: float,
+    move_formula: bool,
+) -> tuple[TemplateCurve, float]:
+    """The curve after one step, and the chi-square that this gains for each free parameter."""
+    if curve.is_two_exponentials:
+        curve, move_formula = curve.with_knots(model.sampling.rate_hz), True
+    hessian, gradient = _normal_equations(curve, fits, model, lead, height)
+
+    # The priors hold the spline near zero, and the formula near where it is.
+    centres_s = curve.knots_s[1:-1]
+    priors = _SPLINE_PRIOR / np.sqrt(1 + centres_s / curve.exponentials.width_s)
+    precisions = 1 / np.append(_STEP_PRIORS, priors) ** 2
+    values = np.append(np.zeros(FORMULA_PARAMETERS), curve.coefficients)
+    # In terms of the new values, so that leaving a coefficient out sets it to zero.
+    target, curvature = gradient + hessian @ values, hessian + np.diag(precisions)
+
+    def solved(formula: Sequence[int], coefficients: int) -> tuple[Floats, float]:
+        free = np.array([*formula, *range(FORMULA_PARAMETERS, FORMULA_PARAMETERS + coefficients)])
+        new = np.zeros(len(values))
+        new[free] = np.linalg.solve(curvature[np.ix_(free, free)], target[free])
+        at_limit = [
+            (1, curve.exponentials.bluntness > 0.999 and new[1] > 0),
+            (2, curve.order == 0 and new[2] < 0),
+        ]
+        if blocked := [index for index, is_blocked in at_limit if is_blocked]:
+            return solved([index for index in formula if index not in blocked], coefficients)
+        return new, float(new @ target)
+
+    formula = range(FORMULA_PARAMETERS) if move_formula else range(0)
+    fewest = int(np.sum(centres_s < _MIN_SPLINE_WIDTHS * curve.exponentials.width_s))
+    options = {count: solved(formula, count) for count in range(fewest, len(centres_s) + 1)}
+    count = max(options, key=lambda count: options[count][1] - _COEFFICIENT_CHI2 * count)
+    new, gain = options[count]
+    if curve.is_two_exponentials:
+        plain, plain_gain = solved(range(2), 0)
+        if gain - plain_gain < _LEAVE_FORMULA_CHI2 * count:
+            new, count = plain, 0
+    step = new - values
+    gain_per_parameter = float(step @ hessian @ step) / (count + FORMULA_PARAMETERS)
+    # The first-order model holds only so far.
+    excess = max(abs(step[0]) / MAX_SHAPE_CHANGE, abs(step[1]) / (2 * MAX_SHAPE_CHANGE), 1.0)
+    return curve.changed(step / excess), gain_per_parameter
+
+
+def _normal_equations(
+    curve: TemplateCurve, fits: Sequence[Fit], model: Model, lead: int, height: float
+) -> tuple[Floats, Floats]:
+    """For the curve's parameters, with all that belongs to single records left free."""
+    sampling = model.sampling
+    length = math.ceil(curve.knots_s[-1] * sampling.rate_hz) + MAX_ORDER + 1
+    # The middle of a bin stands for its mean. That only slows the steps down a little.
+    tables = tabulate(
+        lambda samples: curve.derivatives((samples - sampling.onset_shift) / sampling.rate_hz),
+        length,
+    )
+    derivatives = whiten(tables, model.noise.whitener)
+    hessians, gradients, excesses = [], [], []
+    for fit in fits:
+        fitted = fit.components
+        chosen = (fitted["kind"] == PULSE) & (fitted["height"] > _USEFUL_HEIGHT_SHARE * height)
+        if (chosen := chosen & (fitted["onset"] > lead)).any():
+            columns, absorbed, gradient = template_columns(
+                fitted, chosen, derivatives, fit.segment, model.templates
+            )
+            hessians.append(columns @ columns.T - absorbed @ absorbed.T)
+            gradients.append(gradient)
+            excesses.append(max(fitted["chi2_excess"][chosen].max(), 0.0))
+    tolerated = 2 * np.median(excesses) + _OUTLIER_SIGMAS
+    weights = (tolerated / np.maximum(excesses, tolerated)) ** 2
+    return np.tensordot(weights, hessians, 1), weights @ gradients
