@@ -28,6 +28,7 @@ from streamer.fit.matched.report import (
 )
 from streamer.fit.matched.settling import split_at_boundary
 from streamer.fit.matched.template_error import misfit_variance
+from streamer.fit.matched.templates import lead_samples
 from streamer.fit.results import DeadSpan, FitResult
 from streamer.fit.sampling import FitSampling
 from streamer.fit.settings import AnalysisSettings
@@ -80,15 +81,15 @@ class MatchedMethod:
 
     def use_shape(self, shape: PulseShape) -> None:
         """Go on with a template of about the same width."""
-        fitter, self.start_components = self.fitter, self._moved_start(shape)
-        fitter.shape, fitter.model = shape, fitter.model and replace(fitter.model, shape=shape)
-
-    def _moved_start(self, shape: PulseShape) -> ComponentArray:
-        """The start values, with the maxima of the pulses kept where they are."""
-        start = self.start_components.copy()
-        later = (self.shape.peak_s - shape.peak_s) * self.fitter.sampling.rate_hz
+        fitter = self.fitter
+        # The published onsets stay where they are, so that none crosses the settled edge.
+        later = lead_samples(self.shape, fitter.sampling) - lead_samples(shape, fitter.sampling)
+        self.start_components = start = self.start_components.copy()
         start["onset"][start["kind"] == PULSE] += later
-        return start
+        self.subtracted_components = [
+            one._replace(onset=one.onset + later) for one in self.subtracted_components
+        ]
+        fitter.shape, fitter.model = shape, fitter.model and replace(fitter.model, shape=shape)
 
     def fits_better_with(self, shape: PulseShape, samples: Floats) -> bool | None:
         """Fit the samples with both templates, and compare the likelihoods."""
@@ -171,7 +172,8 @@ class MatchedMethod:
             dead.append(DeadSpan(origin + live_until, origin + hi, "end"))
         settled = FitResult(origin + lo, origin + hi, dead=dead)
         for component in around:
-            if lo <= component.onset < hi and passes_threshold(component, fitter.threshold):
+            onset = component.onset + model.templates.lead
+            if lo <= onset < hi and passes_threshold(component, fitter.threshold):
                 pulse = to_pulse(component, around, fit, model, origin)
                 if component.onset > count - fitter.lengths.truncated:
                     pulse = replace(pulse, flags=(*pulse.flags, "truncated"))

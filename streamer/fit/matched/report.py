@@ -150,7 +150,7 @@ def to_pulse(
     flags += ("poor_fit",) if component.chi2_excess > POOR_FIT_SIGMAS else ()
     rise_ratio, decay_ratio = _time_constant_ratios(component, model.shape)
     return Pulse(
-        onset=origin + component.onset + model.sampling.onset_shift,
+        onset=origin + component.onset + templates.lead + model.sampling.onset_shift,
         height=component.height,
         height_error=component.height_error,
         snr=component.height / largest,

@@ -16,12 +16,13 @@ def template_columns(
     components: ComponentArray,
     chosen: Mask,
     derivatives: Tables,
+    earlier: int,
     segment: Segment,
     templates: Templates,
 ) -> tuple[Floats, Floats, Floats]:
     """Columns J for the whitened `derivatives` of the `chosen` pulses, then K, and then g.
 
-    With the baseline, heights and onsets free, a change c of the parameters changes chi-square by
+    The derivatives begin `earlier` samples before the pulses. With the baseline, heights and onsets free, a change c of the parameters changes chi-square by
     c (J J' - K K') c - 2 g c.
     """
     solution = refit(components.copy(), empty_design(), segment, templates, np.zeros(1))
@@ -33,7 +34,7 @@ def template_columns(
         column = columns[parameter]
         for i in range(len(components)):
             if chosen[i]:
-                onset = solution.components[i]["onset"]
+                onset = solution.components[i]["onset"] - earlier
                 lo = max(int(np.ceil(onset)), 0)
                 sample_wave(wave, derivatives[parameter], lo - onset, False)
                 add_scaled(column[lo:], solution.components[i]["height"], wave)

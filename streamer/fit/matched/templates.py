@@ -47,11 +47,12 @@ class Templates(NamedTuple):
     optimal_filter: Floats  # The whitened template, to be correlated with whitened samples.
     orthogonal_share: Floats  # By lag from a fitted pulse: see `_orthogonal_share`.
     width: float  # The rise and decay constants added.
-    peak: float  # From the onset to the maximum.
+    lead: int  # In the fit a pulse begins this long before the onset that is published.
+    peak: float  # From that beginning to the maximum.
     decay: float
     width_scatter: float  # Relative.
     misfit_variance: Floats  # That a pulse of unit height adds to whitened samples.
-    misfit_lead: int  # It begins so long before the onset.
+    misfit_lead: int  # It begins so long before the pulse.
     worst_lag: int  # Where in it the variance is largest.
     reference_height: float  # The scatter of higher pulses grows in proportion, the misfit
     max_growth: float  # by this factor at most.
@@ -62,15 +63,21 @@ def tabulate(waveforms: Callable[[Floats], Floats], length: int) -> Tables:
     return (_TO_CUBIC @ waveforms(np.arange(length) + _PHASES[:, None])).astype(np.float32)
 
 
+def lead_samples(shape: PulseShape, sampling: FitSampling) -> int:
+    """Whole samples, so that a corner at the onset falls between two cubics of the tables."""
+    return math.ceil(shape.lead_s * sampling.rate_hz - 1e-9)
+
+
 def raw_tables(shape: PulseShape, sampling: FitSampling) -> Tables:
     """All waveforms for a shape, before whitening."""
+    lead = lead_samples(shape, sampling)
     duration_s = _TABLE_DECAYS * shape.decay_s + shape.peak_s
     if shape.table is not None:
         duration_s = max(duration_s, len(shape.table) * shape.table_step_s)
-    length = int(duration_s * sampling.rate_hz) + _TABLE_SPARE_SAMPLES
+    length = int(duration_s * sampling.rate_hz) + lead + _TABLE_SPARE_SAMPLES
 
     def waveforms(samples: Floats) -> Floats:
-        times_s = sampling.times_s(samples)
+        times_s = sampling.times_s(samples - lead)
         pulse = shape.at(times_s).mean(axis=-1)
         wider = shape.at(times_s / (1 + _DERIVATIVE_STEP)).mean(axis=-1)
         sharper = shape.reshaped(0.0, -_DERIVATIVE_STEP).at(times_s).mean(axis=-1)
@@ -92,13 +99,14 @@ def raw_tables(shape: PulseShape, sampling: FitSampling) -> Tables:
 def prepare(shape: PulseShape, sampling: FitSampling, raw: Tables, whitener: Floats) -> Templates:
     """Templates from the result of `raw_tables` and a whitening filter."""
     white = whiten(raw, whitener)
-    peak, decay = shape.peak_s * sampling.rate_hz, shape.tail_s * sampling.rate_hz
+    lead = lead_samples(shape, sampling)
+    peak, decay = lead + shape.peak_s * sampling.rate_hz, shape.tail_s * sampling.rate_hz
     vectors = math.ceil((peak + _FILTER_DECAYS * decay + len(whitener)) / VECTOR_SAMPLES)
     length = min(vectors * VECTOR_SAMPLES, raw.shape[-1])
     optimal_filter = white[PULSE_WAVE, 0, :length].astype(float)
     width, scatter = shape.width_s * sampling.rate_hz, shape.scatter
 
-    edges, largest_misfit = span_edges(peak, width), math.sqrt(width) / _LEAST_SIGNIFICANCE
+    edges, largest_misfit = span_edges(lead, peak, width), math.sqrt(width) / _LEAST_SIGNIFICANCE
     misfit = np.minimum(scatter.misfit, largest_misfit)
     worst = int(misfit.argmax())
     return Templates(
@@ -110,6 +118,7 @@ def prepare(shape: PulseShape, sampling: FitSampling, raw: Tables, whitener: Flo
             optimal_filter, white[PULSE_WAVE, 1, :length].astype(float)
         ),
         width=width,
+        lead=lead,
         peak=peak,
         decay=decay,
         width_scatter=scatter.width,

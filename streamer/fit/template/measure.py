@@ -78,7 +78,7 @@ def measure_scatter(pulses: Sequence[LargePulse], model: Model, noise: NoiseMode
         math.sqrt(_EFFECTIVE_PARAMETERS / (significances @ significances)),
         _FIRST_MISFIT * allowance,
     )
-    edges = span_edges(templates.peak, templates.width)
+    edges = span_edges(templates.lead, templates.peak, templates.width)
     seen = _misfit(pulses, significances**2 / templates.width, edges, noise)
     return with_misfit(
         min(math.hypot(_width_scatter(pulses), _FIRST_WIDTH_SCATTER * allowance), MAX_SHAPE_CHANGE),
@@ -93,7 +93,9 @@ def _misfit(pulses: Sequence[LargePulse], powers: Floats, edges: Ints, noise: No
     for row, (fitted, fit, clear_until) in enumerate(pulses):
         white = np.convolve(fit.residuals, noise.whitener)[: len(fit.residuals)] / noise.sigma
         white[: len(noise.whitener) - 1] = np.nan
-        last = len(white) if clear_until >= len(white) else max(int(clear_until) + edges[0], 0)
+        last = (
+            len(white) if clear_until >= len(white) else max(int(clear_until) + min(edges[0], 0), 0)
+        )
         bounds = (math.ceil(fitted.onset) + edges).clip(0, last)
         for total, values in ((sums, np.nan_to_num(white) ** 2), (counts, white == white)):
             total[row] = np.diff(np.append(0, np.cumsum(values))[bounds])
@@ -132,7 +134,7 @@ def _width_scatter(pulses: Sequence[LargePulse]) -> float:
 def check_shape(pulses: Sequence[LargePulse], model: Model) -> ShapeCheck:
     """The mean pulse, with its neighbours and the baseline taken off, beside the template."""
     templates = model.templates
-    lead = -span_edges(templates.peak, templates.width)[0]
+    lead = math.ceil(templates.peak / 2)
     lags = np.arange(-lead, math.ceil(templates.peak + _MEAN_PULSE_WIDTHS * templates.width))
     waves = np.pad(templates.raw[:, 0], ((0, 0), (lead, len(lags))))[:, : len(lags)].astype(float)
     differences, heights = [], np.array([pulse.fitted.height for pulse in pulses])
@@ -152,7 +154,7 @@ def check_shape(pulses: Sequence[LargePulse], model: Model) -> ShapeCheck:
     noise = 2 * known[:, near].sum(axis=1) * (model.noise.rms / heights) ** 2
     excess = float(np.median((filled[:, near] ** 2).sum(axis=1) - noise))
     mismatch = math.sqrt(max(excess, 0.0) / (template @ template))
-    times_s = lags / model.sampling.rate_hz
+    times_s = (lags - templates.lead) / model.sampling.rate_hz
     return ShapeCheck(times_s, template + mean, template, len(pulses), mismatch)
 
 
@@ -161,7 +163,7 @@ def compare_with_given(
 ) -> tuple[PulseScatter, ShapeCheck]:
     """Scatter and check for a shape that the user gave, from those of the learned one."""
     scatter = learned.scatter
-    edges = span_edges(given.peak_s * rate_hz, given.width_s * rate_hz)
+    edges = span_edges(0, given.peak_s * rate_hz, given.width_s * rate_hz)
     reach_s = 2 * (given.peak_s + learned.peak_s)
     lags = np.arange(min(edges[0], -int(reach_s * rate_hz)), edges[-1])
     times_s, curve = lags / rate_hz, given.at(lags / rate_hz)

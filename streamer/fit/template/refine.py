@@ -36,16 +36,14 @@ _COLD_WIDTH_SCATTER, _COLD_MISFIT = 0.3, 0.25
 # would lean on the highest frequencies, at which a wrong template is all wrong.
 _COLD_WHITE_NOISE = (0.04, 0.012, 0.003)
 # After this round only the spline moves, in which the template is linear.
-_LAST_ROUND_OF_FORMULA = 5
-# The prior rms of one step in the logarithms of width and bluntness, and in the order.
-_STEP_PRIORS = (0.3, 0.6, 1.0)
+_LAST_ROUND_OF_FORMULA = 2
+# The prior rms of one step in the logarithms of width and bluntness.
+_STEP_PRIORS = (0.3, 0.6)
 # The prior rms of a spline coefficient: this much early on, and less by the square root of time.
 _SPLINE_PRIOR = 0.1
-# The spline ends where further coefficients gain less chi-square than this each, but not before
-# this many widths.
-_COEFFICIENT_CHI2, _MIN_SPLINE_WIDTHS = 4.0, 3
-# Two exponentials are given up for a gain of this much chi-square for each further parameter.
-_LEAVE_FORMULA_CHI2 = 2.5
+# Each coefficient of the spline has to gain this much chi-square. That decides whether there is
+# one, and where it begins and ends; but it is at least this many widths long.
+_COEFFICIENT_CHI2, _MIN_SPLINE_WIDTHS = 3.0, 3
 # The rounds end when a step gains less than this for each parameter, the misfit falls by less
 # than this factor, and the noise changes by less than this share.
 _CONVERGED_CHI2, _CONVERGED_MISFIT_RATIO, _CONVERGED_NOISE_CHANGE = 4.0, 1.5, 0.05
@@ -55,6 +53,8 @@ _USEFUL_HEIGHT_SHARE = 0.1
 _OUTLIER_SIGMAS = 4.0
 # Slow noise has bumps too, but none of this significance under its own noise model.
 _MIN_SIGNIFICANCE = 8.0
+# A fitted pulse this many times higher than any bump of its record is a piece of something else.
+_MAX_HEIGHT_RATIO = 2.5
 _RECORD_WORK = FULL_WORK / 30
 
 
@@ -89,7 +89,7 @@ def learn_template(
         assumed = noise.with_white_noise(floors[number]) if number < len(floors) else noise
         model = Model(replace(curve.shape, scatter=scatter), sampling, assumed)
         lead = math.ceil(model.templates.width)
-        fits = [fit for one in records if not (fit := _fit(one, model, lead)).overloaded]
+        fits = [fit for one in records if (fit := _fit(one, model, lead))]
         if not (pulses := large_pulses(fits, lead, height)):
             return None
         noise_before, noise = noise, _noise(fits, replace(model, noise=noise))
@@ -108,17 +108,25 @@ def learn_template(
     return LearnedTemplate(curve, shape, noise, check_shape(pulses, replace(model, noise=noise)))
 
 
-def _fit(record: PulseRecord, model: Model, lead: int) -> Fit:
-    """Pulses may begin in `lead` missing samples before the record, to stand for earlier tails."""
+def _fit(record: PulseRecord, model: Model, lead: int) -> Fit | None:
+    """Pulses may begin in `lead` missing samples before the record, to stand for earlier tails.
+
+    None if the record holds too much, or something far larger than its pulses such as a step.
+    """
     start = np.zeros(len(record.tops), COMPONENT)
     start["onset"], start["height"] = lead + record.tops - model.templates.peak, record.heights
     samples, threshold = (
         np.append(np.full(lead, np.nan), record.samples),
         AnalysisSettings.threshold,
     )
-    return fit_segment(
+    fit = fit_segment(
         samples, model, first_onset=0, threshold=threshold, start=start, work=_RECORD_WORK
     )
+    fitted = fit.components
+    inside = (fitted["kind"] == PULSE) & (fitted["onset"] > lead)
+    inside &= fitted["onset"] < len(samples) - 2 * model.templates.width
+    is_too_large = (fitted["height"][inside] > _MAX_HEIGHT_RATIO * record.height).any()
+    return None if fit.overloaded or is_too_large else fit
 
 
 def _noise(fits: Sequence[Fit], model: Model) -> NoiseModel:
@@ -145,34 +153,28 @@ def _improved(
     hessian, gradient = _normal_equations(curve, fits, model, lead, height)
 
     # The priors hold the spline near zero, and the formula near where it is.
-    centres_s = curve.knots_s[1:-1]
-    priors = _SPLINE_PRIOR / np.sqrt(1 + centres_s / curve.exponentials.width_s)
-    precisions = 1 / np.append(_STEP_PRIORS, priors) ** 2
+    centres = curve.centres_s / curve.exponentials.width_s
+    precisions = 1 / np.append(_STEP_PRIORS, _SPLINE_PRIOR / np.sqrt(1 + np.abs(centres))) ** 2
     values = np.append(np.zeros(FORMULA_PARAMETERS), curve.coefficients)
     # In terms of the new values, so that leaving a coefficient out sets it to zero.
     target, curvature = gradient + hessian @ values, hessian + np.diag(precisions)
 
-    def solved(formula: Sequence[int], coefficients: int) -> tuple[Floats, float]:
-        free = np.array([*formula, *range(FORMULA_PARAMETERS, FORMULA_PARAMETERS + coefficients)])
+    def solved(formula: int, first: int, stop: int) -> tuple[float, Floats]:
+        """Penalised gain and values, with only some parameters of the formula and the spline."""
+        free = np.r_[:formula, FORMULA_PARAMETERS + first : FORMULA_PARAMETERS + stop]
         new = np.zeros(len(values))
-        new[free] = np.linalg.solve(curvature[np.ix_(free, free)], target[free])
-        at_limit = [
-            (1, curve.exponentials.bluntness > 0.999 and new[1] > 0),
-            (2, curve.order == 0 and new[2] < 0),
-        ]
-        if blocked := [index for index, is_blocked in at_limit if is_blocked]:
-            return solved([index for index in formula if index not in blocked], coefficients)
-        return new, float(new @ target)
+        new[free] = np.linalg.solve(curvature[free][:, free], target[free])
+        if new[1] > 0 and curve.exponentials.bluntness > 0.999:  # It is at its limit.
+            return solved(1, first, stop)
+        return float(new @ target) - _COEFFICIENT_CHI2 * (stop - first), new
 
-    formula = range(FORMULA_PARAMETERS) if move_formula else range(0)
-    fewest = int(np.sum(centres_s < _MIN_SPLINE_WIDTHS * curve.exponentials.width_s))
-    options = {count: solved(formula, count) for count in range(fewest, len(centres_s) + 1)}
-    count = max(options, key=lambda count: options[count][1] - _COEFFICIENT_CHI2 * count)
-    new, gain = options[count]
-    if curve.is_two_exponentials:
-        plain, plain_gain = solved(range(2), 0)
-        if gain - plain_gain < _LEAVE_FORMULA_CHI2 * count:
-            new, count = plain, 0
+    formula = FORMULA_PARAMETERS if move_formula else 0
+    latest_first, earliest_stop = np.sum(centres <= 0), np.sum(centres < _MIN_SPLINE_WIDTHS)
+    stop = max(range(earliest_stop, len(centres) + 1), key=lambda at: solved(formula, 0, at)[0])
+    first = max(range(latest_first), key=lambda at: solved(formula, at, stop)[0])
+    (gain, new), count = solved(formula, first, stop), stop - first
+    if curve.is_two_exponentials and (plain := solved(formula, 0, 0))[0] > gain:
+        new, count = plain[1], 0
     step = new - values
     gain_per_parameter = float(step @ hessian @ step) / (count + FORMULA_PARAMETERS)
     # The first-order model holds only so far.
@@ -185,10 +187,12 @@ def _normal_equations(
 ) -> tuple[Floats, Floats]:
     """For the curve's parameters, with all that belongs to single records left free."""
     sampling = model.sampling
-    length = math.ceil(curve.knots_s[-1] * sampling.rate_hz) + MAX_ORDER + 1
+    before = math.ceil(-curve.knots_s[0] * sampling.rate_hz)
+    length = before + math.ceil(curve.knots_s[-1] * sampling.rate_hz) + MAX_ORDER + 1
+    shift, earlier = before + sampling.onset_shift, before - model.templates.lead
     # The middle of a bin stands for its mean. That only slows the steps down a little.
     tables = tabulate(
-        lambda samples: curve.derivatives((samples - sampling.onset_shift) / sampling.rate_hz),
+        lambda samples: curve.derivatives((samples - shift) / sampling.rate_hz),
         length,
     )
     derivatives = whiten(tables, model.noise.whitener)
@@ -198,7 +202,7 @@ def _normal_equations(
         chosen = (fitted["kind"] == PULSE) & (fitted["height"] > _USEFUL_HEIGHT_SHARE * height)
         if (chosen := chosen & (fitted["onset"] > lead)).any():
             columns, absorbed, gradient = template_columns(
-                fitted, chosen, derivatives, fit.segment, model.templates
+                fitted, chosen, derivatives, earlier, fit.segment, model.templates
             )
             hessians.append(columns @ columns.T - absorbed @ absorbed.T)
             gradients.append(gradient)

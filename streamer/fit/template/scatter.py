@@ -8,7 +8,7 @@ import numpy as np
 from streamer.fit.arrays import Floats, Ints
 
 # The misfit is given in spans of time that end so many rise times, plus so many widths, after the
-# onset. The first span is the half rise time before the onset.
+# onset. The first span is the rise time before the onset.
 _SPAN_ENDS = ((0, 0), (0.5, 0), (1, 0), (1, 0.5), (1, 1), (1, 2), (1, 4), (1, 8), (1, 16))
 _MIN_SPAN_SAMPLES = 2
 
@@ -37,11 +37,13 @@ class PulseScatter:
     """That of the pulses measured, in signal units. Higher ones may differ more, in proportion."""
 
 
-def span_edges(peak: float, width: float) -> Ints:
-    """The edges of the spans of `PulseScatter.misfit`, in samples from the onset."""
-    edges = [-max(math.ceil(peak / 2), _MIN_SPAN_SAMPLES)]
-    for peaks, widths in _SPAN_ENDS:
-        edges.append(max(round(peaks * peak + widths * width), edges[-1] + _MIN_SPAN_SAMPLES))
+def span_edges(onset: int, top: float, width: float) -> Ints:
+    """The edges of the spans of `PulseScatter.misfit`, for a pulse with these samples."""
+    rise = top - onset
+    edges = [onset - max(math.ceil(rise), _MIN_SPAN_SAMPLES)]
+    for rises, widths in _SPAN_ENDS:
+        end = onset + round(rises * rise + widths * width)
+        edges.append(max(end, edges[-1] + _MIN_SPAN_SAMPLES))
     return np.array(edges)
 
 

@@ -1,11 +1,11 @@
 """The shape that all pulses of a channel share."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cache, cached_property
 
 import numpy as np
-from scipy.interpolate import CubicSpline
+from scipy.interpolate import CubicSpline, PPoly
 from scipy.signal import lfilter
 
 from streamer.fit.arrays import Floats
@@ -53,11 +53,13 @@ class PulseShape:
     decay_s: float
     table: Floats | None = None
     table_step_s: float = 0.0
+    lead_steps: int = 0
+    """How many of the table's values lie before the onset, as the foot of an S-shaped rise does."""
     scatter: PulseScatter = field(default_factory=PulseScatter)
 
     @classmethod
-    def from_table(cls, values: Floats, step_s: float) -> "PulseShape":
-        """A measured shape: `values` start at the onset and have a positive maximum.
+    def from_table(cls, values: Floats, step_s: float, lead_steps: int = 0) -> "PulseShape":
+        """A measured shape: `values` have a positive maximum, and the onset at `lead_steps`.
 
         Its time constants are those of two exponentials with the same lean and width.
         """
@@ -66,14 +68,19 @@ class PulseShape:
         leans, rise_shares, half_widths = _two_exponential_leans()
         rise_share = float(np.interp(up / (up + down), leans, rise_shares))
         width_s = (up + down) * step_s / float(np.interp(rise_share, rise_shares, half_widths))
-        return cls(rise_share * width_s, (1 - rise_share) * width_s, table, step_s)
+        return cls(rise_share * width_s, (1 - rise_share) * width_s, table, step_s, lead_steps)
 
     @property
     def peak_s(self) -> float:
         """Time from the onset to the maximum."""
         if self.table is None:
             return peak_time(self.rise_s, self.decay_s)
-        return max(float(np.argmax(self.table)), 0.5) * self.table_step_s
+        return max(float(np.argmax(self.table)) - self.lead_steps, 0.5) * self.table_step_s
+
+    @property
+    def lead_s(self) -> float:
+        """How long before its onset the pulse begins."""
+        return self.lead_steps * self.table_step_s
 
     @property
     def width_s(self) -> float:
@@ -86,7 +93,7 @@ class PulseShape:
         if self.table is None:
             return self.decay_s
         envelope = np.maximum.accumulate(np.abs(self.table)[::-1])[::-1]
-        late_s = np.arange(len(envelope)) * self.table_step_s - self.peak_s
+        late_s = np.arange(len(envelope)) * self.table_step_s - self.lead_s - self.peak_s
         seen = envelope > _FAINTEST_TAIL
         return max(self.decay_s, float(np.max(late_s[seen] / np.log(3 / envelope[seen]))))
 
@@ -110,21 +117,27 @@ class PulseShape:
             )
             table = np.asarray(lfilter(old, new, table), dtype=float)
             table /= table.max()
-        return PulseShape(rise_s * factor, decay_s * factor, table, step_s * factor, self.scatter)
+        rise_s, decay_s, step_s = rise_s * factor, decay_s * factor, step_s * factor
+        return replace(self, rise_s=rise_s, decay_s=decay_s, table=table, table_step_s=step_s)
 
     def at(self, time_s: Floats) -> Floats:
         """The pulse at the given times after its onset."""
         if self.table is None:
             return two_exponential(time_s, self.rise_s, self.decay_s)
-        end_s = (len(self.table) - 1) * self.table_step_s
-        inside = self._spline(np.clip(time_s, 0.0, end_s))
+        start_s, end_s = self._spline.x[[0, -1]]
+        inside = self._spline(np.clip(time_s, start_s, end_s))
         beyond = np.exp(-np.maximum(time_s - end_s, 0.0) / self.decay_s)
-        return np.where(time_s < 0, 0.0, inside * beyond)
+        return np.where(time_s < start_s, 0.0, inside * beyond)
 
     @cached_property
-    def _spline(self) -> CubicSpline:
+    def _spline(self) -> PPoly:
+        """In two pieces, since the pulse may have a corner at its onset."""
         assert self.table is not None
-        return CubicSpline(np.arange(len(self.table)) * self.table_step_s, self.table)
+        lead = self.lead_steps
+        times_s = np.arange(-lead, len(self.table) - lead) * self.table_step_s
+        parts = [slice(lead + 1), slice(lead, None)] if lead else [slice(None)]
+        pieces = [CubicSpline(times_s[part], self.table[part]).c for part in parts]
+        return PPoly.construct_fast(np.hstack(pieces), times_s)
 
 
 def _half_widths(pulse: Floats) -> tuple[float, float]:
