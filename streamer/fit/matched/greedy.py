@@ -35,10 +35,9 @@ from streamer.fit.matched.penalties import (
 from streamer.fit.matched.pulse_shape import measure_shapes
 from streamer.fit.matched.segment import Segment, baseline_gain
 from streamer.fit.matched.solver import Solution, refit, white_residuals
-from streamer.fit.matched.template_error import growth, needs_weights
+from streamer.fit.matched.template_error import needs_weights, width_scatter
 from streamer.fit.matched.templates import Templates
 from streamer.fit.matched.trigger import make_grid, trigger_noise
-from streamer.fit.template.shape import MAX_SHAPE_CHANGE
 
 CONVERGED, FOUND_LARGE_STEP, NEEDS_BASELINE_TERMS, NEEDS_WEIGHTS, OVERLOADED = range(5)
 """Why a greedy fit ended. `OVERLOADED` means that it ran out of components, rounds or work."""
@@ -234,7 +233,7 @@ def _set_shape_priors(
     changed = False
     for i in range(len(components)):
         height, before = abs(components[i]["height"]), components[i]["shape_prior"]
-        scatter = min(templates.width_scatter * growth(height, templates), MAX_SHAPE_CHANGE)
+        scatter = width_scatter(height, templates)
         prior = height * shape_uncertainty(height * sigmas_per_height, scatter)
         negligible = prior * sigmas_per_height < _FREE_SHAPE_SIGMAS
         if negligible or not is_pulse_shaped(components[i]["kind"]):

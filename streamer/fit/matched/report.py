@@ -18,6 +18,7 @@ from streamer.fit.matched.fit import Fit
 from streamer.fit.matched.model import Model
 from streamer.fit.matched.penalties import shape_uncertainty
 from streamer.fit.matched.render import largest_residual
+from streamer.fit.matched.template_error import height_correction
 from streamer.fit.results import DeadSpan, Pulse
 from streamer.fit.template.shape import PulseShape
 
@@ -52,6 +53,8 @@ _MISFIT_LEAD_WIDTHS = 0.5
 _SLOW_MISFIT_SHARE, _SLOW_MISFIT_DECAYS = 0.2, 3
 # A spike this near the onset of a higher pulse is part of that pulse.
 _ONSET_SPIKE_SAMPLES = 2
+# A height is corrected by the pulse's own top from this size on, if no neighbour has this share.
+_CORRECTED_HEIGHT_RMS, _DOMINATED_SHARE = 30.0, 0.5
 # A ratio to the template is given only if its relative error is below this.
 _MAX_RATIO_ERROR = 0.25
 
@@ -133,9 +136,12 @@ def to_pulse(
     """The record of one of the components `around`. `origin` is where the fit's samples begin."""
     templates = model.templates
     width, neighbours, disturbed = templates.width, 0, False
+    dominates = component.height > _CORRECTED_HEIGHT_RMS * model.noise.rms
     for other in around:
         lag_widths = (component.onset - other.onset) / width
         if other.kind == PULSE:
+            if -_PILEUP_WIDTHS < lag_widths < 2 * _PILEUP_WIDTHS and other is not component:
+                dominates &= other.height < _DOMINATED_SHARE * component.height
             neighbours += other is not component and abs(lag_widths) < _PILEUP_WIDTHS
         elif other.kind in (STEP, MASKED_STEP):
             reach = _DISTURBED_BY_STEP_WIDTHS
@@ -149,9 +155,13 @@ def to_pulse(
     flags += ("crowded",) if neighbours >= _CROWDED_NEIGHBOURS else ()
     flags += ("poor_fit",) if component.chi2_excess > POOR_FIT_SIGMAS else ()
     rise_ratio, decay_ratio = _time_constant_ratios(component, model.shape)
+    height = component.height
+    if dominates:
+        sizes = np.array([height, component.d_width, component.d_rise])
+        height += height_correction(component.onset, sizes, fit.residuals, templates, model.noise.rms)
     return Pulse(
         onset=origin + component.onset + templates.lead + model.sampling.onset_shift,
-        height=component.height,
+        height=height,
         height_error=component.height_error,
         snr=component.height / largest,
         significance=component.significance,

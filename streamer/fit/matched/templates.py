@@ -50,12 +50,15 @@ class Templates(NamedTuple):
     lead: int  # In the fit a pulse begins this long before the onset that is published.
     peak: float  # From that beginning to the maximum.
     decay: float
-    width_scatter: float  # Relative.
+    # The rest is `PulseScatter`.
+    width_scatter: float
+    width_trend: float
+    usual_height: float
     misfit_variance: Floats  # That a pulse of unit height adds to whitened samples.
-    misfit_lead: int  # It begins so long before the pulse.
-    worst_lag: int  # Where in it the variance is largest.
-    reference_height: float  # The scatter of higher pulses grows in proportion, the misfit
-    max_growth: float  # by this factor at most.
+    misfit_trend_variance: Floats
+    misfit_lead: int  # Both begin so long before the pulse,
+    worst_lag: int  # and are largest here.
+    max_misfit_variance: float
 
 
 def tabulate(waveforms: Callable[[Floats], Floats], length: int) -> Tables:
@@ -106,9 +109,10 @@ def prepare(shape: PulseShape, sampling: FitSampling, raw: Tables, whitener: Flo
     optimal_filter = white[PULSE_WAVE, 0, :length].astype(float)
     width, scatter = shape.width_s * sampling.rate_hz, shape.scatter
 
-    edges, largest_misfit = span_edges(lead, peak, width), math.sqrt(width) / _LEAST_SIGNIFICANCE
-    misfit = np.minimum(scatter.misfit, largest_misfit)
-    worst = int(misfit.argmax())
+    edges, power = span_edges(lead, peak, width), float(optimal_filter @ optimal_filter)
+    variances = np.square([scatter.misfit, scatter.misfit_trend]) * power / width
+    misfit_variance, trend_variance = np.repeat(variances, np.diff(edges), axis=1)
+    worst = int(variances.sum(axis=0).argmax())
     return Templates(
         raw=raw,
         white=white,
@@ -122,13 +126,13 @@ def prepare(shape: PulseShape, sampling: FitSampling, raw: Tables, whitener: Flo
         peak=peak,
         decay=decay,
         width_scatter=scatter.width,
-        misfit_variance=np.repeat(misfit**2, np.diff(edges))
-        * (optimal_filter @ optimal_filter)
-        / width,
+        width_trend=scatter.width_trend,
+        usual_height=scatter.height,
+        misfit_variance=misfit_variance.copy(),
+        misfit_trend_variance=trend_variance.copy(),
         misfit_lead=int(-edges[0]),
         worst_lag=int(edges[worst : worst + 2].mean() - edges[0]),
-        reference_height=scatter.height,
-        max_growth=largest_misfit / float(misfit[worst]) if misfit[worst] else 1.0,
+        max_misfit_variance=power / _LEAST_SIGNIFICANCE**2,
     )
 
 

@@ -77,6 +77,6 @@ class ShapeChangeDetector:
         ratio = (rise_ratio * shape.rise_s + pulse.decay_ratio * shape.decay_s) / shape.width_s
         if math.isfinite(ratio):
             error = _WIDTH_ERROR_RATIO * pulse.height_error / pulse.height
-            pull = math.log(ratio) / math.hypot(error, shape.scatter.width)
+            pull = math.log(ratio) / math.hypot(error, shape.scatter.width_at(pulse.height))
             self.width_pulls *= _RECENT_MEMORY
             self.width_pulls += min(max(pull, -_MAX_PULL), _MAX_PULL)

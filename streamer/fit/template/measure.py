@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -21,7 +22,6 @@ from streamer.fit.template.scatter import (
     TYPICAL_MISFIT_PROFILE,
     PulseScatter,
     span_edges,
-    with_misfit,
 )
 from streamer.fit.template.shape import MAX_SHAPE_CHANGE, PulseShape
 
@@ -36,6 +36,11 @@ _EFFECTIVE_PARAMETERS = 12
 _FIRST_WIDTH_SCATTER, _FIRST_MISFIT, _SHRINKING = 0.1, 0.02, 0.7
 # The scatter of the width is the least of these within which this share of the pulses lie.
 _WIDTH_SCATTERS, _SHARE_WITHIN_SCATTER = np.r_[0, np.geomspace(0.002, MAX_SHAPE_CHANGE, 30)], 0.55
+# Under other weights a fit moves its misfit to other spans. So each has this share of its neighbour's.
+_NEXT_SPAN_SHARE = 0.45
+# The usual height is a median, in which pulses count less below this significance. Those within
+# this share of it are near.
+_DECISIVE_SIGNIFICANCE, _NEAR_OFFSET = 100.0, 0.25
 # The mean pulse reaches this many widths past the maximum, and the mismatch counts fewer.
 _MEAN_PULSE_WIDTHS, _MISMATCH_WIDTHS = 6, 3
 
@@ -73,62 +78,95 @@ def measure_scatter(pulses: Sequence[LargePulse], model: Model, noise: NoiseMode
     heights = np.array([pulse.fitted.height for pulse in pulses])
     white = np.convolve(templates.raw[PULSE_WAVE, 0], noise.whitener)
     significances = heights * math.sqrt(white @ white) / noise.sigma
-    allowance = _SHRINKING ** len(pulses)
+    usual = _weighted_median(heights, np.minimum(significances, _DECISIVE_SIGNIFICANCE) ** 2)
+    offsets = heights / usual - 1
+    # Pulses of about the usual height give the scatter, and the others its trend.
+    far = np.abs(offsets) > _NEAR_OFFSET
+    allowance, trend_allowance = _SHRINKING ** len(pulses), _SHRINKING ** int(far.sum())
+
+    edges = span_edges(templates.lead, templates.peak, templates.width)
+    excess, variances = _excess(pulses, significances**2 / templates.width, edges, noise)
+    seen = _misfit(excess[~far], variances[~far])
+    squares = offsets[far, None] ** 2
+    seen_trend = _misfit((excess[far] - seen**2) / squares, variances[far] / squares**2)
     unseen = math.hypot(
         math.sqrt(_EFFECTIVE_PARAMETERS / (significances @ significances)),
         _FIRST_MISFIT * allowance,
     )
-    edges = span_edges(templates.lead, templates.peak, templates.width)
-    seen = _misfit(pulses, significances**2 / templates.width, edges, noise)
-    return with_misfit(
-        min(math.hypot(_width_scatter(pulses), _FIRST_WIDTH_SCATTER * allowance), MAX_SHAPE_CHANGE),
-        np.hypot(MISFIT_MARGIN * seen, unseen * TYPICAL_MISFIT_PROFILE),
-        _weighted_median(heights, heights),
+    unseen_trend = _FIRST_MISFIT * trend_allowance
+
+    changes, errors = _shape_changes(pulses)
+    width = _width_scatter(changes[:, ~far], errors[:, ~far])
+    reach = np.abs(offsets[far])
+    width_trend = _width_scatter(changes[:, far] / reach, np.hypot(errors[:, far], width) / reach)
+    error_of_mean = 1 / math.sqrt(np.sum(1 / (errors**2 + width**2), axis=1).min())
+    width = math.hypot(width, error_of_mean, _FIRST_WIDTH_SCATTER * allowance)
+    return PulseScatter(
+        min(width, MAX_SHAPE_CHANGE),
+        tuple(np.hypot(MISFIT_MARGIN * seen, unseen * TYPICAL_MISFIT_PROFILE).tolist()),
+        usual,
+        math.hypot(width_trend, _FIRST_WIDTH_SCATTER * trend_allowance),
+        tuple(np.hypot(MISFIT_MARGIN * seen_trend, unseen_trend * TYPICAL_MISFIT_PROFILE).tolist()),
     )
 
 
-def _misfit(pulses: Sequence[LargePulse], powers: Floats, edges: Ints, noise: NoiseModel) -> Floats:
-    """In each span, the median excess of the whitened residuals over the noise, as a share."""
+def _excess(
+    pulses: Sequence[LargePulse], powers: Floats, edges: Ints, noise: NoiseModel
+) -> tuple[Floats, Floats]:
+    """By pulse and span: the whitened residuals' excess over the noise, and its variance.
+
+    It is a share of the pulse's power, and NaN where there is no sample.
+    """
     sums, counts = np.zeros((2, len(pulses), len(edges) - 1))
     for row, (fitted, fit, clear_until) in enumerate(pulses):
         white = np.convolve(fit.residuals, noise.whitener)[: len(fit.residuals)] / noise.sigma
         white[: len(noise.whitener) - 1] = np.nan
-        last = (
-            len(white) if clear_until >= len(white) else max(int(clear_until) + min(edges[0], 0), 0)
-        )
-        bounds = (math.ceil(fitted.onset) + edges).clip(0, last)
-        for total, values in ((sums, np.nan_to_num(white) ** 2), (counts, white == white)):
+        last = len(white)
+        if clear_until < last:
+            last = max(int(clear_until) + min(edges[0], 0), 0)
+        bounds, present = (math.ceil(fitted.onset) + edges).clip(0, last), white == white
+        for total, values in ((sums, np.where(present, white**2, 0.0)), (counts, present)):
             total[row] = np.diff(np.append(0, np.cumsum(values))[bounds])
-    misfit = np.zeros(len(edges) - 1)
-    for span, (squares, count) in enumerate(zip(sums.T, counts.T, strict=True)):
-        if not (seen := count > 0).any():
-            misfit[span] = misfit[span - 1] * TYPICAL_MISFIT_PROFILE[span]
+    counts[counts == 0] = np.nan
+    excess = (sums / counts - 1 - _NOISE_VARIANCE_ERROR) / powers[:, None]
+    return excess, 2 / counts / powers[:, None] ** 2
+
+
+def _misfit(excesses: Floats, all_variances: Floats) -> Floats:
+    """In each span, the root of as much of the pulses' median excess as is significant."""
+    misfit = np.zeros(excesses.shape[1])
+    for span, seen in enumerate(~np.isnan(excesses.T)):
+        if not seen.any():
             continue
-        excess = (squares[seen] / count[seen] - 1 - _NOISE_VARIANCE_ERROR) / powers[seen]
-        variances = 2 / count[seen] / powers[seen] ** 2
+        excess, variances = excesses[seen, span], all_variances[seen, span]
         # The higher pulses show a small misfit best, but none may outweigh all others.
-        weights = 1 / np.maximum(variances, np.quantile(variances, 0.25))
+        weights = 1 / np.maximum(variances, np.sort(variances)[len(variances) // 4])
         weights = 1 / (1 / weights + max(_weighted_median(excess, weights), 0.0) ** 2)
         error = math.sqrt(math.pi / 2 * (weights**2 @ variances)) / weights.sum()
         misfit[span] = math.sqrt(max(_weighted_median(excess, weights) - _MISFIT_SIGMAS * error, 0))
-    return misfit
+    distances = np.abs(np.subtract.outer(*[np.arange(len(misfit))] * 2))
+    return np.asarray(np.max(misfit * _NEXT_SPAN_SHARE**distances, axis=1))
 
 
-def _width_scatter(pulses: Sequence[LargePulse]) -> float:
-    """The rms of width and rise about the template's, with the error of their mean."""
+def _shape_changes(pulses: Sequence[LargePulse]) -> tuple[Floats, Floats]:
+    """Each pulse's change of width and of rise in two rows, scaled alike, and their errors."""
     rows = np.array(
         [
-            (one.width_change, one.width_change_error, one.rise_change, one.rise_change_error)
+            (one.width_change, one.rise_change, one.width_change_error, one.rise_change_error)
             for one, _, _ in pulses
         ]
-    )
-    scatters = []
-    for changes, errors in (rows.T[:2], rows.T[2:] / (2 * RISE_PRIOR_RATIO)):
-        within = changes**2 <= errors**2 + _WIDTH_SCATTERS[:, None] ** 2
-        enough = np.append(within.mean(axis=1)[:-1] >= _SHARE_WITHIN_SCATTER, True)
-        scatter = _WIDTH_SCATTERS[enough.argmax()]
-        scatters.append(math.sqrt(scatter**2 + 1 / np.sum(1 / (errors**2 + scatter**2))))
-    return max(scatters)
+    ).T
+    scales = np.array([[1.0], [RISE_PRIOR_RATIO]])
+    return rows[:2] / scales, rows[2:] / scales
+
+
+def _width_scatter(changes: Floats, errors: Floats) -> float:
+    """The rms that has to be added to the errors to explain both rows of changes."""
+    if not changes.size:
+        return 0.0
+    within = changes**2 <= errors**2 + _WIDTH_SCATTERS[:, None, None] ** 2
+    enough = within.mean(axis=2).min(axis=1) >= _SHARE_WITHIN_SCATTER
+    return float(_WIDTH_SCATTERS[enough.argmax() if enough.any() else -1])
 
 
 def check_shape(pulses: Sequence[LargePulse], model: Model) -> ShapeCheck:
@@ -201,8 +239,8 @@ def compare_with_given(
     squares = np.diff(np.append(0, np.cumsum(white**2))[edges - lags[0]]) / np.diff(edges)
     misfit = MISFIT_MARGIN * np.sqrt(squares * given.width_s * rate_hz / (own @ own))
     width = np.hypot(scatter.width, np.abs(sizes[1:3] / height / (1, RISE_PRIOR_RATIO)).max())
-    misfit = np.hypot(misfit, scatter.misfit)
-    return with_misfit(min(width, MAX_SHAPE_CHANGE), misfit, scatter.height), check
+    misfits = tuple(np.hypot(misfit, scatter.misfit).tolist())
+    return replace(scatter, width=min(float(width), MAX_SHAPE_CHANGE), misfit=misfits), check
 
 
 def _weighted_median(values: Floats, weights: Floats) -> float:

@@ -25,7 +25,7 @@ from streamer.fit.template.check import ShapeCheck
 from streamer.fit.template.curve import FORMULA_PARAMETERS, TemplateCurve
 from streamer.fit.template.measure import check_shape, large_pulses, measure_scatter
 from streamer.fit.template.records import PulseRecord
-from streamer.fit.template.scatter import TYPICAL_MISFIT_PROFILE, PulseScatter, with_misfit
+from streamer.fit.template.scatter import TYPICAL_MISFIT_PROFILE, PulseScatter
 from streamer.fit.template.shape import MAX_SHAPE_CHANGE, PulseShape
 
 # All of these were chosen on simulated data.
@@ -78,7 +78,7 @@ def learn_template(
         curve, scatter, noise, floors = start.curve, start.shape.scatter, start.noise, []
     else:
         curve = TemplateCurve(PulseShape(start.rise_s, start.decay_s))
-        scatter = with_misfit(_COLD_WIDTH_SCATTER, _COLD_MISFIT * TYPICAL_MISFIT_PROFILE, math.inf)
+        scatter = PulseScatter(_COLD_WIDTH_SCATTER, tuple(_COLD_MISFIT * TYPICAL_MISFIT_PROFILE))
         rough = rough_model(np.concatenate([one.samples for one in records]), start, sampling)
         if rough is None:
             return None

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from streamer.fit.arrays import Floats, Ints
+from streamer.fit.arrays import Ints
 
 # The misfit is given in spans of time that end so many rise times, plus so many widths, after the
 # onset. The first span is the rise time before the onset.
@@ -22,19 +22,32 @@ It is counted this many times larger than it was measured. Chosen on simulated a
 """
 
 
+_NO_MISFIT = (0.0,) * len(_SPAN_ENDS)
+
+
 @dataclass(frozen=True)
 class PulseScatter:
-    """It includes the uncertainty of the template itself. The defaults suit an untested one."""
+    """It includes the uncertainty of the template itself. The defaults suit an untested one.
+
+    A real detector's shape changes with height. So each scatter has a trend, which is multiplied
+    by `pulse height / height - 1` and added to it in quadrature.
+    """
 
     width: float = 0.1
     """The relative rms of a pulse's width."""
-    misfit: tuple[float, ...] = (0.0,) * len(_SPAN_ENDS)
+    misfit: tuple[float, ...] = _NO_MISFIT
     """In each span, the rms of what the fit leaves of a pulse, with `MISFIT_MARGIN`.
 
     It is a share of the pulse's own rms over one width, and both are taken after whitening.
     """
     height: float = math.inf
-    """That of the pulses measured, in signal units. Higher ones may differ more, in proportion."""
+    """The usual one of the pulses measured, in signal units."""
+    width_trend: float = 0.0
+    misfit_trend: tuple[float, ...] = _NO_MISFIT
+
+    def width_at(self, height: float) -> float:
+        """The relative rms of the width of pulses of this height."""
+        return math.hypot(self.width, self.width_trend * (height / self.height - 1))
 
 
 def span_edges(onset: int, top: float, width: float) -> Ints:
@@ -45,8 +58,3 @@ def span_edges(onset: int, top: float, width: float) -> Ints:
         end = onset + round(rises * rise + widths * width)
         edges.append(max(end, edges[-1] + _MIN_SPAN_SAMPLES))
     return np.array(edges)
-
-
-def with_misfit(width: float, misfit: Floats, height: float) -> PulseScatter:
-    """A scatter from the results of numpy."""
-    return PulseScatter(float(width), tuple(misfit.tolist()), float(height))
