@@ -25,14 +25,19 @@ class _OddPulse(NamedTuple):
 
 
 class Damage:
-    """The faults of one cell. Call `add_hits` and then `apply` for each chunk in turn."""
+    """The faults of one cell. For each chunk in turn, call the methods in their order here.
 
-    def __init__(self, scenario: Scenario, cell: str, rng: np.random.Generator) -> None:
+    `level_kev` is the nominal baseline as the converter sees it.
+    """
+
+    def __init__(
+        self, scenario: Scenario, cell: str, rng: np.random.Generator, level_kev: float
+    ) -> None:
         self._scenario, self._cell, self._rng = scenario, cell, rng
         self._faults = scenario.faults_of(cell)
         self._sources = [source for source in scenario.sources if cell in source.cells]
-        self._ringing: list[_OddPulse] = []
-        self._last_reading_kev = scenario.background.level_kev
+        self._odd_pulses: list[_OddPulse] = []
+        self._level_kev = self._last_reading_kev = level_kev
 
     def add_hits(self, start_s: float, stop_s: float) -> list[TrueHit]:
         """The true pulses that faults bring, beside those the cell would have had."""
@@ -42,7 +47,7 @@ class Damage:
                 if fault.kind == "huge":
                     hits.append(TrueHit(fault.at_s, self._cell, fault.size, "huge"))
                 else:
-                    self._ringing.append(
+                    self._odd_pulses.append(
                         _OddPulse(fault.at_s, -fault.size, self._drift(fault.at_s))
                     )
         for fault in self._of_kind("burst"):
@@ -57,13 +62,26 @@ class Damage:
             _HUGE_WIDTH_FACTOR if hit.kind == "huge" else 1.0
         )
         if width_factor != 1:
-            self._ringing.append(_OddPulse(hit.onset_s, hit.energy_kev, width_factor))
+            self._odd_pulses.append(_OddPulse(hit.onset_s, hit.energy_kev, width_factor))
         return width_factor != 1
 
-    def apply(self, samples_kev: Floats, noise_kev: Floats, start: int) -> None:
-        """Change in place the samples from index `start` on, given the noise that is in them."""
+    def add_odd_pulses(self, samples_kev: Floats, start: int) -> None:
+        """Draw the pulses that were taken over into the samples from index `start` on."""
         time_s = (start + np.arange(len(samples_kev))) / self._scenario.rate_hz
-        self._add_odd_pulses(samples_kev, time_s)
+        constants_s = self._scenario.rise_s, self._scenario.decay_s
+        for onset_s, height_kev, width_factor in self._odd_pulses:
+            since_s = np.maximum(time_s - onset_s, 0) / width_factor
+            samples_kev += height_kev * unit_pulse(since_s, *constants_s)
+        length_s = _TAIL_CONSTANTS * max(constants_s)
+        self._odd_pulses = [
+            pulse
+            for pulse in self._odd_pulses
+            if time_s[-1] < pulse.onset_s + pulse.width_factor * length_s
+        ]
+
+    def disturb(self, samples_kev: Floats, noise_kev: Floats, start: int) -> None:
+        """Add in place the faults that come before the readout, given the samples' noise."""
+        time_s = (start + np.arange(len(samples_kev))) / self._scenario.rate_hz
         loudness = np.ones(len(samples_kev))
         for fault, span in self._spans(start, len(samples_kev), "noise"):
             loudness[span] *= fault.size
@@ -71,15 +89,17 @@ class Damage:
         for fault in self._of_kind("heater"):
             warmth = self._warming(time_s - fault.at_s) - self._warming(time_s - fault.until_s)
             samples_kev += fault.size * warmth
-        for fault, span in self._spans(start, len(samples_kev), "jump", "spike"):
+        for fault, span in self._spans(start, len(samples_kev), "jump"):
             samples_kev[span] += fault.size
-        self._digitise(samples_kev, start)
 
-    def _digitise(self, samples_kev: Floats, start: int) -> None:
-        count, level_kev = len(samples_kev), self._scenario.background.level_kev
+    def digitise(self, samples_kev: Floats, start: int) -> None:
+        """Apply in place the converter's faults, which no filter smooths."""
+        count = len(samples_kev)
+        for fault, span in self._spans(start, count, "spike"):
+            samples_kev[span] += fault.size
         for fault, span in self._spans(start, count, "clip"):
             limit = np.minimum if fault.size >= 0 else np.maximum
-            samples_kev[span] = limit(samples_kev[span], level_kev + fault.size)
+            samples_kev[span] = limit(samples_kev[span], self._level_kev + fault.size)
         for _, span in self._spans(start, count, "flat"):
             samples_kev[span] = 0.0
         for _, span in self._spans(start, count, "stuck"):
@@ -124,15 +144,3 @@ class Damage:
 
     def _warming(self, since_s: Floats) -> Floats:
         return np.asarray(-np.expm1(-np.maximum(since_s, 0) / self._scenario.decay_s))
-
-    def _add_odd_pulses(self, samples_kev: Floats, time_s: Floats) -> None:
-        constants_s = self._scenario.rise_s, self._scenario.decay_s
-        for onset_s, height_kev, width_factor in self._ringing:
-            since_s = np.maximum(time_s - onset_s, 0) / width_factor
-            samples_kev += height_kev * unit_pulse(since_s, *constants_s)
-        length_s = _TAIL_CONSTANTS * max(constants_s)
-        self._ringing = [
-            pulse
-            for pulse in self._ringing
-            if time_s[-1] < pulse.onset_s + pulse.width_factor * length_s
-        ]

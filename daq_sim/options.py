@@ -2,7 +2,7 @@
 
 import functools
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Annotated, Any
@@ -11,7 +11,12 @@ from typer import Option
 
 from daq_sim.errors import ScenarioError
 from daq_sim.faults import FAULT_KINDS, parse_faults
+from daq_sim.readout import Readout
 from daq_sim.scenarios import RateChange, Scenario
+
+
+def _readout_option(numbers: str, text: str) -> Any:
+    return Option(metavar=f"{numbers}[:CELL]", help=f"{text} May be repeated.")
 
 
 @dataclass(frozen=True)
@@ -45,6 +50,26 @@ class SimulationOptions:
         Scenario.gain
     )
     offset: Annotated[float, Option(help="Added to the output, after the gain.")] = Scenario.offset
+    low_pass: Annotated[
+        list[str] | None,
+        _readout_option("ORDER:S", "A lock-in's filter: ORDER poles of S seconds each."),
+    ] = None
+    output_noise: Annotated[
+        list[str] | None, _readout_option("KEV", "White noise rms, added after the filters.")
+    ] = None
+    tail: Annotated[
+        list[str] | None,
+        _readout_option("SHARE:S", "Pulses gain SHARE of themselves, low-passed at S seconds."),
+    ] = None
+    high_pass: Annotated[
+        list[str] | None, _readout_option("HZ", "AC coupling: one pole with this corner.")
+    ] = None
+    compression: Annotated[
+        list[str] | None, _readout_option("KEV", "The signal becomes KEV * tanh(signal / KEV).")
+    ] = None
+    ringing: Annotated[
+        list[str] | None, _readout_option("S", "One damped sine in every S seconds.")
+    ] = None
 
     def applied_to(self, scenario: Scenario) -> Scenario:
         """The scenario as these options change it."""
@@ -64,7 +89,24 @@ class SimulationOptions:
             faults=(*scenario.faults, *faults),
             gain=self.gain,
             offset=self.offset,
+            readouts=(*scenario.readouts, *self._readouts()),
         )
+
+    def _readouts(self) -> Iterator[Readout]:
+        for (order, filter_s), cell in _parsed("--low-pass", "ORDER:S", self.low_pass):
+            if not order.is_integer():
+                raise ScenarioError(f"the filter order must be a whole number, not {order:g}")
+            yield Readout(filter_order=int(order), filter_s=filter_s, cell=cell)
+        for (rms_kev,), cell in _parsed("--output-noise", "KEV", self.output_noise):
+            yield Readout(output_noise_rms_kev=rms_kev, cell=cell)
+        for (share, time_constant_s), cell in _parsed("--tail", "SHARE:S", self.tail):
+            yield Readout(tails=((share, time_constant_s),), cell=cell)
+        for (corner_hz,), cell in _parsed("--high-pass", "HZ", self.high_pass):
+            yield Readout(high_pass_hz=corner_hz, cell=cell)
+        for (limit_kev,), cell in _parsed("--compression", "KEV", self.compression):
+            yield Readout(compression_kev=limit_kev, cell=cell)
+        for (every_s,), cell in _parsed("--ringing", "S", self.ringing):
+            yield Readout(ringing_every_s=every_s, cell=cell)
 
 
 def with_simulation_options(command: Callable[..., None]) -> Callable[..., None]:
@@ -80,6 +122,20 @@ def with_simulation_options(command: Callable[..., None]) -> Callable[..., None]
     gather.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
     gather.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
     return gather
+
+
+def _parsed(
+    flag: str, form: str, texts: list[str] | None
+) -> Iterator[tuple[list[float], str | None]]:
+    """The numbers that `form` names, and the cell if one follows, for each use of a flag."""
+    count = len(form.split(":"))
+    for text in texts or ():
+        parts = text.split(":", count)
+        try:
+            numbers = [float(parts[n]) for n in range(count)]
+        except (ValueError, IndexError):
+            raise ScenarioError(f"{flag} takes {form} or {form}:CELL, not {text!r}") from None
+        yield numbers, parts[count] if len(parts) > count else None
 
 
 def _rate_change(text: str) -> RateChange:

@@ -1,4 +1,4 @@
-"""What to simulate: cells, sources, background and scripted changes."""
+"""What to simulate: cells, sources, background, readouts and scripted changes."""
 
 import math
 from dataclasses import dataclass, replace
@@ -12,6 +12,7 @@ from daq_sim.particles import (
     MUONS,
     ParticleSource,
 )
+from daq_sim.readout import Readout
 
 MAX_CELLS = 10_000
 SAMPLE_RATES_HZ = (0.1, 10_000.0)
@@ -80,6 +81,7 @@ class Scenario:
     faults: tuple[Fault, ...] = ()
     gain: float = 1.0
     offset: float = 0.0
+    readouts: tuple[Readout, ...] = ()
 
     def __post_init__(self) -> None:
         require_positive("the length in hours", self.hours)
@@ -94,7 +96,9 @@ class Scenario:
         if not math.isfinite(self.offset):
             raise ScenarioError(f"the offset must be a finite number, not {self.offset:g}")
         named_cells = [("a rate change", change.cell) for change in self.rate_changes]
-        for what, cell in named_cells + [("a fault", fault.cell) for fault in self.faults]:
+        named_cells += [("a fault", fault.cell) for fault in self.faults]
+        named_cells += [("a readout", readout.cell) for readout in self.readouts]
+        for what, cell in named_cells:
             if cell is not None and cell not in self.cells:
                 known = ", ".join(self.cells[:9]) + (", ..." if len(self.cells) > 9 else "")
                 raise ScenarioError(f"{what} names cell {cell!r}; there are {known}")
@@ -113,6 +117,10 @@ class Scenario:
         """The faults that befall a cell, in order of time."""
         befalling = (fault for fault in self.faults if fault.befalls(cell))
         return tuple(sorted(befalling, key=lambda fault: fault.at_s))
+
+    def readouts_of(self, cell: str) -> tuple[Readout, ...]:
+        """The readouts that change a cell's signal."""
+        return tuple(readout for readout in self.readouts if readout.cell in (None, cell))
 
     def with_cells(self, count: int) -> "Scenario":
         """Independent copies of this detector, `count` cells in all: A, B, C, A2, B2, ..."""
@@ -154,6 +162,10 @@ def _mache3() -> tuple[ParticleSource, ...]:
     return (*muons, *gammas, ParticleSource("electron", ELECTRON_RATE_HZ, CO57_ELECTRONS, ("B",)))
 
 
+def _cell_b_through(readout: Readout) -> Scenario:
+    return Scenario(("B",), _cell_b(), hours=8.0, readouts=(readout,))
+
+
 _ROUGH = Background(
     noise_correlation=0.6, waves=(*Background().waves, Wave(10.0, 1 / 1800), Wave(2.0, 0.73))
 )
@@ -181,6 +193,11 @@ SCENARIOS = {
     "rough": Scenario(("B",), _cell_b(), background=_ROUGH),
     "mache3": Scenario(("A", "B", "C"), _mache3()),
     "faulty": Scenario(("B",), _cell_b(), hours=5.0, faults=_EVERY_FAULT),
+    "lock-in": _cell_b_through(Readout(filter_order=2, filter_s=0.3, output_noise_rms_kev=0.01)),
+    "slow-tail": _cell_b_through(Readout(tails=((0.3, 15.0),))),
+    "ac-coupled": _cell_b_through(Readout(high_pass_hz=0.01)),
+    "compressed": _cell_b_through(Readout(compression_kev=300.0)),
+    "ringing": _cell_b_through(Readout(ringing_every_s=8 * 3600 / 100)),
 }
 
 

@@ -12,10 +12,11 @@ from daq_sim.errors import ScenarioError
 from daq_sim.particles import Floats
 from daq_sim.response import Backgrounds, Pulses
 from daq_sim.scenarios import Scenario
+from daq_sim.signal_chain import SignalChain
 
 # Random numbers are drawn in chunks of this fixed size, so the size of a read changes nothing.
 _CHUNK_SAMPLES = 1024
-_ARRIVALS, _NOISE, _FAULTS = range(3)
+_ARRIVALS, _NOISE, _FAULTS, _READOUT = range(4)
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,11 +44,17 @@ class Simulator:
         noise_rngs = [np.random.default_rng([seed, _NOISE, n]) for n in range(len(scenario.cells))]
         self._backgrounds = Backgrounds(scenario, noise_rngs)
         self._pulses = Pulses(scenario)
-        self._damages = {
-            cell: Damage(scenario, cell, np.random.default_rng([seed, _FAULTS, n]))
-            for n, cell in enumerate(scenario.cells)
-            if scenario.faults_of(cell)
-        }
+        self._chains: dict[str, SignalChain] = {}
+        self._damages: dict[str, Damage] = {}
+        for n, cell in enumerate(scenario.cells):
+            level_kev = scenario.background.level_kev
+            if scenario.readouts_of(cell):
+                rng = np.random.default_rng([seed, _READOUT, n])
+                self._chains[cell] = SignalChain(scenario, cell, rng)
+                level_kev = self._chains[cell].level_kev
+            if scenario.faults_of(cell):
+                rng = np.random.default_rng([seed, _FAULTS, n])
+                self._damages[cell] = Damage(scenario, cell, rng, level_kev)
         self._unread = np.empty((len(scenario.cells), 0))
         self._unread_hits: list[TrueHit] = []
 
@@ -85,6 +92,22 @@ class Simulator:
         background_kev, noise_kev = self._backgrounds.render(start, _CHUNK_SAMPLES)
         samples_kev = self._pulses.render(usual, start, _CHUNK_SAMPLES) + background_kev
         for row, cell in enumerate(self.scenario.cells):
-            if cell in damages:
-                damages[cell].apply(samples_kev[row], noise_kev[row], start)
+            if cell in damages or cell in self._chains:
+                self._read_out(cell, samples_kev[row], background_kev[row], noise_kev[row], start)
         return self.scenario.gain * samples_kev + self.scenario.offset
+
+    def _read_out(
+        self, cell: str, samples_kev: Floats, background_kev: Floats, noise_kev: Floats, start: int
+    ) -> None:
+        """Take one cell's samples, in place, from the sensor to the converter."""
+        damage, chain = self._damages.get(cell), self._chains.get(cell)
+        if damage:
+            damage.add_odd_pulses(samples_kev, start)
+        if chain:
+            chain.add_tails(samples_kev, background_kev)
+        if damage:
+            damage.disturb(samples_kev, noise_kev, start)
+        if chain:
+            chain.apply(samples_kev, start)
+        if damage:
+            damage.digitise(samples_kev, start)

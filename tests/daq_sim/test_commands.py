@@ -2,12 +2,13 @@ import csv
 import signal
 import subprocess
 import sys
+from dataclasses import replace
 
 import numpy as np
 import pytest
 import zmq
 
-from daq_sim import simulate
+from daq_sim import SCENARIOS, Readout, simulate
 from daq_sim.cli import main
 
 
@@ -68,6 +69,21 @@ def test_options_set_the_detector(daq_sim, tmp_path):
     assert area_kev_s == pytest.approx(total_kev * 0.5 / 0.4328, rel=0.01)
 
 
+def test_readout_flags_come_on_top_of_the_scenarios_own(daq_sim):
+    line = (
+        "write run.npy --scenario slow-tail --hours 0.05 --cells 2 --tail -0.1:40 --ringing 60 "
+        "--low-pass 4:0.1:B2 --output-noise 0.02:B2 --high-pass 0.02:B --compression 500"
+    )
+    assert daq_sim(line) == 0
+    readouts = (
+        Readout(tails=((0.3, 15), (-0.1, 40)), ringing_every_s=60, compression_kev=500),
+        Readout(filter_order=4, filter_s=0.1, output_noise_rms_kev=0.02, cell="B2"),
+        Readout(high_pass_hz=0.02, cell="B"),
+    )
+    expected = simulate(replace(SCENARIOS["cell-b"].with_cells(2), readouts=readouts), hours=0.05)
+    np.testing.assert_array_equal(np.load("run.npy").T, list(expected.samples.values()))
+
+
 @pytest.mark.parametrize(
     ("line", "cause"),
     [
@@ -81,6 +97,15 @@ def test_options_set_the_detector(daq_sim, tmp_path):
         ("write run.csv --rate-change 600", "S:FACTOR"),
         ("write run.csv --rate-change 600:-2", "factor"),
         ("write run.csv --rate-change 600:2:Z", "'Z'"),
+        ("write run.csv --low-pass 2", "ORDER:S"),
+        ("write run.csv --low-pass 1.5:0.3", "whole number"),
+        ("write run.csv --low-pass 99:0.3", "0 to 32"),
+        ("write run.csv --low-pass 2:0", "time constant"),
+        ("write run.csv --output-noise -1", "output noise"),
+        ("write run.csv --tail nan:15", "share"),
+        ("write run.csv --high-pass 0", "corner"),
+        ("write run.csv --compression 300:Z", "'Z'"),
+        ("write run.csv --ringing 0", "spacing"),
         ("write run.csv --truth run.csv", "--truth"),
         ("write run.xls --truth truth.csv", ".csv or .npy"),
         ("write missing/run.csv", "missing"),
