@@ -26,25 +26,32 @@ _SHUTDOWN_S = 3.0
 HISTORY_S = 6 * 3600.0
 # Peaks must settle and add up before they raise an alarm, so the change begins in the history.
 _RATE_CHANGE = RateChange(at_s=HISTORY_S - 60, factor=5.0, cell="B")
+_LOCK_IN_CELL = "C"
 _LINES_KEV = {"57Co, 7.3 keV": 7.3, "57Co, 13.6 keV": 13.6}
+SCENARIO = replace(
+    SCENARIOS["mache3"],
+    rate_changes=(_RATE_CHANGE,),
+    readouts=tuple(replace(one, cell=_LOCK_IN_CELL) for one in SCENARIOS["lock-in"].readouts),
+)
 
 
 @contextlib.contextmanager
 def simulated_lab(speed: float) -> Iterator[Config]:
     """Publish the three-cell scenario on loopback, after its history, during the block."""
-    scenario = replace(SCENARIOS["mache3"], rate_changes=(_RATE_CHANGE,))
-    simulator, pace = Simulator(scenario, seed=_SEED), Pace(speed, HISTORY_S, wait=True)
+    simulator, pace = Simulator(SCENARIO, seed=_SEED), Pace(speed, HISTORY_S, wait=True)
     try:
         publisher = Publisher(_DEFAULT_FEED, simulator, pace)
     except ScenarioError:
         publisher = Publisher(_ANY_FREE_FEED, simulator, pace)
     analysis = AnalysisConfig(
-        rate=scenario.rate_hz,
-        rise=scenario.rise_s,
-        decay=scenario.decay_s,
+        rate=SCENARIO.rate_hz,
+        rise=SCENARIO.rise_s,
+        decay=SCENARIO.decay_s,
         polarity="positive",
         unit="keV",
     )
+    # The filter changes this cell's pulses, so it learns their shape and polarity.
+    channels = {_LOCK_IN_CELL: AnalysisConfig(rate=SCENARIO.rate_hz, unit="keV")}
     feed = FeedConfig(address=publisher.endpoint, shutdown_s=_SHUTDOWN_S)
     with (
         publisher,
@@ -54,7 +61,7 @@ def simulated_lab(speed: float) -> Iterator[Config]:
         publishing = thread.submit(publisher.run)
         try:
             store, http = StoreConfig(directory=Path(folder)), HttpConfig(lines=_LINES_KEV)
-            yield Config(analysis=analysis, feed=feed, store=store, http=http)
+            yield Config(analysis=analysis, channels=channels, feed=feed, store=store, http=http)
         finally:
             publisher.stop()
         publishing.result()

@@ -66,6 +66,14 @@ def test_the_history_is_quiet_and_the_scripted_alarm_follows_within_two_minutes(
     assert payloads("streamer/A/status")[-1]["reference_rate"] == pytest.approx(0.011, rel=0.2)
 
 
+def test_the_cell_behind_the_lock_in_is_the_only_one_with_no_hints(monkeypatch):
+    monkeypatch.setattr(lab, "_DEFAULT_FEED", "tcp://127.0.0.1:*")
+    assert [(one.cell, one.filter_order) for one in lab.SCENARIO.readouts] == [("C", 2)]
+    with lab.simulated_lab(speed=1) as config:
+        hints = [(one.rise, one.polarity) for one in map(config.analysis_for, "ABC")]
+    assert hints == [(1.1, "positive"), (1.1, "positive"), (None, "auto")]
+
+
 def test_the_demo_takes_a_free_port_if_the_usual_one_is_busy(monkeypatch):
     with socket.create_server(("127.0.0.1", 0)) as taken:
         usual = f"tcp://127.0.0.1:{taken.getsockname()[1]}"
