@@ -48,7 +48,8 @@ def validate(
     scenario: Annotated[
         list[str] | None,
         _for_scenarios(
-            "cell-a, cell-b, crowded, rough or mache3. May be repeated. "
+            "cell-a, cell-b, crowded, rough, mache3, or a readout: lock-in, slow-tail, "
+            "ac-coupled, compressed or ringing. May be repeated. "
             "Default: cell-a and cell-b.",
             metavar="NAME",
         ),
@@ -59,7 +60,10 @@ def validate(
     ] = None,
     shape: Annotated[
         Literal["given", "learned", "both"] | None,
-        _for_scenarios("Give the fit the true shape and polarity (default), or have it learn."),
+        _for_scenarios(
+            "Give the fit the true shape and polarity, or have it learn. "
+            "Default: given, and learned for a readout."
+        ),
     ] = None,
     seeds: Annotated[
         int | None, _for_scenarios("How many seeds to average. Default: 5.", min=1, max=1000)
@@ -100,7 +104,7 @@ def validate(
     from streamer.files.recording import open_recording
     from streamer.offline.validation.efficiency import check_energies
     from streamer.offline.validation.injected import InjectionStudy
-    from streamer.offline.validation.simulated import Study
+    from streamer.offline.validation.simulated import Study, has_readout
 
     if output is not None:
         refuse_overwrite(output, [path for path in (file, config) if path])
@@ -113,10 +117,10 @@ def validate(
         seed_numbers = tuple(range(first_seed, first_seed + (seeds or _USUAL_SEEDS)))
         studies = [
             Study(name, each_method, seed_numbers, each_shape == "given", hours, tuple(cut or ()))
-            for name, each_method, each_shape in product(
-                dict.fromkeys(scenario or ("cell-a", "cell-b")),
+            for name in dict.fromkeys(scenario or ("cell-a", "cell-b"))
+            for each_method, each_shape in product(
                 _METHODS if method is None or method == "both" else (method,),
-                ("given", "learned") if shape == "both" else (shape or "given",),
+                _shapes(shape or ("learned" if has_readout(name) else "given")),
             )
         ]
         _on_scenarios(studies, jobs or 1, output, report)
@@ -141,6 +145,10 @@ def validate(
     pulses = pulses or _USUAL_PULSES
     study = InjectionStudy(recording, configs, energy or [], pulses, first_seed, report)
     _on_recording(study, output)
+
+
+def _shapes(choice: str) -> tuple[str, ...]:
+    return ("given", "learned") if choice == "both" else (choice,)
 
 
 def _refuse_given(flags: dict[str, Any], cause: str) -> None:

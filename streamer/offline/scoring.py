@@ -15,6 +15,7 @@ ONSET_TOLERANCE_S = 1.5
 ENERGY_TOLERANCE_KEV = 1.5
 ENERGY_TOLERANCE_FRACTION = 0.2
 ISOLATION_S = 15.0
+MAX_DELAY_S = 5.0
 BANDS_KEV = tuple(pairwise((1.0, 5.0, 10.0, 20.0, math.inf)))
 
 
@@ -41,6 +42,36 @@ class Score(Figures):
     bands: dict[tuple[float, float], Figures]
     found_index: Ints
     true_index: Ints
+
+
+@dataclass(frozen=True)
+class Alignment:
+    """How a readout shows a pulse: `gain` times as high, and `delay_s` late."""
+
+    gain: float = 1.0
+    delay_s: float = 0.0
+
+    def undo(self, onset_s: ArrayLike, energy: ArrayLike) -> tuple[Floats, Floats]:
+        """The onsets and energies of found peaks, on the scales of the truth."""
+        return np.asarray(onset_s, float) - self.delay_s, np.asarray(energy, float) / self.gain
+
+
+def align(
+    found_onset_s: ArrayLike, found_energy: ArrayLike, muon_onset_s: Floats, muon_energy: Floats
+) -> Alignment:
+    """The median gain and delay of the highest peak within 5 s of each true muon.
+
+    If no muon has a peak, nothing is corrected.
+    """
+    found_s, found_kev = np.asarray(found_onset_s, float), np.asarray(found_energy, float)
+    gains, delays_s = [], []
+    for onset_s, energy in zip(muon_onset_s, muon_energy, strict=True):
+        near = np.flatnonzero((np.abs(found_s - onset_s) <= MAX_DELAY_S) & (found_kev > 0))
+        if len(near):
+            highest = near[np.argmax(found_kev[near])]
+            gains.append(found_kev[highest] / energy)
+            delays_s.append(found_s[highest] - onset_s)
+    return Alignment(float(np.median(gains)), float(np.median(delays_s))) if gains else Alignment()
 
 
 def score(

@@ -6,7 +6,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from streamer.offline.scoring import isolated_pulls, score
+from streamer.offline.scoring import Alignment, align, isolated_pulls, score
 
 
 @pytest.mark.parametrize(
@@ -90,3 +90,13 @@ def test_pulls_are_of_pulses_with_no_true_neighbour_found_or_not():
     pairs = score(found_s, found_kev, true_s, true_kev)
     pulls = isolated_pulls(pairs, found_kev, np.full(3, 0.5), true_s, true_kev)
     assert sorted(pulls) == [-2, 1]
+
+
+def test_gain_and_delay_come_from_the_muons_despite_splits_and_losses():
+    muon_s, muon_kev = 100.0 * np.arange(1, 6), np.array([60.0, 70.0, 80.0, 90.0, 100.0])
+    found_s = [102.0, 100.0, 202.0, 302.0, 404.0, 450.0]
+    found_kev = [30.0, 4.0, 35.0, 40.0, 80.0, 500.0]
+    alignment = align(found_s, found_kev, muon_s, muon_kev)
+    assert alignment == Alignment(gain=0.5, delay_s=2.0)
+    assert score(*alignment.undo(found_s, found_kev), muon_s, muon_kev).efficiency == 0.6
+    assert align([], [], muon_s, muon_kev) == Alignment(gain=1.0, delay_s=0.0)

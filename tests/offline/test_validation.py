@@ -78,10 +78,23 @@ def test_the_command_prints_the_figures_that_it_saves(tmp_path):
     assert (outcome.exit_code, document["version"], len(document["results"])) == (0, 1, 4)
     rows = outcome.output.splitlines()[-4:]
     for row, result in zip(rows, document["results"], strict=True):
+        assert result["muon_gain"] is result["muon_delay_s"] is None
         assert result["seeds"] == [1001, 1002]
         assert [point["cut"] for point in result["cuts"]] == [5, 10]
         efficiency = f"{100 * result['cuts'][0]['overall']['efficiency']['value']:.1f}"
         assert row.split()[:4] == [result["scenario"], result["method"], "given", efficiency]
+
+
+def test_a_readout_is_scored_with_no_hints_after_a_gain_from_the_muons(tmp_path, monkeypatch):
+    halved = replace(daq_sim.SCENARIOS["cell-a"], gain=0.5, readouts=(daq_sim.Readout(),))
+    monkeypatch.setitem(daq_sim.SCENARIOS, "halved", halved)
+    flags = "--hours", HOURS, "--seeds", 1, "--method", "matched", "--cut", 5
+    outcome = invoke("validate", "--scenario", "halved", *flags, "-o", tmp_path / "figures.json")
+    (result,) = json.loads((tmp_path / "figures.json").read_text())["results"]
+    assert not result["shape_given"]
+    assert result["muon_gain"]["value"] == pytest.approx(0.5, rel=0.03)
+    assert result["cuts"][0]["overall"]["efficiency"]["value"] > 0.8
+    assert "Taken from the muons before scoring: gain 0." in outcome.output
 
 
 @pytest.mark.parametrize(

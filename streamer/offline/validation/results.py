@@ -112,6 +112,10 @@ class Validation:
     default_cut: float
     cuts: tuple[AtCut, ...]
     spectra: tuple[SpectrumCounts, ...]
+    muon_gain: Mean | None = None
+    """Behind a readout, found energies were divided by this before scoring."""
+    muon_delay_s: Mean | None = None
+    """Behind a readout, this was taken off the found onsets before scoring."""
 
     @property
     def at_default(self) -> AtCut:

@@ -18,7 +18,7 @@ from streamer.fit.arrays import Floats, Ints
 from streamer.fit.settings import AnalysisSettings, MethodName
 from streamer.fit.template.shape import PulseShape
 from streamer.offline.executors import Stopped, open_executor
-from streamer.offline.scoring import Score, isolated_pulls, score
+from streamer.offline.scoring import Alignment, Score, align, isolated_pulls, score
 from streamer.offline.validation.results import AtCut, Mean, SpectrumCounts, Validation
 
 MAX_HOURS = 1000.0
@@ -47,7 +47,8 @@ _CUTS: dict[MethodName, _Cut] = {
 class Study:
     """What to measure. `hours` and `cuts` default to those of the scenario and the method.
 
-    With `shape_given` the fit is told the true shape and polarity, and otherwise nothing.
+    With `shape_given` the fit is told the polarity and the shape before any readout, and
+    otherwise nothing.
     """
 
     scenario: str
@@ -98,6 +99,12 @@ class _Trial:
     shape_source: ShapeSource
     counts: Ints
     """By range; then true, found, and found at the loosest cut; then by bin."""
+    alignment: Alignment
+
+
+def has_readout(name: str) -> bool:
+    """Whether that is a scenario in which a readout changes the signal."""
+    return name in daq_sim.SCENARIOS and bool(daq_sim.SCENARIOS[name].readouts)
 
 
 def settings_for(
@@ -147,27 +154,38 @@ def _try_cell(
     if loosest < default:
         looser: dict[str, Any] = {rule.setting: loosest}
         runs[loosest] = _run(replace(settings, **looser), samples)
+    usual = runs[default]
+    onsets_s, heights = _onsets_and_energies(usual.peaks, settings)
+    alignment = Alignment()
+    if has_readout(study.scenario):
+        muons = truth.kind == "muon"
+        alignment = align(onsets_s, heights, truth.onset_s[muons], truth.energy_kev[muons])
     scores = {}
     for cut in study.all_cuts:
         peaks = runs[default if cut >= default else loosest].peaks
         # At a run's own cut, everything that it published counts.
         if cut not in runs:
             peaks = [peak for peak in peaks if getattr(peak, rule.field) >= cut]
-        onsets_s = [peak.sample / settings.rate_hz for peak in peaks]
-        heights_kev = [peak.energy for peak in peaks]
-        scores[cut] = score(onsets_s, heights_kev, truth.onset_s, truth.energy_kev)
-    heights, errors = np.reshape(
-        [(p.energy, p.energy_error) for p in runs[default].peaks], (-1, 2)
-    ).T
+        found = alignment.undo(*_onsets_and_energies(peaks, settings))
+        scores[cut] = score(*found, truth.onset_s, truth.energy_kev)
+    heights = heights / alignment.gain
+    errors = np.array([peak.energy_error for peak in usual.peaks]) / alignment.gain
     pulls = isolated_pulls(scores[default], heights, errors, truth.onset_s, truth.energy_kev)
     pull_width = float(np.std(pulls, ddof=1)) if len(pulls) > 1 else math.nan
-    energies = truth.energy_kev, heights, np.array([p.energy for p in runs[loosest].peaks])
+    at_loosest = np.array([peak.energy for peak in runs[loosest].peaks]) / alignment.gain
+    energies = truth.energy_kev, heights, at_loosest
     counts = [
         [histogram(some, 0.0, top, _SPECTRUM_BINS).counts for some in energies]
         for top in _SPECTRUM_TOPS_KEV
     ]
-    usual = runs[default]
-    return _Trial(scores, pull_width, usual.live_fraction, usual.shape_source, np.array(counts))
+    return _Trial(
+        scores, pull_width, usual.live_fraction, usual.shape_source, np.array(counts), alignment
+    )
+
+
+def _onsets_and_energies(peaks: list[Peak], settings: AnalysisSettings) -> tuple[Floats, Floats]:
+    onsets_s = np.array([peak.sample for peak in peaks]) / settings.rate_hz
+    return onsets_s, np.array([peak.energy for peak in peaks])
 
 
 def _run(settings: AnalysisSettings, samples: Floats) -> _RunResult:
@@ -183,6 +201,7 @@ def _run(settings: AnalysisSettings, samples: Floats) -> _RunResult:
 
 def _summarize(study: Study, cell: str, trials: list[_Trial]) -> Validation:
     counts = np.sum([trial.counts for trial in trials], axis=0).tolist()
+    aligned = [trial.alignment for trial in trials] if has_readout(study.scenario) else []
     return Validation(
         scenario=study.scenario,
         cell=cell,
@@ -202,4 +221,6 @@ def _summarize(study: Study, cell: str, trials: list[_Trial]) -> Validation:
             SpectrumCounts(top, *map(tuple, rows))
             for top, rows in zip(_SPECTRUM_TOPS_KEV, counts, strict=True)
         ),
+        muon_gain=Mean.of([one.gain for one in aligned]) if aligned else None,
+        muon_delay_s=Mean.of([one.delay_s for one in aligned]) if aligned else None,
     )

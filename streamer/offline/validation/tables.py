@@ -29,6 +29,14 @@ def scenario_lines(result: Validation) -> list[str]:
         f"{result.hours:g} h, {seeds}, live {_percent(result.live_fraction)} % of the time",
         f"Energy pulls of isolated pulses: width {_with_error(result.pull_width, decimals=2)}",
     ]
+    if result.muon_gain is not None and result.muon_delay_s is not None:
+        lines.append(
+            "Taken from the muons before scoring: "
+            f"gain {_with_error(result.muon_gain, decimals=3)}, "
+            f"delay {_with_error(result.muon_delay_s, decimals=2)} s"
+        )
+        if result.shape_given:
+            lines.append("The given shape is that of the pulse before the readout.")
     if fallbacks := result.shape_sources.count("default"):
         lines.append(f"{fallbacks} of {len(result.seeds)} runs ended on the default shape.")
     return lines
@@ -55,6 +63,9 @@ def overview(results: Sequence[Validation]) -> Table:
         one_cell = all(o.cell == result.cell for o in results if o.scenario == result.scenario)
         name = result.scenario if one_cell else f"{result.scenario} {result.cell}"
         table.add_row(name, result.method, _shape(result), *_figures(result.at_default.overall))
+    if aligned := dict.fromkeys(one.scenario for one in results if one.muon_gain is not None):
+        table.caption = f"With one gain and one delay from the muons: {', '.join(aligned)}"
+        table.caption_justify = "left"
     return table
 
 
