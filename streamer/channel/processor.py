@@ -408,6 +408,10 @@ class ChannelProcessor:
 
     def _peak(self, pulse: Pulse) -> Peak:
         onset, gain, timeline = float(pulse.onset), self.settings.gain, self.timeline
+        chi2, rise_ratio, decay_ratio = (
+            float(value) if math.isfinite(value) else None
+            for value in (pulse.chi2, pulse.rise_ratio, pulse.decay_ratio)
+        )
         # Positions never repeat within a run, and runs differ in the time of their first sample.
         return Peak(
             id=f"{self.name}-{timeline.origin_timestamp * 1000:.0f}-{onset:.2f}",
@@ -421,4 +425,7 @@ class ChannelProcessor:
             significance=float(pulse.significance),
             pileup=bool(pulse.pileup),
             flags=" ".join(pulse.flags),
+            chi2=chi2,
+            rise_ratio=rise_ratio,
+            decay_ratio=decay_ratio,
         )

@@ -44,6 +44,13 @@ class Peak:
     """Whether the pulse overlaps another."""
     flags: str
     """Words separated by spaces. Empty if the peak is clean."""
+    # These are None and never NaN, since NaN would make two equal peaks compare unequal.
+    chi2: float | None = None
+    """Reduced chi-square over the pulse, against the noise alone. Null if not measurable."""
+    rise_ratio: float | None = None
+    """The pulse's rise constant over the template's. Null if not measurable."""
+    decay_ratio: float | None = None
+    """The pulse's decay constant over the template's. Null if not measurable."""
 
 
 @dataclass(frozen=True, slots=True)

@@ -42,10 +42,10 @@ class PeakCsv:
         self._file.close()
 
 
-def csv_cell(value: str | float | bool) -> str:
+def csv_cell(value: str | float | bool | None) -> str:
     if isinstance(value, bool):
         return str(value).lower()
     if isinstance(value, str):
         # Names come from outside, and a spreadsheet would run one that looks like a formula.
         return f"'{value}" if value.startswith(_FORMULA_STARTS) else value
-    return repr(value) if math.isfinite(value) else ""
+    return repr(value) if value is not None and math.isfinite(value) else ""

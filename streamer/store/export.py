@@ -15,7 +15,7 @@ from streamer.errors import InputError
 from streamer.files.peak_csv import COLUMNS, csv_cell
 from streamer.store.reader import Reader
 
-Row = Sequence[str | float | bool]
+Row = Sequence[str | float | bool | None]
 
 _ALARM_COLUMNS = [field.name for field in fields(AlarmEvent) if field.name != "notify"]
 _ROWS_AT_ONCE = 256

@@ -5,6 +5,7 @@ import logging
 import math
 import sqlite3
 from collections.abc import Iterator
+from dataclasses import fields
 from functools import cached_property
 from itertools import chain, takewhile
 from operator import attrgetter
@@ -26,6 +27,8 @@ from streamer.store.rows import LIVE, AlarmEntry, Entry, Mark, Place, Span
 from streamer.store.writer import PEAK_FIELDS, read_journal
 
 log = logging.getLogger(__name__)
+
+_NULL_AS = {one.name: None if one.default is None else math.nan for one in fields(Peak)}
 
 
 class StoredSamples(NamedTuple):
@@ -275,7 +278,9 @@ class Reader:
 
 def _peak_from(channel: str, row: tuple[Any, ...]) -> Peak:
     """A peak from the columns `PEAK_FIELDS`. SQLite keeps NaN as NULL."""
-    values = (math.nan if value is None else value for value in row)
-    fields: dict[str, Any] = dict(zip(PEAK_FIELDS, values, strict=True))
-    fields["pileup"] = bool(fields["pileup"])
-    return Peak(channel=channel, **fields)
+    values: dict[str, Any] = {
+        name: _NULL_AS[name] if value is None else value
+        for name, value in zip(PEAK_FIELDS, row, strict=True)
+    }
+    values["pileup"] = bool(values["pileup"])
+    return Peak(channel=channel, **values)

@@ -64,7 +64,8 @@ MIGRATIONS = [
         retained INTEGER NOT NULL, age_s REAL NOT NULL
     );
     """,
-    # Checkpoints replace snapshots, and the coincidence mark moves from the state to the peaks.
+    # Checkpoints replace snapshots, and the coincidence mark moves from the state to the peaks,
+    # which also gain their shape figures.
     """
     DROP TABLE snapshots;
     CREATE TABLE checkpoints (
@@ -119,5 +120,9 @@ MIGRATIONS = [
     );
     DROP TABLE old_state;
     CREATE INDEX undecided_peaks ON peaks (channel) WHERE coincident IS NULL;
+
+    ALTER TABLE peaks ADD COLUMN chi2 REAL;
+    ALTER TABLE peaks ADD COLUMN rise_ratio REAL;
+    ALTER TABLE peaks ADD COLUMN decay_ratio REAL;
     """,
 ]

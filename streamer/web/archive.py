@@ -71,7 +71,7 @@ def alarm_events(store: Reader, channel: str | None, count: int) -> list[dict[st
     return [json.loads(one.entry) for one in store.newest_alarms(channel, count)]
 
 
-def csv_rows(rows: Iterable[Iterable[str | float | bool]]) -> bytes:
+def csv_rows(rows: Iterable[Iterable[str | float | bool | None]]) -> bytes:
     """CSV rows, with the values written as in every other CSV file of the monitor."""
     text = io.StringIO()
     csv.writer(text, lineterminator="\n").writerows(map(csv_cell, row) for row in rows)

@@ -49,8 +49,7 @@ def test_a_golden_message_is_still_written_as_it_was(name):
     """Add new fields to the golden messages, but never change what is there."""
     golden = json.dumps(GOLDEN[name], sort_keys=True)
     if name == "peak":
-        fields = {key: math.nan if value is None else value for key, value in GOLDEN[name].items()}
-        written = json.loads(peak_payload(Peak(**fields)))
+        written = json.loads(peak_payload(Peak(**GOLDEN[name])))
     else:
         written = json.loads(MODELS[name].model_validate_json(golden).model_dump_json())
     assert json.dumps(written, sort_keys=True) == golden
@@ -62,6 +61,7 @@ def test_a_peak_is_written_compactly_in_the_order_of_its_fields_with_null_for_na
     assert peak_payload(peak).startswith(
         '{"id":"1","channel":"ü","timestamp":1700000000.0,"sample":5.0,"energy":1e-7,'
         '"energy_error":null,"unit":"keV","snr":null,"significance":6.5,"pileup":false,"flags":""'
+        ',"chi2":null,"rise_ratio":null,"decay_ratio":null'
     )
 
 
@@ -70,6 +70,7 @@ def test_a_schema_accepts_a_new_field_but_no_lost_or_retyped_one():
     assert validator.is_valid(peak | {"later": 1})
     assert not validator.is_valid(peak | {"energy": "7.3"})
     assert not validator.is_valid({key: peak[key] for key in peak if key != "snr"})
+    assert validator.is_valid({key: peak[key] for key in peak if key != "chi2"})
 
 
 @pytest.mark.parametrize("action", ["list", "history", "ack", "shelve", "unshelve", "accept", "x"])

@@ -1,5 +1,7 @@
+import pickle
 import sqlite3
 from contextlib import closing
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -7,14 +9,17 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from streamer.channel.peak_records import PeakRecord
 from streamer.config import StoreConfig, load_config
 from streamer.errors import InputError
 from streamer.store import folder as folders
 from streamer.store.folder import FILE_NAME, folder_of
 from streamer.store.parts import Parts, PartsBuilder
 from streamer.store.reader import Reader
+from streamer.store.rows import Changes
 from streamer.store.writer import Writer
 from tests.support.live import pulses
+from tests.support.plots import peak_at
 from tests.support.stores import EPOCH, Station, stored_peaks
 
 SIGNALS = {"A": pulses(600, [100, 300, 500])}
@@ -102,6 +107,17 @@ def test_a_store_of_version_1_still_opens_and_resumes(tmp_path, monkeypatch, lat
     assert [peak["sample"] for peak in delivered] == pytest.approx([200, 1100], abs=3)
     assert [peak.id for peak in stored_peaks(tmp_path)] == [peak["id"] for peak in delivered]
     assert sample_count(tmp_path) == 1300
+    old = stored_peaks(tmp_path)[0]
+    assert (old.chi2, old.rise_ratio, old.decay_ratio) == (None, None, None)
+
+
+def test_peaks_come_back_equal_with_and_without_their_shape_figures(tmp_path):
+    peaks = [peak_at(1, 5.0), replace(peak_at(2, 9.0), chi2=1.5, decay_ratio=0.7)]
+    with closing(Writer(tmp_path, StoreConfig())) as writer:
+        writer.channels["A"] = 1
+        records = [PeakRecord(peak, 1.0, 1.0, False) for peak in peaks]
+        writer.commit(Changes(new_channels=["A"], peaks=records))
+    assert stored_peaks(tmp_path) == pickle.loads(pickle.dumps(peaks)) == peaks
 
 
 def test_samples_expire_before_results(tmp_path):

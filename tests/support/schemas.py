@@ -4,7 +4,7 @@ To write them anew: python -m tests.support.schemas
 """
 
 import json
-from dataclasses import fields
+from dataclasses import MISSING, fields
 
 from pydantic import ConfigDict, TypeAdapter
 from pydantic.json_schema import GenerateJsonSchema
@@ -97,7 +97,9 @@ def _peak_schema():
         schema["properties"][field.name] = entry
     # Code generators name their class after the title, so it must not change.
     heading = {"title": "PeakMessage", "description": "A settled peak, or the preview of one."}
-    return schema | heading | {"required": list(schema["properties"])}
+    # A peak that an earlier version left undelivered lacks the fields that have a default.
+    required = [field.name for field in fields(Peak) if field.default is MISSING]
+    return schema | heading | {"required": required}
 
 
 def _document(schema, topics):
