@@ -1,7 +1,7 @@
-"""Checks of a channel's noise, baseline, chi-square and live fraction. They run on sample time."""
+"""Checks of a channel's noise, baseline, fit and live fraction. They run on sample time."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import pairwise
 from statistics import median, pstdev
 from typing import Annotated
@@ -10,6 +10,7 @@ from pydantic import AliasChoices, Field
 
 from streamer.alarms.alarm import ALARM, OK, Finding
 from streamer.alarms.hysteresis import Hysteresis
+from streamer.channel.mismatch import describe_mismatch, explain_mismatch
 from streamer.channel.results import FitStatus
 from streamer.config.alarms import ChannelAlarms
 
@@ -79,6 +80,8 @@ class Health:
         if self.live_s > 0:
             if math.isfinite(status.chi2):
                 readings.append(self._fit(status.chi2, limits))
+            if shape := self._shape(status, limits):
+                readings.append(shape)
             if 0 < status.noise_rms < math.inf and math.isfinite(status.baseline):
                 self.noise.learn(status.noise_rms, self.live_s, limits.learn_s)
                 readings.append(self._noise(status.noise_rms, limits))
@@ -119,6 +122,21 @@ class Health:
         typical = median(self.chi2s)
         message = f"The reduced chi-square is {typical:.3g}"
         return self._graded("poor_fit", (typical - 1) / (limits.chi2 - 1), message)
+
+    def _shape(self, status: FitStatus, limits: ChannelAlarms) -> Finding | None:
+        """None while too few large pulses have been seen to tell, which changes nothing."""
+        if limits.shape_mismatch == math.inf:
+            return Finding("shape_mismatch", OK, "The check is turned off")
+        if (check := status.shape_check) is None:
+            return None
+        excess = check.mismatch / limits.shape_mismatch
+        if excess >= 1 and not check.is_mismatch:
+            return None
+        finding = self._graded("shape_mismatch", excess, describe_mismatch(check))
+        if finding.level == OK:
+            return finding
+        cause = explain_mismatch(status.shape_source)
+        return replace(finding, message=f"{finding.message}. {cause}")
 
     def _noise(self, noise: float, limits: ChannelAlarms) -> Finding:
         kept = max(math.ceil(_GLITCH_LINGERS_S / self.elapsed_s), 2)

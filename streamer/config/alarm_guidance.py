@@ -14,6 +14,7 @@ CHANNEL_GUIDANCE = {
     "noise_high": "Look for new lines in the noise spectrum: pumps, grounding, vibration.",
     "baseline": "Check the cryostat's temperature and the bias. If intended, accept it.",
     "poor_fit": "Compare recent pulses with the shape in use, and look at the noise spectrum.",
+    "shape_mismatch": "Compare the mean pulse with the template. Check the readout's filter.",
     "live_low": "The channel's status gives the dead time by reason. Start with the largest.",
 }
 MONITOR_GUIDANCE = {

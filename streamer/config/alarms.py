@@ -19,6 +19,8 @@ _Name = Annotated[str, Field(pattern=r"^[A-Za-z0-9_-]{1,32}$")]
 _NotNegative = Annotated[float, Field(ge=0, allow_inf_nan=False, strict=True)]
 _Factor = Annotated[float, Field(gt=1, strict=True)]
 _MOST_BANDS = 16
+# Up to here `ShapeCheck.is_mismatch` is false, so a lower limit would have no effect.
+_LEAST_MISMATCH = 0.03
 
 
 class RateConfig(Section):
@@ -56,6 +58,7 @@ class ChannelAlarms(RateConfig):
     baseline_sigmas: Annotated[float, Field(gt=0, strict=True)] = 25.0
     baseline_range: Range | None = None
     chi2: _Factor = 2.0
+    shape_mismatch: Annotated[float, Field(ge=_LEAST_MISMATCH, strict=True)] = _LEAST_MISMATCH
     live_fraction: Annotated[_NotNegative, Field(lt=1)] = 0.5
 
     @property

@@ -1,4 +1,5 @@
 import json
+import math
 
 import pytest
 
@@ -7,17 +8,26 @@ from streamer.alarms.health import Health
 from streamer.channel.results import FitStatus
 from streamer.config.alarms import ChannelAlarms
 from streamer.saved_state import SavedState
+from tests.support.signals import shape_check
 
 LIMITS = ChannelAlarms(baseline_range=(-500, 500))
 
 
-def levels(readings):
-    health, news = Health(), []
+def findings(readings, limits=LIMITS, health=None, source="given"):
+    health, news = health or Health(), []
     for reading in [{}] * 70 + readings:
         health.advance(30, 30)
         values = {"baseline": 0.0, "noise_rms": 1.0, "chi2": 1.0} | reading
-        news += health.read(FitStatus("given", None, "positive", **values), LIMITS)
-    return [(finding.name, finding.level) for finding in news]
+        news += health.read(FitStatus(source, None, "positive", **values), limits)
+    return news
+
+
+def levels(*arguments):
+    return [(finding.name, finding.level) for finding in findings(*arguments)]
+
+
+def mismatched(mismatch, readings=20, pulse_count=12):
+    return [{"shape_check": shape_check(mismatch, pulse_count)}] * readings
 
 
 def test_noise_that_wavers_about_its_limit_is_raised_once():
@@ -38,6 +48,37 @@ def test_a_poor_fit_has_to_last(readings, expected):
 @pytest.mark.parametrize(("size", "expected"), [(400.0, []), (600.0, [("baseline", 2)])])
 def test_a_jump_counts_only_if_it_leaves_the_range(size, expected):
     assert levels([{"baseline": size}] * 50) == expected
+
+
+@pytest.mark.parametrize(
+    ("readings", "expected"),
+    [
+        (mismatched(0.2, readings=8) + mismatched(0.005), []),
+        (mismatched(0.2, pulse_count=2), []),
+        (mismatched(0.2) + mismatched(0.005), [2, 0]),
+        ((mismatched(0.032) + mismatched(0.028)) * 3 + mismatched(0.005), [1, 0]),
+        (mismatched(0.05) + [{}] * 20 + mismatched(0.05, pulse_count=1), [1]),
+    ],
+    ids=["relearned", "few pulses", "mended", "wavering", "no news"],
+)
+def test_a_shape_mismatch_has_to_last_and_holds_until_the_pulses_fit(readings, expected):
+    assert levels(readings) == [("shape_mismatch", level) for level in expected]
+
+
+@pytest.mark.parametrize("source", ["given", "learned"])
+def test_a_shape_mismatch_tells_its_size_and_blames_only_a_given_shape(source):
+    raised, cleared = findings(mismatched(0.125) + mismatched(0.004), source=source)
+    assert "12.5%" in raised.message
+    assert ("--rise" in raised.message) == (source == "given")
+    assert cleared.message.endswith("0.4%")
+
+
+def test_the_limit_of_a_shape_mismatch_starts_at_the_fits_own_and_can_be_raised_or_turned_off():
+    limit, health = LIMITS.shape_mismatch, Health()
+    assert [shape_check(limit * near).is_mismatch for near in (0.99, 1.01)] == [False, True]
+    assert levels(mismatched(0.05), ChannelAlarms(shape_mismatch=0.06)) == []
+    assert levels(mismatched(0.05), LIMITS, health) == [("shape_mismatch", 1)]
+    assert levels([], ChannelAlarms(shape_mismatch=math.inf), health) == [("shape_mismatch", 0)]
 
 
 def test_state_with_the_field_names_of_format_1_loads_and_survives_another_restart():

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from streamer.fit.template.check import ShapeCheck
 from streamer.fit.template.shape import two_exponential
 
 SHAPE_FLAGS = ["--rise", "1.1", "--decay", "3", "--polarity", "positive"]
@@ -13,6 +14,13 @@ def with_pulses(onsets, length, height=50.0, seed=1):
     for onset in onsets:
         samples += height * two_exponential((np.arange(length) - onset) / 10, 1.1, 3.0)
     return samples
+
+
+def shape_check(mismatch, pulse_count=12):
+    """A check whose mean pulse is higher than the template by the mismatch."""
+    times_s = np.arange(-10, 200) / 10
+    template = two_exponential(times_s, 1.1, 3.0)
+    return ShapeCheck(times_s, (1 + mismatch) * template, template, pulse_count, mismatch)
 
 
 def save_csv(path, **columns):
