@@ -121,17 +121,21 @@ def _check_paths(paths: "OutputPaths", files: list[Path], settings: list[Path | 
 def _run(batch: "Batch", executor: "Executor", outputs: "OutputFiles") -> None:
     """Print a summary of each source as it is finished."""
     from streamer.cli.compiling import compiling_announced
-    from streamer.cli.summary import describe
+    from streamer.cli.summary import describe, describe_misfits
 
     count = len(batch.sources)
     with deferred_stop() as stopped, compiling_announced():
         executor.start(batch.plan(executor.workers, outputs.plotted), stopped)
         for source in batch.sources:
+            lines, warnings = [], []
             with progress_bar(source.name if count == 1 else f"{count} files") as show:
-                summaries = batch.collect(source, executor, outputs, show)
-                lines = [f"  {line}" for summary in summaries for line in describe(summary)]
+                for summary in batch.collect(source, executor, outputs, show):
+                    lines += [f"  {line}" for line in describe(summary)]
+                    warnings += describe_misfits(summary)
             for note in batch.notes.get(source, ()):
                 tell("note", f"{source}: {note}")
             if lines:
                 print(*map(printable, [str(source), *lines]), sep="\n")
+            for warning in warnings:
+                tell("warning", f"{source}: {warning}")
             outputs.save_dead_time()

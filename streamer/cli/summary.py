@@ -3,6 +3,7 @@
 import math
 
 from streamer.channel.results import FitStatus
+from streamer.offline.misfits import misfits
 from streamer.offline.summary import ChannelSummary
 
 _SHAPE_SOURCES = {
@@ -35,7 +36,13 @@ def describe(summary: ChannelSummary) -> list[str]:
         lines.append(f"  flags  on {summary.flagged_count} of the peaks: {flags}")
     if math.isfinite(status.noise_rms):
         lines.append(f"  noise  {status.noise_rms * settings.gain:.3g} {settings.unit} rms")
-    return [*lines, f"  pulse  {describe_shape(status)}"]
+    lines.append(f"  pulse  {describe_shape(status)}")
+    return [*lines, *(f"  WARNING: {misfit.finding}" for misfit in misfits(summary))]
+
+
+def describe_misfits(summary: ChannelSummary) -> list[str]:
+    """The warnings in full, each with the channel's name."""
+    return [f"{summary.processor.name}: {misfit}" for misfit in misfits(summary)]
 
 
 def describe_shape(status: FitStatus) -> str:

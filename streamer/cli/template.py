@@ -31,7 +31,7 @@ def template(
 ) -> None:
     """Learn a channel's pulse shape from a recording and save it for --template."""
     from streamer.cli.compiling import compiling_announced
-    from streamer.cli.summary import describe_shape
+    from streamer.cli.summary import describe_misfits, describe_shape
     from streamer.config import load_config
     from streamer.files.recording import open_recording
     from streamer.files.template import write_template
@@ -41,7 +41,8 @@ def template(
     config = load_config(None, {"analysis": analysis})
     recording = open_recording(file, column or [], config.analysis.rate, **reading)
     with deferred_stop() as stopped, compiling_announced(), progress_bar(file.name) as show:
-        status = learn_template(recording, config, show, stopped)
+        summary = learn_template(recording, config, show, stopped)
+    status = summary.processor.status()
     for note in recording.notes:
         tell("note", f"{file}: {note}")
     if status.shape is None or status.shape_source != "learned":
@@ -51,4 +52,6 @@ def template(
         )
     write_template(output, status.shape)
     print(printable(f"{recording.channels[0]}: {describe_shape(status)}"))
+    for warning in describe_misfits(summary):
+        tell("warning", f"{file}: {warning}")
     print(printable(f"Template written to {output}"))

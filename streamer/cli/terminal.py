@@ -11,7 +11,7 @@ def printable(text: str) -> str:
 
 
 def tell(kind: str, text: str) -> None:
-    """Print a note or an error, apart from the results."""
+    """Print a note, a warning or an error, apart from the results."""
     for line in text.split("\n"):
         print(f"{kind}: {printable(line)}", file=sys.stderr)
 

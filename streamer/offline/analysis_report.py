@@ -9,6 +9,7 @@ import numpy as np
 
 from streamer import plots
 from streamer.offline.html_report import Plot, ReportSection, ReportTable, write_report
+from streamer.offline.misfits import misfits
 from streamer.offline.plot_data import PlotData, TimeBins
 from streamer.offline.summary import ChannelSummary
 from streamer.plots import style
@@ -25,11 +26,15 @@ class AnalysisReport:
         self._sources: dict[str, None] = {}
         self._rows: list[list[str]] = []
         self._sections: list[ReportSection] = []
+        self._warnings: list[str] = []
 
     def add(self, source: Path, summary: ChannelSummary, notes: Sequence[str] = ()) -> None:
         """Call after its last sample."""
         self._sources[source.name] = None
         self._rows.append(_row(summary))
+        name, found = summary.processor.name, misfits(summary)
+        if found:
+            self._warnings.append(f"{name}: " + " ".join(f"{one.finding}." for one in found))
         if summary.plot_data is not None:
             lines = [f"{source}, {_settings(summary)}", *(f"Note: {note}" for note in notes)]
             first_s = summary.plot_data.time_bins.first_s if summary.plot_data.time_bins else 0.0
@@ -39,7 +44,7 @@ class AnalysisReport:
                 *channel_plots(summary, summary.plot_data).values(),
                 *_dead_time(summary),
             ]
-            self._sections.append(ReportSection(summary.processor.name, lines, parts))
+            self._sections.append(ReportSection(name, lines, parts, list(map(str, found))))
 
     def write(self, path: Path, problems: Sequence[str] = ()) -> None:
         """`problems` tell the reader what is missing."""
@@ -48,9 +53,8 @@ class AnalysisReport:
             lines.append(
                 f"The first {len(self._sections)} channels have plots. Choose others with --column."
             )
-        overview = ReportSection(
-            "Summary", lines, [ReportTable("All channels", _HEADINGS, self._rows)]
-        )
+        table = ReportTable("All channels", _HEADINGS, self._rows)
+        overview = ReportSection("Summary", lines, [table], self._warnings)
         name = next(iter(self._sources)) if len(self._sources) == 1 else "recordings"
         write_report(path, f"Analysis of {name}", [overview, *self._sections])
 
@@ -79,7 +83,11 @@ def channel_plots(summary: ChannelSummary, plot_data: PlotData) -> dict[str, Plo
         note = f"{peak.energy:.4g} ± {peak.energy_error:.2g} {unit}"
         made["pulse"] = Plot("Largest pulse of the trace", plots.pulse_figure(near, peak), note)
     note = f"The shape in use at the end: {status.shape_source}, {status.polarity}."
-    made["shape"] = Plot("Reference peak", plots.shape_figure(status.shape), note)
+    made["shape"] = Plot("Pulse shape", plots.shape_figure(status.shape, status.shape_check), note)
+    picked = "Every peak." if plot_data.every == 1 else f"One peak in {plot_data.every}."
+    figure = plots.shape_energy_figure(plot_data.peaks, unit)
+    note = f"{picked} A second population stands apart."
+    made["shape against energy"] = Plot("Shape against energy", figure, note)
     titles = ("Energy spectrum", "Low end of the spectrum")
     for number, spectrum in enumerate(plot_data.spectra(processor, summary.live_s)):
         figure = plots.spectrum_figure(spectrum, log=not number and max(spectrum.counts) > 100)
@@ -89,8 +97,7 @@ def channel_plots(summary: ChannelSummary, plot_data: PlotData) -> dict[str, Plo
     made["rate"] = Plot("Rate", figure, "Peaks per live second, with Poisson errors.")
     span_s = time_bins.first_s, time_bins.last_s
     figure = plots.energy_figure(plot_data.peaks, unit, span_s=span_s, dead=dead)
-    note = "Every peak." if plot_data.every == 1 else f"One peak in {plot_data.every}."
-    made["energy"] = Plot("Energy against time", figure, note)
+    made["energy"] = Plot("Energy against time", figure, picked)
     frequencies_hz, density = processor.noise_spectrum() or (np.empty(0), np.empty(0))
     figure = plots.noise_figure(frequencies_hz, density * gain, unit)
     made["noise"] = Plot("Noise spectrum", figure, "Of the residuals in the last window.")

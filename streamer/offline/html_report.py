@@ -26,6 +26,8 @@ h1, h2, p, li { overflow-wrap: anywhere; }
 h1 { font-size: 1.6rem; margin: .5rem 0 0; }
 h2 { font-size: 1.25rem; margin: 2rem 0 .5rem; }
 p, figcaption span { color: var(--soft); margin: .2rem 0; }
+.warning { background: #f5b921; color: #1b1500; border-radius: 8px; margin: .4rem 0;
+  padding: .5rem .8rem; }
 a { color: var(--link); }
 nav { display: flex; flex-wrap: wrap; gap: .2rem 1.2rem; margin-top: .6rem; }
 .parts { display: grid; gap: .8rem; margin-top: .6rem; grid-template-columns: minmax(0, 1fr); }
@@ -83,6 +85,7 @@ class ReportSection:
     title: str
     lines: Sequence[str] = ()
     parts: Sequence[Plot | ReportTable] = ()
+    warnings: Sequence[str] = ()
 
 
 def write_report(path: Path, title: str, sections: Sequence[ReportSection]) -> None:
@@ -114,6 +117,7 @@ def write_report(path: Path, title: str, sections: Sequence[ReportSection]) -> N
 
 def _section(number: int, section: ReportSection) -> str:
     lines = "".join(f"<p>{escape(line)}</p>" for line in section.lines)
+    lines += "".join(f'<p class="warning">▲ {escape(line)}</p>' for line in section.warnings)
     parts = "\n".join(map(_part, section.parts))
     return (
         f'<section id="s{number}"><h2>{escape(section.title)}</h2>{lines}'

@@ -15,7 +15,7 @@ from streamer.fit.screening import MAX_MAGNITUDE
 from streamer.fit.window import WINDOW_SAMPLES
 from streamer.plots import RatePoint, Spectrum
 from streamer.plots.fitted_trace import Trace, fit_trace
-from streamer.plots.history import MAX_PEAKS
+from streamer.plots.peak_points import MAX_PEAKS
 
 TIME_BINS = 2048
 MAX_ENERGIES = 100_000

@@ -8,6 +8,9 @@ from streamer.channel.results import DeadTime, Peak, ResultChunk
 from streamer.fit.arrays import Floats
 from streamer.offline.plot_data import PlotData
 
+# From this significance on, a misfit of some percent stands out of the noise.
+_LARGE_SIGMAS = 100.0
+
 
 @dataclass
 class ChannelSummary:
@@ -21,6 +24,9 @@ class ChannelSummary:
     flags: Counter[str] = field(default_factory=Counter)
     """Peaks by flag."""
     flagged_count: int = 0
+    large_count: int = 0
+    large_poor_count: int = 0
+    """Large peaks that are flagged `poor_fit`."""
 
     @property
     def dead_s(self) -> float:
@@ -46,6 +52,9 @@ class ChannelSummary:
         peaks = [peak for chunk in chunks for peak in chunk.peaks]
         self.flagged_count += sum(bool(peak.flags) for peak in peaks)
         self.flags.update(flag for peak in peaks for flag in peak.flags.split())
+        large = [peak for peak in peaks if peak.significance >= _LARGE_SIGMAS]
+        self.large_count += len(large)
+        self.large_poor_count += sum("poor_fit" in peak.flags.split() for peak in large)
         for chunk in chunks:
             self.live_s += chunk.live_s
             for span in chunk.dead:

@@ -1,17 +1,17 @@
 """Learns a channel's template from a recording."""
 
-from streamer.channel.results import FitStatus
 from streamer.config import Config
 from streamer.errors import InputError
 from streamer.files.recording import RecordingReader
 from streamer.offline.analysis import OfflineRun
 from streamer.offline.executors import Progress, Stopped
+from streamer.offline.summary import ChannelSummary
 
 
 def learn_template(
     recording: RecordingReader, config: Config, show: Progress, stopped: Stopped
-) -> FitStatus:
-    """Analyse the recording's only channel, and return the state of its fit at the end."""
+) -> ChannelSummary:
+    """Analyse the recording's only channel. Its processor then has the template."""
     name, *others = recording.channels
     if others:
         raise InputError(
@@ -24,4 +24,4 @@ def learn_template(
         if stopped():
             break
     run.finish()
-    return run.summaries[name].processor.status()
+    return run.summaries[name]

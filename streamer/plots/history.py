@@ -8,9 +8,9 @@ import numpy as np
 
 from streamer.channel.results import DeadTime, Peak
 from streamer.plots import style
+from streamer.plots.peak_points import peak_points
 from streamer.plots.style import Figure, Part, TimeAxis, axis, curve, significant, text
 
-MAX_PEAKS = 3000
 _MAX_ALARMS = 100
 
 
@@ -90,29 +90,13 @@ def energy_figure(
     times_s = [peak.timestamp for peak in peaks]
     margin_s = max(0.02 * (max(times_s) - min(times_s)), 1.0)
     time = TimeAxis(*(span_s or (min(times_s) - margin_s, max(times_s) + margin_s)))
-    every = math.ceil(len(peaks) / MAX_PEAKS)
-    shown = peaks[::every]
-    size = 6 if len(shown) < 300 else 4 if len(shown) < 1500 else 3
-    hover = f"%{{x}}<br>%{{y:.4g}} {text(unit)}<extra></extra>"
-    groups = (
-        ("Peaks", style.BLUE, "circle", size, [peak for peak in shown if not peak.flags]),
-        ("Flagged", style.RED, "x", size + 2, [peak for peak in shown if peak.flags]),
+    data = peak_points(
+        peaks,
+        lambda some: time.at([peak.timestamp for peak in some]),
+        lambda some: significant([peak.energy for peak in some]),
+        hovertemplate=f"%{{x}}<br>%{{y:.4g}} {text(unit)}<extra></extra>",
     )
-    data = [
-        style.points(
-            name if every == 1 else f"{name}, 1 in {every}",
-            time.at([peak.timestamp for peak in some]),
-            significant([peak.energy for peak in some]),
-            colour,
-            symbol,
-            width,
-            customdata=[peak.id for peak in some],
-            hovertemplate=hover,
-        )
-        for name, colour, symbol, width, some in groups
-        if some
-    ]
-    title, energies = f"Energy ({text(unit)})", [peak.energy for peak in shown]
+    title, energies = f"Energy ({text(unit)})", [y for part in data for y in part["y"]]
     yaxis = style.log_axis(title, energies) if log else axis(title, rangemode="tozero")
     layout = {"xaxis": time.layout(), "yaxis": yaxis, "shapes": time.shades(dead)}
     return style.figure(data, key, "No peaks", showlegend=True, **layout)

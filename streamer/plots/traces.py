@@ -1,17 +1,15 @@
-"""Samples with their fit, and the pulse shape."""
+"""Samples with their fit."""
 
 import numpy as np
 
 from streamer.channel.results import Peak
 from streamer.fit.arrays import Floats
-from streamer.fit.template.shape import PulseShape, two_exponential
 from streamer.plots import style
 from streamer.plots.fitted_trace import Marker, Trace
 from streamer.plots.style import Figure, Part, TimeAxis, axis, curve, numbers, text
 
 MAX_POINTS = 3000
 _MAX_MARKERS = 500
-_SHAPE_WIDTHS = 6.0
 
 
 def trace_figure(trace: Trace, *, key: str = "", most: int = MAX_POINTS) -> Figure:
@@ -22,23 +20,6 @@ def trace_figure(trace: Trace, *, key: str = "", most: int = MAX_POINTS) -> Figu
 def pulse_figure(trace: Trace, peak: Peak) -> Figure:
     """The trace around one peak, with time counted from its onset."""
     return _with_fit(trace, peak.id, MAX_POINTS, peak)
-
-
-def shape_figure(shape: PulseShape | None, *, key: str = "") -> Figure:
-    """The reference peak. A measured one is shown beside the two exponentials nearest to it."""
-    data = []
-    if shape is not None:
-        times_s = np.linspace(-0.05, 1, 421) * _SHAPE_WIDTHS * shape.width_s
-        constants = f"Rise {shape.rise_s:.3g} s, decay {shape.decay_s:.3g} s"
-        x, ideal = numbers(times_s), numbers(two_exponential(times_s, shape.rise_s, shape.decay_s))
-        data = [curve(constants, x, ideal, style.BLUE, {"width": 2})]
-        if shape.table is not None:
-            data = [
-                curve("Measured, in use", x, numbers(shape.at(times_s)), style.BLUE, {"width": 2}),
-                curve(constants, x, ideal, style.RED, {"dash": "dash"}),
-            ]
-    axes = {"xaxis": axis("Time from the onset (s)"), "yaxis": axis("Signal (peak = 1)")}
-    return style.figure(data, key, "No pulse shape yet", showlegend=True, **axes)
 
 
 def _with_fit(trace: Trace, key: str, most: int, chosen: Peak | None) -> Figure:
@@ -113,4 +94,6 @@ def _describe(peak: Peak) -> str:
     error = f" ± {peak.energy_error:.2g}" if np.isfinite(peak.energy_error) else ""
     lines = [f"{peak.energy:.4g}{error} {text(peak.unit)}"]
     lines += [f"S/N {peak.snr:.1f}"] if np.isfinite(peak.snr) else []
+    figures = {"χ²/dof": peak.chi2, "Rise ratio": peak.rise_ratio, "Decay ratio": peak.decay_ratio}
+    lines += [f"{name} {value:.3g}" for name, value in figures.items() if value is not None]
     return "<br>".join(filter(None, [*lines, "pile-up" if peak.pileup else "", text(peak.flags)]))

@@ -25,7 +25,7 @@ from streamer.web.query import Query
 
 T = TypeVar("T")
 
-FIGURES = ("spectrum", "rate", "energy", "noise", "shape", "pulse")
+FIGURES = ("spectrum", "rate", "energy", "noise", "shape", "shape-energy", "pulse")
 _TRACE_SPAN_S = 300.0
 _LIVE_KEEP_S = 0.2
 _DAY_S = 86400.0
@@ -130,7 +130,8 @@ class ResponseBodies:
             "energy": lambda store: panels.energy(store, view, span_s),
             "pulse": lambda store: panels.pulse(store, view, query.at),
             "noise": lambda _: panels.noise(view),
-            "shape": lambda _: plots.shape_figure(view.status.shape, key=view.channel),
+            "shape": lambda _: panels.shape(view),
+            "shape-energy": lambda store: panels.shape_energy(store, view, span_s),
         }
         return await self._stored(names, lambda store: _json(makers[name](store)))
 

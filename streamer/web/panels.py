@@ -13,6 +13,7 @@ from streamer.errors import InputError
 from streamer.fit.arrays import Floats, runs
 from streamer.plots import Figure
 from streamer.plots.fitted_trace import Trace, fit_trace, reach_s
+from streamer.plots.peak_points import MAX_PEAKS
 from streamer.store.reader import Reader
 from streamer.web import archive
 from streamer.web.channel_view import ChannelView
@@ -92,6 +93,18 @@ def energy(store: Reader, view: ChannelView, span_s: float) -> Figure:
         dead=archive.dead_time(store, view.channel, start, stop),
         key=view.channel,
     )
+
+
+def shape(view: ChannelView) -> Figure:
+    """The mean pulse over the template."""
+    return plots.shape_figure(view.status.shape, view.status.shape_check, key=view.channel)
+
+
+def shape_energy(store: Reader, view: ChannelView, span_s: float) -> Figure:
+    """Shape against energy. Only the newest peaks are taken, so that none of them is left out."""
+    start, _ = archive.newest(store, view.channel, span_s)
+    peaks = [one for one in store.newest_peaks(view.channel, MAX_PEAKS) if one.timestamp >= start]
+    return plots.shape_energy_figure(peaks, view.settings.unit, key=view.channel)
 
 
 def noise(view: ChannelView) -> Figure:

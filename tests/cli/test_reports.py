@@ -96,7 +96,7 @@ def test_the_plots_of_a_validation_hold_its_figures(status_of, tmp_path):
     counts = [sum(spectra[name]["y"][:-1]) for name in ("True", "Found, cut 1", "Found, cut 5")]
     expected = overall[0]["true_count"], overall[0]["found_count"], overall[4]["found_count"]
     assert counts == pytest.approx(expected, abs=1)
-    assert {"Trace and fit", "Reference peak"} <= plots.keys()
+    assert {"Trace and fit", "Pulse shape"} <= plots.keys()
 
 
 async def test_each_report_draws_offline_on_a_phone_without_an_error(status_of, tmp_path):

@@ -1,17 +1,20 @@
 import json
 import subprocess
 import sys
+from dataclasses import replace
 
 import numpy as np
 import plotly.graph_objects
 import pytest
 
 from streamer import plots
+from streamer.fit.template.shape import DEFAULT_SHAPE
 from streamer.offline.html_report import Plot, ReportSection, write_report
 from streamer.plots.fitted_trace import fit_trace
 from streamer.plots.style import envelope, numbers
 from tests.support.browser import chromium, expect_true, open_report
 from tests.support.plots import every_figure, live_trace, peak_at
+from tests.support.signals import shape_check
 
 MARKUP = "<a href='x'>%{y}</a></script>"
 
@@ -44,6 +47,7 @@ def test_a_figure_without_data_says_so():
         plots.energy_figure([], "keV"),
         plots.noise_figure([0.1, 1], [None, 0]),
         plots.shape_figure(None),
+        plots.shape_energy_figure([peak_at(1, 5)], "keV"),
     ]
     for figure in empty:
         assert figure["data"] == []
@@ -80,6 +84,27 @@ def test_rates_go_by_live_time_and_an_empty_bin_keeps_an_error():
 def test_many_peaks_are_thinned_and_the_legend_says_so():
     (part,) = plots.energy_figure([peak_at(n, 5) for n in range(9000)], "keV")["data"]
     assert (part["name"], len(part["x"])) == ("Peaks, 1 in 3", 3000)
+
+
+def test_the_mean_pulse_is_drawn_over_the_template_with_their_difference_in_percent():
+    assert len(plots.shape_figure(DEFAULT_SHAPE)["data"]) == 1
+    figure = plots.shape_figure(DEFAULT_SHAPE, shape_check(0.1))
+    tops = [max(named(figure, name)["y"]) for name in ("Template", "Mean of 12", "Difference")]
+    assert tops == pytest.approx([1, 1.1, 10], rel=1e-3)
+    assert named(figure, "Difference")["yaxis"] == "y2"
+
+
+def test_shape_against_energy_has_a_panel_for_each_figure_that_was_measured():
+    peaks = [
+        replace(peak_at(1, 5), chi2=1.2),
+        replace(peak_at(2, 80), chi2=3.0, decay_ratio=0.5),
+        peak_at(3, 9),
+    ]
+    figure = plots.shape_energy_figure(peaks, "keV")
+    titles = [figure["layout"][name]["title"]["text"] for name in ("yaxis", "yaxis2")]
+    assert titles == ["Decay ratio", "χ²/dof"]
+    points = [(part["yaxis"], part["x"], part["y"]) for part in figure["data"]]
+    assert points == [("y", [5, 80], [None, 0.5]), ("y2", [5, 80], [1.2, 3])]
 
 
 @pytest.fixture

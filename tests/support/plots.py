@@ -1,11 +1,14 @@
 """Peaks, samples and figures to draw."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from streamer import plots
 from streamer.channel.results import DeadTime, Peak
-from streamer.fit.template.shape import DEFAULT_SHAPE, PulseShape
+from streamer.fit.template.shape import DEFAULT_SHAPE
 from streamer.plots.fitted_trace import fit_trace
+from tests.support.signals import shape_check
 
 EPOCH = 1_700_000_000.0
 
@@ -46,7 +49,7 @@ def every_figure(word="keV"):
     ]
     alarms, dead = [plots.AlarmMark(EPOCH + 15400, word)], [dead_at(5000, 5500)]
     peaks = [peak_at(40 * n, rng.lognormal(2, 1), "" if n % 30 else word) for n in range(500)]
-    table = DEFAULT_SHAPE.at(np.arange(200) / 10) ** 1.3
+    shaped = [replace(peak, chi2=rng.uniform(1, 2), decay_ratio=1.1) for peak in peaks[:50]]
     return {
         "trace": plots.trace_figure(trace),
         "pulse": plots.pulse_figure(trace, trace.peaks[0].peak),
@@ -57,5 +60,6 @@ def every_figure(word="keV"):
         ),
         "energy": plots.energy_figure(peaks, word, dead=dead),
         "noise": plots.noise_figure(np.arange(128) / 25.6, rng.normal(0.45, 0.03, 128), word),
-        "shape": plots.shape_figure(PulseShape.from_table(table, 0.1)),
+        "shape": plots.shape_figure(DEFAULT_SHAPE, shape_check(0.1)),
+        "shape against energy": plots.shape_energy_figure(shaped, word),
     }

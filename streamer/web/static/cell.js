@@ -84,6 +84,7 @@ export function openCell(channel) {
     openPanel("spectrum", spectrum, ["spectrum-span", "top", "overlay", "log"]),
     openPanel("rate", history, ["history-span"]),
     openPanel("energy", history, ["history-span"]),
+    openPanel("shape-energy", history, ["history-span"]),
   ];
   const others = [
     openTrace(channel),

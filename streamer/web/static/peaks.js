@@ -6,10 +6,16 @@ import { dateTime, measured, number } from "./format.js";
 import { plot } from "./plot.js";
 
 const energy = (peak) => `${measured(peak.energy, peak.energy_error)} ${peak.unit}`;
+const SHAPE_FIGURES = { chi2: "χ²/dof", rise_ratio: "rise ratio", decay_ratio: "decay ratio" };
+const shapeFields = Object.keys(SHAPE_FIGURES);
 
 async function showPulse(peak) {
   const { channel, timestamp: at } = peak;
   byId("pulse-title").textContent = `${energy(peak)} in ${channel} at ${dateTime(at)}`;
+  byId("pulse-figures").textContent = shapeFields
+    .filter((name) => peak[name] !== null)
+    .map((name) => `${SHAPE_FIGURES[name]} ${number(peak[name])}`)
+    .join(", ");
   const figure = plot(byId("pulse"));
   byId("pulse-dialog").onclose = figure.stop;
   byId("pulse-dialog").showModal();
@@ -23,7 +29,8 @@ function row(peak) {
     { onclick: () => showPulse(peak) },
     element("td", {}, element("button", { title: "Show this pulse" }, dateTime(peak.timestamp))),
     element("td", { className: "number" }, energy(peak)),
-    element("td", { className: "number" }, `${number(peak.significance)} σ`),
+    element("td", { className: "number spare" }, `${number(peak.significance)} σ`),
+    ...shapeFields.map((name) => element("td", { className: "number extra" }, number(peak[name]))),
     element("td", {}, `${peak.pileup ? "pile-up " : ""}${peak.flags}`),
   );
   return { node };

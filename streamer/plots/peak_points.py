@@ -1,0 +1,38 @@
+"""Peaks as the points of a scatter plot."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from streamer.channel.results import Peak
+from streamer.plots import style
+from streamer.plots.style import Part
+
+MAX_PEAKS = 3000
+
+Coordinates = Callable[[Sequence[Peak]], Sequence[float | None]]
+
+
+def peak_points(peaks: Sequence[Peak], x: Coordinates, y: Coordinates, **more: Any) -> list[Part]:
+    """Clean and flagged peaks, or every so many of them. A point's `customdata` is its id."""
+    every = max(math.ceil(len(peaks) / MAX_PEAKS), 1)
+    shown = peaks[::every]
+    size = 6 if len(shown) < 300 else 4 if len(shown) < 1500 else 3
+    groups = (
+        ("Peaks", style.BLUE, "circle", size, [peak for peak in shown if not peak.flags]),
+        ("Flagged", style.RED, "x", size + 2, [peak for peak in shown if peak.flags]),
+    )
+    return [
+        style.points(
+            name if every == 1 else f"{name}, 1 in {every}",
+            x(some),
+            y(some),
+            colour,
+            symbol,
+            width,
+            customdata=[peak.id for peak in some],
+            **more,
+        )
+        for name, colour, symbol, width, some in groups
+        if some
+    ]
