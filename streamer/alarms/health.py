@@ -90,7 +90,9 @@ class Health:
         return [
             finding
             for finding in readings
-            if self._hysteresis(finding.name).follow(finding.level, weight_s, limits.delay_s)
+            if self._hysteresis(finding.name).follow(
+                finding.level, weight_s, self._delay_s(finding, status, limits)
+            )
         ]
 
     def accept(self, name: str) -> None:
@@ -103,6 +105,12 @@ class Health:
 
     def _hysteresis(self, name: str) -> Hysteresis:
         return self.hystereses.setdefault(name, Hysteresis())
+
+    def _delay_s(self, finding: Finding, status: FitStatus, limits: ChannelAlarms) -> float:
+        """A learned shape improves only as large pulses come, so it gets time to do that."""
+        may_mend = finding.name == "shape_mismatch" and status.shape_source != "given"
+        is_raised = self._hysteresis(finding.name).level > OK
+        return limits.delay_s + (limits.learn_s if may_mend and not is_raised else 0.0)
 
     def _graded(
         self, name: str, excess: float, message: str, alarm_at: float = _ALARM_OVER_WARNING

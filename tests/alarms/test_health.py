@@ -59,7 +59,7 @@ def test_a_jump_counts_only_if_it_leaves_the_range(size, expected):
         ((mismatched(0.032) + mismatched(0.028)) * 3 + mismatched(0.005), [1, 0]),
         (mismatched(0.05) + [{}] * 20 + mismatched(0.05, pulse_count=1), [1]),
     ],
-    ids=["relearned", "few pulses", "mended", "wavering", "no news"],
+    ids=["brief", "few pulses", "mended", "wavering", "no news"],
 )
 def test_a_shape_mismatch_has_to_last_and_holds_until_the_pulses_fit(readings, expected):
     assert levels(readings) == [("shape_mismatch", level) for level in expected]
@@ -67,10 +67,14 @@ def test_a_shape_mismatch_has_to_last_and_holds_until_the_pulses_fit(readings, e
 
 @pytest.mark.parametrize("source", ["given", "learned"])
 def test_a_shape_mismatch_tells_its_size_and_blames_only_a_given_shape(source):
-    raised, cleared = findings(mismatched(0.125) + mismatched(0.004), source=source)
+    raised, cleared = findings(mismatched(0.125, readings=75) + mismatched(0.004), source=source)
     assert "12.5%" in raised.message
     assert ("--rise" in raised.message) == (source == "given")
     assert cleared.message.endswith("0.4%")
+
+
+def test_a_learned_shape_has_the_learning_time_to_mend_a_mismatch():
+    assert findings(mismatched(0.2, readings=65) + mismatched(0.005), source="learned") == []
 
 
 def test_the_limit_of_a_shape_mismatch_starts_at_the_fits_own_and_can_be_raised_or_turned_off():
