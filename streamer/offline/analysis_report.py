@@ -86,7 +86,7 @@ def channel_plots(summary: ChannelSummary, plot_data: PlotData) -> dict[str, Plo
     made["shape"] = Plot("Pulse shape", plots.shape_figure(status.shape, status.shape_check), note)
     picked = "Every peak." if plot_data.every == 1 else f"One peak in {plot_data.every}."
     figure = plots.shape_energy_figure(plot_data.peaks, unit)
-    note = f"{picked} A second population stands apart."
+    note = f"{picked} A second population would stand apart."
     made["shape against energy"] = Plot("Shape against energy", figure, note)
     titles = ("Energy spectrum", "Low end of the spectrum")
     for number, spectrum in enumerate(plot_data.spectra(processor, summary.live_s)):

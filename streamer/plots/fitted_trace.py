@@ -27,6 +27,8 @@ _PLENTY_SAMPLES = 4096
 _LEAST_RISE_SAMPLES = 12
 _MAX_REFITTED = 24
 _REFITS = 3
+# So many of the largest peaks follow their own ratios. In a fainter one they hardly show.
+_MAX_RESHAPED, _RESHAPED_SIGMAS = 12, 100.0
 # A jump is one step, so many times the usual one and those beside it.
 _JUMP_STEPS, _JUMP_OVER_NEIGHBOURS = 15.0, 4.0
 
@@ -109,6 +111,7 @@ def fit_trace(
     ]
     knot = max(round(_KNOT_WIDTHS * shape.width_s / step_s), _LEAST_KNOT_SAMPLES)
     settled = _pulses(times_s, _onsets_and_heights(peaks, sign), shape)
+    settled += _shape_changes(times_s, raw - settled, peaks, sign, shape)
     early = _onsets_and_heights(previews, sign)
     pending = _pulses(times_s, early, shape)
     live, pieces = _live_pieces(times_s, raw - settled - pending, dead, shape, step_s)
@@ -200,6 +203,35 @@ def _pulses(times_s: Floats, pulses: Floats, shape: PulseShape) -> Floats:
     which = np.repeat(np.arange(len(pulses)), stops - starts)
     values = heights[which] * shape.at(times_s[where] - onsets_s[which])
     return np.bincount(where, values, len(times_s)).astype(float)
+
+
+def _shape_changes(
+    times_s: Floats, rest: Floats, peaks: Sequence[Peak], sign: float, shape: PulseShape
+) -> Floats:
+    """What large peaks' own time constants add to the template.
+
+    The ratios are measured after height and onset are fixed, and against the template of that
+    time. So they are followed only where that leaves less of the pulse in `rest`.
+    """
+    changes = np.zeros(len(times_s))
+    large = [peak for peak in peaks if peak.significance >= _RESHAPED_SIGMAS and peak.decay_ratio]
+    for peak in sorted(large, key=lambda peak: -peak.energy)[:_MAX_RESHAPED]:
+        span = slice(*times_s.searchsorted([peak.timestamp, peak.timestamp + reach_s(shape)]))
+        ages_s, left = times_s[span] - peak.timestamp, rest[span] - changes[span]
+        change = sign * peak.energy * (_own_shape(peak, shape).at(ages_s) - shape.at(ages_s))
+        known = np.isfinite(left)
+        if known.any() and np.var((left - change)[known]) < np.var(left[known]):
+            changes[span] += change
+    return changes
+
+
+def _own_shape(peak: Peak, shape: PulseShape) -> PulseShape:
+    """Where only the decay was measured, the rise is taken to change with it."""
+    decay_ratio = peak.decay_ratio or 1.0
+    own = PulseShape(shape.rise_s * (peak.rise_ratio or decay_ratio), shape.decay_s * decay_ratio)
+    return shape.reshaped(
+        math.log(own.width_s / shape.width_s), math.log(own.bluntness / shape.bluntness)
+    )
 
 
 def _refitted(times_s: Floats, misfit: Floats, pulses: Floats, shape: PulseShape) -> Floats:

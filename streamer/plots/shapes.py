@@ -15,6 +15,7 @@ _SHAPE_WIDTHS = 6.0
 _MAX_POINTS = 1000
 _TITLES = {"rise_ratio": "Rise ratio", "decay_ratio": "Decay ratio", "chi2": "χ²/dof"}
 _PANEL_GAP = 0.05
+_MOST_LINEAR = 10.0
 
 
 def shape_figure(
@@ -30,7 +31,7 @@ def shape_figure(
         data = [curve(name, numbers(times_s), numbers(shape.at(times_s)), style.BLUE, {"width": 2})]
         return style.figure(data, key, showlegend=True, xaxis=xaxis, yaxis=yaxis)
 
-    mean = f"Mean of {check.pulse_count} large pulse{'' if check.pulse_count == 1 else 's'}"
+    mean = f"Mean of {check.pulse_count} pulse{'' if check.pulse_count == 1 else 's'}"
     if np.isfinite(check.mismatch):
         mean += f", mismatch {check.mismatch:.1%}"
     data = []
@@ -73,7 +74,7 @@ def shape_energy_figure(peaks: Sequence[Peak], unit: str, *, key: str = "") -> F
             part | {"uid": part["uid"] + panel, "yaxis": panel, "showlegend": not row}
             for part in parts
         ]
-        yaxis = style.log_axis(_TITLES[name], [y for part in parts for y in part["y"]])
+        yaxis = _low_axis(_TITLES[name], [y for part in parts for y in part["y"] if y])
         layout[f"yaxis{number}"] = yaxis | {"domain": [max(top - height + _PANEL_GAP, 0), top]}
         layout["shapes"].append(_line_at_one(panel))
     xaxis = style.log_axis(f"Energy ({text(unit)})", [peak.energy for peak in peaks])
@@ -89,6 +90,13 @@ def _points(peaks: Sequence[Peak], name: str, unit: str) -> list[Part]:
         hovertemplate=f"%{{x:.4g}} {text(unit)}<br>{_TITLES[name]} %{{y:.3g}}<extra></extra>",
     )
     return [part | {"legendgroup": part["name"]} for part in parts]
+
+
+def _low_axis(title: str, values: Sequence[float]) -> Part:
+    """A low panel has room for few labels, so a logarithmic axis gets only its decades."""
+    if max(values, default=1.0) < _MOST_LINEAR:
+        return axis(title)
+    return style.log_axis(title, values) | {"dtick": 1}
 
 
 def _line_at_one(panel: str) -> Part:

@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -32,6 +34,13 @@ def test_only_noise_is_left_for_either_polarity_and_any_gain(polarity, sign, gai
     assert rms(trace.baseline - sign * 100 - drift) < 0.2
     assert rms(trace.denoised - trace.fit) < 0.5
     assert [one.top - one.foot for one in trace.peaks] == pytest.approx(sign * np.r_[60, 7, 20])
+
+
+@pytest.mark.parametrize("true", [PulseShape(0.77, 3.6), DEFAULT_SHAPE])
+def test_a_large_peak_follows_its_ratios_unless_the_template_is_nearer(true):
+    samples = -signal(TIMES, []) - 500 * true.at(TIMES - EPOCH - 100)
+    peak = replace(peak_at(100, 500), significance=900.0, rise_ratio=0.7, decay_ratio=1.2)
+    assert np.abs(fitted(samples, [peak], polarity="negative").residuals).max() < 5
 
 
 def test_a_pulse_that_was_not_published_shows_in_the_residuals():

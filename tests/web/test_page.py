@@ -73,7 +73,9 @@ async def test_a_cell_keeps_its_zoom_shows_a_pulse_and_downloads_peaks(page, daq
         await page.locator("#overlay").select_option("B")
         await expect(page.locator("#spectrum .legendtext")).to_contain_text(["A", "B"])
         await expect(page.locator("#peaks tr")).to_have_count(2)
+        await expect(page.locator("#shape-energy .scatterlayer .point")).to_have_count(6)
         await page.locator("#peaks button").first.press("Enter")
+        await expect(page.locator("#pulse-figures")).to_contain_text("decay ratio")
         await expect(page.locator("#pulse")).to_contain_text("This peak")
         await page.keyboard.press("Escape")
         async with page.expect_download() as download:
