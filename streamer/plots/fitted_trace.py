@@ -198,7 +198,7 @@ def _pulses(times_s: Floats, pulses: Floats, shape: PulseShape) -> Floats:
     if not len(pulses):
         return np.zeros(len(times_s))
     onsets_s, heights = pulses.T
-    starts, stops = times_s.searchsorted([onsets_s, onsets_s + reach_s(shape)])
+    starts, stops = times_s.searchsorted([onsets_s - shape.lead_s, onsets_s + reach_s(shape)])
     where = np.concatenate([np.arange(*bounds) for bounds in zip(starts, stops, strict=True)])
     which = np.repeat(np.arange(len(pulses)), stops - starts)
     values = heights[which] * shape.at(times_s[where] - onsets_s[which])
@@ -216,7 +216,7 @@ def _shape_changes(
     changes = np.zeros(len(times_s))
     large = [peak for peak in peaks if peak.significance >= _RESHAPED_SIGMAS and peak.decay_ratio]
     for peak in sorted(large, key=lambda peak: -peak.energy)[:_MAX_RESHAPED]:
-        span = slice(*times_s.searchsorted([peak.timestamp, peak.timestamp + reach_s(shape)]))
+        span = slice(*times_s.searchsorted(peak.timestamp + np.r_[-shape.lead_s, reach_s(shape)]))
         ages_s, left = times_s[span] - peak.timestamp, rest[span] - changes[span]
         change = sign * peak.energy * (_own_shape(peak, shape).at(ages_s) - shape.at(ages_s))
         known = np.isfinite(left)

@@ -43,6 +43,12 @@ def test_a_large_peak_follows_its_ratios_unless_the_template_is_nearer(true):
     assert np.abs(fitted(samples, [peak], polarity="negative").residuals).max() < 5
 
 
+def test_the_foot_of_a_pulse_is_drawn_before_its_onset():
+    shape = PulseShape.from_table(DEFAULT_SHAPE.at(np.arange(300) / 10) ** 3, 0.1, lead_steps=4)
+    samples = signal(TIMES, []) + 500 * shape.at(TIMES - EPOCH - 100)
+    assert np.abs(fitted(samples, [peak_at(100, 500)], shape=shape).residuals).max() < 5
+
+
 def test_a_pulse_that_was_not_published_shows_in_the_residuals():
     trace = fitted(signal(TIMES, PULSES), PEAKS[:-1])
     assert trace.residuals[2000:2060].max() > 17
