@@ -105,8 +105,10 @@ class Previewer:
         new = min(new, int(_MAX_LOOK_BACK_WIDTHS * templates.width))
         self.looked_until = raw.end
         newest = raw.since(raw.end - (len(taps) + new) * binned)
-        if binned > 1:
-            newest = bin_means(plausible(newest, 1)[0], binned)
+        if method.interference(0, 0) is not None:
+            newest, _ = _newest(raw, preprocessor, method, len(taps) + new)
+        elif binned > 1:
+            newest = bin_means(plausible(newest, 1), binned)
         if not _triggers(newest, taps):
             return []
         return self._fit(raw, preprocessor, method, model, new)
@@ -115,7 +117,7 @@ class Previewer:
         """A noise model learned from the newest samples, if one is due."""
         if raw.end < self.own_model_due:
             return None
-        samples, _ = _newest(raw, preprocessor, _OWN_MODEL_SAMPLES)
+        samples, _ = _newest(raw, preprocessor, method, _OWN_MODEL_SAMPLES)
         present = int(np.count_nonzero(samples == samples))
         full, sampling = present == _OWN_MODEL_SAMPLES, preprocessor.sampling
         # At first at each power of two, so that it matters little when the first look fell.
@@ -134,7 +136,7 @@ class Previewer:
     ) -> list[Pulse]:
         templates, binned = model.templates, preprocessor.sampling.binned
         context = max(int(_CONTEXT_WIDTHS * templates.width), _MIN_CONTEXT_SAMPLES)
-        samples, start = _newest(raw, preprocessor, context + new)
+        samples, start = _newest(raw, preprocessor, method, context + new)
         # Pulses may begin in this gap, which lets them stand in for tails from earlier.
         lead = math.ceil(templates.width)
         samples = np.concatenate([np.full(lead, np.nan), samples])
@@ -168,9 +170,13 @@ class Previewer:
         return pulses
 
 
-def _newest(raw: Window, preprocessor: Preprocessor, count: int) -> tuple[Floats, int]:
-    """Up to `count` of the newest whole bins, and the position of the first."""
+def _newest(
+    raw: Window, preprocessor: Preprocessor, method: Method, count: int
+) -> tuple[Floats, int]:
+    """Up to `count` of the newest whole bins less ringing and hum, and the position of the first."""
     binned = preprocessor.sampling.binned
     end = (raw.end - preprocessor.start) // binned
     start = max(end - count, -((preprocessor.start - raw.start) // binned))
-    return preprocessor.binned(raw.since(preprocessor.raw_position(start))), start
+    bins = preprocessor.binned(raw.since(preprocessor.raw_position(start)))
+    interference = method.interference(start, len(bins))
+    return bins if interference is None else bins - interference, start

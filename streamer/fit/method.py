@@ -41,12 +41,16 @@ class Method(Protocol):
     def model(self) -> Model | None:
         """Template and noise model for previews, if the method has them."""
 
-    def advance(self, window: Window, final: bool) -> FitResult:
+    def advance(self, window: Window, final: bool, coarse_step: float = 0.0) -> FitResult:
         """Fit, settle what later samples cannot move, and set `due` past the window's end.
 
         With `final`, settle up to the window's end and flag `truncated` any pulse whose tail is
         cut short. Samples may still follow; they must not yield a settled pulse again.
+        `coarse_step` is one count of a converter whose noise is below that, and otherwise zero.
         """
+
+    def interference(self, start: int, count: int) -> Floats | None:
+        """The ringing and hum that it expects in `count` samples from `start`; None if none."""
 
     def use_shape(self, shape: PulseShape) -> None:
         """Go on with another template, of about the width that it was opened with."""

@@ -6,14 +6,19 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from streamer.fit.arrays import Floats
+from streamer.fit.clipping import MAX_TOP_WIDTHS, ClippedPulses
+from streamer.fit.converter import Converter
+from streamer.fit.hum import without_hum
 from streamer.fit.method import METHODS, Method
 from streamer.fit.noise import difference_rms
+from streamer.fit.quantisation import MIN_HEIGHT_COUNTS
 from streamer.fit.results import DeadSpan, FitResult, Pulse
 from streamer.fit.sampling import FitSampling
-from streamer.fit.screening import MAX_PLAUSIBLE_RUN, constant_runs, plausible
+from streamer.fit.screening import MAX_PLAUSIBLE_RUN, plausible, survey
 from streamer.fit.settings import AnalysisSettings
 from streamer.fit.template.shape import PulseShape
 from streamer.fit.window import WINDOW_SAMPLES, Window
+from streamer.fit.wrapping import wrapped_runs
 
 # Samples are averaged until a pulse is about as many bins wide as the paper's, 41, provided that
 # its rise keeps some bins; and in any case down to the third number. Chosen on simulated data.
@@ -41,6 +46,14 @@ def bin_means(samples: Floats, binned: int) -> Floats:
     return np.where(2 * present >= binned, np.nansum(bins, axis=1) / np.maximum(present, 1), np.nan)
 
 
+def searchable(samples: Floats) -> Floats:
+    """Raw samples for a search that knows no polarity: without hum, and NaN where they wrapped."""
+    samples = plausible(samples, 1)
+    for start, stop in wrapped_runs(samples) if survey(samples)[1] else ():
+        samples[start:stop] = np.nan
+    return without_hum(samples)
+
+
 @dataclass
 class Preprocessor:
     """Screens, inverts and bins raw samples for a method, and maps its results back to them."""
@@ -55,12 +68,13 @@ class Preprocessor:
     width_s: float
     """Of the pulses for which the bins and the method's lengths were laid out."""
     bins: Window = field(default_factory=Window)
+    """The samples as the method sees them."""
+    converter: Converter = field(default_factory=Converter)
+    clipped: ClippedPulses = field(default_factory=ClippedPulses)
 
     def suits(self, shape: PulseShape, sign: int) -> bool:
         """Whether the fit can go on with these pulses, or has to start afresh."""
         return sign == self.sign and 1 / _WIDTH_RATIO < shape.width_s / self.width_s < _WIDTH_RATIO
-
-    """The samples as the method sees them."""
 
     def noise_rms(self, raw: Window, residuals: Window) -> float:
         """The noise of one raw sample: that of the residuals, and what binning averaged out."""
@@ -68,44 +82,41 @@ class Preprocessor:
         present = values[values == values]
         if len(present) == 0:
             return math.nan
-        within = (
-            difference_rms(plausible(raw.values[-WINDOW_SAMPLES:], 1)[0]) if binned > 1 else 0.0
-        )
+        within = difference_rms(plausible(raw.values[-WINDOW_SAMPLES:], 1)) if binned > 1 else 0.0
         return math.sqrt(present @ present / len(present) + within**2 * (1 - 1 / binned))
 
     def raw_position(self, position: int) -> int:
         """Where a bin begins."""
         return self.start + position * self.sampling.binned
 
-    def conditioned(self, samples: Floats) -> tuple[Floats, list[tuple[int, int, str]]]:
-        """Raw samples with pulses made positive and stuck or clipped runs NaN, and those runs."""
-        samples, repeats = plausible(samples, self.sign)
-        constant = constant_runs(samples) if repeats else []
-        for start, stop, _ in constant:
-            samples[start:stop] = np.nan
-        return samples, constant
-
     def binned(self, samples: Floats) -> Floats:
-        """Raw samples as a method sees them."""
-        return bin_means(self.conditioned(samples)[0], self.sampling.binned)
+        """Raw samples as a method sees them. Nothing is learned from them."""
+        screened = replace(self.converter).screen(samples, self.sign)[0]
+        return bin_means(screened, self.sampling.binned)
 
     def fit(self, method: Method, raw: Window, stop: int, final: bool) -> FitResult:
         """Advance the method over the raw samples up to `stop`, with results in raw positions."""
         # Unsettled samples are screened again, as a run that was too short may have grown.
         first = self.raw_position(method.settled_until)
-        origin = max(first - MAX_PLAUSIBLE_RUN, raw.start)
-        samples, constant = self.conditioned(raw.since(origin)[: stop - origin])
+        rate_hz = self.sampling.rate_hz * self.sampling.binned
+        longest_top = math.ceil(MAX_TOP_WIDTHS * self.width_s * rate_hz)
+        origin = max(first - max(MAX_PLAUSIBLE_RUN, longest_top), raw.start)
+        unscreened, pending = raw.since(origin)[: stop - origin], 0 if final else longest_top // 2
+        samples, suspect = self.converter.screen(unscreened, self.sign, pending)
         bins = bin_means(samples[first - origin :], self.sampling.binned)
         known = self.bins.end - method.settled_until
         self.bins.since(method.settled_until)[:] = bins[:known]
         self.bins.extend(bins[known:])
-        settled = self._to_raw(method.advance(self.bins, final), stop if final else None)
-        if settled.dead or (settled.pulses and math.isnan(bins @ bins)):
-            runs = [DeadSpan(origin + lo, origin + hi, reason) for lo, hi, reason in constant]
+        step = self.converter.coarse_step
+        settled = self._to_raw(method.advance(self.bins, final, step), stop if final else None)
+        if step:
+            settled.pulses = [p for p in settled.pulses if p.height > MIN_HEIGHT_COUNTS * step]
+        if suspect or settled.dead or (settled.pulses and math.isnan(bins @ bins)):
+            runs = [DeadSpan(origin + lo, origin + hi, reason) for lo, hi, reason in suspect]
             settled.dead = [_explained(span, runs) for span in settled.dead]
-            rate_hz = self.sampling.rate_hz * self.sampling.binned
             top = math.ceil(2 * method.shape.peak_s * rate_hz) + 1
             settled.pulses = [_flagged(p, top, samples, origin, runs) for p in settled.pulses]
+            self.clipped.complete(settled, runs, samples, origin, method.shape, rate_hz)
         return settled
 
     def raw_pulse(self, pulse: Pulse) -> Pulse:

@@ -14,7 +14,12 @@ MAX_PLAUSIBLE_RUN = 200
 MAX_MAGNITUDE = 1e30
 """Larger samples, such as an instrument's overload code, count as missing."""
 
+LEAP_SHARE = 0.5
+"""A step over more than this share of the samples' range is shorter the other way round."""
+
 # All of these were chosen on simulated data.
+# A leap is at least this many mean steps. Noise and fast waves cross their range in fewer.
+_LEAP_MEAN_STEPS = 8.0
 # A run of equal samples is judged once noise alone would make it with less than this chance.
 _CLIP_CHANCE, _STUCK_CHANCE = 1e-4, 1e-12
 _MIN_STUCK_SAMPLES = 6
@@ -29,9 +34,9 @@ _ABSURD_SPIKE_RATIO = 1e6
 
 
 @kernel
-def plausible(samples: Floats, sign: int) -> tuple[Floats, bool]:
-    """The samples times `sign`, NaN where out of range; and whether any neighbours are equal."""
-    signed, repeats = np.empty(len(samples)), 0
+def plausible(samples: Floats, sign: int) -> Floats:
+    """The samples times `sign`, and NaN where they are out of range."""
+    signed = np.empty(len(samples))
     for i in range(len(samples)):
         signed[i] = sign * samples[i] if abs(samples[i]) <= MAX_MAGNITUDE else math.nan
     # A spike this large, such as a flipped exponent bit, would drown chi-square in rounding error.
@@ -40,9 +45,24 @@ def plausible(samples: Floats, sign: int) -> tuple[Floats, bool]:
         usual += abs(samples[i + 1] - samples[i - 1])
         if abs(samples[i] - samples[i - 1]) > _ABSURD_SPIKE_RATIO * usual > 0:
             signed[i] = math.nan
-    for i in range(len(samples) - 1):
-        repeats += signed[i] == signed[i + 1]
-    return signed, repeats > 0
+    return signed
+
+
+@kernel
+def survey(samples: Floats) -> tuple[float, bool, float]:
+    """The share of equal neighbours, whether any step leaps, and the highest sample."""
+    lowest, highest, largest, travel, repeats = math.inf, -math.inf, 0.0, 0.0, 0
+    last = math.nan
+    for value in samples:
+        if not math.isnan(value):
+            step = 0.0 if math.isnan(last) else abs(value - last)
+            lowest, highest, largest = min(lowest, value), max(highest, value), max(largest, step)
+            travel += step
+            repeats += value == last
+            last = value
+    count = max(len(samples), 1)
+    leaps = largest > max(LEAP_SHARE * (highest - lowest), _LEAP_MEAN_STEPS * travel / count)
+    return repeats / count, leaps, highest
 
 
 def constant_runs(samples: Floats) -> list[tuple[int, int, str]]:

@@ -12,7 +12,7 @@ from streamer.mqtt.topics import Delivery, Publication, own_topic
 
 # The status has fields for these reasons of dead time. Any that is not named here is `other`.
 _REASONS = ("missing", "stuck", "clipped", "spike", "jump", "step", "inverted", "unfit", "other")
-_COUNTED_AS = {"rejected": "unfit", "overload": "unfit", "baseline": "step"}
+_COUNTED_AS = {"rejected": "unfit", "overload": "unfit", "ringing": "unfit", "baseline": "step"}
 
 
 @dataclass(frozen=True)

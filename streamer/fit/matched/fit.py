@@ -89,6 +89,7 @@ def fit_segment(
     start: ComponentArray = NO_COMPONENTS,
     known_misfit: Floats = NO_MISFIT,
     work: float = FULL_WORK,
+    pulses_only: bool = False,
 ) -> Fit:
     """Fit pulses from `first_onset` on; earlier samples only inform the baseline.
 
@@ -106,13 +107,14 @@ def fit_segment(
         large_step=LARGE_STEP_RMS * model.noise.rms,
         work_left=np.array([work]),
         max_baseline_terms=max_terms,
+        pulses_only=pulses_only,
     )
     problem = _Problem(samples, known_misfit, model, options)
 
     attempt = problem.solve(start, options, min(_USUAL_TERMS, (_MIN_TERMS + max_terms) // 2))
     attempt = problem.with_pulses_for_disturbances(attempt)
     attempt = problem.with_more_baseline_terms(attempt)
-    result, segment = problem.with_plateaus_for_trains(attempt)
+    result, segment = attempt if pulses_only else problem.with_plateaus_for_trains(attempt)
 
     residuals = raw_residuals(samples, result.components, segment, templates)
     degrees: float = segment.used - result.parameters - len(segment.basis)

@@ -17,10 +17,12 @@ from streamer.fit.matched.diagnostics import (
     pileup_saturated,
 )
 from streamer.fit.matched.fit import NO_MISFIT, Fit, fit_segment
+from streamer.fit.matched.interference import Interference, Task
 from streamer.fit.matched.lengths import HopLengths
 from streamer.fit.matched.model import Model
 from streamer.fit.matched.noise_follower import NoiseFollower
 from streamer.fit.matched.noise_learning import MIN_NOISE_SAMPLES, first_model
+from streamer.fit.matched.rounding import above_rounding, rounding_model
 from streamer.fit.results import FitResult
 from streamer.fit.sampling import FitSampling
 from streamer.fit.template.shape import PulseShape
@@ -62,6 +64,9 @@ class MatchedFitter:
     """None exactly while the state is `learning_noise`."""
     occupancy: Occupancy = field(default_factory=Occupancy)
     noise_follower: NoiseFollower = field(default_factory=NoiseFollower)
+    interference: Interference = field(default_factory=Interference)
+    coarse_step: float = 0.0
+    """One count of a converter whose noise is below that, and otherwise zero."""
 
     def fit(self, hop: Hop, baseline: float, position: int, final: bool) -> Fit | NoFit:
         """Take the state machine through one hop, and return the fit or why there is none.
@@ -94,6 +99,9 @@ class MatchedFitter:
         overdue = final or len(samples) > lengths.context + lengths.longest_wait
         if present < (MIN_NOISE_SAMPLES if overdue else _MIN_WARM_UP_SHARE * lengths.warm_up):
             return None
+        if self.coarse_step:
+            return rounding_model(self.shape, self.sampling, self.coarse_step)
+        self.interference.subtract_hum(samples)
         return first_model(samples, self.shape, self.sampling, lengths.first_onset)
 
     def _next_state(
@@ -102,6 +110,7 @@ class MatchedFitter:
         """The transitions from `fitting` and `pileup_saturated`."""
         model, first_onset, samples = self.model, self.lengths.first_onset, hop.samples
         assert model is not None
+        self.model = model = above_rounding(model, self.coarse_step)
         newest = samples[-2 * self.lengths.margin :]
         widths = (len(samples) - first_onset) / self.lengths.width
         retry = (self.saturated_hops + 1) % _SATURATED_HOPS_PER_RETRY == 0
@@ -109,11 +118,12 @@ class MatchedFitter:
         if expect_pileup and pileup_saturated(newest, baseline, model):
             return "pileup_saturated", None
 
-        fit = self._fit(hop, model, first_onset)
+        fit = self.interference.fit(Task(*hop, model, first_onset, self.threshold))
         if math.isnan(baseline) and noise_is_pileup(fit, model, expect_pileup):
             self.model = None
             return "learning_noise", None
-        if not (self.occupancy.is_exceeded_by(fit, widths) or noise_dropped(fit)):
+        is_quieter = noise_dropped(fit) and not self.coarse_step
+        if not (self.occupancy.is_exceeded_by(fit, widths) or is_quieter):
             return "fitting", fit
 
         # The fit is unusual. The cause is pile-up, or new noise, or else a real burst of pulses.
@@ -138,6 +148,7 @@ class MatchedFitter:
             return None
         if (new_model := first_model(recent, self.shape, self.sampling, 0)) is None:
             return None
+        new_model = above_rounding(new_model, self.coarse_step)
         new, old = (self._fit(Hop(recent), each, 0) for each in (new_model, model))
         return (new_model, new) if explains_better(new, new_model, old, model) else None
 
@@ -157,4 +168,5 @@ class MatchedFitter:
         """Update the noise model from a fit, and from the components that settled in it."""
         assert self.model is not None
         self.occupancy.note(components, (settled.stop - settled.start) / self.lengths.width)
-        self.model = self.noise_follower.update(self.model, fit, settled, residuals)
+        model = self.noise_follower.update(self.model, fit, settled, residuals)
+        self.model = above_rounding(model, self.coarse_step)

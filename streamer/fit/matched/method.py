@@ -78,6 +78,11 @@ class MatchedMethod:
         """None until the noise has been learned."""
         return self.fitter.model
 
+    def interference(self, start: int, count: int) -> Floats | None:
+        """The ringing and hum that are known in these samples, if there are any."""
+        known = self.fitter.interference
+        return known.values(start, count) if known.waveforms else None
+
     def use_shape(self, shape: PulseShape) -> None:
         """Go on with a template of about the same width."""
         fitter, self.start_components = self.fitter, self._moved_start(shape)
@@ -101,12 +106,13 @@ class MatchedMethod:
         )
         return explains_better(new, other, old, model)
 
-    def advance(self, window: Window, final: bool) -> FitResult:
+    def advance(self, window: Window, final: bool, coarse_step: float = 0.0) -> FitResult:
         """Fit, and settle all that is far enough from the window's end."""
         fitter, lengths = self.fitter, self.fitter.lengths
         origin = self.subtracted_until - lengths.context
         samples = self._samples_to_fit(window, origin)
-        self.due = window.end + lengths.hop
+        fitter.interference.subtract(samples, origin)
+        self.due, fitter.coarse_step = window.end + lengths.hop, coarse_step
         hop = Hop(samples, self.start_components, self.subtracted_misfit)
         fit = fitter.fit(hop, self.baseline, self.settled_until, final)
         if fit == "no_noise_model":
@@ -120,6 +126,7 @@ class MatchedMethod:
         lo = self.settled_until - origin
         hi = max(len(samples) if final else boundary, lo)
         settled = self._report(fit, model, components, origin, lo, hi)
+        settled = fitter.interference.with_doubts(settled, fit, model)
         self.residuals.extend(fit.noise_residuals[lo:hi])
         self.settled_until = settled.stop
         pulse_signal = self._subtract_settled(fit, model, components, boundary)
@@ -144,7 +151,9 @@ class MatchedMethod:
         if final or len(present) == 0:
             return self._give_up(end, "missing")
         overdue = end - self.fitter.lengths.longest_wait
-        return self._give_up(max(origin + int(present[0]), overdue), "missing")
+        # Flat samples before the first that move may yet prove to be a coarse converter's baseline.
+        first = origin + int(present[0]) - self.fitter.lengths.context
+        return self._give_up(max(first, overdue), "missing")
 
     def _give_up(self, stop: int, reason: str) -> FitResult:
         """Count the time up to `stop` as dead, and keep it out of later baselines."""

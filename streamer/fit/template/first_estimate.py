@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from streamer.fit.screening import plausible
+from streamer.fit.preprocessing import searchable
 from streamer.fit.template.candidates import PulseCandidate, find_pulse_candidates
 from streamer.fit.template.shape import PulseShape
 from streamer.fit.window import Window
@@ -48,7 +48,7 @@ class PulseSearch:
         """Search the samples from `since` on, and judge by all that has been seen."""
         start = max(since, raw.start)
         self.min_significance *= _MIN_SIGNIFICANCE_FADING
-        for found in find_pulse_candidates(plausible(raw.since(start), 1)[0]):
+        for found in find_pulse_candidates(searchable(raw.since(start))):
             position = start + found.position
             known = any(abs(old.position - position) < found.decay for old in self.candidates)
             if (

@@ -84,7 +84,10 @@ class WaveletMethod:
     def fits_better_with(self, shape: PulseShape, samples: Floats) -> None:
         """Without a noise model there is no likelihood to compare."""
 
-    def advance(self, window: Window, final: bool) -> FitResult:
+    def interference(self, start: int, count: int) -> None:
+        """The paper's method subtracts none."""
+
+    def advance(self, window: Window, final: bool, coarse_step: float = 0.0) -> FitResult:
         """Refit the newest piece and settle all but its end, or with `final` all of it."""
         stop = window.end if final else window.end - self._samples(_UNSETTLED_WIDTHS)
         settled = FitResult(self.settled_until, max(stop, self.settled_until))
