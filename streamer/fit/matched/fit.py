@@ -26,6 +26,7 @@ from streamer.fit.matched.steps import (
     without_masked_samples,
 )
 from streamer.fit.matched.template_error import misfit_variance
+from streamer.fit.results import Pulse
 from streamer.fit.template.scatter import MISFIT_MARGIN
 
 FULL_WORK = 3e9
@@ -53,6 +54,14 @@ _STALE_WEIGHTS_SHARE = 0.75
 NO_MISFIT: Floats = np.zeros(0)
 
 
+class AtypicalPulse(NamedTuple):
+    """A pulse with a shape of its own. All counts from the first sample of the fit."""
+
+    pulse: Pulse
+    waveform: Floats
+    misfit_variance: Floats
+
+
 class Fit(NamedTuple):
     """A finished fit, and what it was made from."""
 
@@ -61,6 +70,7 @@ class Fit(NamedTuple):
     options: FitOptions
     residuals: Floats  # In signal units, and NaN where samples were missing or masked.
     chi2: float  # Reduced.
+    atypical: tuple[AtypicalPulse, ...] = ()  # They were subtracted before it.
 
     @property
     def components(self) -> ComponentArray:

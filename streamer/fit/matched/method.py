@@ -7,6 +7,7 @@ from typing import Self
 import numpy as np
 
 from streamer.fit.arrays import Floats
+from streamer.fit.matched.atypical import outstanding_pulses, summed
 from streamer.fit.matched.components import (
     NO_COMPONENTS,
     PULSE,
@@ -24,6 +25,7 @@ from streamer.fit.matched.report import (
     dead_spans,
     passes_threshold,
     to_pulse,
+    with_unfitted_pulses,
     without_shape_artefacts,
 )
 from streamer.fit.matched.settling import split_at_boundary
@@ -119,7 +121,9 @@ class MatchedMethod:
         if fit == "no_noise_model":
             return self._wait_for_noise_model(samples, origin, final)
         if fit == "overload":
-            return self._give_up(window.end if final else window.end - lengths.margin, "overload")
+            lost = self._give_up(window.end if final else window.end - lengths.margin, "overload")
+            pulses = outstanding_pulses(samples, fitter.model) if fitter.model else []
+            return with_unfitted_pulses(lost, pulses, origin)
 
         model, components, self.chi2 = fitter.model, by_onset(fit.components), fit.chi2
         assert model is not None
@@ -128,9 +132,11 @@ class MatchedMethod:
         hi = max(len(samples) if final else boundary, lo)
         settled = self._report(fit, model, components, origin, lo, hi)
         settled = fitter.interference.with_doubts(settled, fit, model)
+        settled = with_unfitted_pulses(settled, [one.pulse for one in fit.atypical], origin)
         self.residuals.extend(fit.noise_residuals[lo:hi])
         self.settled_until = settled.stop
-        pulse_signal = self._subtract_settled(fit, model, components, boundary)
+        pulse_signal = self._subtract_atypical(fit, boundary)
+        pulse_signal += self._subtract_settled(fit, model, components, boundary)
         level = samples.item(boundary - 1) - fit.residuals.item(boundary - 1) - pulse_signal
         self.baseline = self.baseline if math.isnan(level) else level
         newly_settled = [one for one in components if lo <= one.onset < hi]
@@ -190,6 +196,14 @@ class MatchedMethod:
                     settled.pulses.append(pulse)
         return settled
 
+    def _subtract_atypical(self, fit: Fit, boundary: int) -> float:
+        """Like the next, for the pulses that have shapes of their own."""
+        settled = [one for one in fit.atypical if one.pulse.onset < boundary]
+        for one in settled:
+            self.subtracted_signal = summed(self.subtracted_signal, one.waveform)
+            self.subtracted_misfit = summed(self.subtracted_misfit, one.misfit_variance)
+        return sum(float(one.waveform[boundary - 1 : boundary].sum()) for one in settled)
+
     def _subtract_settled(
         self, fit: Fit, model: Model, components: list[Component], boundary: int
     ) -> float:
@@ -207,7 +221,7 @@ class MatchedMethod:
         oldest, shift = boundary - _NEIGHBOUR_WIDTHS * lengths.width, boundary - lengths.context
         if len(fit.segment.misfit_variance):
             settled = fit.components[fit.components["onset"] < boundary]
-            length = boundary + len(model.templates.misfit_variance)
+            length = max(boundary + len(model.templates.misfit_variance), len(self.subtracted_misfit))
             variance = misfit_variance(
                 settled, self.subtracted_misfit, length, model.templates, model.sigma
             )

@@ -1,6 +1,8 @@
 """From fitted components to what is published: pulses, their flags, and live and dead time."""
 
 import math
+from bisect import insort
+from dataclasses import replace
 
 import numpy as np
 
@@ -19,7 +21,7 @@ from streamer.fit.matched.model import Model
 from streamer.fit.matched.penalties import shape_uncertainty
 from streamer.fit.matched.render import largest_residual
 from streamer.fit.matched.template_error import height_correction
-from streamer.fit.results import DeadSpan, Pulse
+from streamer.fit.results import DeadSpan, FitResult, Pulse
 from streamer.fit.template.shape import PulseShape
 
 # Where disturbances overlap, the later entry names the dead time. For example, a jump in the
@@ -38,6 +40,8 @@ _SNR_SPAN_PEAKS, _MIN_SNR_SPAN_SAMPLES = 35 / 17.43, 3.0
 # The rest were chosen on simulated data.
 POOR_FIT_SIGMAS = 6.0
 """The `chi2_excess` from which a pulse is flagged `poor_fit`."""
+# So is one whose residuals reach this share of its height, beyond the noise.
+_POOR_FIT_SHARE = 0.05
 # A pulse is `pileup` this near another. With this many such neighbours it is also `crowded`.
 _PILEUP_WIDTHS, _CROWDED_NEIGHBOURS = 2.0, 7
 # It is `disturbed` this near a jump or an inverted pulse, and this near a step.
@@ -153,7 +157,9 @@ def to_pulse(
     largest = largest_residual(fit.residuals, top, span) or model.noise.rms
     flags: tuple[str, ...] = ("disturbed",) if disturbed else ()
     flags += ("crowded",) if neighbours >= _CROWDED_NEIGHBOURS else ()
-    flags += ("poor_fit",) if component.chi2_excess > POOR_FIT_SIGMAS else ()
+    # The weights allow for a template that is known to be wrong, but the pulse is still flagged.
+    is_missed = largest > _POOR_FIT_SHARE * component.height + POOR_FIT_SIGMAS * model.noise.rms
+    flags += ("poor_fit",) if is_missed or component.chi2_excess > POOR_FIT_SIGMAS else ()
     rise_ratio, decay_ratio = _time_constant_ratios(component, model.shape)
     height = component.height
     if dominates:
@@ -181,6 +187,24 @@ def _time_constant_ratios(pulse: Component, shape: PulseShape) -> tuple[float, f
     changes = (pulse.width_change, pulse.rise_change if has_rise else 0.0)
     own = PulseShape(shape.rise_s, shape.decay_s).reshaped(*(min(max(x, -2), 2) for x in changes))
     return own.rise_s / shape.rise_s if has_rise else math.nan, own.decay_s / shape.decay_s
+
+
+def with_unfitted_pulses(settled: FitResult, pulses: list[Pulse], origin: int) -> FitResult:
+    """Add those whose onsets, counted from `origin`, have settled. Each onset's sample is live."""
+    for pulse in pulses:
+        at = math.floor(onset := origin + pulse.onset)
+        if settled.start <= at < settled.stop:
+            insort(settled.pulses, replace(pulse, onset=onset), key=lambda one: one.onset)
+            settled.dead = [
+                DeadSpan(start, stop, span.reason)
+                for span in settled.dead
+                for start, stop in (
+                    (span.start, min(span.stop, at)),
+                    (max(span.start, at + 1), span.stop),
+                )
+                if start < stop
+            ]
+    return settled
 
 
 def dead_spans(

@@ -42,8 +42,9 @@ def split_at_boundary(
             unsettled[unsettled_count]["onset"] -= shift
             unsettled[unsettled_count]["confirmed"] = in_context
             unsettled_count += 1
-    shifted, kept = np.zeros(context + templates.raw.shape[2]), subtracted[shift:]
-    for i in range(min(len(shifted), len(kept))):
+    kept = subtracted[shift:]
+    shifted = np.zeros(max(context + templates.raw.shape[2], len(kept)))
+    for i in range(len(kept)):
         shifted[i] = kept[i]
     before = shifted[context - 1]
     add_components(shifted, 1.0, settled[:settled_count], templates, sigma)

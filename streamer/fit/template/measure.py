@@ -100,12 +100,12 @@ def measure_scatter(pulses: Sequence[LargePulse], model: Model, noise: NoiseMode
     reach = np.abs(offsets[far])
     width_trend = _width_scatter(changes[:, far] / reach, np.hypot(errors[:, far], width) / reach)
     error_of_mean = 1 / math.sqrt(np.sum(1 / (errors**2 + width**2), axis=1).min())
-    width = math.hypot(width, error_of_mean, _FIRST_WIDTH_SCATTER * allowance)
+    width = math.hypot(width, seen.max(), error_of_mean, _FIRST_WIDTH_SCATTER * allowance)
     return PulseScatter(
         min(width, MAX_SHAPE_CHANGE),
         tuple(np.hypot(MISFIT_MARGIN * seen, unseen * TYPICAL_MISFIT_PROFILE).tolist()),
         usual,
-        math.hypot(width_trend, _FIRST_WIDTH_SCATTER * trend_allowance),
+        math.hypot(width_trend, seen_trend.max(), _FIRST_WIDTH_SCATTER * trend_allowance),
         tuple(np.hypot(MISFIT_MARGIN * seen_trend, unseen_trend * TYPICAL_MISFIT_PROFILE).tolist()),
     )
 

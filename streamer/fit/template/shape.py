@@ -64,11 +64,16 @@ class PulseShape:
         Its time constants are those of two exponentials with the same lean and width.
         """
         table = values / values.max()
-        up, down = _half_widths(table)
+        like = cls.from_half_widths(*(steps * step_s for steps in _half_widths(table)))
+        return cls(like.rise_s, like.decay_s, table, step_s, lead_steps)
+
+    @classmethod
+    def from_half_widths(cls, up_s: float, down_s: float) -> "PulseShape":
+        """Two exponentials that take so long from half height to the maximum, and down again."""
         leans, rise_shares, half_widths = _two_exponential_leans()
-        rise_share = float(np.interp(up / (up + down), leans, rise_shares))
-        width_s = (up + down) * step_s / float(np.interp(rise_share, rise_shares, half_widths))
-        return cls(rise_share * width_s, (1 - rise_share) * width_s, table, step_s, lead_steps)
+        rise_share = float(np.interp(up_s / (up_s + down_s), leans, rise_shares))
+        width_s = (up_s + down_s) / float(np.interp(rise_share, rise_shares, half_widths))
+        return cls(rise_share * width_s, (1 - rise_share) * width_s)
 
     @property
     def peak_s(self) -> float:

@@ -1,0 +1,152 @@
+"""Finds a large pulse without the template, and fits it with time constants of its own."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from scipy.ndimage import uniform_filter1d
+from scipy.optimize import leastsq
+from scipy.signal import find_peaks, lfilter, peak_widths
+
+from streamer.fit.arrays import Floats
+from streamer.fit.matched.model import Model
+from streamer.fit.template.shape import PulseShape
+
+# All of these were chosen on simulated data.
+MIN_BUMP_RMS = 15.0
+"""A lower pulse does not show whether it has the template's shape."""
+# A bump this narrow at half height is a spike, unless the template is hardly wider.
+_MIN_BUMP_SAMPLES, _MIN_BUMP_WIDTHS = 3.0, 0.7
+# A plateau is wider at 90 % of its height than this share of its width at half height. The rise
+# of a heater burst is longer than this many times its fall.
+_MAX_TOP_SHARE, _MAX_RISE_OVER_FALL = 0.55, 1.2
+# A pulse begins this many of its upper half-rises before half height.
+_FOOT_RISES = 1.5
+# The fit reaches this many of the bump's widths before its foot, and past its fall to half height.
+_WIDTHS_BEFORE, _WIDTHS_AFTER, _MIN_SAMPLES_AROUND = 1.5, 3.0, 12
+# Its time constants stay within these many samples, and this many times the template's width.
+_MIN_CONSTANT_SAMPLES, _MAX_CONSTANT_WIDTHS = 0.05, 40
+_MAX_EVALUATIONS, _TOLERANCE = 60, 1e-4
+# The top is averaged over this share of the upper half-rise.
+_TOP_RISES = 0.5
+# The waveform is continued for this many of its widths.
+_DRAWN_WIDTHS = 16
+
+
+class Bump(NamedTuple):
+    """A maximum of the samples that looks like a pulse. Positions are in samples."""
+
+    rise_at: float
+    """Where it passes half its height, like `fall_at`."""
+    top: float
+    fall_at: float
+    height: float
+
+    @property
+    def foot(self) -> float:
+        """About where it begins."""
+        return self.rise_at - _FOOT_RISES * (self.top - self.rise_at) - 1
+
+    @property
+    def width(self) -> float:
+        """At half height."""
+        return self.fall_at - self.rise_at
+
+
+class OwnShape(NamedTuple):
+    """One pulse's fit. It is the template with both time constants exchanged."""
+
+    onset: float
+    height: float
+    """The plain height, wherever the fit misses that."""
+    rise: float
+    """In samples, like the next."""
+    decay: float
+    waveform: Floats
+    """From the first of all samples, until it has died away."""
+    start: int
+    residuals: Floats
+    """Of the samples from `start` on that were fitted."""
+
+
+def find_bumps(samples: Floats, model: Model, least_height: float) -> list[Bump]:
+    """Those of any width that are neither spikes nor plateaus, in order of time."""
+    index, present = np.arange(len(samples), dtype=float), samples == samples
+    if present.sum() < _MIN_SAMPLES_AROUND:
+        return []
+    filled = np.interp(index, index[present], samples[present])
+    # Scipy warns of a flat top that has no prominence.
+    filled += 1e-13 * np.abs(filled).max() * index
+    narrowest = min(_MIN_BUMP_SAMPLES, _MIN_BUMP_WIDTHS * model.templates.width)
+    tops, found = find_peaks(filled, prominence=least_height, width=narrowest)
+    prominences = (found["prominences"], found["left_bases"], found["right_bases"])
+    # The middle of the top tenth is steadier than the highest sample.
+    top_widths, _, top_starts, _ = peak_widths(filled, tops, 0.1, prominences)
+    middles = top_starts + top_widths / 2
+    bumps = map(Bump, found["left_ips"], middles, found["right_ips"], found["prominences"])
+    return [
+        bump
+        for bump, top_width in zip(bumps, top_widths, strict=True)
+        if top_width < _MAX_TOP_SHARE * bump.width
+        and bump.top - bump.rise_at < _MAX_RISE_OVER_FALL * (bump.fall_at - bump.top)
+        and present[max(int(bump.foot), 0) : int(bump.fall_at) + 1].all()
+    ]
+
+
+def fit_own_shape(samples: Floats, bump: Bump, stop: float, model: Model) -> OwnShape | None:
+    """Least squares on the samples around a bump and before `stop`, over a level baseline.
+
+    They are not whitened, since that would stress the details in which this shape is wrong too.
+    """
+    around = max(bump.width, _MIN_SAMPLES_AROUND)
+    start = max(int(bump.foot - _WIDTHS_BEFORE * around), 0)
+    data = samples[start : int(min(bump.fall_at + _WIDTHS_AFTER * around, stop))]
+    present = data == data
+    if not present[: max(int(bump.foot) - start, 0)].any() or start + len(data) <= bump.fall_at:
+        return None
+    centred = data[present] - data[present].mean()
+    limits = np.log([_MIN_CONSTANT_SAMPLES, _MAX_CONSTANT_WIDTHS * model.templates.width])
+
+    def drawn(values: Floats, count: int) -> Floats:
+        constants = np.exp(values[1:].clip(*limits))
+        return _with_constants(np.arange(count) - values[0], constants, model)
+
+    def misses(values: Floats) -> Floats:
+        pulse = drawn(values, len(data))[present]
+        pulse -= pulse.mean()
+        return np.asarray(centred - pulse * (pulse @ centred) / max(pulse @ pulse, 1e-300))
+
+    first = PulseShape.from_half_widths(bump.top - bump.rise_at, bump.fall_at - bump.top)
+    values = np.array([0.0, math.log(0.8 * first.rise_s), math.log(1.1 * first.decay_s)])
+    values[0] = bump.top - start - drawn(values, len(data)).argmax()
+    values = leastsq(
+        misses, values, full_output=True, ftol=_TOLERANCE, maxfev=_MAX_EVALUATIONS, epsfcn=1e-10
+    )[0]
+
+    rise, decay = sorted(np.exp(values[1:].clip(*limits)).tolist())
+    count = len(data) + math.ceil(_DRAWN_WIDTHS * max(rise + decay, model.templates.width))
+    pulse = drawn(values, count)
+    columns = np.array([pulse[: len(data)], np.ones(len(data))])
+    sizes = np.linalg.lstsq(columns.T[present], data[present])[0]
+    if not sizes[0] > 0:
+        return None
+    waveform, residuals = sizes[0] * pulse, data - sizes @ columns
+    height = _height(waveform[: len(data)], residuals, bump, start, model.noise.rms)
+    waveform = np.append(np.zeros(start), waveform)
+    return OwnShape(start + float(values[0]), height, rise, decay, waveform, start, residuals)
+
+
+def _with_constants(lags: Floats, constants: Floats, model: Model) -> Floats:
+    """The template through a filter that takes out its time constants and puts in these."""
+    shape, rate_hz = model.shape, model.sampling.rate_hz
+    old = np.array([shape.rise_s, shape.decay_s]) * rate_hz
+    zeros, poles = ([1.0, -sum(pair), pair.prod()] for pair in np.exp(-1 / np.array([old, constants])))
+    return np.asarray(lfilter(zeros, poles, shape.at(lags / rate_hz)), dtype=float)
+
+
+def _height(fitted: Floats, residuals: Floats, bump: Bump, start: int, noise_rms: float) -> float:
+    span = int(_TOP_RISES * (bump.top - bump.rise_at)) | 1
+    level = float(np.nanmean(residuals[: int(bump.foot) - start]))
+    seen = uniform_filter1d(fitted + np.nan_to_num(residuals - level), span).max()
+    difference = float(seen - uniform_filter1d(fitted, span).max())
+    return float(fitted.max()) + (difference if abs(difference) > noise_rms else 0.0)
