@@ -5,7 +5,7 @@ shape of its own and subtracted, what that misses counts as noise, and the rest 
 """
 
 import math
-from itertools import zip_longest
+from itertools import pairwise, zip_longest
 
 import numpy as np
 
@@ -15,16 +15,20 @@ from streamer.fit.matched.fit import AtypicalPulse, Fit, fit_segment
 from streamer.fit.matched.model import Model
 from streamer.fit.matched.own_shape import MIN_BUMP_RMS, Bump, OwnShape, find_bumps, fit_own_shape
 from streamer.fit.matched.render import add_components
-from streamer.fit.matched.report import POOR_FIT_SIGMAS
+from streamer.fit.matched.report import fits_poorly
 from streamer.fit.matched.templates import PULSE_WAVE
 from streamer.fit.results import Pulse
 from streamer.fit.template.candidates import local_rms
-from streamer.fit.template.scatter import MISFIT_MARGIN, TYPICAL_MISFIT_PROFILE, span_edges
+from streamer.fit.template.scatter import MISFIT_MARGIN, TYPICAL_MISFIT_PROFILE, span_edges, spread_over_spans
 
 # All of these were chosen on simulated data.
 # The fit follows a change of width up to this size, and twice that of the rise. A pulse is
 # suspect if it exceeds that by this many errors.
 _LINEAR_CHANGE, _CHANGE_SIGMAS = 0.1, 2.0
+# A fit is looked at more closely from this reduced chi-square on.
+_SUSPECT_CHI2 = 1.3
+# A bump on the tail of an earlier pulse has to exceed that one's misfit so many times.
+_MISFIT_RMS = 3.0
 # Components belong to a bump until this many of its widths after its fall.
 _REACH_WIDTHS = 2.0
 # A disturbance below this share of a bump's height is no part of it.
@@ -38,8 +42,8 @@ _MANY_PIECES, _CLOSE_MISFIT = 4, 0.04
 _MAX_MISFIT = 0.25
 # What the own shape misses is smoother than the template's misfit, and has this further margin.
 _OWN_MARGIN = 2.0
-# Where no samples show the misfit yet, it is at least this share.
-_UNSEEN_MISFIT = 0.02
+# Where no samples show the misfit yet, it is taken to be this share of the largest.
+_UNSEEN_SHARE = 0.1
 # The median of a squared standard normal value.
 _MEDIAN_SQUARE = 0.455
 
@@ -49,7 +53,12 @@ def with_atypical_pulses(fit: Fit, samples: Floats, known_misfit: Floats, model:
     if not _is_suspect(fit, model):
         return fit
     bumps = find_bumps(samples, model, MIN_BUMP_RMS * model.noise.rms)
-    bumps = [bump for bump in bumps if bump.top > fit.options.first_onset]
+    rms = np.sqrt(summed(known_misfit, np.full(len(samples), model.noise.rms**2)))
+    bumps = [
+        bump
+        for bump in bumps
+        if bump.top > fit.options.first_onset and bump.height > _MISFIT_RMS * rms[int(bump.top)]
+    ]
     found: list[AtypicalPulse] = []
     for bump, following in zip_longest(bumps, bumps[1:]):
         stop = following.foot if following else math.inf
@@ -99,12 +108,16 @@ def _is_suspect(fit: Fit, model: Model) -> bool:
     if fit.overloaded or fit.result.has_disturbance or fit.result.has_train:
         return True
     large = fit.components[fit.components["height"] > MIN_BUMP_RMS / 2 * model.noise.rms]
-    return any(map(_fits_badly, by_onset(large)))
+    return any(_is_missed(one, fit, model) or _is_reshaped(one) for one in by_onset(large))
 
 
-def _fits_badly(pulse: Component) -> bool:
+def _is_missed(pulse: Component, fit: Fit, model: Model) -> bool:
+    return pulse.chi2 > _SUSPECT_CHI2 and fits_poorly(pulse, fit, model)
+
+
+def _is_reshaped(pulse: Component) -> bool:
     return (
-        pulse.chi2_excess > POOR_FIT_SIGMAS
+        max(abs(pulse.d_width), abs(pulse.d_rise) / 2) > _LINEAR_CHANGE * pulse.height
         or abs(pulse.width_change) > _LINEAR_CHANGE + _CHANGE_SIGMAS * pulse.width_change_error
         or abs(pulse.rise_change) > 2 * _LINEAR_CHANGE + _CHANGE_SIGMAS * pulse.rise_change_error
     )
@@ -127,10 +140,10 @@ def _as_atypical(
         fit.overloaded
         or not large
         or any(one.kind != PULSE or one.masked_samples for one in large)
-        or max(large, key=lambda one: one.height).chi2_excess > POOR_FIT_SIGMAS
+        or fits_poorly(max(large, key=lambda one: one.height), fit, model)
     )
     main = [one for one in large if one.height > bump.height / 4]
-    if not (is_unexplained or len(pieces) > 2 or any(map(_fits_badly, main))):
+    if not (is_unexplained or len(pieces) > 2 or any(map(_is_reshaped, main))):
         return None
 
     earlier = fit.components[(fit.components["onset"] < first) & (fit.components["kind"] == PULSE)]
@@ -165,23 +178,25 @@ def _misfit_share(own: OwnShape, model: Model) -> float:
 def _atypical_pulse(own: OwnShape, model: Model) -> AtypicalPulse:
     noise, shape, rate_hz = model.noise, model.shape, model.sampling.rate_hz
     order, width = len(noise.whitener) - 1, own.rise + own.decay
-    white = np.convolve(own.residuals, noise.whitener)[: len(own.residuals)]
+    residuals = np.append(own.residuals, own.later_residuals)
+    white = np.convolve(residuals, noise.whitener)[: len(residuals)]
     white[:order] = np.nan
     white_pulse = np.convolve(own.waveform, noise.whitener)
     power = float(white_pulse @ white_pulse)
 
     edges = span_edges(math.ceil(own.onset), float(own.waveform.argmax()), width).clip(0)
-    variance, unseen = np.zeros(edges[-1]), _UNSEEN_MISFIT**2 * power / width
-    for start, stop, share in zip(edges[:-1], edges[1:], TYPICAL_MISFIT_PROFILE, strict=True):
-        squares = white[max(start - own.start, 0) : max(stop - own.start, 0)] ** 2
+    seen = np.full(len(TYPICAL_MISFIT_PROFILE), np.nan)
+    for span, (start, stop) in enumerate(pairwise((edges - own.start).clip(0))):
+        squares = white[start:stop] ** 2
         if len(squares := squares[squares == squares]):
             # The median leaves out a pulse on the tail, but the rise has too few samples for it.
-            seen = np.median(squares) / _MEDIAN_SQUARE if share < 1 else squares.mean()
-            seen -= noise.sigma**2 * (1 + 2 * math.sqrt(2 / len(squares)))
-            variance[start:stop] = (MISFIT_MARGIN * _OWN_MARGIN) ** 2 * max(seen, 0.0)
-            unseen = max(unseen, variance[start] / share**2 / 4) if share < 1 else unseen
-        if len(squares) < stop - start:
-            variance[start:stop] = np.maximum(variance[start:stop], unseen * share**2)
+            is_tail = start > own.onset - own.start + 2 * width
+            mean = np.median(squares) / _MEDIAN_SQUARE if is_tail else squares.mean()
+            seen[span] = max(mean - noise.sigma**2 * (1 + 2 * math.sqrt(2 / len(squares))), 0.0)
+    largest = _MAX_MISFIT**2 * power / width * TYPICAL_MISFIT_PROFILE**2
+    misfits = np.sqrt(np.where(seen == seen, np.minimum(seen, largest), _UNSEEN_SHARE**2 * largest))
+    misfits = MISFIT_MARGIN * _OWN_MARGIN * spread_over_spans(misfits)
+    variance = np.append(np.zeros(edges[0]), np.repeat(misfits**2, np.diff(edges)))
 
     significance, misfit = math.sqrt(power) / model.sigma, _misfit_share(own, model)
     near = white[max(edges[1] - own.start, order) : max(edges[-4] - own.start, order + 1)]

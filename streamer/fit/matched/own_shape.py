@@ -67,6 +67,8 @@ class OwnShape(NamedTuple):
     start: int
     residuals: Floats
     """Of the samples from `start` on that were fitted."""
+    later_residuals: Floats
+    """Of those that follow, as far as the waveform reaches."""
 
 
 def find_bumps(samples: Floats, model: Model, least_height: float) -> list[Bump]:
@@ -128,12 +130,15 @@ def fit_own_shape(samples: Floats, bump: Bump, stop: float, model: Model) -> Own
     pulse = drawn(values, count)
     columns = np.array([pulse[: len(data)], np.ones(len(data))])
     sizes = np.linalg.lstsq(columns.T[present], data[present])[0]
-    if not sizes[0] > 0:
-        return None
     waveform, residuals = sizes[0] * pulse, data - sizes @ columns
     height = _height(waveform[: len(data)], residuals, bump, start, model.noise.rms)
+    if not height > bump.height / 2:
+        return None
     waveform = np.append(np.zeros(start), waveform)
-    return OwnShape(start + float(values[0]), height, rise, decay, waveform, start, residuals)
+    end = int(min(len(samples), len(waveform), stop))
+    later = (samples[:end] - waveform[:end] - sizes[1])[start + len(data) :]
+    onset = start + float(values[0])
+    return OwnShape(onset, height, rise, decay, waveform, start, residuals, later)
 
 
 def _with_constants(lags: Floats, constants: Floats, model: Model) -> Floats:

@@ -152,15 +152,11 @@ def to_pulse(
             disturbed |= -reach < lag_widths < other.masked_samples / width + reach
         elif other.kind != SPIKE:
             disturbed |= abs(lag_widths) < _DISTURBED_WIDTHS
-    top = component.onset + templates.peak
-    span = max(_SNR_SPAN_PEAKS * templates.peak, _MIN_SNR_SPAN_SAMPLES)
-    largest = largest_residual(fit.residuals, top, span) or model.noise.rms
+    largest = _largest_residual(component, fit, model)
     flags: tuple[str, ...] = ("disturbed",) if disturbed else ()
     flags += ("crowded",) if neighbours >= _CROWDED_NEIGHBOURS else ()
-    # The weights allow for a template that is known to be wrong, but the pulse is still flagged.
-    is_missed = largest > _POOR_FIT_SHARE * component.height + POOR_FIT_SIGMAS * model.noise.rms
-    flags += ("poor_fit",) if is_missed or component.chi2_excess > POOR_FIT_SIGMAS else ()
-    rise_ratio, decay_ratio = _time_constant_ratios(component, model.shape)
+    flags += ("poor_fit",) if _is_poor(component, largest, model) else ()
+    rise_ratio, decay_ratio = _time_constant_ratios(component, model)
     height = component.height
     if dominates:
         sizes = np.array([height, component.d_width, component.d_rise])
@@ -179,11 +175,31 @@ def to_pulse(
     )
 
 
-def _time_constant_ratios(pulse: Component, shape: PulseShape) -> tuple[float, float]:
+def fits_poorly(pulse: Component, fit: Fit, model: Model) -> bool:
+    """Whether it earns the flag `poor_fit`."""
+    return _is_poor(pulse, _largest_residual(pulse, fit, model), model)
+
+
+def _is_poor(pulse: Component, largest_residual: float, model: Model) -> bool:
+    """Chi-square allows for a template that is known to be wrong, so the residuals count too."""
+    allowed = _POOR_FIT_SHARE * pulse.height + POOR_FIT_SIGMAS * model.noise.rms
+    return pulse.chi2_excess > POOR_FIT_SIGMAS or largest_residual > allowed
+
+
+def _largest_residual(pulse: Component, fit: Fit, model: Model) -> float:
+    peak = model.templates.peak
+    span = max(_SNR_SPAN_PEAKS * peak, _MIN_SNR_SPAN_SAMPLES)
+    return largest_residual(fit.residuals, pulse.onset + peak, span) or model.noise.rms
+
+
+def _time_constant_ratios(pulse: Component, model: Model) -> tuple[float, float]:
     """The pulse's rise and decay constants over the template's; NaN where too uncertain."""
-    if not pulse.width_change_error < _MAX_RATIO_ERROR:
+    shape, limit = model.shape, _MAX_RATIO_ERROR
+    if pulse.height > _CORRECTED_HEIGHT_RMS * model.noise.rms:
+        limit = 1.0  # Its errors come from the template's misfit, with a wide margin.
+    if not pulse.width_change_error < limit:
         return math.nan, math.nan
-    has_rise = pulse.rise_change_error < _MAX_RATIO_ERROR
+    has_rise = pulse.rise_change_error < limit
     changes = (pulse.width_change, pulse.rise_change if has_rise else 0.0)
     own = PulseShape(shape.rise_s, shape.decay_s).reshaped(*(min(max(x, -2), 2) for x in changes))
     return own.rise_s / shape.rise_s if has_rise else math.nan, own.decay_s / shape.decay_s

@@ -54,7 +54,7 @@ def make_segment(
         weights[i] /= math.sqrt(1 + misfit_variance[i] * weights[i] ** 2)
     for i in range(len(data)):
         data[i] *= weights[i]
-    polynomials, basis = _baseline_basis(weights, terms)
+    polynomials, basis = baseline_basis(weights, terms)
     for term in range(terms):
         add_scaled(data, -dot(basis[term], data), basis[term])
     return Segment(data, weights, polynomials, basis, dot(data, data), sigma, used, misfit_variance)
@@ -128,8 +128,8 @@ def _fast_noise_rms(white: Floats, usable: Floats, sigma: float) -> float:
     return estimate
 
 
-@part
-def _baseline_basis(weights: Floats, terms: int) -> tuple[Floats, Floats]:
+@kernel
+def baseline_basis(weights: Floats, terms: int) -> tuple[Floats, Floats]:
     """Polynomials orthonormal under the weights, and their products with the weights.
 
     A whitened polynomial is a polynomial again, so these serve raw and whitened data alike.

@@ -6,9 +6,24 @@ from streamer.fit.arrays import Floats, Mask
 from streamer.fit.compiled import add_scaled, dot, kernel
 from streamer.fit.matched.components import ComponentArray
 from streamer.fit.matched.design import empty_design, overlap
-from streamer.fit.matched.segment import Segment
+from streamer.fit.matched.segment import Segment, baseline_basis
 from streamer.fit.matched.solver import forward_solve, refit, white_residuals
 from streamer.fit.matched.templates import Tables, Templates, sample_wave
+from streamer.fit.template.scatter import MISFIT_MARGIN
+
+
+def without_margin(segment: Segment) -> Segment:
+    """The segment weighted by the misfit as measured. The margin would hide what can be learned."""
+    if not len(variance := segment.misfit_variance):
+        return segment
+    weights = segment.weights
+    factors = 1 / np.sqrt(1 - (1 - MISFIT_MARGIN**-2) * variance * weights**2)
+    weights, data = weights * factors, segment.data * factors
+    polynomials, basis = baseline_basis(weights, len(segment.basis))
+    data -= basis @ data @ basis
+    return segment._replace(
+        data=data, weights=weights, polynomials=polynomials, basis=basis, null_chi2=data @ data
+    )
 
 
 @kernel
@@ -22,8 +37,8 @@ def template_columns(
 ) -> tuple[Floats, Floats, Floats]:
     """Columns J for the whitened `derivatives` of the `chosen` pulses, then K, and then g.
 
-    The derivatives begin `earlier` samples before the pulses. With the baseline, heights and onsets free, a change c of the parameters changes chi-square by
-    c (J J' - K K') c - 2 g c.
+    The derivatives begin `earlier` samples before the pulses. With the baseline, heights and
+    onsets free, a change c of the parameters changes chi-square by c (J J' - K K') c - 2 g c.
     """
     solution = refit(components.copy(), empty_design(), segment, templates, np.zeros(1))
     design, residuals = solution.design, white_residuals(solution, segment)

@@ -39,8 +39,6 @@ _UNTESTED_HEIGHT_RATIO = 3.0
 _IGNORED_RATIO, _IGNORED_FADING = 1.5, 0.99
 # Pulses whose width differs by this factor are learned from scratch.
 _OTHER_WIDTH_RATIO = 1.45
-# A template from so few pulses gives way to one clearer pulse. Any other needs three in a row.
-_FEW_PULSES = 2
 
 
 class TemplateChoice(NamedTuple):
@@ -165,7 +163,8 @@ class TemplateLearner:
         if present is None:
             first = estimate and self._trained(raw, estimate, raw.start)
             return self._adopt(first, raw.end) if first else None
-        count = 1 if 0 < present.pulse_count <= _FEW_PULSES else 3
+        # A template from one pulse gives way to one clearer pulse. Any other needs three in a row.
+        count = 1 if present.pulse_count == 1 else 3
         latest = self.search.latest(count, present.shape.width_s, present.sign)
         if latest is None or latest.since <= self.tried_since or _is_like(latest, present):
             return None

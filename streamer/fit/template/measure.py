@@ -22,6 +22,7 @@ from streamer.fit.template.scatter import (
     TYPICAL_MISFIT_PROFILE,
     PulseScatter,
     span_edges,
+    spread_over_spans,
 )
 from streamer.fit.template.shape import MAX_SHAPE_CHANGE, PulseShape
 
@@ -36,8 +37,6 @@ _EFFECTIVE_PARAMETERS = 12
 _FIRST_WIDTH_SCATTER, _FIRST_MISFIT, _SHRINKING = 0.1, 0.02, 0.7
 # The scatter of the width is the least of these within which this share of the pulses lie.
 _WIDTH_SCATTERS, _SHARE_WITHIN_SCATTER = np.r_[0, np.geomspace(0.002, MAX_SHAPE_CHANGE, 30)], 0.55
-# Under other weights a fit moves its misfit to other spans. So each has this share of its neighbour's.
-_NEXT_SPAN_SHARE = 0.45
 # The usual height is a median, in which pulses count less below this significance. Those within
 # this share of it are near.
 _DECISIVE_SIGNIFICANCE, _NEAR_OFFSET = 100.0, 0.25
@@ -144,8 +143,7 @@ def _misfit(excesses: Floats, all_variances: Floats) -> Floats:
         weights = 1 / (1 / weights + max(_weighted_median(excess, weights), 0.0) ** 2)
         error = math.sqrt(math.pi / 2 * (weights**2 @ variances)) / weights.sum()
         misfit[span] = math.sqrt(max(_weighted_median(excess, weights) - _MISFIT_SIGMAS * error, 0))
-    distances = np.abs(np.subtract.outer(*[np.arange(len(misfit))] * 2))
-    return np.asarray(np.max(misfit * _NEXT_SPAN_SHARE**distances, axis=1))
+    return spread_over_spans(misfit)
 
 
 def _shape_changes(pulses: Sequence[LargePulse]) -> tuple[Floats, Floats]:

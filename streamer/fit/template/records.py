@@ -14,6 +14,8 @@ from streamer.fit.template.candidates import MIN_PROMINENCE, local_rms
 _WIDTHS_BEFORE, _WIDTHS_AFTER, _MIN_WIDTH_SAMPLES = 6, 26, 8
 # A bump counts as a pulse if its width at half height is within this range of widths.
 _PULSE_WIDTHS = (0.45, 2.6)
+# From this many times the smoothed noise on, a pulse is large whatever others there are.
+_AMPLE_HEIGHT_RMS = 100.0
 LARGE_SHARE = 0.3
 """A pulse is large if it has this share of the height of the usual large one."""
 
@@ -45,9 +47,10 @@ def cut_records(
 ) -> tuple[list[PulseRecord], int]:
     """Records for the large pulses from sample `first` on, and the sample to go on from next."""
     before, after = record_lead(width), round(_WIDTHS_AFTER * max(width, _MIN_WIDTH_SAMPLES))
-    tops, heights = _find_bumps(samples, peak, width)
+    tops, heights, rms = _find_bumps(samples, peak, width)
     if (new := heights[tops >= first]).size:
-        large = heights >= max(least_height, LARGE_SHARE * np.sort(new)[-3:][0])
+        least_height = max(least_height, LARGE_SHARE * np.sort(new)[-3:][0])
+        large = heights >= min(least_height, _AMPLE_HEIGHT_RMS * rms)
         tops, heights = tops[large], heights[large]
     # A pulse that has only just begun is not a bump yet.
     records, stop, resume = [], first, max(len(samples) - before, first)
@@ -62,21 +65,22 @@ def cut_records(
     return records, resume
 
 
-def _find_bumps(samples: Floats, peak: float, width: float) -> tuple[Floats, Floats]:
-    """Position and prominence of each bump that stands clear of the noise and is of pulse width."""
+def _find_bumps(samples: Floats, peak: float, width: float) -> tuple[Floats, Floats, float]:
+    """Position and prominence of each clear bump of pulse width, and the noise rms."""
     present, lag = samples == samples, max(round(width / 2), 1)
     if present.sum() < 4 * lag + 8:
-        return np.zeros(0), np.zeros(0)
+        return np.zeros(0), np.zeros(0), 0.0
     index = np.arange(len(samples), dtype=float)
     filled = samples if present.all() else np.interp(index, index[present], samples[present])
     smooth = uniform_filter1d(filled - filled[0], int(peak / 2) | 1)
     # Scipy warns of a flat top that is longer than its search.
     smooth += 1e-13 * np.abs(smooth).max() * index
+    rms = local_rms(smooth, lag, np.finfo(float).tiny)
     tops, bumps = find_peaks(
         smooth,
-        prominence=MIN_PROMINENCE * local_rms(smooth, lag, np.finfo(float).tiny),
+        prominence=MIN_PROMINENCE * rms,
         width=tuple(share * width for share in _PULSE_WIDTHS),
         wlen=2 * record_lead(width),
     )
     seen = present[tops]
-    return index[tops][seen], bumps["prominences"][seen]
+    return index[tops][seen], bumps["prominences"][seen], rms

@@ -16,7 +16,7 @@ from streamer.fit.matched.components import COMPONENT, PULSE
 from streamer.fit.matched.fit import FULL_WORK, Fit, fit_segment
 from streamer.fit.matched.model import Model
 from streamer.fit.matched.noise_learning import noise_from_residuals, rough_model
-from streamer.fit.matched.template_gradient import template_columns
+from streamer.fit.matched.template_gradient import template_columns, without_margin
 from streamer.fit.matched.templates import tabulate, whiten
 from streamer.fit.noise import MAX_ORDER, NoiseModel
 from streamer.fit.sampling import FitSampling
@@ -85,15 +85,16 @@ def learn_template(
         noise, floors = rough.noise, [share * height for share in _COLD_WHITE_NOISE]
         floors = floors[:1] + [floor for floor in floors[1:] if floor > noise.sigma]
 
+    assumed = noise.with_white_noise(floors[0]) if floors else noise
     for number in range(_MAX_ROUNDS):
-        assumed = noise.with_white_noise(floors[number]) if number < len(floors) else noise
         model = Model(replace(curve.shape, scatter=scatter), sampling, assumed)
         lead = math.ceil(model.templates.width)
         fits = [fit for one in records if (fit := _fit(one, model, lead))]
         if not (pulses := large_pulses(fits, lead, height)):
             return None
         noise_before, noise = noise, _noise(fits, replace(model, noise=noise))
-        scatter_before, scatter = scatter, measure_scatter(pulses, model, noise)
+        assumed = noise.with_white_noise(floors[number + 1]) if number + 1 < len(floors) else noise
+        scatter_before, scatter = scatter, measure_scatter(pulses, model, assumed)
         move_formula = bool(floors) and number <= _LAST_ROUND_OF_FORMULA
         curve, gain = _improved(curve, fits, model, lead, height, move_formula)
         if number >= len(floors) and (
@@ -201,8 +202,9 @@ def _normal_equations(
         fitted = fit.components
         chosen = (fitted["kind"] == PULSE) & (fitted["height"] > _USEFUL_HEIGHT_SHARE * height)
         if (chosen := chosen & (fitted["onset"] > lead)).any():
+            segment = without_margin(fit.segment)
             columns, absorbed, gradient = template_columns(
-                fitted, chosen, derivatives, earlier, fit.segment, model.templates
+                fitted, chosen, derivatives, earlier, segment, model.templates
             )
             hessians.append(columns @ columns.T - absorbed @ absorbed.T)
             gradients.append(gradient)

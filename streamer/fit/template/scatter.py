@@ -5,12 +5,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from streamer.fit.arrays import Ints
+from streamer.fit.arrays import Floats, Ints
 
 # The misfit is given in spans of time that end so many rise times, plus so many widths, after the
 # onset. The first span is the rise time before the onset.
 _SPAN_ENDS = ((0, 0), (0.5, 0), (1, 0), (1, 0.5), (1, 1), (1, 2), (1, 4), (1, 8), (1, 16))
 _MIN_SPAN_SAMPLES = 2
+# Chosen on simulated and real pulses.
+_NEXT_SPAN_SHARE = 0.45
 
 TYPICAL_MISFIT_PROFILE = np.array([0.5, 1.0, 1.0, 1.0, 1.0, 0.8, 0.5, 0.2, 0.05])
 """How an unknown misfit is spread over the spans. It outlasts the pulse, as a second tail would."""
@@ -58,3 +60,9 @@ def span_edges(onset: int, top: float, width: float) -> Ints:
         end = onset + round(rises * rise + widths * width)
         edges.append(max(end, edges[-1] + _MIN_SPAN_SAMPLES))
     return np.array(edges)
+
+
+def spread_over_spans(misfit: Floats) -> Floats:
+    """Each span gets a share of its neighbours', since other weights move a fit's misfit about."""
+    spans = np.arange(len(misfit))
+    return np.asarray(np.max(misfit * _NEXT_SPAN_SHARE ** np.abs(spans - spans[:, None]), axis=1))
