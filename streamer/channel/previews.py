@@ -12,7 +12,7 @@ from streamer.fit.matched.components import by_onset
 from streamer.fit.matched.fit import FULL_WORK, fit_segment
 from streamer.fit.matched.model import Model
 from streamer.fit.matched.noise_learning import MIN_NOISE_SAMPLES, first_model, rough_model
-from streamer.fit.matched.report import passes_threshold, to_pulse, without_shape_artefacts
+from streamer.fit.matched.report import passes_threshold, to_pulse, with_split_pulses_joined
 from streamer.fit.matched.templates import PULSE_WAVE
 from streamer.fit.method import Method
 from streamer.fit.preprocessing import Preprocessor, bin_means
@@ -149,7 +149,7 @@ class Previewer:
         )
         if fit.overloaded:
             return []
-        components = without_shape_artefacts(by_onset(fit.components), model)
+        components = with_split_pulses_joined(by_onset(fit.components), model)
         oldest = len(samples) - new - _RECENT_WIDTHS * templates.width
         pulses = [
             preprocessor.raw_pulse(to_pulse(one, components, fit, model, start - lead))

@@ -6,11 +6,13 @@ shape of its own and subtracted, what that misses counts as noise, and the rest 
 
 import math
 from itertools import pairwise, zip_longest
+from typing import NamedTuple
 
 import numpy as np
 
 from streamer.fit.arrays import Floats
 from streamer.fit.matched.components import PULSE, SPIKE, Component, by_onset
+from streamer.fit.matched.diagnostics import Occupancy
 from streamer.fit.matched.fit import AtypicalPulse, Fit, fit_segment
 from streamer.fit.matched.model import Model
 from streamer.fit.matched.own_shape import MIN_BUMP_RMS, Bump, OwnShape, find_bumps, fit_own_shape
@@ -27,45 +29,47 @@ from streamer.fit.template.scatter import MISFIT_MARGIN, TYPICAL_MISFIT_PROFILE,
 _LINEAR_CHANGE, _CHANGE_SIGMAS = 0.1, 2.0
 # A fit is looked at more closely from this reduced chi-square on.
 _SUSPECT_CHI2 = 1.3
-# A bump on the tail of an earlier pulse has to exceed that one's misfit so many times.
-_MISFIT_RMS = 3.0
-# Components belong to a bump until this many of its widths after its fall.
-_REACH_WIDTHS = 2.0
+# Components belong to a bump until this many of its widths after its fall. That usually makes
+# the second number of the template's widths.
+_REACH_WIDTHS, _USUAL_REACH_WIDTHS = 2.0, 4.0
 # A disturbance below this share of a bump's height is no part of it.
 _MIN_PIECE_SHARE = 0.02
 # The own shape replaces pulses that fit well if its chi-square, plus the first number, is below
 # theirs plus the second for each of them.
 _ATYPICAL_CHI2, _PIECE_CHI2 = 45.0, 18.0
-# So many pulses in one bump are too unlikely, if the own shape misses it by less than this share.
-_MANY_PIECES, _CLOSE_MISFIT = 4, 0.04
+# The number of pulses in a bump is suspect from this excess on. From the second it is too unlikely,
+# if the own shape misses the bump by less than this share.
+_SUSPECT_COUNT_SIGMAS, _UNLIKELY_COUNT_SIGMAS, _CLOSE_MISFIT = 1.5, 3.5, 0.1
+# Few counts are not Gaussian, so their variance is taken to be higher by this.
+_LEAST_COUNT_VARIANCE = 0.3
 # With a larger misfit than this, a bump is no pulse.
 _MAX_MISFIT = 0.25
 # What the own shape misses is smoother than the template's misfit, and has this further margin.
 _OWN_MARGIN = 2.0
-# Where no samples show the misfit yet, it is taken to be this share of the largest.
-_UNSEEN_SHARE = 0.1
-# The median of a squared standard normal value.
-_MEDIAN_SQUARE = 0.455
+# Where no samples show the misfit yet, it is at least this share.
+_UNSEEN_MISFIT = 0.005
 
 
-def with_atypical_pulses(fit: Fit, samples: Floats, known_misfit: Floats, model: Model) -> Fit:
+def with_atypical_pulses(
+    fit: Fit, samples: Floats, known_misfit: Floats, model: Model, occupancy: Occupancy
+) -> Fit:
     """The fit of these samples, repeated without the atypical pulses if there are any."""
-    if not _is_suspect(fit, model):
+    components = by_onset(fit.components)
+    if not _is_suspect(components, fit, model, occupancy):
         return fit
     bumps = find_bumps(samples, model, MIN_BUMP_RMS * model.noise.rms)
-    rms = np.sqrt(summed(known_misfit, np.full(len(samples), model.noise.rms**2)))
-    bumps = [
-        bump
-        for bump in bumps
-        if bump.top > fit.options.first_onset and bump.height > _MISFIT_RMS * rms[int(bump.top)]
-    ]
     found: list[AtypicalPulse] = []
     for bump, following in zip_longest(bumps, bumps[1:]):
-        stop = following.foot if following else math.inf
-        if (own := _as_atypical(bump, stop, fit, samples, model)) is None:
+        stop, top = following.foot if following else math.inf, int(bump.top)
+        # On the tail of an earlier one, a bump may be no more than what that one's shape misses.
+        uncertainty = math.sqrt(known_misfit[top : top + 1].sum())
+        if top < fit.options.first_onset or bump.height < MIN_BUMP_RMS * uncertainty:
+            continue
+        pieces = _pieces(bump, stop, components, model)
+        if (own := _as_atypical(bump, stop, pieces, fit, samples, model, occupancy)) is None:
             continue
         found.append(one := _atypical_pulse(own, model))
-        samples = samples - summed(one.waveform, np.zeros(len(samples)))[: len(samples)]
+        samples = summed(samples, -one.waveform[: len(samples)])
         known_misfit = summed(known_misfit, one.misfit_variance)
         fit = fit_segment(
             samples,
@@ -73,8 +77,9 @@ def with_atypical_pulses(fit: Fit, samples: Floats, known_misfit: Floats, model:
             first_onset=fit.options.first_onset,
             threshold=fit.options.threshold,
             start=fit.components[fit.components["onset"] < own.start],
-            known_misfit=known_misfit[: len(samples)],
+            known_misfit=known_misfit,
         )
+        components = by_onset(fit.components)
     return fit._replace(atypical=tuple(found))
 
 
@@ -103,16 +108,27 @@ def summed(one: Floats, other: Floats) -> Floats:
     return total
 
 
-def _is_suspect(fit: Fit, model: Model) -> bool:
+def _is_suspect(components: list[Component], fit: Fit, model: Model, occupancy: Occupancy) -> bool:
     """A quick test, since most fits hold nothing of the kind."""
-    if fit.overloaded or fit.result.has_disturbance or fit.result.has_train:
+    if fit.overloaded or fit.result.has_disturbance:
         return True
-    large = fit.components[fit.components["height"] > MIN_BUMP_RMS / 2 * model.noise.rms]
-    return any(_is_missed(one, fit, model) or _is_reshaped(one) for one in by_onset(large))
+    reach = _USUAL_REACH_WIDTHS * model.templates.width
+    for index, one in enumerate(components):
+        if one.height > MIN_BUMP_RMS / 3 * model.noise.rms:
+            count = sum(other.onset < one.onset + reach for other in components[index:])
+            if (
+                _excess_sigmas(count, _USUAL_REACH_WIDTHS, occupancy) > _SUSPECT_COUNT_SIGMAS
+                or _is_reshaped(one)
+                or (one.chi2 > _SUSPECT_CHI2 and fits_poorly(one, fit, model))
+            ):
+                return True
+    return False
 
 
-def _is_missed(pulse: Component, fit: Fit, model: Model) -> bool:
-    return pulse.chi2 > _SUSPECT_CHI2 and fits_poorly(pulse, fit, model)
+def _excess_sigmas(count: int, widths: float, occupancy: Occupancy) -> float:
+    """By how many Poisson errors so many pulses exceed one pulse with its usual pile-up."""
+    expected = occupancy.per_width * widths
+    return (count - 1 - expected) / math.sqrt(expected + _LEAST_COUNT_VARIANCE)
 
 
 def _is_reshaped(pulse: Component) -> bool:
@@ -123,43 +139,55 @@ def _is_reshaped(pulse: Component) -> bool:
     )
 
 
-def _as_atypical(
-    bump: Bump, stop: float, fit: Fit, samples: Floats, model: Model
-) -> OwnShape | None:
-    """The bump's own shape, unless the fit has explained it well enough."""
+class _Pieces(NamedTuple):
+    """The components that lie within a bump, between these positions."""
+
+    start: float
+    stop: float
+    components: list[Component]
+
+
+def _pieces(bump: Bump, limit: float, components: list[Component], model: Model) -> _Pieces:
     templates = model.templates
-    first = min(bump.foot, bump.top - templates.peak) - templates.width / 2
-    last = min(bump.fall_at + _REACH_WIDTHS * bump.width, stop - templates.peak)
-    pieces = [
-        one
-        for one in by_onset(fit.components)
-        if one.onset < last and one.onset + one.masked_samples > first and one.kind != SPIKE
-    ]
-    large = [one for one in pieces if abs(one.height) > _MIN_PIECE_SHARE * bump.height]
-    is_unexplained = (
-        fit.overloaded
-        or not large
-        or any(one.kind != PULSE or one.masked_samples for one in large)
-        or fits_poorly(max(large, key=lambda one: one.height), fit, model)
-    )
-    main = [one for one in large if one.height > bump.height / 4]
-    if not (is_unexplained or len(pieces) > 2 or any(map(_is_reshaped, main))):
+    start = min(bump.foot, bump.top - templates.peak) - templates.width / 2
+    stop = min(bump.fall_at + _REACH_WIDTHS * bump.width, limit - templates.peak)
+    inside = [one for one in components if start - one.masked_samples < one.onset < stop]
+    return _Pieces(start, stop, [one for one in inside if one.kind != SPIKE])
+
+
+def _as_atypical(
+    bump: Bump,
+    stop: float,
+    pieces: _Pieces,
+    fit: Fit,
+    samples: Floats,
+    model: Model,
+    occupancy: Occupancy,
+) -> OwnShape | None:
+    """The bump's own shape, unless its pieces explain it well enough."""
+    large = [one for one in pieces.components if abs(one.height) > _MIN_PIECE_SHARE * bump.height]
+    main = max(large, key=lambda one: one.height, default=None)
+    is_unexplained = fit.overloaded or main is None or any(one.kind != PULSE for one in large)
+    is_poor = main is not None and fits_poorly(main, fit, model)
+    widths = max(pieces.stop - pieces.start, 0.0) / model.templates.width
+    excess = _excess_sigmas(len(pieces.components), widths, occupancy)
+    is_reshaped = main is not None and _is_reshaped(main)
+    if not (is_unexplained or is_poor or is_reshaped or excess > _SUSPECT_COUNT_SIGMAS):
         return None
 
-    earlier = fit.components[(fit.components["onset"] < first) & (fit.components["kind"] == PULSE)]
-    alone = samples.copy()
-    add_components(alone, -1.0, earlier, templates, model.sigma)
+    components, alone = fit.components, samples.copy()
+    earlier = components[(components["onset"] < pieces.start) & (components["kind"] == PULSE)]
+    add_components(alone, -1.0, earlier, model.templates, model.sigma)
     if (own := fit_own_shape(alone, bump, stop, model)) is None:
         return None
     misfit = _misfit_share(own, model)
-    if is_unexplained:
+    if is_unexplained or is_poor:
         return own if misfit < _MAX_MISFIT else None
-    if len(pieces) >= _MANY_PIECES and misfit < _CLOSE_MISFIT:
-        if np.nansum(own.residuals**2) > 4 * len(own.residuals) * model.noise.rms**2:
-            return own
+    if excess > _UNLIKELY_COUNT_SIGMAS and misfit < _CLOSE_MISFIT:
+        return own
     theirs = fit.residuals[own.start : own.start + len(own.residuals)]
     loss = np.nansum(own.residuals**2 - theirs**2) / _noise_at_pulse(model) ** 2
-    return own if loss + _ATYPICAL_CHI2 < _PIECE_CHI2 * len(pieces) else None
+    return own if loss + _ATYPICAL_CHI2 < _PIECE_CHI2 * len(pieces.components) else None
 
 
 def _noise_at_pulse(model: Model) -> float:
@@ -189,16 +217,17 @@ def _atypical_pulse(own: OwnShape, model: Model) -> AtypicalPulse:
     for span, (start, stop) in enumerate(pairwise((edges - own.start).clip(0))):
         squares = white[start:stop] ** 2
         if len(squares := squares[squares == squares]):
-            # The median leaves out a pulse on the tail, but the rise has too few samples for it.
-            is_tail = start > own.onset - own.start + 2 * width
-            mean = np.median(squares) / _MEDIAN_SQUARE if is_tail else squares.mean()
+            mean = squares.mean()
             seen[span] = max(mean - noise.sigma**2 * (1 + 2 * math.sqrt(2 / len(squares))), 0.0)
-    largest = _MAX_MISFIT**2 * power / width * TYPICAL_MISFIT_PROFILE**2
-    misfits = np.sqrt(np.where(seen == seen, np.minimum(seen, largest), _UNSEEN_SHARE**2 * largest))
+    # On the tail, more than this is other pulses.
+    misfit = _misfit_share(own, model)
+    largest = (2 * misfit + _UNSEEN_MISFIT) ** 2 * power / width * TYPICAL_MISFIT_PROFILE**2
+    is_tail = edges[:-1] > own.onset + 2 * width
+    misfits = np.sqrt(np.where(is_tail | np.isnan(seen), np.fmin(seen, largest), seen))
     misfits = MISFIT_MARGIN * _OWN_MARGIN * spread_over_spans(misfits)
     variance = np.append(np.zeros(edges[0]), np.repeat(misfits**2, np.diff(edges)))
 
-    significance, misfit = math.sqrt(power) / model.sigma, _misfit_share(own, model)
+    significance = math.sqrt(power) / model.sigma
     near = white[max(edges[1] - own.start, order) : max(edges[-4] - own.start, order + 1)]
     pulse = Pulse(
         onset=own.onset,

@@ -68,6 +68,12 @@ class Occupancy:
         self.component_count = fade * self.component_count + len(components)
         self.faint_pulse_count = fade * self.faint_pulse_count + sum(map(_is_faint, components))
 
+    @property
+    def per_width(self) -> float:
+        """The usual count. It errs high until some time has been seen."""
+        count = self.component_count + _PRIOR_FAINT_PULSES
+        return count / (self.widths + _PRIOR_FAINT_WIDTHS)
+
     def is_exceeded_by(self, fit: Fit, widths: float) -> bool:
         """Whether a fit of this much time holds far more components than usual."""
         count = self.component_count + _PRIOR_COMPONENTS

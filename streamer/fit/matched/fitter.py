@@ -120,7 +120,7 @@ class MatchedFitter:
             return "pileup_saturated", None
 
         fit = self.interference.fit(Task(*hop, model, first_onset, self.threshold))
-        fit = with_atypical_pulses(fit, samples, hop.known_misfit, model)
+        fit = with_atypical_pulses(fit, samples, hop.known_misfit, model, self.occupancy)
         if math.isnan(baseline) and noise_is_pileup(fit, model, expect_pileup):
             self.model = None
             return "learning_noise", None
@@ -138,7 +138,7 @@ class MatchedFitter:
             return "pileup_saturated", None
         self.model, self.noise_follower = new_model, NoiseFollower(position)
         fit = self._fit(hop, new_model, first_onset)
-        fit = with_atypical_pulses(fit, samples, hop.known_misfit, new_model)
+        fit = with_atypical_pulses(fit, samples, hop.known_misfit, new_model, self.occupancy)
         # It may be that neither model suits the hop in which the noise changed.
         return "fitting", None if self.occupancy.is_exceeded_by(fit, widths) else fit
 

@@ -26,7 +26,7 @@ from streamer.fit.matched.report import (
     passes_threshold,
     to_pulse,
     with_unfitted_pulses,
-    without_shape_artefacts,
+    with_split_pulses_joined,
 )
 from streamer.fit.matched.settling import split_at_boundary
 from streamer.fit.matched.template_error import misfit_variance
@@ -178,7 +178,7 @@ class MatchedMethod:
         """The pulses and the dead time in the fit's samples `lo` to `hi`."""
         fitter, count = self.fitter, len(fit.residuals)
         around = self.subtracted_components + components
-        around = without_shape_artefacts(around, model)
+        around = with_split_pulses_joined(around, model)
         # A pulse that is not half-way to its maximum when the samples end cannot be measured.
         live_until = max(hi - math.ceil(model.templates.peak / 2), lo) if hi == count else hi
         trains = fitter.occupancy.faint_trains(around, fitter.lengths.width)

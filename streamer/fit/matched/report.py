@@ -46,15 +46,9 @@ _POOR_FIT_SHARE = 0.05
 _PILEUP_WIDTHS, _CROWDED_NEIGHBOURS = 2.0, 7
 # It is `disturbed` this near a jump or an inverted pulse, and this near a step.
 _DISTURBED_WIDTHS, _DISTURBED_BY_STEP_WIDTHS = 1.0, 3.0
-# Two pulses are one if the rms spread of their onsets is below this many errors of the width.
-_SPLIT_PULSE_ERRORS = 1.5
-# The share of a shape's uncertainty that `d_width` and `d_rise` may fail to follow.
-_UNMODELLED_SHARE = 0.6
-# A misfit below the noise rms over this number is never fitted as a pulse.
-_HARMLESS_MISFITS_PER_RMS = 3
-# A pulse's misfit begins this long before its onset. This share of it decays this much slower.
-_MISFIT_LEAD_WIDTHS = 0.5
-_SLOW_MISFIT_SHARE, _SLOW_MISFIT_DECAYS = 0.2, 3
+# Two pulses are one if the variance of their onsets, in rise times, is below this many times the
+# scatter of the width.
+_SPLIT_PULSE_SCATTERS = float(__import__("os").environ.get("K", 1.5))
 # A spike this near the onset of a higher pulse is part of that pulse.
 _ONSET_SPIKE_SAMPLES = 2
 # A height is corrected by the pulse's own top from this size on, if no neighbour has this share.
@@ -74,59 +68,24 @@ def passes_threshold(component: Component, threshold: float) -> bool:
     return component.kind == PULSE and component.height > 0 and product >= threshold**2
 
 
-def without_shape_artefacts(components: list[Component], model: Model) -> list[Component]:
-    """Leave out what may be no more than the template's misfit to a far larger pulse."""
-    templates = model.templates
-    components = _with_split_pulses_joined(components, templates.width_scatter, templates.width)
-    misfits = []
-    for one in components:
-        if one.shape_prior > 0:
-            uncertainty = shape_uncertainty(one.significance, templates.width_scatter)
-            size = _UNMODELLED_SHARE * abs(one.height) * uncertainty
-            if size > model.noise.rms / _HARMLESS_MISFITS_PER_RMS:
-                misfits.append((one.onset, size))
-    if not misfits:
-        return components
-
-    def envelope(lag: float) -> float:
-        """The share of a pulse's misfit that may be left `lag` samples after its onset."""
-        if lag < -_MISFIT_LEAD_WIDTHS * templates.width:
-            return 0.0
-        # A wrong decay constant or a second, slow one shows late, so this outlasts the pulse.
-        decays = max(lag - templates.peak, 0.0) / templates.decay
-        fast = (1 - _SLOW_MISFIT_SHARE + decays) * math.exp(-decays)
-        return fast + _SLOW_MISFIT_SHARE * math.exp(-decays / _SLOW_MISFIT_DECAYS)
-
-    return [
-        one
-        for one in components
-        if one.kind == MASKED_STEP
-        or all(
-            abs(one.height) > size or abs(one.height) > size * envelope(one.onset - onset)
-            for onset, size in misfits
-        )
-    ]
-
-
-def _with_split_pulses_joined(
-    components: list[Component], shape_error: float, width: float
-) -> list[Component]:
+def with_split_pulses_joined(components: list[Component], model: Model) -> list[Component]:
     """A pulse that starts more gently than the template is fitted as two, a moment apart."""
-    joined = components[:1]
+    templates, joined = model.templates, components[:1]
     for one in components[1:]:
         last = joined[-1]
-        close = one.onset - last.onset < width
-        if close and last.kind == one.kind == PULSE and min(last.height, one.height) > 0:
-            height, lag = last.height + one.height, one.onset - last.onset
-            significance = last.significance + one.significance
-            spread = lag * math.sqrt(last.height * one.height) / height
-            if spread < _SPLIT_PULSE_ERRORS * shape_uncertainty(significance, shape_error) * width:
+        lag = one.onset - last.onset
+        if lag < templates.width and last.kind == one.kind == PULSE:
+            height, significance = last.height + one.height, last.significance + one.significance
+            # Two pulses differ from one by the variance of their onsets.
+            variance = lag**2 * abs(last.height * one.height) / height**2
+            scatter = shape_uncertainty(significance, model.shape.scatter.width_at(height))
+            if variance < _SPLIT_PULSE_SCATTERS * scatter * (templates.peak - templates.lead) ** 2:
                 smaller_error = min(last.height_error, one.height_error)
-                joined[-1] = last._replace(
+                larger = max(last, one, key=lambda pulse: pulse.height)
+                joined[-1] = larger._replace(
                     onset=last.onset + lag * one.height / height,
                     height=height,
                     height_error=max(height / significance, smaller_error),
-                    shape_prior=last.shape_prior + one.shape_prior,
                     significance=significance,
                 )
                 continue
@@ -160,7 +119,8 @@ def to_pulse(
     height = component.height
     if dominates:
         sizes = np.array([height, component.d_width, component.d_rise])
-        height += height_correction(component.onset, sizes, fit.residuals, templates, model.noise.rms)
+        onset, rms = component.onset, model.noise.rms
+        height += height_correction(onset, sizes, fit.residuals, templates, rms)
     return Pulse(
         onset=origin + component.onset + templates.lead + model.sampling.onset_shift,
         height=height,

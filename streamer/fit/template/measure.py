@@ -92,7 +92,11 @@ def measure_scatter(pulses: Sequence[LargePulse], model: Model, noise: NoiseMode
         math.sqrt(_EFFECTIVE_PARAMETERS / (significances @ significances)),
         _FIRST_MISFIT * allowance,
     )
-    unseen_trend = _FIRST_MISFIT * trend_allowance
+    levers = significances * offsets
+    unseen_trend = math.hypot(
+        min(math.sqrt(_EFFECTIVE_PARAMETERS / (levers @ levers + 1)), _FIRST_MISFIT),
+        _FIRST_MISFIT * trend_allowance,
+    )
 
     changes, errors = _shape_changes(pulses)
     width = _width_scatter(changes[:, ~far], errors[:, ~far])
@@ -104,7 +108,7 @@ def measure_scatter(pulses: Sequence[LargePulse], model: Model, noise: NoiseMode
         min(width, MAX_SHAPE_CHANGE),
         tuple(np.hypot(MISFIT_MARGIN * seen, unseen * TYPICAL_MISFIT_PROFILE).tolist()),
         usual,
-        math.hypot(width_trend, seen_trend.max(), _FIRST_WIDTH_SCATTER * trend_allowance),
+        math.hypot(width_trend, seen_trend.max(), unseen_trend, _FIRST_WIDTH_SCATTER * trend_allowance),
         tuple(np.hypot(MISFIT_MARGIN * seen_trend, unseen_trend * TYPICAL_MISFIT_PROFILE).tolist()),
     )
 
