@@ -17,6 +17,7 @@ from streamer.fit.wavelet.flags import derivative_noise
 from streamer.fit.wavelet.iterate import PieceFit, fit_piece
 from streamer.fit.wavelet.model import PeakModel, PeakParameters
 from streamer.fit.wavelet.noise import robust_rms, slow_rms
+from streamer.fit.wavelet.pulse_shape import reduced_chi2, time_constant_ratios
 from streamer.fit.wavelet.reference import IsolatedPulse, add_isolated_pulses, most_typical
 from streamer.fit.window import WINDOW_SAMPLES, Window
 
@@ -79,7 +80,12 @@ class WaveletMethod:
         """Take the learned template, unless the paper's reference peak will do as well."""
         self.shape_is_given |= shape.table is not None
         if self.shape_is_given or not self.isolated_pulses:
-            self.reference = PeakModel(shape, self.reference.rate_hz)
+            old, self.reference = self.reference, PeakModel(shape, self.reference.rate_hz)
+            # Two templates can put the onset at different points of the same rise.
+            shift = old.half_rise - self.reference.half_rise
+            self.start_peaks = self.start_peaks.moved(shift)
+            self.subtracted_peaks = self.subtracted_peaks.moved(shift)
+            self.settled_onsets = self.settled_onsets + shift
 
     def fits_better_with(self, shape: PulseShape, samples: Floats) -> None:
         """Without a noise model there is no likelihood to compare."""
@@ -138,9 +144,9 @@ class WaveletMethod:
             for start, stop, reason in sorted(spans)
         ]
         self.residuals.extend(residuals)
-        settled.pulses = self._publish(fit, raw, settled)
-
         noise = robust_rms(self.residuals.values)
+        settled.pulses = self._publish(fit, raw, settled, noise)
+
         self.chi2 = fit.mean_square / noise**2 if noise**2 > 0 else math.nan
         self.baseline = float(baseline[-1] + fit.best.offset[-1])
 
@@ -157,9 +163,13 @@ class WaveletMethod:
         if self.isolated_pulses != known:
             self.reference = PeakModel(most_typical(self.isolated_pulses), rate_hz)
 
-    def _publish(self, fit: PieceFit, raw: Floats, settled: FitResult) -> list[Pulse]:
+    def _publish(
+        self, fit: PieceFit, raw: Floats, settled: FitResult, noise_rms: float
+    ) -> list[Pulse]:
         """The peaks that settle now, if they pass the cut and began in live time."""
         peaks, lengths = fit.best.peaks, self.reference.lengths
+        residuals = raw - fit.best.offset - fit.best.pulses
+        noise = max(slow_rms(self.residuals.values, lengths.half_flag), robust_rms(residuals))
         pulses = []
         for index in self._newly_settled(peaks, settled):
             onset, height = float(peaks.onsets[index]), float(peaks.heights[index])
@@ -168,14 +178,13 @@ class WaveletMethod:
             reported = max(position, float(settled.start))
             if fit.snr[index] < self.snr_cut or not (self._live(position) and self._live(reported)):
                 continue
-            noise = max(
-                slow_rms(self.residuals.values, lengths.half_flag),
-                robust_rms(raw - fit.best.offset - fit.best.pulses),
-            )
             error = max(noise * float(fit.unit_errors[index]), 1e-9 * height)
             neighbours = (np.abs(peaks.onsets - onset) < lengths.measured) & (fit.snr >= 1)
             neighbours[index] = False
             seen = np.isfinite(raw[max(int(onset), 0) :][: lengths.measured]).sum()
+            rise_ratio, decay_ratio = time_constant_ratios(
+                residuals, peaks, index, self.reference, noise
+            )
             pulses.append(
                 Pulse(
                     onset=reported,
@@ -185,6 +194,9 @@ class WaveletMethod:
                     significance=height / error,
                     pileup=bool(neighbours.any()),
                     flags=("truncated",) if seen < 0.8 * lengths.measured else (),
+                    chi2=reduced_chi2(residuals, onset, lengths.width, noise_rms),
+                    rise_ratio=rise_ratio,
+                    decay_ratio=decay_ratio,
                 )
             )
         return pulses
@@ -213,6 +225,6 @@ class WaveletMethod:
         self.piece_start += step
         peaks = self.start_peaks.moved(-step)
         earlier = self.subtracted_peaks.moved(-step) + peaks[peaks.onsets < 0]
-        self.subtracted_peaks = earlier[earlier.onsets > -self.reference.lengths.reference]
+        self.subtracted_peaks = earlier[earlier.onsets > -self.reference.length]
         self.start_peaks = peaks[peaks.onsets >= 0]
         self.settled_onsets = self.settled_onsets[self.settled_onsets >= step] - step

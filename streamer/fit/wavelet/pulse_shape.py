@@ -1,0 +1,59 @@
+"""How a fitted peak compares with the reference peak. It is no part of the paper's fit."""
+
+import math
+
+import numpy as np
+
+from streamer.fit.arrays import Floats
+from streamer.fit.template.shape import PulseShape
+from streamer.fit.wavelet.model import PeakModel, PeakParameters
+
+# These are as in the matched method, so that both report the same quantities.
+# Chi-square is summed over this span, of which a quarter lies before the onset.
+_CHI2_WIDTHS, _MIN_CHI2_SAMPLES = 2, 16
+# A ratio is given only if its relative error is below this.
+_MAX_RATIO_ERROR = 0.25
+# The shape is measured from so many widths before the onset to so many after. Chosen on
+# simulated data.
+_WIDTHS_BEFORE, _WIDTHS_AFTER = 3, 5
+
+
+def reduced_chi2(residuals: Floats, onset: float, width: float, noise_rms: float) -> float:
+    """Over the pulse, with two degrees of freedom taken by its onset and height."""
+    length = max(int(_CHI2_WIDTHS * width), _MIN_CHI2_SAMPLES)
+    near = residuals[max(int(onset) - length // 4, 0) :][:length]
+    near = near[np.isfinite(near)]
+    if len(near) <= 2 or noise_rms == 0:
+        return math.nan
+    return float(np.sum((near / noise_rms) ** 2)) / (len(near) - 2)
+
+
+def time_constant_ratios(
+    residuals: Floats, peaks: PeakParameters, index: int, model: PeakModel, slow_noise: float
+) -> tuple[float, float]:
+    """One peak's rise and decay constants over the reference peak's; NaN where too uncertain.
+
+    They come from one linear step, in which the offset and all peaks nearby are free as well.
+    """
+    onset, height, width = peaks.onsets[index], peaks.heights[index], model.lengths.width
+    first, last = onset - _WIDTHS_BEFORE * width, onset + _WIDTHS_AFTER * width
+    present = np.flatnonzero(np.isfinite(residuals))
+    present = present[(present >= first) & (present <= last)]
+    positions = present.astype(float)
+    near = peaks.onsets[(peaks.onsets > first - _WIDTHS_AFTER * width) & (peaks.onsets < last)]
+    offset = np.ones(len(present))
+    rows = np.vstack(
+        (model.shape_columns(positions, onset), *model.columns(positions, near), offset)
+    )
+    if len(present) <= len(rows):
+        return math.nan, math.nan
+    inverse = np.linalg.inv(rows @ rows.T + 1e-9 * np.eye(len(rows)))[:2]
+    d_width, d_rise = np.clip(inverse @ (rows @ residuals[present]) / height, -2, 2)
+    has_width, has_rise = (
+        np.sqrt(np.abs(inverse.diagonal())) * slow_noise < _MAX_RATIO_ERROR * height
+    )
+    if not has_width:
+        return math.nan, math.nan
+    shape = model.shape
+    own = PulseShape(shape.rise_s, shape.decay_s).reshaped(d_width, d_rise if has_rise else 0.0)
+    return own.rise_s / shape.rise_s if has_rise else math.nan, own.decay_s / shape.decay_s
