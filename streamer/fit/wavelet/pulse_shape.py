@@ -48,12 +48,13 @@ def time_constant_ratios(
     if len(present) <= len(rows):
         return math.nan, math.nan
     inverse = np.linalg.inv(rows @ rows.T + 1e-9 * np.eye(len(rows)))[:2]
-    d_width, d_rise = np.clip(inverse @ (rows @ residuals[present]) / height, -2, 2)
-    has_width, has_rise = (
-        np.sqrt(np.abs(inverse.diagonal())) * slow_noise < _MAX_RATIO_ERROR * height
-    )
-    if not has_width:
+    errors = np.sqrt(np.abs(inverse.diagonal())) * slow_noise / height
+    if not errors[0] < _MAX_RATIO_ERROR:
         return math.nan, math.nan
-    shape = model.shape
-    own = PulseShape(shape.rise_s, shape.decay_s).reshaped(d_width, d_rise if has_rise else 0.0)
+    shape = PulseShape(model.shape.rise_s, model.shape.decay_s)
+    # The nearer the two constants are, the more the rise moves with the bluntness.
+    low, high = (shape.reshaped(0.0, sign * min(errors[1], 1.0)).rise_s for sign in (-1, 1))
+    has_rise = math.hypot(errors[0], math.log(high / low) / 2) < _MAX_RATIO_ERROR
+    d_width, d_rise = np.clip(inverse @ (rows @ residuals[present]) / height, -2, 2)
+    own = shape.reshaped(d_width, d_rise if has_rise else 0.0)
     return own.rise_s / shape.rise_s if has_rise else math.nan, own.decay_s / shape.decay_s

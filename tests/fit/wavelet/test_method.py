@@ -1,17 +1,19 @@
+from dataclasses import replace
 from itertools import pairwise
 
 import numpy as np
 import pytest
 from scipy.signal import lfilter
 
-from daq_sim import simulate
+import streamer
+from daq_sim import SCENARIOS, simulate
 from streamer.fit.sampling import FitSampling
 from streamer.fit.settings import AnalysisSettings
 from streamer.fit.template.shape import DEFAULT_SHAPE, PulseShape
 from streamer.fit.wavelet import iterate
 from streamer.fit.wavelet.method import WaveletMethod
 from streamer.fit.window import Window
-from streamer.offline.scoring import score
+from streamer.offline.scoring import align, score
 from tests.support.real_data import real_columns
 from tests.support.signals import with_pulses
 
@@ -19,7 +21,9 @@ from tests.support.signals import with_pulses
 class Run:
     """Drives the method as a channel does, and holds it to its contract on the way."""
 
-    def __init__(self, samples, shape=DEFAULT_SHAPE, rate_hz=10.0, given=True, flush=()):
+    def __init__(
+        self, samples, shape=DEFAULT_SHAPE, rate_hz=10.0, given=True, flush=(), later=None
+    ):
         settings = AnalysisSettings(rate_hz, "wavelet", shape if given else None)
         self.method = method = WaveletMethod.open(settings, shape, FitSampling(rate_hz))
         window, self.results = Window(), []
@@ -28,6 +32,9 @@ class Run:
                 final = method.due > stop
                 window.extend(samples[window.end : min(method.due, stop)])
                 self.results.append(method.advance(window, final))
+                if later:
+                    method.use_shape(later)
+                    later = None
                 assert method.due > window.end
                 assert method.residuals.end == method.settled_until == self.results[-1].stop
                 if final:
@@ -162,6 +169,82 @@ def test_the_reference_peak_replaces_a_guess_but_never_a_given_shape():
     run = Run(samples, guess, given=False)
     assert run.method.shape.decay_s == pytest.approx(3, rel=0.1)
     assert run.heights == pytest.approx([50] * 5, abs=2)
+
+
+def through(readout, samples):
+    """At 10 Hz: two poles of 0.3 s, a further tail of 40 s, or a high-pass of 30 s."""
+
+    def low_pass(samples, time_s):
+        memory = np.exp(-0.1 / time_s)
+        return lfilter([1 - memory], [1, -memory], samples)
+
+    if readout == "lock-in":
+        return low_pass(low_pass(samples, 0.3), 0.3)
+    return samples + (low_pass(samples, 40) if readout == "tail" else -low_pass(samples, 30))
+
+
+def table_behind(readout, lead_steps):
+    """The template, and its height for a unit pulse."""
+    values = through(readout, DEFAULT_SHAPE.at(np.arange(4000) / 10))
+    return PulseShape.from_table(values, 0.1, lead_steps), values.max()
+
+
+def stream_behind(readout, onsets, length, height):
+    noise = with_pulses([], length)
+    return noise + through(readout, with_pulses(onsets, length, height) - noise)
+
+
+@pytest.mark.parametrize(("readout", "lead_steps"), [("lock-in", 5), ("tail", 0), ("high-pass", 0)])
+def test_the_foot_tail_and_undershoot_of_a_table_are_fitted(readout, lead_steps):
+    shape, gain = table_behind(readout, lead_steps)
+    onsets = np.array([300.3, 1500.0, 1580.6, 3000.8])
+    run = Run(stream_behind(readout, onsets, 5000, 1000), shape)
+    assert run.onsets == pytest.approx(onsets + lead_steps, abs=0.05)
+    assert run.heights == pytest.approx([1000 * gain] * 4, abs=1.5)
+    assert np.std(run.method.residuals.values) == pytest.approx(1, abs=0.04)
+
+
+@pytest.mark.parametrize("onset", [370, 385, 392, 450, 508])
+@pytest.mark.parametrize("leads", [(0, 6), (6, 0)])
+def test_a_template_with_another_onset_takes_over_without_a_trace(leads, onset):
+    first, later = (table_behind("lock-in", lead_steps)[0] for lead_steps in leads)
+    run = Run(stream_behind("lock-in", [onset, 900], 1500, 1000), first, later=later)
+    assert run.onsets == pytest.approx([onset, 900], abs=6.1)
+    assert run.onsets[1] == pytest.approx(900 + leads[1], abs=0.05)
+    assert np.abs(run.method.residuals.values).max() < 5
+
+
+@pytest.mark.parametrize("scenario", ["lock-in", "slow-tail", "ac-coupled"])
+def test_it_gets_the_learned_shape_with_no_hints(scenario):
+    recording = simulate(scenario, hours=1.5, seed=23)
+    analysis, truth = (
+        streamer.analyze(recording.samples["B"], method="wavelet"),
+        recording.truth["B"],
+    )
+    # The first template rests on very few pulses.
+    peaks, late = [peak for peak in analysis.peaks if peak.timestamp > 1200], truth.onset_s > 1200
+    found, muons = np.array([(one.timestamp, one.energy) for one in peaks]).T, truth.kind == "muon"
+    alignment = align(*found, truth.onset_s[muons], truth.energy_kev[muons])
+    result = score(*alignment.undo(*found), truth.onset_s[late], truth.energy_kev[late])
+    assert result.efficiency > 0.7
+    assert result.contamination < 0.04
+
+
+@pytest.mark.parametrize(("rise", "decay"), [(1.0, 1.0), (0.75, 1.0), (1.0, 1.2), (1.0, 0.85)])
+def test_peaks_tell_their_own_time_constants_and_chi2(rise, decay):
+    scenario = replace(SCENARIOS["cell-a"], rise_s=1.1 * rise, decay_s=3.0 * decay)
+    run = Run(simulate(scenario, hours=0.5, seed=21).samples["A"])
+    figures = [(one.chi2, one.rise_ratio, one.decay_ratio) for one in run.pulses if one.height > 20]
+    chi2, *ratios = np.median(figures, axis=0)
+    assert ratios == pytest.approx([rise, decay], abs=0.05)
+    assert (chi2 == pytest.approx(1, abs=0.15)) == (rise == decay)
+
+
+def test_a_ratio_that_cannot_be_measured_is_nan():
+    (faint,) = Run(with_pulses([500], 1500, height=6)).pulses
+    (cut,) = Run(with_pulses([1000], 1012)).pulses
+    assert np.isnan([faint.rise_ratio, cut.rise_ratio, cut.decay_ratio]).all()
+    assert faint.chi2 == pytest.approx(1, abs=0.4)
 
 
 def test_a_spike_that_tilts_the_minima_gives_no_false_peaks():
