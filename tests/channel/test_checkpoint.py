@@ -3,6 +3,7 @@ import typing
 from dataclasses import replace
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 import daq_sim
@@ -11,7 +12,8 @@ from streamer.channel import checkpoint
 from streamer.channel.processor import ChannelProcessor
 from streamer.fit.method import METHODS
 from streamer.fit.settings import AnalysisSettings
-from streamer.fit.template.shape import DEFAULT_SHAPE
+from streamer.fit.template.scatter import PulseScatter
+from streamer.fit.template.shape import DEFAULT_SHAPE, PulseShape
 from tests.support.processors import process
 from tests.support.signals import with_pulses
 
@@ -41,6 +43,19 @@ def test_a_channel_restored_after_every_block_gives_the_same_results(method):
         peaks += sum(len(chunk_peaks) for chunk_peaks, _ in found)
     assert [chunk.peaks for chunk in restored.flush()] == [one.peaks for one in steady.flush()]
     assert peaks > 20
+
+
+@pytest.mark.parametrize("change", [{"lead_steps": 2}, {"scatter": PulseScatter(height=70.0)}])
+def test_a_fit_is_restored_only_for_the_very_same_given_template(change):
+    shape = PulseShape.from_table(DEFAULT_SHAPE.at(np.arange(200) / 10), 0.1, lead_steps=1)
+    processor = ChannelProcessor("A", AnalysisSettings(shape=shape, polarity="positive"))
+    process(processor, with_pulses([300], 1000))
+    data, other = saved(processor), replace(shape, **change)
+    restored = checkpoint.decode(data, processor.settings, measure_rate=False).fit
+    np.testing.assert_equal(
+        dataclasses.asdict(restored.learner.settings.shape), dataclasses.asdict(shape)
+    )
+    assert parts(data, shape=other, polarity="positive") == "time_base samples"
 
 
 @pytest.fixture(scope="module")
