@@ -194,7 +194,7 @@ class WaveletMethod:
                     significance=height / error,
                     pileup=bool(neighbours.any()),
                     flags=("truncated",) if seen < 0.8 * lengths.measured else (),
-                    chi2=reduced_chi2(residuals, onset, lengths.width, noise_rms),
+                    chi2=reduced_chi2(residuals, onset, lengths.width, noise_rms, noise),
                     rise_ratio=rise_ratio,
                     decay_ratio=decay_ratio,
                 )

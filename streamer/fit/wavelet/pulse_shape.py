@@ -18,14 +18,18 @@ _MAX_RATIO_ERROR = 0.25
 _WIDTHS_BEFORE, _WIDTHS_AFTER = 3, 5
 
 
-def reduced_chi2(residuals: Floats, onset: float, width: float, noise_rms: float) -> float:
-    """Over the pulse, with two degrees of freedom taken by its onset and height."""
+def reduced_chi2(
+    residuals: Floats, onset: float, width: float, noise_rms: float, slow_noise: float
+) -> float:
+    """Over the pulse. `slow_noise` is the `slow_rms` of the noise."""
     length = max(int(_CHI2_WIDTHS * width), _MIN_CHI2_SAMPLES)
     near = residuals[max(int(onset) - length // 4, 0) :][:length]
     near = near[np.isfinite(near)]
     if len(near) <= 2 or noise_rms == 0:
         return math.nan
-    return float(np.sum((near / noise_rms) ** 2)) / (len(near) - 2)
+    # Onset and height each absorb one sample's worth of white noise, and more of coloured noise.
+    absorbed = min(2 * (slow_noise / noise_rms) ** 2, len(near) / 2)
+    return float(np.sum((near / noise_rms) ** 2)) / (len(near) - absorbed)
 
 
 def time_constant_ratios(

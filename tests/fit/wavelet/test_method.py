@@ -240,6 +240,12 @@ def test_peaks_tell_their_own_time_constants_and_chi2(rise, decay):
     assert (chi2 == pytest.approx(1, abs=0.15)) == (rise == decay)
 
 
+def test_chi2_is_near_one_in_the_coloured_noise_behind_a_filter():
+    samples = through("lock-in", with_pulses(range(300, 18_000, 300), 18_000) - 100)
+    run = Run(samples, table_behind("lock-in", 0)[0])
+    assert np.mean([pulse.chi2 for pulse in run.pulses]) == pytest.approx(1, abs=0.12)
+
+
 def test_a_ratio_that_cannot_be_measured_is_nan():
     (faint,) = Run(with_pulses([500], 1500, height=6)).pulses
     (cut,) = Run(with_pulses([1000], 1012)).pulses
