@@ -339,7 +339,7 @@ class ChannelProcessor:
         fit = self._fit
         while (stop := self._next_hop()) <= raw.end:
             result = fit.preprocessor.fit(fit.method, raw, int(stop), final=False)
-            fit.learner.note(fit.method, result, self.settings.rate_hz)
+            fit.learner.note(fit.method, result)
             self._report(result)
         self._plan()
 

@@ -21,7 +21,12 @@ from streamer.fit.matched.report import fits_poorly
 from streamer.fit.matched.templates import PULSE_WAVE
 from streamer.fit.results import Pulse
 from streamer.fit.template.candidates import local_rms
-from streamer.fit.template.scatter import MISFIT_MARGIN, TYPICAL_MISFIT_PROFILE, span_edges, spread_over_spans
+from streamer.fit.template.scatter import (
+    MISFIT_MARGIN,
+    TYPICAL_MISFIT_PROFILE,
+    span_edges,
+    spread_over_spans,
+)
 
 # All of these were chosen on simulated data.
 # The fit follows a change of width up to this size, and twice that of the rise. A pulse is
@@ -172,7 +177,9 @@ def _as_atypical(
     widths = max(pieces.stop - pieces.start, 0.0) / model.templates.width
     excess = _excess_sigmas(len(pieces.components), widths, occupancy)
     is_reshaped = main is not None and _is_reshaped(main)
-    if not (is_unexplained or is_poor or is_reshaped or excess > _SUSPECT_COUNT_SIGMAS):
+    usual_width = sum(model.shape.half_widths_s) * model.sampling.rate_hz
+    is_split = excess > _SUSPECT_COUNT_SIGMAS and abs(bump.width / usual_width - 1) > _LINEAR_CHANGE
+    if not (is_unexplained or is_poor or is_reshaped or is_split):
         return None
 
     components, alone = fit.components, samples.copy()

@@ -80,7 +80,9 @@ def find_bumps(samples: Floats, model: Model, least_height: float) -> list[Bump]
     # Scipy warns of a flat top that has no prominence.
     filled += 1e-13 * np.abs(filled).max() * index
     narrowest = min(_MIN_BUMP_SAMPLES, _MIN_BUMP_WIDTHS * model.templates.width)
-    tops, found = find_peaks(filled, prominence=least_height, width=narrowest)
+    tops, found = find_peaks(
+        filled, height=filled.min() + least_height, prominence=least_height, width=narrowest
+    )
     prominences = (found["prominences"], found["left_bases"], found["right_bases"])
     # The middle of the top tenth is steadier than the highest sample.
     top_widths, _, top_starts, _ = peak_widths(filled, tops, 0.1, prominences)
@@ -145,7 +147,9 @@ def _with_constants(lags: Floats, constants: Floats, model: Model) -> Floats:
     """The template through a filter that takes out its time constants and puts in these."""
     shape, rate_hz = model.shape, model.sampling.rate_hz
     old = np.array([shape.rise_s, shape.decay_s]) * rate_hz
-    zeros, poles = ([1.0, -sum(pair), pair.prod()] for pair in np.exp(-1 / np.array([old, constants])))
+    zeros, poles = (
+        [1.0, -sum(pair), pair.prod()] for pair in np.exp(-1 / np.array([old, constants]))
+    )
     return np.asarray(lfilter(zeros, poles, shape.at(lags / rate_hz)), dtype=float)
 
 

@@ -18,11 +18,10 @@ from streamer.fit.matched.components import (
 )
 from streamer.fit.matched.fit import Fit
 from streamer.fit.matched.model import Model
-from streamer.fit.matched.penalties import shape_uncertainty
 from streamer.fit.matched.render import largest_residual
 from streamer.fit.matched.template_error import height_correction
 from streamer.fit.results import DeadSpan, FitResult, Pulse
-from streamer.fit.template.shape import PulseShape
+from streamer.fit.template.scatter import MISFIT_MARGIN
 
 # Where disturbances overlap, the later entry names the dead time. For example, a jump in the
 # middle of a bin is also fitted with a spike there.
@@ -53,8 +52,6 @@ _SPLIT_PULSE_SCATTERS = float(__import__("os").environ.get("K", 1.5))
 _ONSET_SPIKE_SAMPLES = 2
 # A height is corrected by the pulse's own top from this size on, if no neighbour has this share.
 _CORRECTED_HEIGHT_RMS, _DOMINATED_SHARE = 30.0, 0.5
-# A ratio to the template is given only if its relative error is below this.
-_MAX_RATIO_ERROR = 0.25
 
 
 def passes_threshold(component: Component, threshold: float) -> bool:
@@ -78,7 +75,7 @@ def with_split_pulses_joined(components: list[Component], model: Model) -> list[
             height, significance = last.height + one.height, last.significance + one.significance
             # Two pulses differ from one by the variance of their onsets.
             variance = lag**2 * abs(last.height * one.height) / height**2
-            scatter = shape_uncertainty(significance, model.shape.scatter.width_at(height))
+            scatter = model.shape.scatter.width_at(height)
             if variance < _SPLIT_PULSE_SCATTERS * scatter * (templates.peak - templates.lead) ** 2:
                 smaller_error = min(last.height_error, one.height_error)
                 larger = max(last, one, key=lambda pulse: pulse.height)
@@ -153,16 +150,13 @@ def _largest_residual(pulse: Component, fit: Fit, model: Model) -> float:
 
 
 def _time_constant_ratios(pulse: Component, model: Model) -> tuple[float, float]:
-    """The pulse's rise and decay constants over the template's; NaN where too uncertain."""
-    shape, limit = model.shape, _MAX_RATIO_ERROR
-    if pulse.height > _CORRECTED_HEIGHT_RMS * model.noise.rms:
-        limit = 1.0  # Its errors come from the template's misfit, with a wide margin.
-    if not pulse.width_change_error < limit:
-        return math.nan, math.nan
-    has_rise = pulse.rise_change_error < limit
-    changes = (pulse.width_change, pulse.rise_change if has_rise else 0.0)
-    own = PulseShape(shape.rise_s, shape.decay_s).reshaped(*(min(max(x, -2), 2) for x in changes))
-    return own.rise_s / shape.rise_s if has_rise else math.nan, own.decay_s / shape.decay_s
+    # The errors of a high pulse come from the template's misfit, with its margin.
+    is_high = pulse.height > _CORRECTED_HEIGHT_RMS * model.noise.rms
+    scale = MISFIT_MARGIN**-2 if is_high else 1.0
+    width_error, rise_error = scale * pulse.width_change_error, scale * pulse.rise_change_error
+    return model.shape.time_constant_ratios(
+        pulse.width_change, width_error, pulse.rise_change, rise_error
+    )
 
 
 def with_unfitted_pulses(settled: FitResult, pulses: list[Pulse], origin: int) -> FitResult:

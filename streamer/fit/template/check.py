@@ -6,7 +6,7 @@ from streamer.fit.arrays import Floats
 
 # Chosen on simulated data and real recordings: a real sensor's pulses differ from their learned
 # template by a few tenths of a percent, and a time constant that is 15 % off gives 3 %.
-_MAX_MISMATCH, _MIN_PULSES = 0.03, 3
+_MAX_MISMATCH, _MIN_PULSES = 0.03, 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,7 +19,7 @@ class ShapeCheck:
     template: Floats
     pulse_count: int
     mismatch: float
-    """The rms by which a typical large pulse misses the template beyond the noise, over its own."""
+    """The rms by which most large pulses miss the template beyond the noise, over their own."""
 
     @property
     def is_mismatch(self) -> bool:

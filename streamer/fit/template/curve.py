@@ -9,13 +9,16 @@ into the S-shaped one behind a filter.
 
 import math
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Self
 
 import numpy as np
 from scipy.interpolate import BSpline
 
 from streamer.fit.arrays import Floats
+from streamer.fit.matched.templates import Tables, tabulate
+from streamer.fit.noise import MAX_ORDER
+from streamer.fit.sampling import FitSampling
 from streamer.fit.template.shape import PulseShape
 
 FORMULA_PARAMETERS = 2
@@ -29,6 +32,7 @@ _LEAD_PEAKS, _SPLINE_WIDTHS = 1.5, 24
 # elsewhere. They are no closer than this share of the rise time, or than this many samples.
 _RISE_KNOT_STEP, _KNOT_STEP = 0.25, 0.38
 _MIN_KNOT_PEAKS, _MIN_KNOT_SAMPLES = 1 / 12, 0.5
+_KNOT_SCALE_STEP = 1.15
 # The table has this many values in a rise time, and covers at least this many decay constants.
 _TABLE_STEPS_PER_PEAK, _TABLE_DECAYS = 32, 12
 _DERIVATIVE_STEP = 1e-4
@@ -63,7 +67,11 @@ class TemplateCurve:
 
     def with_knots(self, rate_hz: float) -> Self:
         """With knots laid out for the present time scale, and the spline set to zero."""
-        peak_s, width_s = self.exponentials.peak_s, self.exponentials.width_s
+        # Rounded, so that the splines' tables can be used again.
+        peak_s, width_s = (
+            _KNOT_SCALE_STEP ** round(math.log(time_s, _KNOT_SCALE_STEP))
+            for time_s in (self.exponentials.peak_s, self.exponentials.width_s)
+        )
         closest_s = max(_MIN_KNOT_PEAKS * peak_s, _MIN_KNOT_SAMPLES / rate_hz)
         before, after = [0.0], [0.0]
         while before[-1] < _LEAD_PEAKS * peak_s or len(before) < 4:
@@ -82,17 +90,22 @@ class TemplateCurve:
             coefficients=self.coefficients + step[FORMULA_PARAMETERS:],
         )
 
-    def derivatives(self, times_s: Floats) -> Floats:
-        """Those of `shape` by each parameter, along a new first axis."""
+    def derivative_tables(self, sampling: FitSampling) -> tuple[Tables, int]:
+        """Those of `shape` by each parameter, and how many samples before the onset they begin."""
+        splines, before = _spline_tables(tuple(self.knots_s.tolist()), sampling)
         exponentials = self.exponentials
-        now = exponentials.at(times_s)
-        wider = exponentials.reshaped(_DERIVATIVE_STEP, 0.0).at(times_s)
-        # The bluntness is lowered, since it may be at its upper limit.
-        sharper = exponentials.reshaped(0.0, -_DERIVATIVE_STEP).at(times_s)
-        formula = np.array([wider - now, now - sharper]) / _DERIVATIVE_STEP
-        splines = np.moveaxis(self._spline(np.eye(len(self.coefficients)), times_s), -1, 0)
+
+        def of_formula(samples: Floats) -> Floats:
+            times_s = (samples - before - sampling.onset_shift) / sampling.rate_hz
+            now = exponentials.at(times_s)
+            wider = exponentials.reshaped(_DERIVATIVE_STEP, 0.0).at(times_s)
+            # The bluntness is lowered, since it may be at its upper limit.
+            sharper = exponentials.reshaped(0.0, -_DERIVATIVE_STEP).at(times_s)
+            return np.array([wider - now, now - sharper]) / _DERIVATIVE_STEP
+
         height = 1.0 if self.is_two_exponentials else self._table[0].max()
-        return np.asarray(np.concatenate([formula, splines]) / height)
+        tables = np.concatenate([tabulate(of_formula, splines.shape[2]), splines])
+        return tables / np.float32(height), before
 
     @cached_property
     def _table(self) -> tuple[Floats, float, int]:
@@ -102,11 +115,27 @@ class TemplateCurve:
         end_s = exponentials.peak_s + _TABLE_DECAYS * exponentials.decay_s
         lead = max(math.ceil(-self.knots_s[used[0]] / step_s), 0)
         times_s = np.arange(-lead, max(end_s, self.knots_s[used[-1] + 4]) / step_s + 1) * step_s
-        return exponentials.at(times_s) + self._spline(self.coefficients, times_s), step_s, lead
-
-    def _spline(self, coefficients: Floats, times_s: Floats) -> Floats:
-        knots_s, padding = self.knots_s, [(3, 3)] + [(0, 0)] * (coefficients.ndim - 1)
-        spline = BSpline.construct_fast(
-            np.pad(knots_s, 3, mode="edge"), np.pad(coefficients, padding), 3
+        return (
+            exponentials.at(times_s) + _spline(self.knots_s, self.coefficients, times_s),
+            step_s,
+            lead,
         )
-        return np.asarray(spline(np.clip(times_s, knots_s[0], knots_s[-1])), dtype=float)
+
+
+def _spline(knots_s: Floats, coefficients: Floats, times_s: Floats) -> Floats:
+    padding = [(3, 3)] + [(0, 0)] * (coefficients.ndim - 1)
+    spline = BSpline.construct_fast(np.pad(knots_s, 3, "edge"), np.pad(coefficients, padding), 3)
+    return np.asarray(spline(np.clip(times_s, knots_s[0], knots_s[-1])), dtype=float)
+
+
+@lru_cache(maxsize=16)
+def _spline_tables(knots_s: tuple[float, ...], sampling: FitSampling) -> tuple[Tables, int]:
+    """The middle of a bin stands for its mean, which only slows the learning down a little."""
+    before = math.ceil(-knots_s[0] * sampling.rate_hz)
+    length = before + math.ceil(knots_s[-1] * sampling.rate_hz) + MAX_ORDER + 1
+
+    def splines(samples: Floats) -> Floats:
+        times_s = (samples - before - sampling.onset_shift) / sampling.rate_hz
+        return np.moveaxis(_spline(np.array(knots_s), np.eye(len(knots_s) - 4), times_s), -1, 0)
+
+    return tabulate(splines, length), before

@@ -5,7 +5,7 @@ how well the given one fits.
 """
 
 import math
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Literal, NamedTuple, Self
 
 import numpy as np
@@ -17,7 +17,7 @@ from streamer.fit.settings import AnalysisSettings
 from streamer.fit.template.change import ShapeChangeDetector
 from streamer.fit.template.check import ShapeCheck
 from streamer.fit.template.first_estimate import PulseSearch, ShapeEstimate
-from streamer.fit.template.measure import compare_with_given
+from streamer.fit.template.records import LARGE_SHARE
 from streamer.fit.template.shape import DEFAULT_SHAPE, PulseShape
 from streamer.fit.template.training import TrainingSet
 from streamer.fit.window import Window
@@ -66,6 +66,8 @@ class TemplateLearner:
     change: ShapeChangeDetector = field(default_factory=ShapeChangeDetector)
     interval: int = 0
     """Between two routine looks, in raw samples."""
+    new_pulses: int = 0
+    """The large ones since the last look. Until there are enough, doubling them is cause for one."""
     ignored_excursion: float = 0.0
     """In signal units. A smaller one is no cause for a look."""
     tried_since: float = -1.0
@@ -107,13 +109,21 @@ class TemplateLearner:
         least = _UNTESTED_HEIGHT_RATIO * tested if tested < math.inf else 0.0
         is_untested = excursion > max(least, self.ignored_excursion)
         is_routine = self.due <= raw.end
-        if not (is_untested or is_routine or final or self.change.is_suspected):
+        is_doubtful = is_untested or is_routine or final or self.change.is_suspected
+        training = self.training
+        is_hungry = training and not training.is_full
+        if not (is_doubtful or (training and is_hungry and self.new_pulses > training.pulse_count)):
             return None
 
         since = raw.start if is_routine else self._recent(raw, preprocessor.settled_until)
-        choice = self._other_pulses(raw, since, preprocessor, method)
-        if choice is None and self.training and self.training.update(raw, self.change.has_changed):
-            choice = self._choice(self.training)
+        choice = self._other_pulses(raw, since, preprocessor, method) if is_doubtful else None
+        given, self.new_pulses = self.settings.shape, 0
+        if (
+            not choice
+            and training
+            and training.update(raw, given, method.model, self.change.has_changed)
+        ):
+            choice = self._choice(training)
         if is_untested and choice is None:
             self.ignored_excursion = _IGNORED_RATIO * excursion
         self.change.note_look()
@@ -124,9 +134,12 @@ class TemplateLearner:
             self.due = float(raw.end + self.interval)
         return choice
 
-    def note(self, method: Method, settled: FitResult, rate_hz: float) -> None:
+    def note(self, method: Method, settled: FitResult) -> None:
         """Take the results of a fit, which may show that the template no longer holds."""
-        self.change.note(settled, method.shape, rate_hz)
+        least_height = LARGE_SHARE * method.shape.scatter.height
+        large = [pulse for pulse in settled.pulses if pulse.height > least_height]
+        self.new_pulses += len(large)
+        self.change.note(settled, large, method.shape, self.settings.shape is not None)
 
     def _search_interval(self, position: int) -> int:
         longest = max(round(_MAX_SEARCH_S * self.settings.rate_hz), _MIN_SEARCH_SAMPLES)
@@ -182,7 +195,7 @@ class TemplateLearner:
 
     def _trained(self, raw: Window, estimate: ShapeEstimate, start: int) -> TrainingSet | None:
         training = TrainingSet.open(estimate.shape, estimate.sign, self.settings.rate_hz, start)
-        if training.update(raw):
+        if training.update(raw, self.settings.shape, None):
             return training
         self.search.forget()
         return None
@@ -194,16 +207,9 @@ class TemplateLearner:
         return self._choice(training)
 
     def _choice(self, training: TrainingSet) -> TemplateChoice:
-        learned, given = training.learned, self.settings.shape
-        assert learned is not None
-        if given is None:
-            self.check = learned.check
-            return TemplateChoice(learned.shape, training.sign)
-        rate_hz = training.preprocessor.sampling.rate_hz
-        scatter, self.check = compare_with_given(
-            given, learned.shape, learned.check, learned.noise, rate_hz
-        )
-        return TemplateChoice(replace(given, scatter=scatter), training.sign)
+        assert training.learned is not None
+        self.check = training.learned.check
+        return TemplateChoice(training.learned.for_fit, training.sign)
 
 
 def _is_like(one: ShapeEstimate | TrainingSet, other: TrainingSet) -> bool:

@@ -17,13 +17,14 @@ from streamer.fit.matched.fit import FULL_WORK, Fit, fit_segment
 from streamer.fit.matched.model import Model
 from streamer.fit.matched.noise_learning import noise_from_residuals, rough_model
 from streamer.fit.matched.template_gradient import template_columns, without_margin
-from streamer.fit.matched.templates import tabulate, whiten
-from streamer.fit.noise import MAX_ORDER, NoiseModel
+from streamer.fit.matched.templates import whiten
+from streamer.fit.noise import NoiseModel
 from streamer.fit.sampling import FitSampling
 from streamer.fit.settings import AnalysisSettings
 from streamer.fit.template.check import ShapeCheck
+from streamer.fit.template.comparison import check_shape, scatter_about_given
 from streamer.fit.template.curve import FORMULA_PARAMETERS, TemplateCurve
-from streamer.fit.template.measure import check_shape, large_pulses, measure_scatter
+from streamer.fit.template.measure import large_pulses, measure_scatter
 from streamer.fit.template.records import PulseRecord
 from streamer.fit.template.scatter import TYPICAL_MISFIT_PROFILE, PulseScatter
 from streamer.fit.template.shape import MAX_SHAPE_CHANGE, PulseShape
@@ -55,6 +56,10 @@ _OUTLIER_SIGMAS = 4.0
 _MIN_SIGNIFICANCE = 8.0
 # A fitted pulse this many times higher than any bump of its record is a piece of something else.
 _MAX_HEIGHT_RATIO = 2.5
+# Noise models of the same channel differ in their whitened rms by less than this factor.
+_SAME_NOISE_RATIO = 1.6
+# A record counts for the noise if its residual variance is below this many times the median.
+_USUAL_VARIANCE_RATIO = 2.0
 _RECORD_WORK = FULL_WORK / 30
 
 
@@ -66,13 +71,24 @@ class LearnedTemplate:
     shape: PulseShape
     """The curve, with its scatter."""
     noise: NoiseModel
+    for_fit: PulseShape
+    """The shape that the user gave, with the scatter about it; or else `shape`."""
     check: ShapeCheck
+    """Of that one."""
 
 
 def learn_template(
-    records: Sequence[PulseRecord], sampling: FitSampling, start: LearnedTemplate | PulseShape
+    records: Sequence[PulseRecord],
+    sampling: FitSampling,
+    start: LearnedTemplate | PulseShape,
+    given: PulseShape | None = None,
+    live: Model | None = None,
 ) -> LearnedTemplate | None:
-    """Refine a learned template, or start cold from a rough shape. None if no pulse is found."""
+    """Refine a learned template, or start cold from a rough shape. None if no pulse is found.
+
+    `live` is the model of the running fit, whose noise rests on far more samples than these.
+    """
+    known_noise = live.noise if live and live.sampling == sampling else None
     height = float(np.median([record.height for record in records]))
     if isinstance(start, LearnedTemplate):
         curve, scatter, noise, floors = start.curve, start.shape.scatter, start.noise, []
@@ -82,7 +98,8 @@ def learn_template(
         rough = rough_model(np.concatenate([one.samples for one in records]), start, sampling)
         if rough is None:
             return None
-        noise, floors = rough.noise, [share * height for share in _COLD_WHITE_NOISE]
+        noise = _quieter(rough.noise, known_noise)
+        floors = [share * height for share in _COLD_WHITE_NOISE]
         floors = floors[:1] + [floor for floor in floors[1:] if floor > noise.sigma]
 
     assumed = noise.with_white_noise(floors[0]) if floors else noise
@@ -92,7 +109,10 @@ def learn_template(
         fits = [fit for one in records if (fit := _fit(one, model, lead))]
         if not (pulses := large_pulses(fits, lead, height)):
             return None
-        noise_before, noise = noise, _noise(fits, replace(model, noise=noise))
+        noise_before, noise = (
+            noise,
+            _quieter(_noise(fits, replace(model, noise=noise)), known_noise),
+        )
         assumed = noise.with_white_noise(floors[number + 1]) if number + 1 < len(floors) else noise
         scatter_before, scatter = scatter, measure_scatter(pulses, model, assumed)
         move_formula = bool(floors) and number <= _LAST_ROUND_OF_FORMULA
@@ -106,7 +126,16 @@ def learn_template(
     if all(pulse.fitted.significance < _MIN_SIGNIFICANCE for pulse in pulses):
         return None
     shape = replace(curve.shape, scatter=scatter)
-    return LearnedTemplate(curve, shape, noise, check_shape(pulses, replace(model, noise=noise)))
+    check = check_shape(pulses, replace(model, noise=noise), given or model.shape)
+    if given is not None:
+        given = replace(given, scatter=scatter_about_given(given, shape, noise, sampling.rate_hz))
+    return LearnedTemplate(curve, shape, noise, given or shape, check)
+
+
+def _quieter(measured: NoiseModel, known: NoiseModel | None) -> NoiseModel:
+    """Pulses that were missed add slow noise. Only fast noise shows that `known` does not apply."""
+    applies = known and abs(math.log(measured.sigma / known.sigma)) < math.log(_SAME_NOISE_RATIO)
+    return known if known and applies and known.rms < measured.rms else measured
 
 
 def _fit(record: PulseRecord, model: Model, lead: int) -> Fit | None:
@@ -114,12 +143,11 @@ def _fit(record: PulseRecord, model: Model, lead: int) -> Fit | None:
 
     None if the record holds too much, or something far larger than its pulses such as a step.
     """
-    start = np.zeros(len(record.tops), COMPONENT)
-    start["onset"], start["height"] = lead + record.tops - model.templates.peak, record.heights
-    samples, threshold = (
-        np.append(np.full(lead, np.nan), record.samples),
-        AnalysisSettings.threshold,
-    )
+    start = np.zeros(len(record.tops) + 1, COMPONENT)
+    start["onset"][1:], start["height"] = lead + record.tops - model.templates.peak, model.noise.rms
+    start["height"][1:] = record.heights
+    samples = np.append(np.full(lead, np.nan), record.samples)
+    threshold = AnalysisSettings.threshold
     fit = fit_segment(
         samples, model, first_onset=0, threshold=threshold, start=start, work=_RECORD_WORK
     )
@@ -131,6 +159,10 @@ def _fit(record: PulseRecord, model: Model, lead: int) -> Fit | None:
 
 
 def _noise(fits: Sequence[Fit], model: Model) -> NoiseModel:
+    parts = [fit.noise_residuals for fit in fits]
+    variances = np.array([np.nansum(one**2) / max(np.sum(one == one), 1) for one in parts])
+    limit = _USUAL_VARIANCE_RATIO * np.median(variances)
+    fits = [fit for fit, variance in zip(fits, variances, strict=True) if variance <= limit]
     residuals = np.concatenate([fit.noise_residuals for fit in fits])
     heights = np.concatenate([fit.components["height"] for fit in fits])
     return noise_from_residuals(residuals, len(heights) / len(residuals), model, heights.max())
@@ -187,16 +219,8 @@ def _normal_equations(
     curve: TemplateCurve, fits: Sequence[Fit], model: Model, lead: int, height: float
 ) -> tuple[Floats, Floats]:
     """For the curve's parameters, with all that belongs to single records left free."""
-    sampling = model.sampling
-    before = math.ceil(-curve.knots_s[0] * sampling.rate_hz)
-    length = before + math.ceil(curve.knots_s[-1] * sampling.rate_hz) + MAX_ORDER + 1
-    shift, earlier = before + sampling.onset_shift, before - model.templates.lead
-    # The middle of a bin stands for its mean. That only slows the steps down a little.
-    tables = tabulate(
-        lambda samples: curve.derivatives((samples - shift) / sampling.rate_hz),
-        length,
-    )
-    derivatives = whiten(tables, model.noise.whitener)
+    tables, before = curve.derivative_tables(model.sampling)
+    derivatives, earlier = whiten(tables, model.noise.whitener), before - model.templates.lead
     hessians, gradients, excesses = [], [], []
     for fit in fits:
         fitted = fit.components

@@ -16,6 +16,8 @@ MAX_SHAPE_CHANGE = 0.35
 
 # Closer than this, the difference of exponentials cancels to rounding error.
 _EQUAL_CONSTANTS = 1e-6
+# A ratio of time constants is given only if its relative error is below this.
+_MAX_RATIO_ERROR = 0.25
 # Keeps the rise constant above zero.
 _MIN_BLUNTNESS = 1e-3
 # Below this share of the height, a table's tail is taken for noise.
@@ -102,6 +104,15 @@ class PulseShape:
         seen = envelope > _FAINTEST_TAIL
         return max(self.decay_s, float(np.max(late_s[seen] / np.log(3 / envelope[seen]))))
 
+    @cached_property
+    def half_widths_s(self) -> tuple[float, float]:
+        """The times from half height up to the maximum, and from there down to half."""
+        step_s = self.peak_s / 32
+        up, down = _half_widths(
+            self.at(np.arange(-self.lead_s, self.peak_s + 4 * self.width_s, step_s))
+        )
+        return up * step_s, down * step_s
+
     @property
     def bluntness(self) -> float:
         """From 0 for an instant rise to 1 for equal constants, where it is still smooth."""
@@ -109,9 +120,7 @@ class PulseShape:
 
     def reshaped(self, d_width: float, d_rise: float) -> "PulseShape":
         """The shape with the logarithms of its width and its bluntness changed by these amounts."""
-        factor = math.exp(d_width)
-        bluntness = min(max(self.bluntness * math.exp(d_rise), _MIN_BLUNTNESS), 1.0)
-        rise_s = self.width_s * (1 - math.sqrt(1 - bluntness)) / 2
+        factor, rise_s = math.exp(d_width), self._rise_s_at(d_rise)
         decay_s = self.width_s - rise_s
         table, step_s = self.table, self.table_step_s
         if table is not None and d_rise:
@@ -124,6 +133,24 @@ class PulseShape:
             table /= table.max()
         rise_s, decay_s, step_s = rise_s * factor, decay_s * factor, step_s * factor
         return replace(self, rise_s=rise_s, decay_s=decay_s, table=table, table_step_s=step_s)
+
+    def time_constant_ratios(
+        self, d_width: float, width_error: float, d_rise: float, rise_error: float
+    ) -> tuple[float, float]:
+        """Rise and decay over this shape's after a measured change; NaN where too uncertain."""
+        if not width_error < _MAX_RATIO_ERROR:
+            return math.nan, math.nan
+        factor, step = math.exp(min(max(d_width, -2), 2)), min(rise_error, 1.0)
+        # The nearer the two constants are, the more the rise moves with the bluntness.
+        spread = math.log(self._rise_s_at(step) / self._rise_s_at(-step)) / 2
+        if not math.hypot(width_error, spread) < _MAX_RATIO_ERROR:
+            return math.nan, factor
+        rise_s = self._rise_s_at(min(d_rise, 2))
+        return factor * rise_s / self.rise_s, factor * (self.width_s - rise_s) / self.decay_s
+
+    def _rise_s_at(self, d_rise: float) -> float:
+        bluntness = min(max(self.bluntness * math.exp(d_rise), _MIN_BLUNTNESS), 1.0)
+        return self.width_s * (1 - math.sqrt(1 - bluntness)) / 2
 
     def at(self, time_s: Floats) -> Floats:
         """The pulse at the given times after its onset."""

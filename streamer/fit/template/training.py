@@ -6,6 +6,7 @@ from typing import Self
 import numpy as np
 
 from streamer.fit.hum import without_hum
+from streamer.fit.matched.model import Model
 from streamer.fit.preprocessing import Preprocessor, sampling_for
 from streamer.fit.template.records import LARGE_SHARE, PulseRecord, cut_records, record_lead
 from streamer.fit.template.refine import LearnedTemplate, learn_template
@@ -16,7 +17,7 @@ from streamer.fit.window import Window
 # With so many records or large pulses, the template's error is far below the noise of one pulse.
 _MAX_RECORDS, _ENOUGH_PULSES = 20, 40
 # So few pulses may have misled the learning, which therefore starts cold again.
-_FEW_PULSES = 6
+_FEW_PULSES = 3
 # When the shape has changed, only this many of the newest records are kept.
 _RECORDS_AFTER_CHANGE = 3
 
@@ -60,7 +61,9 @@ class TrainingSet:
         """Whether further records would add little."""
         return len(self.records) >= _MAX_RECORDS or self._pulses_in_records() >= _ENOUGH_PULSES
 
-    def update(self, raw: Window, has_changed: bool = False) -> bool:
+    def update(
+        self, raw: Window, given: PulseShape | None, live: Model | None, has_changed: bool = False
+    ) -> bool:
         """Take in the new large pulses, and learn if that is worth it. True if it has learned."""
         was_full = self.is_full
         self._collect(raw)
@@ -74,7 +77,7 @@ class TrainingSet:
             return False
         is_cold = self.learned is None or has_changed or self.pulse_count <= _FEW_PULSES
         start = self.shape if is_cold or self.learned is None else self.learned
-        learned = learn_template(self.records, self.preprocessor.sampling, start)
+        learned = learn_template(self.records, self.preprocessor.sampling, start, given, live)
         self.learned, self.new_power = learned or self.learned, 0.0
         self.used_power = sum(one.height**2 for one in self.records if one.complete)
         return learned is not None

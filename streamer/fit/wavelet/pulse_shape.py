@@ -5,14 +5,11 @@ import math
 import numpy as np
 
 from streamer.fit.arrays import Floats
-from streamer.fit.template.shape import PulseShape
 from streamer.fit.wavelet.model import PeakModel, PeakParameters
 
 # These are as in the matched method, so that both report the same quantities.
 # Chi-square is summed over this span, of which a quarter lies before the onset.
 _CHI2_WIDTHS, _MIN_CHI2_SAMPLES = 2, 16
-# A ratio is given only if its relative error is below this.
-_MAX_RATIO_ERROR = 0.25
 # The shape is measured from so many widths before the onset to so many after. Chosen on
 # simulated data.
 _WIDTHS_BEFORE, _WIDTHS_AFTER = 3, 5
@@ -53,12 +50,5 @@ def time_constant_ratios(
         return math.nan, math.nan
     inverse = np.linalg.inv(rows @ rows.T + 1e-9 * np.eye(len(rows)))[:2]
     errors = np.sqrt(np.abs(inverse.diagonal())) * slow_noise / height
-    if not errors[0] < _MAX_RATIO_ERROR:
-        return math.nan, math.nan
-    shape = PulseShape(model.shape.rise_s, model.shape.decay_s)
-    # The nearer the two constants are, the more the rise moves with the bluntness.
-    low, high = (shape.reshaped(0.0, sign * min(errors[1], 1.0)).rise_s for sign in (-1, 1))
-    has_rise = math.hypot(errors[0], math.log(high / low) / 2) < _MAX_RATIO_ERROR
-    d_width, d_rise = np.clip(inverse @ (rows @ residuals[present]) / height, -2, 2)
-    own = shape.reshaped(d_width, d_rise if has_rise else 0.0)
-    return own.rise_s / shape.rise_s if has_rise else math.nan, own.decay_s / shape.decay_s
+    d_width, d_rise = inverse @ (rows @ residuals[present]) / height
+    return model.shape.time_constant_ratios(d_width, errors[0], d_rise, errors[1])
