@@ -36,7 +36,8 @@ FULL_WORK = 3e9
 # Denser pile-up leaves no baseline to measure against. A short segment needs the spare components.
 _MAX_PULSES_PER_WIDTH, _SPARE_COMPONENTS, _MAX_COMPONENTS = 1.7, 10, 80
 # How often a fit starts again with another mask, baseline or weights.
-_MAX_RESTARTS = 24
+# After the second number of them, the weights can only fall.
+_MAX_RESTARTS, _FREE_RESTARTS = 24, 3
 # The baseline is at least a line, and as a rule a parabola. It gains terms two at a time.
 _MIN_TERMS, _USUAL_TERMS, _MAX_TERMS, _ADDED_TERMS = 2, 3, 9, 2
 # Each term beyond a line needs this much data, so that the baseline cannot follow a pulse.
@@ -173,8 +174,13 @@ class _Problem(NamedTuple):
     def solve(self, start: ComponentArray, options: FitOptions, terms: int) -> _Attempt:
         """Run the greedy fit, and again whenever it asks for a mask, weights or baseline terms."""
         model, terms, may_relax = self.model, min(terms, options.max_baseline_terms), True
-        for _ in range(_MAX_RESTARTS):
+        least_variance = NO_MISFIT
+        for restarts in range(_MAX_RESTARTS):
             samples, variance = without_masked_samples(self.samples, start), self._misfit(start)
+            # Two explanations may each be the better one under the other's weights.
+            if len(least_variance):
+                variance = np.maximum(variance, least_variance) if len(variance) else least_variance
+            least_variance = variance if restarts >= _FREE_RESTARTS else NO_MISFIT
             segment = make_segment(samples, model.noise.whitener, model.sigma, terms, variance)
             result = greedy_fit(start, segment, model.templates, options)
             start = result.components

@@ -35,7 +35,7 @@ from streamer.fit.matched.penalties import (
 from streamer.fit.matched.pulse_shape import measure_shapes
 from streamer.fit.matched.segment import Segment, baseline_gain
 from streamer.fit.matched.solver import Solution, refit, white_residuals
-from streamer.fit.matched.template_error import needs_weights, width_scatter
+from streamer.fit.matched.template_error import height_offset, needs_weights, width_scatter
 from streamer.fit.matched.templates import Templates
 from streamer.fit.matched.trigger import make_grid, trigger_noise
 
@@ -233,7 +233,7 @@ def _set_shape_priors(
     changed = False
     for i in range(len(components)):
         height, before = abs(components[i]["height"]), components[i]["shape_prior"]
-        scatter = width_scatter(height, templates)
+        scatter = width_scatter(height_offset(components, i, templates), templates)
         prior = height * shape_uncertainty(height * sigmas_per_height, scatter)
         negligible = prior * sigmas_per_height < _FREE_SHAPE_SIGMAS
         if negligible or not is_pulse_shaped(components[i]["kind"]):

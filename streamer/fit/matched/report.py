@@ -20,6 +20,7 @@ from streamer.fit.matched.fit import Fit
 from streamer.fit.matched.model import Model
 from streamer.fit.matched.render import largest_residual
 from streamer.fit.matched.template_error import height_correction
+from streamer.fit.matched.templates import PULSE_WAVE
 from streamer.fit.results import DeadSpan, FitResult, Pulse
 from streamer.fit.template.scatter import MISFIT_MARGIN
 
@@ -46,8 +47,8 @@ _PILEUP_WIDTHS, _CROWDED_NEIGHBOURS = 2.0, 7
 # It is `disturbed` this near a jump or an inverted pulse, and this near a step.
 _DISTURBED_WIDTHS, _DISTURBED_BY_STEP_WIDTHS = 1.0, 3.0
 # Two pulses are one if the variance of their onsets, in rise times, is below this many times the
-# scatter of the width.
-_SPLIT_PULSE_SCATTERS = float(__import__("os").environ.get("K", 1.5))
+# trend of the width.
+_SPLIT_PULSE_TRENDS = float(__import__("os").environ.get("K", 0.5))
 # A spike this near the onset of a higher pulse is part of that pulse.
 _ONSET_SPIKE_SAMPLES = 2
 # A height is corrected by the pulse's own top from this size on, if no neighbour has this share.
@@ -66,27 +67,27 @@ def passes_threshold(component: Component, threshold: float) -> bool:
 
 
 def with_split_pulses_joined(components: list[Component], model: Model) -> list[Component]:
-    """A pulse that starts more gently than the template is fitted as two, a moment apart."""
+    """Where the shape changes with height, one pulse may be fitted as two, a moment apart."""
     templates, joined = model.templates, components[:1]
+    if not (trend := model.shape.scatter.width_trend):
+        return components
+    limit = _SPLIT_PULSE_TRENDS * trend * (templates.peak - templates.lead) ** 2
     for one in components[1:]:
         last = joined[-1]
-        lag = one.onset - last.onset
-        if lag < templates.width and last.kind == one.kind == PULSE:
-            height, significance = last.height + one.height, last.significance + one.significance
-            # Two pulses differ from one by the variance of their onsets.
-            variance = lag**2 * abs(last.height * one.height) / height**2
-            scatter = model.shape.scatter.width_at(height)
-            if variance < _SPLIT_PULSE_SCATTERS * scatter * (templates.peak - templates.lead) ** 2:
-                smaller_error = min(last.height_error, one.height_error)
-                larger = max(last, one, key=lambda pulse: pulse.height)
-                joined[-1] = larger._replace(
-                    onset=last.onset + lag * one.height / height,
-                    height=height,
-                    height_error=max(height / significance, smaller_error),
-                    significance=significance,
-                )
-                continue
-        joined.append(one)
+        lag, total = one.onset - last.onset, last.height + one.height
+        is_near = lag < templates.width and last.kind == one.kind == PULSE
+        # Two pulses differ from one by the variance of their onsets.
+        if not (is_near and lag**2 * last.height * one.height < limit * total**2):
+            joined.append(one)
+            continue
+        pulse, shift = templates.raw[PULSE_WAVE, 0], round(lag)
+        top = np.max(last.height * pulse[shift:] + one.height * pulse[: len(pulse) - shift])
+        height, significance = float(top / pulse.max()), last.significance + one.significance
+        joined[-1] = max(last, one, key=lambda part: part.height)._replace(
+            height=height,
+            height_error=max(height / significance, min(last.height_error, one.height_error)),
+            significance=significance,
+        )
     return joined
 
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from streamer.fit.arrays import Floats
 from streamer.fit.compiled import add_scaled, dot, kernel, leaf
-from streamer.fit.matched.components import ComponentArray, is_pulse_shaped
+from streamer.fit.matched.components import PULSE, ComponentArray, is_pulse_shaped
 from streamer.fit.matched.segment import Segment
 from streamer.fit.matched.templates import (
     D_RISE_WAVE,
@@ -19,7 +19,7 @@ from streamer.fit.matched.templates import (
     Templates,
     sample_wave,
 )
-from streamer.fit.template.scatter import MISFIT_MARGIN
+from streamer.fit.template.scatter import LARGE_SHARE, MISFIT_MARGIN
 from streamer.fit.template.shape import MAX_SHAPE_CHANGE
 
 # All of these were chosen on simulated data.
@@ -33,24 +33,40 @@ _TOP_PEAKS, _CERTAIN_DIFFERENCE_RMS = 0.4, 4.0
 
 
 @leaf
-def width_scatter(height: float, templates: Templates) -> float:
-    """The relative rms of the width of pulses of this height."""
-    trend = templates.width_trend * (abs(height) / templates.usual_height - 1)
-    return min(math.hypot(templates.width_scatter, trend), MAX_SHAPE_CHANGE)
+def height_offset(components: ComponentArray, index: int, templates: Templates) -> float:
+    """The factor on the scatter's trends. Pile-up takes a pulse as far from linear as height does."""
+    one, pulse = components[index], templates.raw[PULSE_WAVE, 0]
+    level = abs(one["height"])
+    for i in range(len(components) if level > LARGE_SHARE * templates.usual_height else 0):
+        at = int(templates.peak + abs(components[i]["onset"] - one["onset"]))
+        if i != index and components[i]["kind"] == PULSE and at < len(pulse):
+            level += components[i]["height"] * pulse[at]
+    return float(level / templates.usual_height - 1)
 
 
 @leaf
-def _variance(height: float, lag: int, templates: Templates) -> float:
+def width_scatter(offset: float, templates: Templates) -> float:
+    """The relative rms of the width of pulses with this `height_offset`."""
+    scatter = math.sqrt(templates.width_scatter**2 + (templates.width_trend * offset) ** 2)
+    return min(scatter, MAX_SHAPE_CHANGE)
+
+
+@leaf
+def _variance(height: float, offset: float, lag: int, templates: Templates) -> float:
     """What a pulse adds to the variance of a whitened sample, `lag` into the misfit's span."""
-    offset = abs(height) / templates.usual_height - 1
     share = templates.misfit_variance[lag] + offset**2 * templates.misfit_trend_variance[lag]
-    return height**2 * min(share, templates.max_misfit_variance)
+    return float(height**2 * min(share, templates.max_misfit_variance))
 
 
 @leaf
-def _has_misfit(kind: int, height: float, templates: Templates, sigma: float) -> bool:
-    largest = _variance(height, templates.worst_lag, templates)
-    return is_pulse_shaped(kind) and largest > _NEGLIGIBLE_VARIANCE * sigma**2
+def _largest_variance(
+    components: ComponentArray, index: int, templates: Templates, sigma: float
+) -> float:
+    """That of a component, or zero if it is negligible."""
+    offset = height_offset(components, index, templates)
+    largest = _variance(components[index]["height"], offset, templates.worst_lag, templates)
+    counts = is_pulse_shaped(components[index]["kind"]) and largest > _NEGLIGIBLE_VARIANCE * sigma**2
+    return largest if counts else 0.0
 
 
 @kernel
@@ -61,11 +77,11 @@ def misfit_variance(
     variance, needed = np.zeros(length), len(known) > 0
     add_scaled(variance, 1.0, known)
     for i in range(len(components)):
-        height = components[i]["height"]
-        if _has_misfit(components[i]["kind"], height, templates, sigma):
+        if _largest_variance(components, i, templates, sigma):
+            height, offset = components[i]["height"], height_offset(components, i, templates)
             first, needed = math.ceil(components[i]["onset"]) - templates.misfit_lead, True
             for lag in range(max(-first, 0), min(len(templates.misfit_variance), length - first)):
-                variance[first + lag] += _variance(height, lag, templates)
+                variance[first + lag] += _variance(height, offset, lag, templates)
     return variance if needed else variance[:0]
 
 
@@ -73,11 +89,11 @@ def misfit_variance(
 def needs_weights(components: ComponentArray, segment: Segment, templates: Templates) -> bool:
     """Whether a pulse is so much larger than the weights allow that its misfit could be fitted."""
     for i in range(len(components)):
-        kind, height = components[i]["kind"], components[i]["height"]
         at = math.ceil(components[i]["onset"]) - templates.misfit_lead + templates.worst_lag
-        if 0 <= at < len(segment.data) and _has_misfit(kind, height, templates, segment.sigma):
+        if 0 <= at < len(segment.data):
             allowed = segment.misfit_variance[at] if len(segment.misfit_variance) else 0.0
-            if _variance(height, templates.worst_lag, templates) > _VARIANCE_TOLERANCE * allowed:
+            needed = _largest_variance(components, i, templates, segment.sigma)
+            if needed > _VARIANCE_TOLERANCE * allowed:
                 return True
     return False
 
@@ -115,6 +131,7 @@ def height_correction(
         return 0.0
     power = dot(templates.optimal_filter, templates.optimal_filter) / templates.width
     at_top = min(templates.misfit_lead + int(templates.peak), len(templates.misfit_variance) - 1)
-    expected = _variance(sizes[0], at_top, templates) / power / MISFIT_MARGIN**2
+    offset = sizes[0] / templates.usual_height - 1
+    expected = _variance(sizes[0], offset, at_top, templates) / power / MISFIT_MARGIN**2
     variance = max(expected, difference**2 - (_CERTAIN_DIFFERENCE_RMS * noise_rms) ** 2)
     return float(difference * variance / (variance + noise_rms**2))

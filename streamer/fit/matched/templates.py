@@ -126,7 +126,7 @@ def prepare(shape: PulseShape, sampling: FitSampling, raw: Tables, whitener: Flo
         peak=peak,
         decay=decay,
         width_scatter=scatter.width,
-        width_trend=scatter.width_trend,
+        width_trend=scatter.possible_width_trend,
         usual_height=scatter.height,
         misfit_variance=misfit_variance.copy(),
         misfit_trend_variance=trend_variance.copy(),

@@ -17,7 +17,7 @@ from streamer.fit.settings import AnalysisSettings
 from streamer.fit.template.change import ShapeChangeDetector
 from streamer.fit.template.check import ShapeCheck
 from streamer.fit.template.first_estimate import PulseSearch, ShapeEstimate
-from streamer.fit.template.records import LARGE_SHARE
+from streamer.fit.template.scatter import LARGE_SHARE
 from streamer.fit.template.shape import DEFAULT_SHAPE, PulseShape
 from streamer.fit.template.training import TrainingSet
 from streamer.fit.window import Window

@@ -2,19 +2,22 @@
 
 import math
 from collections.abc import Sequence
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import bdtrc
 
-from streamer.fit.arrays import Floats, Ints
+from streamer.fit.arrays import Floats, Ints, Mask
 from streamer.fit.matched.components import PULSE, Component, by_onset
 from streamer.fit.matched.fit import Fit
 from streamer.fit.matched.model import Model
 from streamer.fit.matched.penalties import RISE_PRIOR_RATIO
+from streamer.fit.matched.render import add_components
 from streamer.fit.matched.templates import PULSE_WAVE
 from streamer.fit.noise import NoiseModel
-from streamer.fit.template.records import LARGE_SHARE
 from streamer.fit.template.scatter import (
+    LARGE_SHARE,
     MISFIT_MARGIN,
     TYPICAL_MISFIT_PROFILE,
     PulseScatter,
@@ -39,6 +42,14 @@ _WIDTH_SCATTERS, _SHARE_WITHIN_SCATTER = np.r_[0, np.geomspace(0.002, MAX_SHAPE_
 _DECISIVE_SIGNIFICANCE, _NEAR_OFFSET = 100.0, 0.25
 # With fewer pulses away from the usual height, no trend is measured: they may be pile-up.
 _MIN_TREND_PULSES = 3
+# A slope of the width against height counts from this many errors on, and up to this size.
+_SLOPE_SIGMAS, _MAX_SLOPE = 3.0, 0.1
+# A satellite is below this share of a pulse's height, and within this many widths of its top.
+_SATELLITE_SHARE, _SATELLITE_WIDTHS = 0.15, 1.5
+# They are misfit if chance gives so many less often than this.
+_SATELLITE_CHANCE = 0.003
+# The least trend of the misfit, times the number of small pulses in one width.
+_LEAST_TREND_PER_WIDTH = 7e-4
 
 
 class LargePulse(NamedTuple):
@@ -82,54 +93,107 @@ def measure_scatter(pulses: Sequence[LargePulse], model: Model, noise: NoiseMode
     allowance, trend_allowance = _SHRINKING ** len(pulses), _SHRINKING ** int(far.sum())
 
     edges = span_edges(templates.lead, templates.peak, templates.width)
-    excess, variances = _excess(pulses, significances**2 / templates.width, edges, noise)
-    seen = _misfit(excess[near], variances[near])
+    powers, small_per_sample = significances**2 / templates.width, _small_per_sample(pulses, usual, model)
+
+    def excess_of(chosen: Mask) -> tuple[Floats, Floats]:
+        some = list(compress(pulses, chosen))
+        residuals = _with_satellites(some, small_per_sample, model)
+        return _excess(some, residuals, powers[chosen], edges, noise)
+
+    seen, (excess, variances) = _misfit(*excess_of(near)), excess_of(far)
     squares = offsets[far, None] ** 2
-    seen_trend = _misfit((excess[far] - seen**2) / squares, variances[far] / squares**2)
+    seen_trend = _misfit((excess - seen**2) / squares, variances / squares**2)
     unseen = math.hypot(
         math.sqrt(_EFFECTIVE_PARAMETERS / (significances @ significances)),
         _FIRST_MISFIT * allowance,
     )
     levers = significances * offsets
+    changes, errors = _shape_changes(pulses)
+    width = _width_scatter(changes[:, near], errors[:, near])
+    error_of_mean = 1 / math.sqrt(np.sum(1 / (errors**2 + width**2), axis=1).min())
+    width = math.hypot(width, seen.max(), error_of_mean, _FIRST_WIDTH_SCATTER * allowance)
+    # No readout is quite linear. Allowing for that costs the real pile-up, so less where it is dense.
+    least_trend = min(_LEAST_TREND_PER_WIDTH / (small_per_sample * templates.width), _FIRST_MISFIT)
     unseen_trend = math.hypot(
         min(math.sqrt(_EFFECTIVE_PARAMETERS / (levers @ levers + 1)), _FIRST_MISFIT),
         _FIRST_MISFIT * trend_allowance,
+        least_trend,
+        _slope(changes[0], np.hypot(errors[0], width), offsets),
     )
-
-    changes, errors = _shape_changes(pulses)
-    width = _width_scatter(changes[:, near], errors[:, near])
-    reach = np.abs(offsets[far])
-    width_trend = _width_scatter(changes[:, far] / reach, np.hypot(errors[:, far], width) / reach)
-    error_of_mean = 1 / math.sqrt(np.sum(1 / (errors**2 + width**2), axis=1).min())
-    width = math.hypot(width, seen.max(), error_of_mean, _FIRST_WIDTH_SCATTER * allowance)
     return PulseScatter(
         min(width, MAX_SHAPE_CHANGE),
         tuple(np.hypot(MISFIT_MARGIN * seen, unseen * TYPICAL_MISFIT_PROFILE).tolist()),
         usual,
-        math.hypot(
-            width_trend, seen_trend.max(), unseen_trend, _FIRST_WIDTH_SCATTER * trend_allowance
-        ),
+        float(seen_trend.max()),
         tuple(np.hypot(MISFIT_MARGIN * seen_trend, unseen_trend * TYPICAL_MISFIT_PROFILE).tolist()),
     )
 
 
+def _slope(changes: Floats, errors: Floats, offsets: Floats) -> float:
+    """The size of the median slope between all pairs of pulses, or zero if that may be chance."""
+    if np.sum(np.abs(offsets) > _NEAR_OFFSET) < _MIN_TREND_PULSES:
+        return 0.0
+    first, second = np.triu_indices(len(offsets), 1)
+    runs, rises = offsets[first] - offsets[second], changes[first] - changes[second]
+    # No giant, which may be of another kind, outweighs the rest.
+    weights = np.minimum(runs**2, 1.0) / (errors[first] ** 2 + errors[second] ** 2)
+    slope = abs(_weighted_median(rises / np.where(runs, runs, np.inf), weights))
+    error = math.sqrt(len(offsets) / (2 * weights.sum()))
+    return min(slope, _MAX_SLOPE) if slope > _SLOPE_SIGMAS * error else 0.0
+
+
+def _with_satellites(
+    pulses: Sequence[LargePulse], small_per_sample: float, model: Model
+) -> list[Floats]:
+    """Each pulse's residuals. A misfit may have been fitted as small pulses on the large ones.
+
+    If more of these have such satellites than chance gives them, those are put back.
+    """
+    templates = model.templates
+    reach = templates.peak + _SATELLITE_WIDTHS * templates.width
+    satellites = []
+    for fitted, fit, _ in pulses:
+        lags, heights = fit.components["onset"] - fitted.onset, fit.components["height"]
+        is_small = np.abs(heights) < _SATELLITE_SHARE * fitted.height
+        satellites.append(fit.components[is_small & (lags > 0) & (lags < reach)])
+    count, chance = sum(len(some) > 0 for some in satellites), -math.expm1(-small_per_sample * reach)
+    residuals = [pulse.fit.residuals for pulse in pulses]
+    if count and bdtrc(count - 1, len(pulses), chance) < _SATELLITE_CHANCE:
+        residuals = [one.copy() for one in residuals]
+        for values, some in zip(residuals, satellites, strict=True):
+            add_components(values, 1.0, some, templates, model.sigma)
+    return residuals
+
+
+def _small_per_sample(pulses: Sequence[LargePulse], usual_height: float, model: Model) -> float:
+    """The rate of small pulses in the records, away from the large ones."""
+    count, samples, templates = 1.0, 0.0, model.templates
+    reach = templates.peak + _SATELLITE_WIDTHS * templates.width
+    for fit in {id(fit): fit for _, fit, _ in pulses}.values():
+        onsets, is_large = fit.components["onset"], fit.components["height"] > LARGE_SHARE * usual_height
+        lags = onsets[~is_large, None] - onsets[is_large]
+        count += np.sum(~((lags > -reach) & (lags < reach)).any(axis=1))
+        samples += max(len(fit.residuals) - 2 * reach * is_large.sum(), len(fit.residuals) / 3)
+    return float(count / samples)
+
+
 def _excess(
-    pulses: Sequence[LargePulse], powers: Floats, edges: Ints, noise: NoiseModel
+    pulses: Sequence[LargePulse],
+    residuals: list[Floats],
+    powers: Floats,
+    edges: Ints,
+    noise: NoiseModel,
 ) -> tuple[Floats, Floats]:
     """By pulse and span: the whitened residuals' excess over the noise, and its variance.
 
     It is a share of the pulse's power, and NaN where there is no sample.
     """
     sums, counts = np.zeros((2, len(pulses), len(edges) - 1))
-    fits = {id(fit): fit for _, fit, _ in pulses}
-    running = {key: _running_sums(fit.residuals, noise) for key, fit in fits.items()}
-    for row, (fitted, fit, clear_until) in enumerate(pulses):
-        last = len(fit.residuals)
-        if clear_until < last:
-            last = max(int(clear_until) + min(edges[0], 0), 0)
-        at_edges = running[id(fit)][
-            :, np.minimum(np.maximum(math.ceil(fitted.onset) + edges, 0), last)
-        ]
+    for row, ((fitted, _, clear_until), values) in enumerate(zip(pulses, residuals, strict=True)):
+        last = len(values) if clear_until >= len(values) else int(clear_until) + min(edges[0], 0)
+        bounds = np.maximum(np.minimum(math.ceil(fitted.onset) + edges, last), 0)
+        first = max(bounds[0] - len(noise.whitener) + 1, 0)
+        at_edges = _running_sums(values[first : max(bounds[-1], first + 1)], noise)[:, bounds - first]
         sums[row], counts[row] = at_edges[:, 1:] - at_edges[:, :-1]
     counts[counts == 0] = np.nan
     excess = (sums / counts - 1 - _NOISE_VARIANCE_ERROR) / powers[:, None]

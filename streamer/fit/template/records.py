@@ -8,6 +8,7 @@ from scipy.signal import find_peaks
 
 from streamer.fit.arrays import Floats
 from streamer.fit.template.candidates import MIN_PROMINENCE, local_rms
+from streamer.fit.template.scatter import LARGE_SHARE
 
 # All of these were chosen on simulated data.
 # A record begins and ends this many widths from its first pulse. Narrow pulses count as wider.
@@ -16,8 +17,6 @@ _WIDTHS_BEFORE, _WIDTHS_AFTER, _MIN_WIDTH_SAMPLES = 6, 26, 8
 _PULSE_WIDTHS = (0.45, 2.6)
 # From this many times the smoothed noise on, a pulse is large whatever others there are.
 _AMPLE_HEIGHT_RMS = 100.0
-LARGE_SHARE = 0.3
-"""A pulse is large if it has this share of the height of the usual large one."""
 
 
 @dataclass(frozen=True, eq=False)

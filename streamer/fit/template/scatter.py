@@ -14,6 +14,9 @@ _MIN_SPAN_SAMPLES = 2
 # Chosen on simulated and real pulses.
 _NEXT_SPAN_SHARE = 0.45
 
+LARGE_SHARE = 0.3
+"""A pulse is large if it has this share of the usual large one's height. Chosen on simulated data."""
+
 TYPICAL_MISFIT_PROFILE = np.array([0.5, 1.0, 1.0, 1.0, 1.0, 0.8, 0.5, 0.2, 0.05])
 """How an unknown misfit is spread over the spans. It outlasts the pulse, as a second tail would."""
 
@@ -45,11 +48,17 @@ class PulseScatter:
     height: float = math.inf
     """The usual one of the pulses measured, in signal units."""
     width_trend: float = 0.0
+    """It is zero unless it has been seen, whereas the next includes its own uncertainty."""
     misfit_trend: tuple[float, ...] = _NO_MISFIT
+
+    @property
+    def possible_width_trend(self) -> float:
+        """The width may change with height as much as the rest of the shape."""
+        return max(self.width_trend, *self.misfit_trend)
 
     def width_at(self, height: float) -> float:
         """The relative rms of the width of pulses of this height."""
-        return math.hypot(self.width, self.width_trend * (height / self.height - 1))
+        return math.hypot(self.width, self.possible_width_trend * (height / self.height - 1))
 
 
 def span_edges(onset: int, top: float, width: float) -> Ints:

@@ -8,8 +8,9 @@ import numpy as np
 from streamer.fit.hum import without_hum
 from streamer.fit.matched.model import Model
 from streamer.fit.preprocessing import Preprocessor, sampling_for
-from streamer.fit.template.records import LARGE_SHARE, PulseRecord, cut_records, record_lead
+from streamer.fit.template.records import PulseRecord, cut_records, record_lead
 from streamer.fit.template.refine import LearnedTemplate, learn_template
+from streamer.fit.template.scatter import LARGE_SHARE
 from streamer.fit.template.shape import PulseShape
 from streamer.fit.window import Window
 
