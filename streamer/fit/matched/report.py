@@ -48,7 +48,9 @@ _PILEUP_WIDTHS, _CROWDED_NEIGHBOURS = 2.0, 7
 _DISTURBED_WIDTHS, _DISTURBED_BY_STEP_WIDTHS = 1.0, 3.0
 # Two pulses are one if the variance of their onsets, in rise times, is below this many times the
 # trend of the width.
-_SPLIT_PULSE_TRENDS = float(__import__("os").environ.get("K", 0.5))
+_SPLIT_PULSE_TRENDS = 2.5
+# So are two this close.
+_UNRESOLVED_SAMPLES = 2.2
 # A spike this near the onset of a higher pulse is part of that pulse.
 _ONSET_SPIKE_SAMPLES = 2
 # A height is corrected by the pulse's own top from this size on, if no neighbour has this share.
@@ -63,21 +65,22 @@ def passes_threshold(component: Component, threshold: float) -> bool:
     """
     with_neighbours_free = component.height / component.height_error
     product = component.significance * min(with_neighbours_free, component.significance)
-    return component.kind == PULSE and component.height > 0 and product >= threshold**2
+    # Where the rise is too short to fix the onset, the error with all else free can be any size.
+    is_clear = product >= threshold**2 or component.significance > threshold**2
+    return component.kind == PULSE and component.height > 0 and is_clear
 
 
 def with_split_pulses_joined(components: list[Component], model: Model) -> list[Component]:
     """Where the shape changes with height, one pulse may be fitted as two, a moment apart."""
     templates, joined = model.templates, components[:1]
-    if not (trend := model.shape.scatter.width_trend):
-        return components
-    limit = _SPLIT_PULSE_TRENDS * trend * (templates.peak - templates.lead) ** 2
+    limit = _SPLIT_PULSE_TRENDS * model.shape.scatter.width_trend * (templates.peak - templates.lead) ** 2
     for one in components[1:]:
         last = joined[-1]
         lag, total = one.onset - last.onset, last.height + one.height
         is_near = lag < templates.width and last.kind == one.kind == PULSE
         # Two pulses differ from one by the variance of their onsets.
-        if not (is_near and lag**2 * last.height * one.height < limit * total**2):
+        is_alike = lag < _UNRESOLVED_SAMPLES or lag**2 * last.height * one.height < limit * total**2
+        if not (is_near and is_alike):
             joined.append(one)
             continue
         pulse, shift = templates.raw[PULSE_WAVE, 0], round(lag)

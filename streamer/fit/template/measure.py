@@ -35,13 +35,18 @@ _MISFIT_SIGMAS = 2.0
 _EFFECTIVE_PARAMETERS = 12
 # A few pulses can agree by chance. These allowances for that shrink by a factor with each pulse.
 _FIRST_WIDTH_SCATTER, _FIRST_MISFIT, _SHRINKING = 0.1, 0.02, 0.7
-# The scatter of the width is the least of these within which this share of the pulses lie.
-_WIDTH_SCATTERS, _SHARE_WITHIN_SCATTER = np.r_[0, np.geomspace(0.002, MAX_SHAPE_CHANGE, 30)], 0.55
+# By span, since the first pulses can hide a further tail in false pulses.
+_FIRST_MISFITS, _SHRINKING_MISFIT = np.array([3, 6, 6, 6, 6, 6, 6, 4, 2]) / 100, 0.55
+# A rise of a few samples is known only once pulses have come at many phases between two samples.
+_FAST_RISE_MISFITS, _SHRINKING_RISE = np.array([4, 4, 4, 2, 1, 0, 0, 0, 0]) / 10, 0.9
+# The scatter of the width is the least of these within which 68 % of the pulses lie, less this many
+# errors of that share.
+_WIDTH_SCATTERS, _SHARE_SIGMAS = np.r_[0, np.geomspace(0.002, MAX_SHAPE_CHANGE, 30)], 2.5
 # The usual height is a median, in which pulses count less below this significance. Those within
 # this share of it are near.
 _DECISIVE_SIGNIFICANCE, _NEAR_OFFSET = 100.0, 0.25
 # With fewer pulses away from the usual height, no trend is measured: they may be pile-up.
-_MIN_TREND_PULSES = 3
+_MIN_TREND_PULSES, _MIN_SPAN_PULSES = 3, 8
 # A slope of the width against height counts from this many errors on, and up to this size.
 _SLOPE_SIGMAS, _MAX_SLOPE = 3.0, 0.1
 # A satellite is below this share of a pulse's height, and within this many widths of its top.
@@ -79,13 +84,19 @@ def large_pulses(fits: Sequence[Fit], first_onset: float, height: float) -> list
     return found
 
 
+def significances(pulses: Sequence[LargePulse], model: Model, noise: NoiseModel) -> Floats:
+    """Against the noise alone."""
+    white = np.convolve(model.templates.raw[PULSE_WAVE, 0], noise.whitener)
+    heights = np.array([pulse.fitted.height for pulse in pulses])
+    return heights * math.sqrt(white @ white) / noise.sigma
+
+
 def measure_scatter(pulses: Sequence[LargePulse], model: Model, noise: NoiseModel) -> PulseScatter:
     """The scatter of pulses that were fitted with `model`, against the true `noise`."""
     templates = model.templates
     heights = np.array([pulse.fitted.height for pulse in pulses])
-    white = np.convolve(templates.raw[PULSE_WAVE, 0], noise.whitener)
-    significances = heights * math.sqrt(white @ white) / noise.sigma
-    usual = _weighted_median(heights, np.minimum(significances, _DECISIVE_SIGNIFICANCE) ** 2)
+    sigmas = significances(pulses, model, noise)
+    usual = _weighted_median(heights, np.minimum(sigmas, _DECISIVE_SIGNIFICANCE) ** 2)
     offsets = heights / usual - 1
     # Pulses of about the usual height give the scatter, and the others its trend.
     near = np.abs(offsets) <= _NEAR_OFFSET
@@ -93,7 +104,7 @@ def measure_scatter(pulses: Sequence[LargePulse], model: Model, noise: NoiseMode
     allowance, trend_allowance = _SHRINKING ** len(pulses), _SHRINKING ** int(far.sum())
 
     edges = span_edges(templates.lead, templates.peak, templates.width)
-    powers, small_per_sample = significances**2 / templates.width, _small_per_sample(pulses, usual, model)
+    powers, small_per_sample = sigmas**2 / templates.width, _small_per_sample(pulses, usual, model)
 
     def excess_of(chosen: Mask) -> tuple[Floats, Floats]:
         some = list(compress(pulses, chosen))
@@ -103,11 +114,17 @@ def measure_scatter(pulses: Sequence[LargePulse], model: Model, noise: NoiseMode
     seen, (excess, variances) = _misfit(*excess_of(near)), excess_of(far)
     squares = offsets[far, None] ** 2
     seen_trend = _misfit((excess - seen**2) / squares, variances / squares**2)
-    unseen = math.hypot(
-        math.sqrt(_EFFECTIVE_PARAMETERS / (significances @ significances)),
-        _FIRST_MISFIT * allowance,
+    of_noise = math.sqrt(_EFFECTIVE_PARAMETERS / (sigmas @ sigmas))
+    rise = max(templates.peak - templates.lead, 1.0)
+    unseen = np.linalg.norm(
+        [
+            of_noise * TYPICAL_MISFIT_PROFILE,
+            _FIRST_MISFITS * _SHRINKING_MISFIT ** len(pulses),
+            _FAST_RISE_MISFITS * _SHRINKING_RISE ** len(pulses) / rise**1.5,
+        ],
+        axis=0,
     )
-    levers = significances * offsets
+    levers = sigmas * offsets
     changes, errors = _shape_changes(pulses)
     width = _width_scatter(changes[:, near], errors[:, near])
     error_of_mean = 1 / math.sqrt(np.sum(1 / (errors**2 + width**2), axis=1).min())
@@ -122,7 +139,7 @@ def measure_scatter(pulses: Sequence[LargePulse], model: Model, noise: NoiseMode
     )
     return PulseScatter(
         min(width, MAX_SHAPE_CHANGE),
-        tuple(np.hypot(MISFIT_MARGIN * seen, unseen * TYPICAL_MISFIT_PROFILE).tolist()),
+        tuple(np.hypot(MISFIT_MARGIN * seen, unseen).tolist()),
         usual,
         float(seen_trend.max()),
         tuple(np.hypot(MISFIT_MARGIN * seen_trend, unseen_trend * TYPICAL_MISFIT_PROFILE).tolist()),
@@ -213,7 +230,8 @@ def _misfit(excesses: Floats, all_variances: Floats) -> Floats:
     """In each span, the root of as much of the pulses' median excess as is significant."""
     misfit = np.zeros(excesses.shape[1])
     for span, seen in enumerate(~np.isnan(excesses.T)):
-        if not seen.any():
+        # In dense pile-up, few pulses show their late spans.
+        if not seen.any() or seen.sum() < min(len(seen) / 2, _MIN_SPAN_PULSES):
             continue
         excess, variances = excesses[seen, span], all_variances[seen, span]
         # The higher pulses show a small misfit best, but none may outweigh all others.
@@ -241,7 +259,8 @@ def _width_scatter(changes: Floats, errors: Floats) -> float:
     if not changes.size:
         return 0.0
     within = changes**2 <= errors**2 + _WIDTH_SCATTERS[:, None, None] ** 2
-    enough = within.mean(axis=2).min(axis=1) >= _SHARE_WITHIN_SCATTER
+    least_share = 0.68 - _SHARE_SIGMAS * math.sqrt(0.68 * 0.32 / changes.shape[1])
+    enough = within.mean(axis=2).min(axis=1) >= max(least_share, 0.3)
     return float(_WIDTH_SCATTERS[enough.argmax() if enough.any() else -1])
 
 

@@ -24,7 +24,7 @@ from streamer.fit.settings import AnalysisSettings
 from streamer.fit.template.check import ShapeCheck
 from streamer.fit.template.comparison import check_shape, scatter_about_given
 from streamer.fit.template.curve import FORMULA_PARAMETERS, TemplateCurve
-from streamer.fit.template.measure import large_pulses, measure_scatter
+from streamer.fit.template.measure import large_pulses, measure_scatter, significances
 from streamer.fit.template.records import PulseRecord
 from streamer.fit.template.scatter import TYPICAL_MISFIT_PROFILE, PulseScatter
 from streamer.fit.template.shape import MAX_SHAPE_CHANGE, PulseShape
@@ -48,6 +48,8 @@ _COEFFICIENT_CHI2, _MIN_SPLINE_WIDTHS = 3.0, 3
 # The rounds end when a step gains less than this for each parameter, the misfit falls by less
 # than this factor, and the noise changes by less than this share.
 _CONVERGED_CHI2, _CONVERGED_MISFIT_RATIO, _CONVERGED_NOISE_CHANGE = 4.0, 1.5, 0.05
+# A spline is dropped on trial if that raises the misfit by less than this factor.
+_SIMPLER_MISFIT_RATIO = 3.0
 # Pulses below this share of the usual large one add nothing to the template.
 _USEFUL_HEIGHT_SHARE = 0.1
 # A record counts less if its worst pulse exceeds the usual one's `chi2_excess` by this much.
@@ -103,6 +105,7 @@ def learn_template(
         floors = floors[:1] + [floor for floor in floors[1:] if floor > noise.sigma]
 
     assumed = noise.with_white_noise(floors[0]) if floors else noise
+    may_simplify = True
     for number in range(_MAX_ROUNDS):
         model = Model(replace(curve.shape, scatter=scatter), sampling, assumed)
         lead = math.ceil(model.templates.width)
@@ -116,20 +119,37 @@ def learn_template(
         assumed = noise.with_white_noise(floors[number + 1]) if number + 1 < len(floors) else noise
         scatter_before, scatter = scatter, measure_scatter(pulses, model, assumed)
         move_formula = bool(floors) and number <= _LAST_ROUND_OF_FORMULA
-        curve, gain = _improved(curve, fits, model, lead, height, move_formula)
+        is_first = bool(floors) and number == 0
+        curve, gain = _improved(curve, fits, model, lead, height, move_formula, not is_first)
         if number >= len(floors) and (
             gain < _CONVERGED_CHI2
             and _misfit_size(scatter_before) < _CONVERGED_MISFIT_RATIO * _misfit_size(scatter)
             and abs(math.log(noise.rms / noise_before.rms)) < _CONVERGED_NOISE_CHANGE
         ):
-            break
-    if all(pulse.fitted.significance < _MIN_SIGNIFICANCE for pulse in pulses):
+            plain = may_simplify and _as_two_exponentials(curve, scatter, noise, sampling)
+            if not plain or number == _MAX_ROUNDS - 1:
+                break
+            curve, scatter, may_simplify = TemplateCurve(plain), plain.scatter, False
+    if significances(pulses, model, noise).max() < _MIN_SIGNIFICANCE:
         return None
     shape = replace(curve.shape, scatter=scatter)
     check = check_shape(pulses, replace(model, noise=noise), given or model.shape)
     if given is not None:
         given = replace(given, scatter=scatter_about_given(given, shape, noise, sampling.rate_hz))
     return LearnedTemplate(curve, shape, noise, given or shape, check)
+
+
+def _as_two_exponentials(
+    curve: TemplateCurve, scatter: PulseScatter, noise: NoiseModel, sampling: FitSampling
+) -> PulseShape | None:
+    """They are worth another try if the spline does little more than make up for a wrong start."""
+    if curve.is_two_exponentials:
+        return None
+    shape = replace(curve.shape, scatter=scatter)
+    plain = PulseShape(shape.rise_s, shape.decay_s)
+    about_plain = scatter_about_given(plain, shape, noise, sampling.rate_hz)
+    is_close = _misfit_size(about_plain) < _SIMPLER_MISFIT_RATIO * _misfit_size(scatter)
+    return replace(plain, scatter=about_plain) if is_close else None
 
 
 def _quieter(measured: NoiseModel, known: NoiseModel | None) -> NoiseModel:
@@ -179,6 +199,7 @@ def _improved(
     lead: int,
     height: float,
     move_formula: bool,
+    allow_spline: bool,
 ) -> tuple[TemplateCurve, float]:
     """The curve after one step, and the chi-square that this gains for each free parameter."""
     if curve.is_two_exponentials:
@@ -206,8 +227,9 @@ def _improved(
     stop = max(range(earliest_stop, len(centres) + 1), key=lambda at: solved(formula, 0, at)[0])
     first = max(range(latest_first), key=lambda at: solved(formula, at, stop)[0])
     (gain, new), count = solved(formula, first, stop), stop - first
-    if curve.is_two_exponentials and (plain := solved(formula, 0, 0))[0] > gain:
-        new, count = plain[1], 0
+    if curve.is_two_exponentials:
+        plain_gain, plain = solved(formula, 0, 0)
+        new, count = (new, count) if allow_spline and gain > plain_gain else (plain, 0)
     step = new - values
     gain_per_parameter = float(step @ hessian @ step) / (count + FORMULA_PARAMETERS)
     # The first-order model holds only so far.
