@@ -23,10 +23,11 @@ from streamer.fit.matched.lengths import HopLengths
 from streamer.fit.matched.model import Model
 from streamer.fit.matched.report import (
     dead_spans,
+    outweighs_dead_time,
     passes_threshold,
     to_pulse,
+    with_live_pulses,
     with_split_pulses_joined,
-    with_unfitted_pulses,
 )
 from streamer.fit.matched.settling import split_at_boundary
 from streamer.fit.matched.template_error import misfit_variance
@@ -123,7 +124,7 @@ class MatchedMethod:
         if fit == "overload":
             lost = self._give_up(window.end if final else window.end - lengths.margin, "overload")
             pulses = outstanding_pulses(samples, fitter.model) if fitter.model else []
-            return with_unfitted_pulses(lost, pulses, origin)
+            return with_live_pulses(lost, pulses, origin)
 
         model, components, self.chi2 = fitter.model, by_onset(fit.components), fit.chi2
         assert model is not None
@@ -132,7 +133,7 @@ class MatchedMethod:
         hi = max(len(samples) if final else boundary, lo)
         settled = self._report(fit, model, components, origin, lo, hi)
         settled = fitter.interference.with_doubts(settled, fit, model)
-        settled = with_unfitted_pulses(settled, [one.pulse for one in fit.atypical], origin)
+        settled = with_live_pulses(settled, [one.pulse for one in fit.atypical], origin)
         self.residuals.extend(fit.noise_residuals[lo:hi])
         self.settled_until = settled.stop
         pulse_signal = self._subtract_atypical(fit, boundary)
@@ -192,8 +193,12 @@ class MatchedMethod:
                 pulse = to_pulse(component, around, fit, model, origin)
                 if component.onset > count - fitter.lengths.truncated:
                     pulse = replace(pulse, flags=(*pulse.flags, "truncated"))
-                if not dead or not any(span.start <= pulse.onset < span.stop for span in dead):
+                reasons = [span.reason for span in dead if span.start <= pulse.onset < span.stop]
+                if not reasons:
                     settled.pulses.append(pulse)
+                elif outweighs_dead_time(component, reasons[0], around, model):
+                    flags = tuple(dict.fromkeys((*pulse.flags, "disturbed")))
+                    with_live_pulses(settled, [replace(pulse, flags=flags)], 0)
         return settled
 
     def _subtract_atypical(self, fit: Fit, boundary: int) -> float:

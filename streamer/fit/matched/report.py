@@ -18,6 +18,7 @@ from streamer.fit.matched.components import (
 )
 from streamer.fit.matched.fit import Fit
 from streamer.fit.matched.model import Model
+from streamer.fit.matched.own_shape import MIN_BUMP_RMS
 from streamer.fit.matched.render import largest_residual
 from streamer.fit.matched.template_error import height_correction
 from streamer.fit.matched.templates import PULSE_WAVE
@@ -76,7 +77,7 @@ def with_split_pulses_joined(components: list[Component], model: Model) -> list[
     limit = _SPLIT_PULSE_TRENDS * model.shape.scatter.width_trend * (templates.peak - templates.lead) ** 2
     for one in components[1:]:
         last = joined[-1]
-        lag, total = one.onset - last.onset, last.height + one.height
+        lag, total = abs(one.onset - last.onset), last.height + one.height
         is_near = lag < templates.width and last.kind == one.kind == PULSE
         # Two pulses differ from one by the variance of their onsets.
         is_alike = lag < _UNRESOLVED_SAMPLES or lag**2 * last.height * one.height < limit * total**2
@@ -163,7 +164,17 @@ def _time_constant_ratios(pulse: Component, model: Model) -> tuple[float, float]
     )
 
 
-def with_unfitted_pulses(settled: FitResult, pulses: list[Pulse], origin: int) -> FitResult:
+def outweighs_dead_time(
+    pulse: Component, reason: str, around: list[Component], model: Model
+) -> bool:
+    """Whether a pulse is too large to be a piece of the disturbance in which it begins."""
+    reach = _DISTURBED_BY_STEP_WIDTHS * model.templates.width
+    near = [one for one in around if one.kind != PULSE and abs(one.onset - pulse.onset) < reach]
+    least = max([MIN_BUMP_RMS * model.noise.rms, *(2 * abs(one.height) for one in near)])
+    return reason not in ("missing", "start", "end") and pulse.height > least
+
+
+def with_live_pulses(settled: FitResult, pulses: list[Pulse], origin: int) -> FitResult:
     """Add those whose onsets, counted from `origin`, have settled. Each onset's sample is live."""
     for pulse in pulses:
         at = math.floor(onset := origin + pulse.onset)

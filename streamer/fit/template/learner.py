@@ -27,6 +27,7 @@ _SIGNS = {"auto": 0, "positive": 1, "negative": -1}
 # All of these were chosen on simulated data.
 # While nothing is known, searches lie this share of the samples so far apart, within these limits.
 _SEARCH_GROWTH, _MIN_SEARCH_SAMPLES, _MAX_SEARCH_S = 0.5, 256, 60.0
+_MAX_ESTIMATES = 2
 # One pulse will do once this many of its widths have passed without two more like it.
 _WIDTHS_UNTIL_ONE_WILL_DO = 30
 # With no pulse after this many of the longest intervals, the fit starts on the default shape.
@@ -156,10 +157,15 @@ class TemplateLearner:
     def _first_look(self, raw: Window, settled_until: int, final: bool) -> TemplateChoice | None:
         """A pulse is seen before it settles, so the first one already gets its own shape."""
         is_overdue = final or self.stage == "default" or raw.end >= self._longest_wait
-        if estimate := self.search.look(raw, self._recent(raw, settled_until)):
+        # A failed estimate may have come from noise, which is then ignored in the next search.
+        for _ in range(_MAX_ESTIMATES):
+            if not (estimate := self.search.look(raw, self._recent(raw, settled_until))):
+                break
             widths = (raw.end - estimate.since) / (estimate.shape.width_s * self.settings.rate_hz)
             is_ready = estimate.confirmed or is_overdue or widths > _WIDTHS_UNTIL_ONE_WILL_DO
-            if is_ready and (training := self._trained(raw, estimate, raw.start)):
+            if not is_ready:
+                break
+            if training := self._trained(raw, estimate, raw.start):
                 return self._adopt(training, raw.end)
         if self.stage == "learning" and is_overdue:
             self.stage, self.due = "default", math.inf

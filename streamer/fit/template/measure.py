@@ -6,16 +6,15 @@ from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import bdtrc
 
 from streamer.fit.arrays import Floats, Ints, Mask
 from streamer.fit.matched.components import PULSE, Component, by_onset
 from streamer.fit.matched.fit import Fit
 from streamer.fit.matched.model import Model
 from streamer.fit.matched.penalties import RISE_PRIOR_RATIO
-from streamer.fit.matched.render import add_components
 from streamer.fit.matched.templates import PULSE_WAVE
 from streamer.fit.noise import NoiseModel
+from streamer.fit.template.satellites import background_per_width, residuals_with_satellites
 from streamer.fit.template.scatter import (
     LARGE_SHARE,
     MISFIT_MARGIN,
@@ -49,12 +48,8 @@ _DECISIVE_SIGNIFICANCE, _NEAR_OFFSET = 100.0, 0.25
 _MIN_TREND_PULSES, _MIN_SPAN_PULSES = 3, 8
 # A slope of the width against height counts from this many errors on, and up to this size.
 _SLOPE_SIGMAS, _MAX_SLOPE = 3.0, 0.1
-# A satellite is below this share of a pulse's height, and within this many widths of its top.
-_SATELLITE_SHARE, _SATELLITE_WIDTHS = 0.15, 1.5
-# They are misfit if chance gives so many less often than this.
-_SATELLITE_CHANCE = 0.003
-# The least trend of the misfit, times the number of small pulses in one width.
-_LEAST_TREND_PER_WIDTH = 7e-4
+# The least trend of the misfit, times the number of pulses in one width.
+_LEAST_TREND_PER_WIDTH = 8.5e-4
 
 
 class LargePulse(NamedTuple):
@@ -66,14 +61,21 @@ class LargePulse(NamedTuple):
     """The onset of the next large pulse, or the end of the record."""
 
 
-def large_pulses(fits: Sequence[Fit], first_onset: float, height: float) -> list[LargePulse]:
-    """Those that are comparable with `height`, begin after `first_onset` and have been measured."""
+def large_pulses(
+    fits: Sequence[Fit], first_onset: float, height: float, width: float
+) -> list[LargePulse]:
+    """Those that are comparable with `height`, begin after `first_onset` and have been measured.
+
+    Of two within one `width`, only the higher counts. They may be pieces of one pulse.
+    """
     found = []
     for fit in fits:
+        every = [one for one in by_onset(fit.components) if one.kind == PULSE]
+        every = [one for one in every if one.height > LARGE_SHARE * height]
         large = [
             one
-            for one in by_onset(fit.components)
-            if one.kind == PULSE and one.height > LARGE_SHARE * height
+            for one in every
+            if not any(abs(o.onset - one.onset) < width and o.height > one.height for o in every)
         ]
         ends = [*(one.onset for one in large[1:]), len(fit.residuals)]
         found += [
@@ -104,11 +106,12 @@ def measure_scatter(pulses: Sequence[LargePulse], model: Model, noise: NoiseMode
     allowance, trend_allowance = _SHRINKING ** len(pulses), _SHRINKING ** int(far.sum())
 
     edges = span_edges(templates.lead, templates.peak, templates.width)
-    powers, small_per_sample = sigmas**2 / templates.width, _small_per_sample(pulses, usual, model)
+    powers = sigmas**2 / templates.width
+    per_width = background_per_width([pulse[:2] for pulse in pulses], model)
 
     def excess_of(chosen: Mask) -> tuple[Floats, Floats]:
         some = list(compress(pulses, chosen))
-        residuals = _with_satellites(some, small_per_sample, model)
+        residuals = residuals_with_satellites([pulse[:2] for pulse in some], per_width, model)
         return _excess(some, residuals, powers[chosen], edges, noise)
 
     seen, (excess, variances) = _misfit(*excess_of(near)), excess_of(far)
@@ -130,7 +133,7 @@ def measure_scatter(pulses: Sequence[LargePulse], model: Model, noise: NoiseMode
     error_of_mean = 1 / math.sqrt(np.sum(1 / (errors**2 + width**2), axis=1).min())
     width = math.hypot(width, seen.max(), error_of_mean, _FIRST_WIDTH_SCATTER * allowance)
     # No readout is quite linear. Allowing for that costs the real pile-up, so less where it is dense.
-    least_trend = min(_LEAST_TREND_PER_WIDTH / (small_per_sample * templates.width), _FIRST_MISFIT)
+    least_trend = min(_LEAST_TREND_PER_WIDTH / per_width, _FIRST_MISFIT)
     unseen_trend = math.hypot(
         min(math.sqrt(_EFFECTIVE_PARAMETERS / (levers @ levers + 1)), _FIRST_MISFIT),
         _FIRST_MISFIT * trend_allowance,
@@ -157,41 +160,6 @@ def _slope(changes: Floats, errors: Floats, offsets: Floats) -> float:
     slope = abs(_weighted_median(rises / np.where(runs, runs, np.inf), weights))
     error = math.sqrt(len(offsets) / (2 * weights.sum()))
     return min(slope, _MAX_SLOPE) if slope > _SLOPE_SIGMAS * error else 0.0
-
-
-def _with_satellites(
-    pulses: Sequence[LargePulse], small_per_sample: float, model: Model
-) -> list[Floats]:
-    """Each pulse's residuals. A misfit may have been fitted as small pulses on the large ones.
-
-    If more of these have such satellites than chance gives them, those are put back.
-    """
-    templates = model.templates
-    reach = templates.peak + _SATELLITE_WIDTHS * templates.width
-    satellites = []
-    for fitted, fit, _ in pulses:
-        lags, heights = fit.components["onset"] - fitted.onset, fit.components["height"]
-        is_small = np.abs(heights) < _SATELLITE_SHARE * fitted.height
-        satellites.append(fit.components[is_small & (lags > 0) & (lags < reach)])
-    count, chance = sum(len(some) > 0 for some in satellites), -math.expm1(-small_per_sample * reach)
-    residuals = [pulse.fit.residuals for pulse in pulses]
-    if count and bdtrc(count - 1, len(pulses), chance) < _SATELLITE_CHANCE:
-        residuals = [one.copy() for one in residuals]
-        for values, some in zip(residuals, satellites, strict=True):
-            add_components(values, 1.0, some, templates, model.sigma)
-    return residuals
-
-
-def _small_per_sample(pulses: Sequence[LargePulse], usual_height: float, model: Model) -> float:
-    """The rate of small pulses in the records, away from the large ones."""
-    count, samples, templates = 1.0, 0.0, model.templates
-    reach = templates.peak + _SATELLITE_WIDTHS * templates.width
-    for fit in {id(fit): fit for _, fit, _ in pulses}.values():
-        onsets, is_large = fit.components["onset"], fit.components["height"] > LARGE_SHARE * usual_height
-        lags = onsets[~is_large, None] - onsets[is_large]
-        count += np.sum(~((lags > -reach) & (lags < reach)).any(axis=1))
-        samples += max(len(fit.residuals) - 2 * reach * is_large.sum(), len(fit.residuals) / 3)
-    return float(count / samples)
 
 
 def _excess(

@@ -45,7 +45,7 @@ _SPLINE_PRIOR = 0.1
 # Each coefficient of the spline has to gain this much chi-square. That decides whether there is
 # one, and where it begins and ends; but it is at least this many widths long.
 _COEFFICIENT_CHI2, _MIN_SPLINE_WIDTHS = 3.0, 3
-# The rounds end when a step gains less than this for each parameter, the misfit falls by less
+# The rounds end when a step gains less than this for each parameter, the misfit changes by less
 # than this factor, and the noise changes by less than this share.
 _CONVERGED_CHI2, _CONVERGED_MISFIT_RATIO, _CONVERGED_NOISE_CHANGE = 4.0, 1.5, 0.05
 # A spline is dropped on trial if that raises the misfit by less than this factor.
@@ -110,7 +110,7 @@ def learn_template(
         model = Model(replace(curve.shape, scatter=scatter), sampling, assumed)
         lead = math.ceil(model.templates.width)
         fits = [fit for one in records if (fit := _fit(one, model, lead))]
-        if not (pulses := large_pulses(fits, lead, height)):
+        if not (pulses := large_pulses(fits, lead, height, model.templates.width)):
             return None
         noise_before, noise = (
             noise,
@@ -123,7 +123,8 @@ def learn_template(
         curve, gain = _improved(curve, fits, model, lead, height, move_formula, not is_first)
         if number >= len(floors) and (
             gain < _CONVERGED_CHI2
-            and _misfit_size(scatter_before) < _CONVERGED_MISFIT_RATIO * _misfit_size(scatter)
+            and abs(math.log(_misfit_size(scatter) / _misfit_size(scatter_before)))
+            < math.log(_CONVERGED_MISFIT_RATIO)
             and abs(math.log(noise.rms / noise_before.rms)) < _CONVERGED_NOISE_CHANGE
         ):
             plain = may_simplify and _as_two_exponentials(curve, scatter, noise, sampling)

@@ -9,7 +9,7 @@ from streamer.fit.arrays import Floats, Ints
 
 # The misfit is given in spans of time that end so many rise times, plus so many widths, after the
 # onset. The first span is the rise time before the onset.
-_SPAN_ENDS = ((0, 0), (0.5, 0), (1, 0), (1, 0.5), (1, 1), (1, 2), (1, 4), (1, 8), (1, 16))
+_SPAN_ENDS = ((0, 0), (0.5, 0), (1, 0), (1, 0.5), (1, 1), (1, 2), (1, 4), (1, 10), (1, 28))
 _MIN_SPAN_SAMPLES = 2
 # Chosen on simulated and real pulses.
 _NEXT_SPAN_SHARE = 0.45
