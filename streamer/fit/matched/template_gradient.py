@@ -34,8 +34,8 @@ def template_columns(
     earlier: int,
     segment: Segment,
     templates: Templates,
-) -> tuple[Floats, Floats, Floats]:
-    """Columns J for the whitened `derivatives` of the `chosen` pulses, then K, and then g.
+) -> tuple[Floats, Floats, Floats, float]:
+    """Columns J for the whitened `derivatives` of the `chosen` pulses, then K, g and chi-square.
 
     The derivatives begin `earlier` samples before the pulses. With the baseline, heights and
     onsets free, a change c of the parameters changes chi-square by c (J J' - K K') c - 2 g c.
@@ -64,4 +64,4 @@ def template_columns(
         forward_solve(solution.factor, row, 0)
         gradient[parameter] = dot(column, residuals)
         gradient[parameter] -= dot(row[design.linear :], solution.scores[design.linear :])
-    return columns, absorbed, gradient
+    return columns, absorbed, gradient, solution.chi2

@@ -27,7 +27,7 @@ _SIGNS = {"auto": 0, "positive": 1, "negative": -1}
 # All of these were chosen on simulated data.
 # While nothing is known, searches lie this share of the samples so far apart, within these limits.
 _SEARCH_GROWTH, _MIN_SEARCH_SAMPLES, _MAX_SEARCH_S = 0.5, 256, 60.0
-_MAX_ESTIMATES = 2
+_MAX_ESTIMATES, _WHOLE_SEARCHES_PER_WINDOW = 2, 4
 # One pulse will do once this many of its widths have passed without two more like it.
 _WIDTHS_UNTIL_ONE_WILL_DO = 30
 # With no pulse after this many of the longest intervals, the fit starts on the default shape.
@@ -71,6 +71,8 @@ class TemplateLearner:
     """The large ones since the last look. Until there are enough, doubling them is cause for one."""
     ignored_excursion: float = 0.0
     """In signal units. A smaller one is no cause for a look."""
+    searched_all_at: int = 0
+    """The position of the last search for a first pulse in all samples, which a long one needs."""
     tried_since: float = -1.0
     """The position of the first pulse of the last other shape that was tried."""
 
@@ -157,9 +159,12 @@ class TemplateLearner:
     def _first_look(self, raw: Window, settled_until: int, final: bool) -> TemplateChoice | None:
         """A pulse is seen before it settles, so the first one already gets its own shape."""
         is_overdue = final or self.stage == "default" or raw.end >= self._longest_wait
+        since = self._recent(raw, settled_until)
+        if raw.end >= self.searched_all_at + self.history // _WHOLE_SEARCHES_PER_WINDOW:
+            since, self.searched_all_at = raw.start, raw.end
         # A failed estimate may have come from noise, which is then ignored in the next search.
         for _ in range(_MAX_ESTIMATES):
-            if not (estimate := self.search.look(raw, self._recent(raw, settled_until))):
+            if not (estimate := self.search.look(raw, since)):
                 break
             widths = (raw.end - estimate.since) / (estimate.shape.width_s * self.settings.rate_hz)
             is_ready = estimate.confirmed or is_overdue or widths > _WIDTHS_UNTIL_ONE_WILL_DO

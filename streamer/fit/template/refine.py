@@ -35,7 +35,7 @@ _MAX_ROUNDS = 12
 _COLD_WIDTH_SCATTER, _COLD_MISFIT = 0.3, 0.25
 # Its first rounds add white noise of these shares of the pulse height. Without that, whitening
 # would lean on the highest frequencies, at which a wrong template is all wrong.
-_COLD_WHITE_NOISE = (0.04, 0.012, 0.003)
+_COLD_WHITE_NOISE = (0.04, 0.012, 0.004, 0.001, 0.0003)
 # After this round only the spline moves, in which the template is linear.
 _LAST_ROUND_OF_FORMULA = 2
 # The prior rms of one step in the logarithms of width and bluntness.
@@ -52,7 +52,9 @@ _CONVERGED_CHI2, _CONVERGED_MISFIT_RATIO, _CONVERGED_NOISE_CHANGE = 4.0, 1.5, 0.
 _SIMPLER_MISFIT_RATIO = 3.0
 # Pulses below this share of the usual large one add nothing to the template.
 _USEFUL_HEIGHT_SHARE = 0.1
-# A record counts less if its worst pulse exceeds the usual one's `chi2_excess` by this much.
+# In a step, a pulse's width may differ from the template's by this share at most.
+_OWN_WIDTH = 0.005
+# A record counts less if its chi-square exceeds twice the usual excess by this much.
 _OUTLIER_SIGMAS = 4.0
 # Slow noise has bumps too, but none of this significance under its own noise model.
 _MIN_SIGNIFICANCE = 8.0
@@ -105,13 +107,17 @@ def learn_template(
         floors = floors[:1] + [floor for floor in floors[1:] if floor > noise.sigma]
 
     assumed = noise.with_white_noise(floors[0]) if floors else noise
-    may_simplify = True
+    may_simplify, fitted = True, None
     for number in range(_MAX_ROUNDS):
         model = Model(replace(curve.shape, scatter=scatter), sampling, assumed)
         lead = math.ceil(model.templates.width)
         fits = [fit for one in records if (fit := _fit(one, model, lead))]
-        if not (pulses := large_pulses(fits, lead, height, model.templates.width)):
-            return None
+        if not (found := large_pulses(fits, lead, height, model.templates.width)):
+            if fitted is None:
+                return None
+            curve, model = fitted  # The last step was one too far.
+            break
+        pulses, fitted = found, (curve, model)
         noise_before, noise = (
             noise,
             _quieter(_noise(fits, replace(model, noise=noise)), known_noise),
@@ -246,16 +252,18 @@ def _normal_equations(
     derivatives, earlier = whiten(tables, model.noise.whitener), before - model.templates.lead
     hessians, gradients, excesses = [], [], []
     for fit in fits:
-        fitted = fit.components
+        # What all pulses share belongs in the template, and not in their own widths.
+        fitted = fit.components.copy()
+        fitted["shape_prior"] = np.minimum(fitted["shape_prior"], _OWN_WIDTH * abs(fitted["height"]))
         chosen = (fitted["kind"] == PULSE) & (fitted["height"] > _USEFUL_HEIGHT_SHARE * height)
         if (chosen := chosen & (fitted["onset"] > lead)).any():
             segment = without_margin(fit.segment)
-            columns, absorbed, gradient = template_columns(
+            columns, absorbed, gradient, chi2 = template_columns(
                 fitted, chosen, derivatives, earlier, segment, model.templates
             )
             hessians.append(columns @ columns.T - absorbed @ absorbed.T)
             gradients.append(gradient)
-            excesses.append(max(fitted["chi2_excess"][chosen].max(), 0.0))
+            excesses.append(max(chi2 - segment.used, 0.0) / math.sqrt(2 * segment.used))
     tolerated = 2 * np.median(excesses) + _OUTLIER_SIGMAS
     weights = (tolerated / np.maximum(excesses, tolerated)) ** 2
     return np.tensordot(weights, hessians, 1), weights @ gradients
