@@ -27,6 +27,8 @@ _WIDTHS_BEFORE, _WIDTHS_AFTER, _MIN_SAMPLES_AROUND = 1.5, 3.0, 12
 # Its time constants stay within these many samples, and this many times the template's width.
 _MIN_CONSTANT_SAMPLES, _MAX_CONSTANT_WIDTHS = 0.05, 40
 _MAX_EVALUATIONS, _TOLERANCE = 60, 1e-4
+# Its height and width are within this factor of the bump's.
+_MAX_BUMP_RATIO = 1.7
 # The top is averaged over this share of the upper half-rise.
 _TOP_RISES = 0.5
 # The waveform is continued for this many of its widths.
@@ -134,7 +136,9 @@ def fit_own_shape(samples: Floats, bump: Bump, stop: float, model: Model) -> Own
     sizes = np.linalg.lstsq(columns.T[present], data[present])[0]
     waveform, residuals = sizes[0] * pulse, data - sizes @ columns
     height = _height(waveform[: len(data)], residuals, bump, start, model.noise.rms)
-    if not height > bump.height / 2:
+    # The fit may have run off to something else nearby, such as a step.
+    ratios = np.array([height / bump.height, np.sum(pulse > pulse.max() / 2) / bump.width])
+    if not (1 / _MAX_BUMP_RATIO < ratios.min() and ratios.max() < _MAX_BUMP_RATIO):
         return None
     waveform = np.append(np.zeros(start), waveform)
     end = int(min(len(samples), len(waveform), stop))

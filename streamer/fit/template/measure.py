@@ -86,7 +86,7 @@ def large_pulses(
     return found
 
 
-def significances(pulses: Sequence[LargePulse], model: Model, noise: NoiseModel) -> Floats:
+def _significances(pulses: Sequence[LargePulse], model: Model, noise: NoiseModel) -> Floats:
     """Against the noise alone."""
     white = np.convolve(model.templates.raw[PULSE_WAVE, 0], noise.whitener)
     heights = np.array([pulse.fitted.height for pulse in pulses])
@@ -97,7 +97,7 @@ def measure_scatter(pulses: Sequence[LargePulse], model: Model, noise: NoiseMode
     """The scatter of pulses that were fitted with `model`, against the true `noise`."""
     templates = model.templates
     heights = np.array([pulse.fitted.height for pulse in pulses])
-    sigmas = significances(pulses, model, noise)
+    sigmas = _significances(pulses, model, noise)
     usual = _weighted_median(heights, np.minimum(sigmas, _DECISIVE_SIGNIFICANCE) ** 2)
     offsets = heights / usual - 1
     # Pulses of about the usual height give the scatter, and the others its trend.

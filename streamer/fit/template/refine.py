@@ -24,7 +24,7 @@ from streamer.fit.settings import AnalysisSettings
 from streamer.fit.template.check import ShapeCheck
 from streamer.fit.template.comparison import check_shape, scatter_about_given
 from streamer.fit.template.curve import FORMULA_PARAMETERS, TemplateCurve
-from streamer.fit.template.measure import large_pulses, measure_scatter, significances
+from streamer.fit.template.measure import large_pulses, measure_scatter
 from streamer.fit.template.records import PulseRecord
 from streamer.fit.template.scatter import TYPICAL_MISFIT_PROFILE, PulseScatter
 from streamer.fit.template.shape import MAX_SHAPE_CHANGE, PulseShape
@@ -57,7 +57,8 @@ _OWN_WIDTH = 0.005
 # A record counts less if its chi-square exceeds twice the usual excess by this much.
 _OUTLIER_SIGMAS = 4.0
 # Slow noise has bumps too, but none of this significance under its own noise model.
-_MIN_SIGNIFICANCE = 8.0
+# A misfit can take it from a real pulse too, but not from one this high.
+_MIN_SIGNIFICANCE, _CERTAIN_HEIGHT_RMS = 8.0, 40.0
 # A fitted pulse this many times higher than any bump of its record is a piece of something else.
 _MAX_HEIGHT_RATIO = 2.5
 # Noise models of the same channel differ in their whitened rms by less than this factor.
@@ -137,7 +138,10 @@ def learn_template(
             if not plain or number == _MAX_ROUNDS - 1:
                 break
             curve, scatter, may_simplify = TemplateCurve(plain), plain.scatter, False
-    if significances(pulses, model, noise).max() < _MIN_SIGNIFICANCE:
+    if not any(
+        one.significance > _MIN_SIGNIFICANCE or one.height > _CERTAIN_HEIGHT_RMS * noise.rms
+        for one, _, _ in pulses
+    ):
         return None
     shape = replace(curve.shape, scatter=scatter)
     check = check_shape(pulses, replace(model, noise=noise), given or model.shape)
