@@ -27,6 +27,8 @@ from streamer.fit.template.shape import MAX_SHAPE_CHANGE
 _NEGLIGIBLE_VARIANCE = 0.3
 # The weights are renewed when a pulse needs this many times the variance that they allow.
 _VARIANCE_TOLERANCE = 2.0
+# A trend is not followed further. Under still lower weights, a heater step could pass for a pulse.
+_MAX_OFFSET = 3.0
 # A pulse's top is averaged over this share of its rise. Beyond this many times the noise rms, a
 # difference from the fit is believed whatever the scatter says.
 _TOP_PEAKS, _CERTAIN_DIFFERENCE_RMS = 0.4, 4.0
@@ -41,7 +43,7 @@ def height_offset(components: ComponentArray, index: int, templates: Templates) 
         at = int(templates.peak + abs(components[i]["onset"] - one["onset"]))
         if i != index and components[i]["kind"] == PULSE and at < len(pulse):
             level += components[i]["height"] * pulse[at]
-    return float(level / templates.usual_height - 1)
+    return float(min(level / templates.usual_height - 1, _MAX_OFFSET))
 
 
 @leaf

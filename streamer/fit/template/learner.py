@@ -195,7 +195,8 @@ class TemplateLearner:
         self.tried_since = latest.since
         start = max(int(latest.since - 5 * latest.shape.width_s * self.settings.rate_hz), raw.start)
         recent = raw.between(start, raw.end)
-        if (other := self._trained(recent, latest, start)) is None or _is_like(other, present):
+        other = self._trained(recent, latest, start)
+        if other is None or other.pulse_count < count or _is_like(other, present):
             return None
         if other.sign == present.sign and self.settings.shape is None:
             # Pile-up makes wide bumps too, but the present template explains those better.

@@ -46,6 +46,8 @@ _WIDTH_SCATTERS, _SHARE_SIGMAS = np.r_[0, np.geomspace(0.002, MAX_SHAPE_CHANGE, 
 _DECISIVE_SIGNIFICANCE, _NEAR_OFFSET = 100.0, 0.25
 # With fewer pulses away from the usual height, no trend is measured: they may be pile-up.
 _MIN_TREND_PULSES, _MIN_SPAN_PULSES = 3, 8
+# What changes the rise and the top lies in these spans. More than this is other things than pulses.
+_EARLY_SPANS, _MAX_SEEN_TREND = slice(1, 5), 0.04
 # A slope of the width against height counts from this many errors on, and up to this size.
 _SLOPE_SIGMAS, _MAX_SLOPE = 3.0, 0.1
 # The least trend of the misfit, times the number of pulses in one width.
@@ -144,7 +146,7 @@ def measure_scatter(pulses: Sequence[LargePulse], model: Model, noise: NoiseMode
         min(width, MAX_SHAPE_CHANGE),
         tuple(np.hypot(MISFIT_MARGIN * seen, unseen).tolist()),
         usual,
-        float(seen_trend.max()),
+        min(float(seen_trend[_EARLY_SPANS].max()), _MAX_SEEN_TREND),
         tuple(np.hypot(MISFIT_MARGIN * seen_trend, unseen_trend * TYPICAL_MISFIT_PROFILE).tolist()),
     )
 
