@@ -39,8 +39,11 @@ def without_hum(samples: Floats) -> Floats:
     return np.concatenate(cleaned)
 
 
-def find_lines(samples: Floats) -> list[Tone]:
-    """The strong lines in the samples, NaN where missing. Pulses disturb them little."""
+def find_lines(samples: Floats, slow_angle: float = 0.0) -> list[Tone]:
+    """The strong lines in the samples, NaN where missing. Pulses disturb them little.
+
+    Weak ones count too below `slow_angle`, in radians per sample.
+    """
     index = np.flatnonzero(samples == samples)
     if len(index) < _MIN_SAMPLES:
         return []
@@ -53,7 +56,8 @@ def find_lines(samples: Floats) -> list[Tone]:
     while len(lines) < MAX_LINES and (top := _strongest_line(power)) is not None:
         amplitude = 4 * math.sqrt(power[top]) / len(index)
         rms = math.sqrt(np.median(power) / math.log(2) / (taper @ taper))
-        if amplitude < (_MIN_AMPLITUDE_RMS if lines else _MIN_FIRST_AMPLITUDE_RMS) * rms:
+        is_wanted = lines or 2 * math.pi * top < slow_angle * count
+        if amplitude < (_MIN_AMPLITUDE_RMS if is_wanted else _MIN_FIRST_AMPLITUDE_RMS) * rms:
             break
         below, at, above = np.sqrt(power[[top - 1, top, min(top + 1, len(power) - 1)]])
         cycles = top + 2 * (above - below) / (below + 2 * at + above)  # Exact under this taper.

@@ -21,7 +21,7 @@ from streamer.fit.matched.interference import Interference, Task
 from streamer.fit.matched.lengths import HopLengths
 from streamer.fit.matched.model import Model
 from streamer.fit.matched.noise_follower import NoiseFollower
-from streamer.fit.matched.noise_learning import MIN_NOISE_SAMPLES, first_model
+from streamer.fit.matched.noise_learning import MIN_NOISE_SAMPLES, first_model, noise_from_residuals
 from streamer.fit.matched.rounding import above_rounding, rounding_model
 from streamer.fit.results import FitResult
 from streamer.fit.sampling import FitSampling
@@ -169,4 +169,7 @@ class MatchedFitter:
         assert self.model is not None
         self.occupancy.note(components, (settled.stop - settled.start) / self.lengths.width)
         model = self.noise_follower.update(self.model, fit, settled, residuals)
+        if not self.coarse_step and self.interference.take_lines_from(residuals, model):
+            noise = noise_from_residuals(residuals.values, 0.0, model, 0.0)
+            model, self.noise_follower = Model(self.shape, self.sampling, noise), NoiseFollower()
         self.model = above_rounding(model, self.coarse_step)

@@ -20,6 +20,7 @@ from streamer.fit.matched.remainder import Remainder
 from streamer.fit.matched.ringing import find_tone, fit_tone
 from streamer.fit.results import DeadSpan, FitResult
 from streamer.fit.tone import Tone
+from streamer.fit.window import WINDOW_SAMPLES, Window
 
 Waveform = Tone
 """Any kind. It has `onset`, `values`, `amplitude` and `shifted`."""
@@ -31,14 +32,21 @@ _MIN_GAIN_CHI2, _MIN_EXPLAINED_SHARE = 36.0, 0.4
 _MAX_NEW, _MAX_WAVEFORMS = 4, MAX_LINES + 4
 # A fit is suspect from this reduced chi-square on, or with this `chi2_excess` in a component.
 _SUSPECT_CHI2, _SUSPECT_EXCESS_SIGMAS = 1.2, 3.5
-# After a find, so many hops are searched before they are fitted, which is cheaper and finds more.
-_ALERT_HOPS = 64
-# The search follows a fit of the plain pulses alone, from this threshold and with this much work.
-_SCOUT_THRESHOLD_SIGMAS, _SCOUT_WORK = 8.0, 1.5e6
+# After a find, so many hops are searched with no sign of ringing. Their fits first get only this
+# much work, as a fit of ringing would use up far more.
+_ALERT_HOPS, _QUICK_WORK = 64, 1.5e6
+# If that fit fails, the search follows one of plain pulses alone, from this threshold on.
+_SCOUT_THRESHOLD_SIGMAS = 8.0
 # Waveforms and pulses are fitted in turn, so often at most, until less than this is gained.
 _MAX_TURNS, _CONVERGED_CHI2 = 4, 6.0
 # Below this share of the noise rms, a waveform is refitted no more; below the second, forgotten.
 _FADED_RMS, _FORGOTTEN_RMS = 0.3, 0.01
+# A line decays by less than this within a fit. Two are one if their phases part by less than this.
+_LINE_DECAYS, _SAME_LINE_RADIANS = 3.0, 40.0
+# The pause after a line has wandered grows by this factor, up to this length.
+_PAUSE_GROWTH, _MAX_PAUSE_SAMPLES = 4, 64 * WINDOW_SAMPLES
+# The residuals are searched for lines at least this often. A line this slow resembles pulses.
+_LINE_SEARCH_SAMPLES, _SLOW_RADIANS_PER_WIDTH = 4 * WINDOW_SAMPLES, 6.0
 # A burst that leaves chi-square this many standard deviations too high is dead time.
 _MISFIT_SIGMAS = 6.0
 
@@ -53,16 +61,16 @@ class Task(NamedTuple):
     first_onset: int
     threshold: float
 
-    def fit(self, start: ComponentArray, scout: bool = False) -> Fit:
-        """The usual fit; or with `scout` a quick one, which masks nothing that may be ringing."""
+    def fit(self, work: float = FULL_WORK, scout: bool = False) -> Fit:
+        """The usual fit; or with `scout` one that masks nothing, since it may be ringing."""
         return fit_segment(
             self.samples,
             self.model,
             first_onset=self.first_onset,
             threshold=_SCOUT_THRESHOLD_SIGMAS if scout else self.threshold,
-            start=start,
+            start=self.start,
             known_misfit=self.known_misfit,
-            work=_SCOUT_WORK if scout else FULL_WORK,
+            work=work,
             pulses_only=scout,
         )
 
@@ -76,6 +84,12 @@ class Interference:
     """The position of that sample in the stream."""
     alert_hops: int = 0
     """How many more hops are searched without a sign of ringing."""
+    line_search_due: int = 0
+    """The position at which the residuals are next searched for lines."""
+    no_lines_until: int = 0
+    """Up to this position lines are left to the noise model, since one has wandered."""
+    line_pause: int = 0
+    """For how many samples that was decided the last time."""
 
     @property
     def waveforms(self) -> list[Waveform]:
@@ -102,108 +116,119 @@ class Interference:
             self.waveforms = [one.shifted(shift) for one in self.waveforms]
             samples -= self.values(origin, len(samples))
 
-    def subtract_hum(self, samples: Floats) -> bool:
-        """Take strong lines out of samples that the noise is to be learned from. True if any."""
+    def subtract_hum(self, samples: Floats) -> None:
+        """Take strong lines out of samples from which the first noise model is to be learned."""
         lines = find_lines(samples)[: max(_MAX_WAVEFORMS - len(self.waveforms), 0)]
         for line in lines:
             samples -= line.values(len(samples))
         self.tones += lines
-        return bool(lines)
 
     def fit(self, task: Task) -> Fit:
         """The fit of a hop, after waveforms have been added, refitted or dropped as it needs."""
-        rms = task.model.noise.rms
-        if self.waveforms:
-            self.waveforms = [w for w in self.waveforms if w.amplitude(0) > _FORGOTTEN_RMS * rms]
-        plain = None if self.alert_hops else self._fit_in_turn(task, task.start)
-        self.alert_hops = max(self.alert_hops - 1, 0)
-        if plain is not None and not _is_suspect(plain):
-            return plain
+        is_alert, self.alert_hops = self.alert_hops > 0, max(self.alert_hops - 1, 0)
+        work = _QUICK_WORK if is_alert else FULL_WORK
+        fit = plain = task.fit(work)
+        if not (is_alert or self.waveforms or _is_suspect(fit)):
+            return fit
 
-        known, samples = self.waveforms, task.samples.copy()
-        start = self._search(task, plain)
-        if len(self.waveforms) == len(known):
-            return (
-                self._fit_in_turn(task, task.start)
-                if plain is None
-                else self._undo(task, known, samples, plain)
-            )
-        fit = self._fit_in_turn(task, start)
-        if len(self.waveforms) <= len(known) or fit.overloaded or fit.result.has_disturbance:
-            # The find may have been a piece of a step or a jump.
-            plain = plain or task._replace(samples=samples).fit(task.start)
+        least = _FORGOTTEN_RMS * task.model.noise.rms
+        self.waveforms = known = [one for one in self.waveforms if one.amplitude(0) > least]
+        samples, found = task.samples.copy(), False
+        for turn in range(_MAX_TURNS):
+            guide = task.fit(_QUICK_WORK, scout=True) if _is_rough(fit) else fit
+            remainder = Remainder(guide, task.model)
+            moved = self._refit_all(task, remainder) > _CONVERGED_CHI2
+            may_search = (is_alert and not turn) or (_is_suspect(fit) and not (moved and turn))
+            added = may_search and self._add_new(task, remainder)
+            if not (moved or added):
+                break
+            fit, found = task.fit(work), found or added
+        if work < FULL_WORK and _is_rough(fit):
+            fit = task.fit()
+        if found and _is_rough(fit):  # The find may have been a piece of a step or a jump.
+            plain = task._replace(samples=samples).fit() if work < FULL_WORK else plain
             if not explains_better(fit, task.model, plain, task.model):
-                return self._undo(task, known, samples, plain)
-        self.alert_hops = _ALERT_HOPS
+                self.waveforms, task.samples[:] = known, samples
+                return plain
+        if found and self._has_wandering_line(len(samples)):
+            return self._without_lines(task)
+        self.alert_hops = _ALERT_HOPS if found else self.alert_hops
         return fit
 
-    def _undo(self, task: Task, known: list[Waveform], samples: Floats, fit: Fit) -> Fit:
-        self.waveforms, task.samples[:] = known, samples
-        return fit
-
-    def _search(self, task: Task, plain: Fit | None) -> ComponentArray:
-        """Subtract new waveforms, strongest first. Returns start values for the fit after that."""
-        usable = plain is not None and not (plain.overloaded or plain.result.has_disturbance)
-        scout = plain if usable and plain is not None else task.fit(task.start, scout=True)
-        remainder = Remainder.of(scout, task.model)
-        if self._refit_all(task, remainder, scout, drop=False) > _CONVERGED_CHI2:
-            scout = task.fit(task.start, scout=True)
-            remainder = Remainder.of(scout, task.model)
-        for _ in range(min(_MAX_NEW, _MAX_WAVEFORMS - len(self.waveforms))):
+    def _add_new(self, task: Task, remainder: Remainder) -> bool:
+        """Subtract new waveforms, strongest first. True if there were any."""
+        count, before = len(task.samples), len(self.waveforms)
+        for _ in range(min(_MAX_NEW, _MAX_WAVEFORMS - before)):
             found = _find(remainder, task)
-            if found is None or not _is_convincing(*found, remainder, task.model):
+            if found is None or not _is_convincing(*found, remainder):
                 break
-            self.waveforms = [*self.waveforms, found[0]]
-            task.samples[:] -= found[0].values(len(task.samples))
-            scout = task.fit(task.start, scout=True)
-            remainder = Remainder.of(scout, task.model)
-            if self._refit_all(task, remainder, scout, drop=False) > _MIN_GAIN_CHI2:
-                scout = task.fit(task.start, scout=True)
-                remainder = Remainder.of(scout, task.model)
-        return scout.components
+            if self.origin < self.no_lines_until and _is_line(found[0], count):
+                break
+            self.waveforms, values = [*self.waveforms, found[0]], found[0].values(count)
+            task.samples[:] -= values
+            remainder.subtract(values)
+        return len(self.waveforms) > before
 
-    def _fit_in_turn(self, task: Task, start: ComponentArray) -> Fit:
-        """Fit the pulses and the waveforms until neither changes the other."""
-        fit = task.fit(start)
-        for _ in range(_MAX_TURNS):
-            if not any(_is_open(one, task) for one in self.waveforms):
-                break
-            remainder = Remainder.of(fit, task.model)
-            if self._refit_all(task, remainder, fit, drop=True) < _CONVERGED_CHI2:
-                break
-            fit = task.fit(start)
-        return fit
-
-    def _refit_all(self, task: Task, remainder: Remainder, fit: Fit, drop: bool) -> float:
+    def _refit_all(self, task: Task, remainder: Remainder) -> float:
         """Refit those that can still change a result, and return by how much chi-square moves."""
         count, kept, moved = len(task.samples), [], 0.0
         for old in self.waveforms:
-            if not _is_open(old, task):
+            if old.amplitude(task.first_onset) < _FADED_RMS * task.model.noise.rms:
                 kept.append(old)
                 continue
             values = old.values(count)
-            projected = remainder.projected(values[None])[0]
-            new, gain = _refit(old, remainder.residuals + projected, remainder) or (None, 0.0)
+            projected = remainder.projected(values)
+            new, gain = _refit(old, remainder.data + projected, remainder) or (None, 0.0)
             if new is None or gain < _MIN_GAIN_CHI2:
-                # Its start has left the samples, or was given up, so it cannot prove itself again.
+                # If its start has left the samples or was given up, it cannot prove itself again.
                 is_tail = not old.onset or not remainder.weights[old.onset : old.onset + 2].any()
-                if not drop or (is_tail and projected @ projected < 2 * _MIN_GAIN_CHI2):
+                if is_tail and projected @ projected < 2 * _MIN_GAIN_CHI2:
                     kept.append(old)
                     continue
-                new = None
-            change = values - new.values(count) if new else values
-            task.samples[:] += change
-            white = remainder.projected(change[None])[0]
-            remainder.residuals[:] += white
-            moved += float(white @ white) if new else math.inf
+                new, moved = None, math.inf
+            change = new.values(count) - values if new else -values
+            task.samples[:] -= change
+            moved += remainder.subtract(change)
             kept += [new] if new else []
         self.waveforms = kept
         return moved
 
+    def _has_wandering_line(self, count: int) -> bool:
+        """A line whose frequency or amplitude changes is fitted as several close ones."""
+        angles = sorted(one.angle for one in self.tones if _is_line(one, count))
+        return bool((np.diff(angles) * count < _SAME_LINE_RADIANS).any())
+
+    def _without_lines(self, task: Task) -> Fit:
+        """Leave lines to the noise model, which minds no wandering, and for longer each time."""
+        count = len(task.samples)
+        for line in [one for one in self.tones if _is_line(one, count)]:
+            task.samples[:] += line.values(count)
+            self.tones.remove(line)
+        self.line_pause = min(_PAUSE_GROWTH * max(self.line_pause, count), _MAX_PAUSE_SAMPLES)
+        self.no_lines_until, self.alert_hops = self.origin + self.line_pause, 0
+        return task.fit(_QUICK_WORK)
+
+    def take_lines_from(self, residuals: Window, model: Model) -> bool:
+        """Now and then, move lines out of the noise and its `residuals`. True if there were any.
+
+        Pulses hide a slow line from `subtract_hum`, and as noise it hides small pulses.
+        """
+        if residuals.end < max(self.line_search_due, self.no_lines_until):
+            return False
+        self.line_search_due = residuals.end + min(residuals.end // 2, _LINE_SEARCH_SAMPLES)
+        if len(model.noise.whitener) == 1 or len(self.waveforms) >= MAX_LINES:
+            return False
+        values = residuals.values
+        lines = find_lines(values, slow_angle=_SLOW_RADIANS_PER_WIDTH / model.templates.width)
+        for line in lines:
+            values -= line.values(len(values))
+            self.tones.append(replace(line.starting_at(self.origin - residuals.start), onset=0))
+        return bool(lines)
+
     def with_doubts(self, settled: FitResult, fit: Fit, model: Model) -> FitResult:
         """Flag the pulses that a burst dwarfs, and count a burst that fits badly as dead time."""
         for one in self.tones:
-            if one.damping * len(fit.residuals) < 1:
+            if _is_line(one, len(fit.residuals)):
                 continue
             start, stop = _extent(one, len(fit.residuals), model.noise.rms)
             white = np.convolve(fit.residuals, model.noise.whitener)[start:stop]
@@ -228,20 +253,24 @@ def _refit(waveform: Waveform, data: Floats, remainder: Remainder) -> tuple[Wave
     return fit_tone(waveform, data, remainder)
 
 
-def _is_open(waveform: Waveform, task: Task) -> bool:
-    return waveform.amplitude(task.first_onset) > _FADED_RMS * task.model.noise.rms
+def _is_line(waveform: Waveform, count: int) -> bool:
+    return isinstance(waveform, Tone) and waveform.damping * count < _LINE_DECAYS
+
+
+def _is_rough(fit: Fit) -> bool:
+    return fit.overloaded or fit.result.has_disturbance
 
 
 def _is_suspect(fit: Fit) -> bool:
-    if fit.overloaded or fit.result.has_disturbance or fit.chi2 > _SUSPECT_CHI2:
+    if _is_rough(fit) or fit.chi2 > _SUSPECT_CHI2:
         return True
     return max(fit.components["chi2_excess"].tolist(), default=0.0) > _SUSPECT_EXCESS_SIGMAS
 
 
-def _is_convincing(waveform: Waveform, gain: float, remainder: Remainder, model: Model) -> bool:
+def _is_convincing(waveform: Waveform, gain: float, remainder: Remainder) -> bool:
     """Whether it describes much of what is amiss where it lies. Louder noise has tones too."""
     start, stop = _extent(waveform, len(remainder.residuals), 0.1 * waveform.amplitude(0))
-    residuals = remainder.residuals[start:stop]
+    residuals = remainder.data[start:stop]
     excess = float(residuals @ residuals) - np.count_nonzero(remainder.weights[start:stop])
     return gain > max(_MIN_GAIN_CHI2, _MIN_EXPLAINED_SHARE * excess)
 

@@ -1,11 +1,9 @@
 """What a fit leaves for a further waveform, once its own heights and onsets are set free again."""
 
 import math
-from dataclasses import dataclass
-from typing import Self
+from functools import cached_property
 
 import numpy as np
-from scipy.linalg import solve_triangular
 
 from streamer.fit.arrays import Floats
 from streamer.fit.matched.components import (
@@ -13,7 +11,6 @@ from streamer.fit.matched.components import (
     MASKED_STEP,
     SPIKE,
     Component,
-    ComponentArray,
     by_onset,
 )
 from streamer.fit.matched.design import CREEP, D_RISE, D_WIDTH, HEIGHT, wave_of
@@ -24,38 +21,47 @@ from streamer.fit.matched.model import Model
 _RIDGE = 1e-9
 
 
-@dataclass(frozen=True, eq=False)
 class Remainder:
     """A linear least-squares problem in whitened samples, with the fit's own terms projected out.
 
     Fitting a waveform here is fitting it together with the pulses, to first order in their onsets.
     """
 
-    whitener: Floats
-    weights: Floats
-    """One over the noise; zero where a sample cannot be used."""
-    basis: Floats
-    """Orthonormal rows that span the baseline and the components."""
-    residuals: Floats
-    """In standard deviations, and orthogonal to `basis`."""
-
-    @classmethod
-    def of(cls, fit: Fit, model: Model, components: ComponentArray | None = None) -> Self:
-        """The remainder of a fit. Blocks that it found loud count in full: they may be ringing."""
-        segment, count = fit.segment, len(fit.residuals)
+    def __init__(self, fit: Fit, model: Model) -> None:
+        self.fit, self.model, self.whitener = fit, model, model.noise.whitener
+        segment = fit.segment
         variance = segment.misfit_variance if len(segment.misfit_variance) else 0.0
-        weights = (segment.weights > 0) / np.sqrt(model.sigma**2 + variance)
-        rows = [segment.polynomials]
-        for one in by_onset(fit.components if components is None else components):
-            rows.append(_columns(one, model, count))
-        design = np.concatenate(rows) * weights
+        self.weights: Floats = (segment.weights > 0) / np.sqrt(model.sigma**2 + variance)
+        """One over the noise. Blocks that the fit found loud count in full: they may be ringing."""
+        white = np.convolve(fit.residuals, self.whitener)[: len(self.weights)]
+        white[np.isnan(white)] = 0.0
+        self.residuals: Floats = white * self.weights
+        """In standard deviations. They serve for a search, and cost far less than `data`."""
+
+    @cached_property
+    def basis(self) -> Floats:
+        """Orthonormal rows that span the baseline and the components."""
+        count, rows = len(self.weights), [self.fit.segment.polynomials]
+        rows += [_columns(one, self.model, count) for one in by_onset(self.fit.components)]
+        design = np.concatenate(rows)
+        design *= self.weights
         gram = design @ design.T
         diagonal = gram.diagonal()
         factor = np.linalg.cholesky(gram + np.diag(_RIDGE * diagonal + (diagonal == 0)))
-        inverse = solve_triangular(factor, np.eye(len(factor)), lower=True, check_finite=False)
-        basis = inverse @ design
-        data = segment.data * weights / np.where(segment.weights > 0, segment.weights, 1.0)
-        return cls(model.noise.whitener, weights, basis, data - basis @ data @ basis)
+        return np.linalg.inv(factor) @ design
+
+    @cached_property
+    def data(self) -> Floats:
+        """The residuals, exactly orthogonal to `basis`."""
+        segment = self.fit.segment
+        data = segment.data * self.weights / np.where(segment.weights > 0, segment.weights, 1.0)
+        return np.asarray(data - self.basis @ data @ self.basis)
+
+    def subtract(self, values: Floats) -> float:
+        """Take a waveform out of the samples, and return its own chi-square."""
+        white = self.projected(values)
+        self.residuals = self.data = self.data - white
+        return float(white @ white)
 
     def whitened(self, rows: Floats) -> Floats:
         """Waveforms, one to a row, in standard deviations of the whitened noise."""
@@ -63,10 +69,10 @@ class Remainder:
             rows = np.array([np.convolve(row, self.whitener)[: len(row)] for row in rows])
         return rows * self.weights
 
-    def projected(self, rows: Floats) -> Floats:
-        """The same, less what the fit's own terms can absorb."""
-        white = self.whitened(rows)
-        return white - white @ self.basis.T @ self.basis
+    def projected(self, values: Floats) -> Floats:
+        """The same for one waveform, less what the fit's own terms can absorb."""
+        white = self.whitened(values[None])[0]
+        return np.asarray(white - self.basis @ white @ self.basis)
 
 
 def _columns(one: Component, model: Model, count: int) -> Floats:

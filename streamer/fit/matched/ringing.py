@@ -37,14 +37,18 @@ def find_tone(remainder: Remainder, first: int) -> tuple[Tone, float] | None:
     best, tone = _SEARCH_CHI2, None
     for decay in _SEARCHED_DECAYS:
         padded = np.concatenate([residuals, np.zeros(2 * decay, np.float32)])
-        pieces = sliding_window_view(padded, 2 * decay)[: len(residuals) : decay // 2]
+        shape, size = (len(residuals) // (decay // 2) + 1, 2 * decay), padded.itemsize
+        pieces = np.ndarray(shape, np.float32, padded, strides=(decay // 2 * size, size))
         lowest = math.ceil(_MIN_TURN * 4 / (2 * math.pi))
         sizes = np.abs(fft.rfft(pieces * _envelope(decay), 4 * decay)[:, lowest:-1])
         piece, line = divmod(int(sizes.argmax()), sizes.shape[1])
         if (chi2 := 2 * float(sizes[piece, line]) ** 2) > best:
             angle = 2 * math.pi * (line + lowest) / (4 * decay)
-            best, tone = chi2, Tone(first + piece * (decay // 2), angle, 1 / decay)
-    return tone and fit_tone(tone, remainder.residuals, remainder)
+            best, tone = (
+                chi2,
+                Tone(first + min(piece * (decay // 2), len(residuals) - 1), angle, 1 / decay),
+            )
+    return tone and fit_tone(tone, remainder.data, remainder)
 
 
 @cache
