@@ -47,14 +47,18 @@ class Templates(NamedTuple):
     optimal_filter: Floats  # The whitened template, to be correlated with whitened samples.
     orthogonal_share: Floats  # By lag from a fitted pulse: see `_orthogonal_share`.
     width: float  # The rise and decay constants added.
-    peak: float  # From the onset to the maximum.
+    lead: int  # In the fit a pulse begins this long before the onset that is published.
+    peak: float  # From that beginning to the maximum.
     decay: float
-    width_scatter: float  # Relative.
+    # The rest is `PulseScatter`.
+    width_scatter: float
+    width_trend: float
+    usual_height: float
     misfit_variance: Floats  # That a pulse of unit height adds to whitened samples.
-    misfit_lead: int  # It begins so long before the onset.
-    worst_lag: int  # Where in it the variance is largest.
-    reference_height: float  # The scatter of higher pulses grows in proportion, the misfit
-    max_growth: float  # by this factor at most.
+    misfit_trend_variance: Floats
+    misfit_lead: int  # Both begin so long before the pulse,
+    worst_lag: int  # and are largest here.
+    max_misfit_variance: float
 
 
 def tabulate(waveforms: Callable[[Floats], Floats], length: int) -> Tables:
@@ -62,15 +66,21 @@ def tabulate(waveforms: Callable[[Floats], Floats], length: int) -> Tables:
     return (_TO_CUBIC @ waveforms(np.arange(length) + _PHASES[:, None])).astype(np.float32)
 
 
+def lead_samples(shape: PulseShape, sampling: FitSampling) -> int:
+    """Whole samples, so that a corner at the onset falls between two cubics of the tables."""
+    return math.ceil(shape.lead_s * sampling.rate_hz - 1e-9)
+
+
 def raw_tables(shape: PulseShape, sampling: FitSampling) -> Tables:
     """All waveforms for a shape, before whitening."""
+    lead = lead_samples(shape, sampling)
     duration_s = _TABLE_DECAYS * shape.decay_s + shape.peak_s
     if shape.table is not None:
         duration_s = max(duration_s, len(shape.table) * shape.table_step_s)
-    length = int(duration_s * sampling.rate_hz) + _TABLE_SPARE_SAMPLES
+    length = int(duration_s * sampling.rate_hz) + lead + _TABLE_SPARE_SAMPLES
 
     def waveforms(samples: Floats) -> Floats:
-        times_s = sampling.times_s(samples)
+        times_s = sampling.times_s(samples - lead)
         pulse = shape.at(times_s).mean(axis=-1)
         wider = shape.at(times_s / (1 + _DERIVATIVE_STEP)).mean(axis=-1)
         sharper = shape.reshaped(0.0, -_DERIVATIVE_STEP).at(times_s).mean(axis=-1)
@@ -92,15 +102,17 @@ def raw_tables(shape: PulseShape, sampling: FitSampling) -> Tables:
 def prepare(shape: PulseShape, sampling: FitSampling, raw: Tables, whitener: Floats) -> Templates:
     """Templates from the result of `raw_tables` and a whitening filter."""
     white = whiten(raw, whitener)
-    peak, decay = shape.peak_s * sampling.rate_hz, shape.tail_s * sampling.rate_hz
+    lead = lead_samples(shape, sampling)
+    peak, decay = lead + shape.peak_s * sampling.rate_hz, shape.tail_s * sampling.rate_hz
     vectors = math.ceil((peak + _FILTER_DECAYS * decay + len(whitener)) / VECTOR_SAMPLES)
     length = min(vectors * VECTOR_SAMPLES, raw.shape[-1])
     optimal_filter = white[PULSE_WAVE, 0, :length].astype(float)
     width, scatter = shape.width_s * sampling.rate_hz, shape.scatter
 
-    edges, largest_misfit = span_edges(peak, width), math.sqrt(width) / _LEAST_SIGNIFICANCE
-    misfit = np.minimum(scatter.misfit, largest_misfit)
-    worst = int(misfit.argmax())
+    edges, power = span_edges(lead, peak, width), float(optimal_filter @ optimal_filter)
+    variances = np.square([scatter.misfit, scatter.misfit_trend]) * power / width
+    misfit_variance, trend_variance = np.repeat(variances, np.diff(edges), axis=1)
+    worst = int(variances.sum(axis=0).argmax())
     return Templates(
         raw=raw,
         white=white,
@@ -110,16 +122,17 @@ def prepare(shape: PulseShape, sampling: FitSampling, raw: Tables, whitener: Flo
             optimal_filter, white[PULSE_WAVE, 1, :length].astype(float)
         ),
         width=width,
+        lead=lead,
         peak=peak,
         decay=decay,
         width_scatter=scatter.width,
-        misfit_variance=np.repeat(misfit**2, np.diff(edges))
-        * (optimal_filter @ optimal_filter)
-        / width,
+        width_trend=scatter.width_trend,
+        usual_height=scatter.height,
+        misfit_variance=misfit_variance.copy(),
+        misfit_trend_variance=trend_variance.copy(),
         misfit_lead=int(-edges[0]),
         worst_lag=int(edges[worst : worst + 2].mean() - edges[0]),
-        reference_height=scatter.height,
-        max_growth=largest_misfit / float(misfit[worst]) if misfit[worst] else 1.0,
+        max_misfit_variance=power / _LEAST_SIGNIFICANCE**2,
     )
 
 
