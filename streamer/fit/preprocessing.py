@@ -16,6 +16,7 @@ from streamer.fit.results import DeadSpan, FitResult, Pulse
 from streamer.fit.sampling import FitSampling
 from streamer.fit.screening import MAX_PLAUSIBLE_RUN, plausible, survey
 from streamer.fit.settings import AnalysisSettings
+from streamer.fit.square_wave import without_square_wave
 from streamer.fit.template.shape import PulseShape
 from streamer.fit.window import WINDOW_SAMPLES, Window
 from streamer.fit.wrapping import wrapped_runs
@@ -46,12 +47,17 @@ def bin_means(samples: Floats, binned: int) -> Floats:
     return np.where(2 * present >= binned, np.nansum(bins, axis=1) / np.maximum(present, 1), np.nan)
 
 
+def without_pickup(samples: Floats) -> Floats:
+    """The samples less square waves and strong lines, for those who have no fit to remove them."""
+    return without_hum(without_square_wave(samples))
+
+
 def searchable(samples: Floats) -> Floats:
-    """Raw samples for a search that knows no polarity: without hum, and NaN where they wrapped."""
+    """Raw samples for a search that knows no polarity: without pickup, and NaN where they wrapped."""
     samples = plausible(samples, 1)
     for start, stop in wrapped_runs(samples) if survey(samples)[1] else ():
         samples[start:stop] = np.nan
-    return without_hum(samples)
+    return without_pickup(samples)
 
 
 @dataclass

@@ -21,6 +21,7 @@ from streamer.fit.matched.render import raw_residuals
 from streamer.fit.matched.segment import Segment, make_segment
 from streamer.fit.matched.steps import (
     LARGE_STEP_RMS,
+    is_plain_jump,
     mask_large_steps,
     steps_for_pulse_train,
     without_masked_samples,
@@ -197,6 +198,8 @@ class _Problem(NamedTuple):
         components, terms = attempt.components, attempt.terms + _ADDED_TERMS
         kinds = components["kind"]
         unproved = (kinds != PULSE) & (kinds != SPIKE) & (components["confirmed"] == 0)
+        if attempt.result.ending == CONVERGED:
+            unproved &= ~is_plain_jump(components, self.model)
         # First all at once, since false ones depend on each other; then singly, as one may be real.
         suspects = [components[unproved]] if unproved.any() else []
         if 1 < unproved.sum() <= _MAX_SUSPECTS:

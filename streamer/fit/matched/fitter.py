@@ -94,14 +94,19 @@ class MatchedFitter:
         self.saturated_hops = 0 if self.state == "fitting" else self.saturated_hops + 1
         return "overload" if fit is None else fit
 
+    @property
+    def _least_step(self) -> float:
+        """The size of the steps that are noise: those of rounding, or of a small square wave."""
+        return max(self.coarse_step, self.interference.unresolved_step)
+
     def _first_model(self, samples: Floats, final: bool) -> Model | None:
         lengths, present = self.lengths, np.count_nonzero(samples == samples)
         overdue = final or len(samples) > lengths.context + lengths.longest_wait
         if present < (MIN_NOISE_SAMPLES if overdue else _MIN_WARM_UP_SHARE * lengths.warm_up):
             return None
-        if self.coarse_step:
-            return rounding_model(self.shape, self.sampling, self.coarse_step)
         self.interference.subtract_hum(samples)
+        if self._least_step:
+            return rounding_model(self.shape, self.sampling, self._least_step)
         return first_model(samples, self.shape, self.sampling, lengths.first_onset)
 
     def _next_state(
@@ -110,7 +115,7 @@ class MatchedFitter:
         """The transitions from `fitting` and `pileup_saturated`."""
         model, first_onset, samples = self.model, self.lengths.first_onset, hop.samples
         assert model is not None
-        self.model = model = above_rounding(model, self.coarse_step)
+        self.model = model = above_rounding(model, self._least_step)
         newest = samples[-2 * self.lengths.margin :]
         widths = (len(samples) - first_onset) / self.lengths.width
         retry = (self.saturated_hops + 1) % _SATURATED_HOPS_PER_RETRY == 0
@@ -119,10 +124,11 @@ class MatchedFitter:
             return "pileup_saturated", None
 
         fit = self.interference.fit(Task(*hop, model, first_onset, self.threshold))
+        self.model = model = above_rounding(model, self._least_step)
         if math.isnan(baseline) and noise_is_pileup(fit, model, expect_pileup):
             self.model = None
             return "learning_noise", None
-        is_quieter = noise_dropped(fit) and not self.coarse_step
+        is_quieter = noise_dropped(fit) and not self._least_step
         if not (self.occupancy.is_exceeded_by(fit, widths) or is_quieter):
             return "fitting", fit
 
@@ -148,7 +154,7 @@ class MatchedFitter:
             return None
         if (new_model := first_model(recent, self.shape, self.sampling, 0)) is None:
             return None
-        new_model = above_rounding(new_model, self.coarse_step)
+        new_model = above_rounding(new_model, self._least_step)
         new, old = (self._fit(Hop(recent), each, 0) for each in (new_model, model))
         return (new_model, new) if explains_better(new, new_model, old, model) else None
 
@@ -169,7 +175,7 @@ class MatchedFitter:
         assert self.model is not None
         self.occupancy.note(components, (settled.stop - settled.start) / self.lengths.width)
         model = self.noise_follower.update(self.model, fit, settled, residuals)
-        if not self.coarse_step and self.interference.take_lines_from(residuals, model):
+        if not self._least_step and self.interference.take_lines_from(residuals, model):
             noise = noise_from_residuals(residuals.values, 0.0, model, 0.0)
             model, self.noise_follower = Model(self.shape, self.sampling, noise), NoiseFollower()
-        self.model = above_rounding(model, self.coarse_step)
+        self.model = above_rounding(model, self._least_step)

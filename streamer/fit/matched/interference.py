@@ -12,17 +12,21 @@ import numpy as np
 
 from streamer.fit.arrays import Floats, runs
 from streamer.fit.hum import MAX_LINES, find_lines
-from streamer.fit.matched.components import ComponentArray
+from streamer.fit.matched.components import JUMP, NO_COMPONENTS, PULSE, ComponentArray
 from streamer.fit.matched.diagnostics import explains_better
 from streamer.fit.matched.fit import FULL_WORK, Fit, fit_segment
 from streamer.fit.matched.model import Model
 from streamer.fit.matched.remainder import Remainder
 from streamer.fit.matched.ringing import find_tone, fit_tone
+from streamer.fit.matched.rounding import above_rounding
+from streamer.fit.matched.steps import is_plain_jump
+from streamer.fit.noise import difference_rms
 from streamer.fit.results import DeadSpan, FitResult
+from streamer.fit.square_wave import SquareWave, is_resolved, square_wave_size, trace_square_wave
 from streamer.fit.tone import Tone
 from streamer.fit.window import WINDOW_SAMPLES, Window
 
-Waveform = Tone
+Waveform = Tone | SquareWave
 """Any kind. It has `onset`, `values`, `amplitude` and `shifted`."""
 
 # All of these were chosen on simulated data.
@@ -47,6 +51,10 @@ _LINE_DECAYS, _SAME_LINE_RADIANS = 3.0, 40.0
 _PAUSE_GROWTH, _MAX_PAUSE_SAMPLES = 4, 64 * WINDOW_SAMPLES
 # The residuals are searched for lines at least this often. A line this slow resembles pulses.
 _LINE_SEARCH_SAMPLES, _SLOW_RADIANS_PER_WIDTH = 4 * WINDOW_SAMPLES, 6.0
+# Jumps that agree within this share may be the edges of a square wave.
+_LIKE_JUMPS_SHARE = 0.25
+# One edge in a fit leaves more than this share of its squared size in the mean residual.
+_LEAST_SQUARE_POWER = 0.025
 # A burst that leaves chi-square this many standard deviations too high is dead time.
 _MISFIT_SIGMAS = 6.0
 
@@ -80,13 +88,20 @@ class Interference:
     """The waveforms that reach the samples of a fit, counted from the first of those."""
 
     tones: list[Tone] = field(default_factory=list)
+    square_waves: list[SquareWave] = field(default_factory=list)
+    """One at most."""
+    square_size: float = 0.0
+    is_square_resolved: bool = False
+    """Whether that size lies far enough above the noise for the edges to be found."""
+    square_expected_until: float = -math.inf
+    """Up to this position, any edge of the last square wave's size is taken to be one of its."""
     origin: int = 0
     """The position of that sample in the stream."""
     alert_hops: int = 0
     """How many more hops are searched without a sign of ringing."""
     line_search_due: int = 0
     """The position at which the residuals are next searched for lines."""
-    no_lines_until: int = 0
+    no_lines_until: float = -math.inf
     """Up to this position lines are left to the noise model, since one has wandered."""
     line_pause: int = 0
     """For how many samples that was decided the last time."""
@@ -94,11 +109,12 @@ class Interference:
     @property
     def waveforms(self) -> list[Waveform]:
         """Those of all kinds."""
-        return [*self.tones]
+        return [*self.tones, *self.square_waves]
 
     @waveforms.setter
     def waveforms(self, waveforms: list[Waveform]) -> None:
         self.tones = [one for one in waveforms if isinstance(one, Tone)]
+        self.square_waves = [one for one in waveforms if isinstance(one, SquareWave)]
 
     def values(self, origin: int, count: int) -> Floats:
         """Their sum over `count` samples from this position in the stream."""
@@ -112,13 +128,38 @@ class Interference:
     def subtract(self, samples: Floats, origin: int) -> None:
         """Move on to the samples of the next fit, and take the known waveforms out of them."""
         shift, self.origin = origin - self.origin, origin
-        if self.tones:
+        if self.square_waves:  # Its edges cannot be foreseen, so they are all found anew.
+            self.square_size, self.square_waves = self.square_waves[0].size, []
+        if self.waveforms:
             self.waveforms = [one.shifted(shift) for one in self.waveforms]
             samples -= self.values(origin, len(samples))
+        if origin < self.square_expected_until:
+            self._take_square_wave(samples, self.square_size)
+
+    def _take_square_wave(self, samples: Floats, size: float) -> bool:
+        """Subtract a square wave, or else note that it is too small for that. True if either."""
+        if self.square_waves or not size:
+            return False
+        self.square_size, is_new = size, self.origin >= self.square_expected_until
+        self.is_square_resolved = is_resolved(samples, size) if is_new else self.is_square_resolved
+        if self.is_square_resolved and (wave := trace_square_wave(samples, size)):
+            samples -= wave.values(len(samples))
+            self.square_waves = [wave]
+        if is_new or self.square_waves:
+            self.square_expected_until = self.origin + WINDOW_SAMPLES
+        return is_new or bool(self.square_waves)
+
+    @property
+    def unresolved_step(self) -> float:
+        """The size of a square wave that has to count as noise, or else zero."""
+        is_there = self.origin < self.square_expected_until and not self.is_square_resolved
+        return self.square_size if is_there else 0.0
 
     def subtract_hum(self, samples: Floats) -> None:
-        """Take strong lines out of samples from which the first noise model is to be learned."""
-        lines = find_lines(samples)[: max(_MAX_WAVEFORMS - len(self.waveforms), 0)]
+        """Take lines and square waves out of samples that are to give the first noise model."""
+        self._take_square_wave(samples, square_wave_size(samples))
+        lines = [] if self.unresolved_step else find_lines(samples)
+        lines = lines[: max(_MAX_WAVEFORMS - len(self.waveforms), 0)]
         for line in lines:
             samples -= line.values(len(samples))
         self.tones += lines
@@ -126,27 +167,39 @@ class Interference:
     def fit(self, task: Task) -> Fit:
         """The fit of a hop, after waveforms have been added, refitted or dropped as it needs."""
         is_alert, self.alert_hops = self.alert_hops > 0, max(self.alert_hops - 1, 0)
-        work = _QUICK_WORK if is_alert else FULL_WORK
+        work = _QUICK_WORK if is_alert and not self.unresolved_step else FULL_WORK
         fit = plain = task.fit(work)
+        if self.unresolved_step:
+            self._check_unresolved(fit)
+            return fit
         if not (is_alert or self.waveforms or _is_suspect(fit)):
             return fit
 
+        if _is_suspect(fit) and self.origin >= self.square_expected_until:
+            size = square_wave_size(task.samples) or _size_of_jumps(fit)
+            if self._take_square_wave(task.samples, size):
+                model = above_rounding(task.model, self.unresolved_step)
+                task = task._replace(start=NO_COMPONENTS, model=model)
+                fit = plain = task.fit(work)
+                if self.unresolved_step:
+                    return fit
         least = _FORGOTTEN_RMS * task.model.noise.rms
         self.waveforms = known = [one for one in self.waveforms if one.amplitude(0) > least]
         samples, found = task.samples.copy(), False
         for turn in range(_MAX_TURNS):
-            guide = task.fit(_QUICK_WORK, scout=True) if _is_rough(fit) else fit
+            guide = task.fit(_QUICK_WORK, scout=True) if _is_rough(fit, task) else fit
             remainder = Remainder(guide, task.model)
             moved = self._refit_all(task, remainder) > _CONVERGED_CHI2
             may_search = (is_alert and not turn) or (_is_suspect(fit) and not (moved and turn))
             added = may_search and self._add_new(task, remainder)
             if not (moved or added):
                 break
+            work = _QUICK_WORK if added else work
             fit, found = task.fit(work), found or added
-        if work < FULL_WORK and _is_rough(fit):
+        if work < FULL_WORK and _is_rough(fit, task):
             fit = task.fit()
-        if found and _is_rough(fit):  # The find may have been a piece of a step or a jump.
-            plain = task._replace(samples=samples).fit() if work < FULL_WORK else plain
+        if found and _is_rough(fit, task):  # The find may have been a piece of a step or a jump.
+            plain = task._replace(samples=samples).fit() if is_alert else plain
             if not explains_better(fit, task.model, plain, task.model):
                 self.waveforms, task.samples[:] = known, samples
                 return plain
@@ -154,6 +207,13 @@ class Interference:
             return self._without_lines(task)
         self.alert_hops = _ALERT_HOPS if found else self.alert_hops
         return fit
+
+    def _check_unresolved(self, fit: Fit) -> None:
+        """Go on expecting a small square wave for as long as the residuals hold its power."""
+        present = fit.residuals[fit.residuals == fit.residuals]
+        excess = present @ present / max(len(present), 1) - difference_rms(present) ** 2
+        if excess > _LEAST_SQUARE_POWER * self.square_size**2:
+            self.square_expected_until = self.origin + WINDOW_SAMPLES
 
     def _add_new(self, task: Task, remainder: Remainder) -> bool:
         """Subtract new waveforms, strongest first. True if there were any."""
@@ -250,19 +310,37 @@ def _find(remainder: Remainder, task: Task) -> tuple[Waveform, float] | None:
 
 
 def _refit(waveform: Waveform, data: Floats, remainder: Remainder) -> tuple[Waveform, float] | None:
-    return fit_tone(waveform, data, remainder)
+    if isinstance(waveform, Tone):
+        return fit_tone(waveform, data, remainder)
+    column = remainder.projected(waveform.levels)
+    if (norm := float(column @ column)) == 0:
+        return None
+    size = float(column @ data) / norm
+    return (replace(waveform, size=size), size**2 * norm) if size > 0 else None
+
+
+def _size_of_jumps(fit: Fit) -> float:
+    """The size of the fit's jumps if one is undone by the next, or else zero."""
+    jumps = fit.components[fit.components["kind"] == JUMP]
+    heights = jumps["height"][np.argsort(jumps["onset"])]
+    alike = np.abs(heights[1:] + heights[:-1]) < _LIKE_JUMPS_SHARE * np.abs(heights[1:])
+    return float(np.median(np.abs(heights[1:][alike]))) if alike.any() else 0.0
 
 
 def _is_line(waveform: Waveform, count: int) -> bool:
     return isinstance(waveform, Tone) and waveform.damping * count < _LINE_DECAYS
 
 
-def _is_rough(fit: Fit) -> bool:
-    return fit.overloaded or fit.result.has_disturbance
+def _is_rough(fit: Fit, task: Task) -> bool:
+    """Whether the fit has failed, or holds disturbances that may be pieces of a waveform."""
+    if fit.overloaded or not fit.result.has_disturbance:
+        return fit.overloaded
+    components = fit.components
+    return bool(((components["kind"] != PULSE) & ~is_plain_jump(components, task.model)).any())
 
 
 def _is_suspect(fit: Fit) -> bool:
-    if _is_rough(fit) or fit.chi2 > _SUSPECT_CHI2:
+    if fit.overloaded or fit.result.has_disturbance or fit.chi2 > _SUSPECT_CHI2:
         return True
     return max(fit.components["chi2_excess"].tolist(), default=0.0) > _SUSPECT_EXCESS_SIGMAS
 

@@ -158,7 +158,9 @@ def to_pulse(
     height = component.height
     if dominates:
         sizes = np.array([height, component.d_width, component.d_rise])
-        height += height_correction(component.onset, sizes, fit.residuals, templates, model.noise.rms)
+        height += height_correction(
+            component.onset, sizes, fit.residuals, templates, model.noise.rms
+        )
     return Pulse(
         onset=origin + component.onset + templates.lead + model.sampling.onset_shift,
         height=height,

@@ -6,10 +6,11 @@ from statistics import median, median_high
 
 import numpy as np
 
-from streamer.fit.arrays import Floats
+from streamer.fit.arrays import Floats, Mask
 from streamer.fit.matched.components import (
     COMPONENT,
     INVERTED,
+    JUMP,
     MASKED_STEP,
     PULSE,
     STEP,
@@ -36,6 +37,15 @@ _MIN_EVEN_SHARE, _EVEN_LOW, _EVEN_HIGH = 0.6, 0.55, 1.8
 _CHI2_PER_REPLACED_PULSE = 13.0
 # From this many pulses on, its non-linear edges may also leave this share of their chi-square.
 _LONG_TRAIN_PULSES, _EDGE_MISFIT_SHARE = 5, 0.02
+# A jump of this many times the noise rms is beyond doubt if its `chi2_excess` is below the second.
+_PLAIN_JUMP_RMS, _PLAIN_JUMP_EXCESS_SIGMAS = 5.0, 3.0
+
+
+def is_plain_jump(components: ComponentArray, model: Model) -> Mask:
+    """Which are jumps so high and so well fitted that nothing else need be tried in their place."""
+    high = abs(components["height"]) > _PLAIN_JUMP_RMS * model.noise.rms
+    fitted = components["chi2_excess"] < _PLAIN_JUMP_EXCESS_SIGMAS
+    return np.asarray((components["kind"] == JUMP) & high & fitted)
 
 
 def _of_kind(components: ComponentArray, kind: int) -> list[int]:

@@ -12,7 +12,13 @@ from streamer.fit.arrays import Floats
 from streamer.fit.compiled import add_scaled, dot, kernel, leaf
 from streamer.fit.matched.components import ComponentArray, is_pulse_shaped
 from streamer.fit.matched.segment import Segment
-from streamer.fit.matched.templates import D_RISE_WAVE, D_WIDTH_WAVE, PULSE_WAVE, Templates, sample_wave
+from streamer.fit.matched.templates import (
+    D_RISE_WAVE,
+    D_WIDTH_WAVE,
+    PULSE_WAVE,
+    Templates,
+    sample_wave,
+)
 from streamer.fit.template.scatter import MISFIT_MARGIN
 from streamer.fit.template.shape import MAX_SHAPE_CHANGE
 

@@ -5,8 +5,7 @@ from typing import Self
 
 import numpy as np
 
-from streamer.fit.hum import without_hum
-from streamer.fit.preprocessing import Preprocessor, sampling_for
+from streamer.fit.preprocessing import Preprocessor, sampling_for, without_pickup
 from streamer.fit.template.records import LARGE_SHARE, PulseRecord, cut_records, record_lead
 from streamer.fit.template.refine import LearnedTemplate, learn_template
 from streamer.fit.template.shape import PulseShape
@@ -92,7 +91,7 @@ class TrainingSet:
             self.records = [record for record in self.records if record.complete]
         else:
             self.records = [replace(record, complete=True) for record in self.records]
-        samples = without_hum(preprocessor.binned(raw.since(start)))
+        samples = without_pickup(preprocessor.binned(raw.since(start)))
         new, resume = cut_records(samples, first, peak, width, self._least_height())
         preprocessor.settled_until = start + resume * sampling.binned
         self.new_power += sum(one.height**2 for one in new if one.complete)
