@@ -7,6 +7,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from streamer.fit.arrays import Floats
+from streamer.fit.matched.atypical import with_atypical_pulses
 from streamer.fit.matched.components import NO_COMPONENTS, Component, ComponentArray
 from streamer.fit.matched.diagnostics import (
     Occupancy,
@@ -125,6 +126,7 @@ class MatchedFitter:
 
         fit = self.interference.fit(Task(*hop, model, first_onset, self.threshold))
         self.model = model = above_rounding(model, self._least_step)
+        fit = with_atypical_pulses(fit, samples, hop.known_misfit, model, self.occupancy)
         if math.isnan(baseline) and noise_is_pileup(fit, model, expect_pileup):
             self.model = None
             return "learning_noise", None
@@ -142,6 +144,7 @@ class MatchedFitter:
             return "pileup_saturated", None
         self.model, self.noise_follower = new_model, NoiseFollower(position)
         fit = self._fit(hop, new_model, first_onset)
+        fit = with_atypical_pulses(fit, samples, hop.known_misfit, new_model, self.occupancy)
         # It may be that neither model suits the hop in which the noise changed.
         return "fitting", None if self.occupancy.is_exceeded_by(fit, widths) else fit
 

@@ -1,6 +1,8 @@
 """From fitted components to what is published: pulses, their flags, and live and dead time."""
 
 import math
+from bisect import insort
+from dataclasses import replace
 
 import numpy as np
 
@@ -19,7 +21,7 @@ from streamer.fit.matched.model import Model
 from streamer.fit.matched.penalties import shape_uncertainty
 from streamer.fit.matched.render import largest_residual
 from streamer.fit.matched.template_error import height_correction
-from streamer.fit.results import DeadSpan, Pulse
+from streamer.fit.results import DeadSpan, FitResult, Pulse
 from streamer.fit.template.shape import PulseShape
 
 # Where disturbances overlap, the later entry names the dead time. For example, a jump in the
@@ -38,19 +40,15 @@ _SNR_SPAN_PEAKS, _MIN_SNR_SPAN_SAMPLES = 35 / 17.43, 3.0
 # The rest were chosen on simulated data.
 POOR_FIT_SIGMAS = 6.0
 """The `chi2_excess` from which a pulse is flagged `poor_fit`."""
+# So is one whose residuals reach this share of its height, beyond the noise.
+_POOR_FIT_SHARE = 0.05
 # A pulse is `pileup` this near another. With this many such neighbours it is also `crowded`.
 _PILEUP_WIDTHS, _CROWDED_NEIGHBOURS = 2.0, 7
 # It is `disturbed` this near a jump or an inverted pulse, and this near a step.
 _DISTURBED_WIDTHS, _DISTURBED_BY_STEP_WIDTHS = 1.0, 3.0
-# Two pulses are one if the rms spread of their onsets is below this many errors of the width.
-_SPLIT_PULSE_ERRORS = 1.5
-# The share of a shape's uncertainty that `d_width` and `d_rise` may fail to follow.
-_UNMODELLED_SHARE = 0.6
-# A misfit below the noise rms over this number is never fitted as a pulse.
-_HARMLESS_MISFITS_PER_RMS = 3
-# A pulse's misfit begins this long before its onset. This share of it decays this much slower.
-_MISFIT_LEAD_WIDTHS = 0.5
-_SLOW_MISFIT_SHARE, _SLOW_MISFIT_DECAYS = 0.2, 3
+# Two pulses are one if the variance of their onsets, in rise times, is below this many times the
+# scatter of the width.
+_SPLIT_PULSE_SCATTERS = float(__import__("os").environ.get("K", 1.5))
 # A spike this near the onset of a higher pulse is part of that pulse.
 _ONSET_SPIKE_SAMPLES = 2
 # A height is corrected by the pulse's own top from this size on, if no neighbour has this share.
@@ -70,59 +68,24 @@ def passes_threshold(component: Component, threshold: float) -> bool:
     return component.kind == PULSE and component.height > 0 and product >= threshold**2
 
 
-def without_shape_artefacts(components: list[Component], model: Model) -> list[Component]:
-    """Leave out what may be no more than the template's misfit to a far larger pulse."""
-    templates = model.templates
-    components = _with_split_pulses_joined(components, templates.width_scatter, templates.width)
-    misfits = []
-    for one in components:
-        if one.shape_prior > 0:
-            uncertainty = shape_uncertainty(one.significance, templates.width_scatter)
-            size = _UNMODELLED_SHARE * abs(one.height) * uncertainty
-            if size > model.noise.rms / _HARMLESS_MISFITS_PER_RMS:
-                misfits.append((one.onset, size))
-    if not misfits:
-        return components
-
-    def envelope(lag: float) -> float:
-        """The share of a pulse's misfit that may be left `lag` samples after its onset."""
-        if lag < -_MISFIT_LEAD_WIDTHS * templates.width:
-            return 0.0
-        # A wrong decay constant or a second, slow one shows late, so this outlasts the pulse.
-        decays = max(lag - templates.peak, 0.0) / templates.decay
-        fast = (1 - _SLOW_MISFIT_SHARE + decays) * math.exp(-decays)
-        return fast + _SLOW_MISFIT_SHARE * math.exp(-decays / _SLOW_MISFIT_DECAYS)
-
-    return [
-        one
-        for one in components
-        if one.kind == MASKED_STEP
-        or all(
-            abs(one.height) > size or abs(one.height) > size * envelope(one.onset - onset)
-            for onset, size in misfits
-        )
-    ]
-
-
-def _with_split_pulses_joined(
-    components: list[Component], shape_error: float, width: float
-) -> list[Component]:
+def with_split_pulses_joined(components: list[Component], model: Model) -> list[Component]:
     """A pulse that starts more gently than the template is fitted as two, a moment apart."""
-    joined = components[:1]
+    templates, joined = model.templates, components[:1]
     for one in components[1:]:
         last = joined[-1]
-        close = one.onset - last.onset < width
-        if close and last.kind == one.kind == PULSE and min(last.height, one.height) > 0:
-            height, lag = last.height + one.height, one.onset - last.onset
-            significance = last.significance + one.significance
-            spread = lag * math.sqrt(last.height * one.height) / height
-            if spread < _SPLIT_PULSE_ERRORS * shape_uncertainty(significance, shape_error) * width:
+        lag = one.onset - last.onset
+        if lag < templates.width and last.kind == one.kind == PULSE:
+            height, significance = last.height + one.height, last.significance + one.significance
+            # Two pulses differ from one by the variance of their onsets.
+            variance = lag**2 * abs(last.height * one.height) / height**2
+            scatter = shape_uncertainty(significance, model.shape.scatter.width_at(height))
+            if variance < _SPLIT_PULSE_SCATTERS * scatter * (templates.peak - templates.lead) ** 2:
                 smaller_error = min(last.height_error, one.height_error)
-                joined[-1] = last._replace(
+                larger = max(last, one, key=lambda pulse: pulse.height)
+                joined[-1] = larger._replace(
                     onset=last.onset + lag * one.height / height,
                     height=height,
                     height_error=max(height / significance, smaller_error),
-                    shape_prior=last.shape_prior + one.shape_prior,
                     significance=significance,
                 )
                 continue
@@ -148,19 +111,16 @@ def to_pulse(
             disturbed |= -reach < lag_widths < other.masked_samples / width + reach
         elif other.kind != SPIKE:
             disturbed |= abs(lag_widths) < _DISTURBED_WIDTHS
-    top = component.onset + templates.peak
-    span = max(_SNR_SPAN_PEAKS * templates.peak, _MIN_SNR_SPAN_SAMPLES)
-    largest = largest_residual(fit.residuals, top, span) or model.noise.rms
+    largest = _largest_residual(component, fit, model)
     flags: tuple[str, ...] = ("disturbed",) if disturbed else ()
     flags += ("crowded",) if neighbours >= _CROWDED_NEIGHBOURS else ()
-    flags += ("poor_fit",) if component.chi2_excess > POOR_FIT_SIGMAS else ()
-    rise_ratio, decay_ratio = _time_constant_ratios(component, model.shape)
+    flags += ("poor_fit",) if _is_poor(component, largest, model) else ()
+    rise_ratio, decay_ratio = _time_constant_ratios(component, model)
     height = component.height
     if dominates:
         sizes = np.array([height, component.d_width, component.d_rise])
-        height += height_correction(
-            component.onset, sizes, fit.residuals, templates, model.noise.rms
-        )
+        onset, rms = component.onset, model.noise.rms
+        height += height_correction(onset, sizes, fit.residuals, templates, rms)
     return Pulse(
         onset=origin + component.onset + templates.lead + model.sampling.onset_shift,
         height=height,
@@ -175,14 +135,52 @@ def to_pulse(
     )
 
 
-def _time_constant_ratios(pulse: Component, shape: PulseShape) -> tuple[float, float]:
+def fits_poorly(pulse: Component, fit: Fit, model: Model) -> bool:
+    """Whether it earns the flag `poor_fit`."""
+    return _is_poor(pulse, _largest_residual(pulse, fit, model), model)
+
+
+def _is_poor(pulse: Component, largest_residual: float, model: Model) -> bool:
+    """Chi-square allows for a template that is known to be wrong, so the residuals count too."""
+    allowed = _POOR_FIT_SHARE * pulse.height + POOR_FIT_SIGMAS * model.noise.rms
+    return pulse.chi2_excess > POOR_FIT_SIGMAS or largest_residual > allowed
+
+
+def _largest_residual(pulse: Component, fit: Fit, model: Model) -> float:
+    peak = model.templates.peak
+    span = max(_SNR_SPAN_PEAKS * peak, _MIN_SNR_SPAN_SAMPLES)
+    return largest_residual(fit.residuals, pulse.onset + peak, span) or model.noise.rms
+
+
+def _time_constant_ratios(pulse: Component, model: Model) -> tuple[float, float]:
     """The pulse's rise and decay constants over the template's; NaN where too uncertain."""
-    if not pulse.width_change_error < _MAX_RATIO_ERROR:
+    shape, limit = model.shape, _MAX_RATIO_ERROR
+    if pulse.height > _CORRECTED_HEIGHT_RMS * model.noise.rms:
+        limit = 1.0  # Its errors come from the template's misfit, with a wide margin.
+    if not pulse.width_change_error < limit:
         return math.nan, math.nan
-    has_rise = pulse.rise_change_error < _MAX_RATIO_ERROR
+    has_rise = pulse.rise_change_error < limit
     changes = (pulse.width_change, pulse.rise_change if has_rise else 0.0)
     own = PulseShape(shape.rise_s, shape.decay_s).reshaped(*(min(max(x, -2), 2) for x in changes))
     return own.rise_s / shape.rise_s if has_rise else math.nan, own.decay_s / shape.decay_s
+
+
+def with_unfitted_pulses(settled: FitResult, pulses: list[Pulse], origin: int) -> FitResult:
+    """Add those whose onsets, counted from `origin`, have settled. Each onset's sample is live."""
+    for pulse in pulses:
+        at = math.floor(onset := origin + pulse.onset)
+        if settled.start <= at < settled.stop:
+            insort(settled.pulses, replace(pulse, onset=onset), key=lambda one: one.onset)
+            settled.dead = [
+                DeadSpan(start, stop, span.reason)
+                for span in settled.dead
+                for start, stop in (
+                    (span.start, min(span.stop, at)),
+                    (max(span.start, at + 1), span.stop),
+                )
+                if start < stop
+            ]
+    return settled
 
 
 def dead_spans(
