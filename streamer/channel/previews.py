@@ -173,7 +173,7 @@ class Previewer:
 def _newest(
     raw: Window, preprocessor: Preprocessor, method: Method, count: int
 ) -> tuple[Floats, int]:
-    """Up to `count` of the newest whole bins less ringing and hum, and the position of the first."""
+    """Up to `count` of the newest whole bins less ringing and hum, and the first one's position."""
     binned = preprocessor.sampling.binned
     end = (raw.end - preprocessor.start) // binned
     start = max(end - count, -((preprocessor.start - raw.start) // binned))

@@ -6,12 +6,18 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from streamer.fit.arrays import Floats, runs
+from streamer.fit.noise import difference_rms
 from streamer.fit.quantisation import NOISY, Quantisation
 from streamer.fit.screening import constant_runs, plausible, survey
 from streamer.fit.wrapping import wrapped_runs
 
 # With fewer equal neighbours than this share, the noise is two counts or more.
 _MIN_COARSE_REPEAT_SHARE = 0.15
+# A round top cannot have this many equal samples, and be this many times the noise rms lower two
+# samples further on. Chosen on simulated data.
+_MIN_FLAT_SAMPLES, _TOP_DROP_RMS = 3, 25.0
+# The sizes of the last counts of converters of 11 to 32 bits. Pulses reach lower ones by chance.
+_FULL_SCALES = frozenset(2**bits - less for bits in range(10, 33) for less in (0, 1))
 
 
 @dataclass
@@ -43,7 +49,8 @@ class Converter:
             suspect = self.quantisation.unexplained(samples, suspect)
         elif highest > -math.inf:
             self.quantisation = NOISY
-        if suspect and any(why == "clipped" and samples[at] == highest for at, _, why in suspect):
+        clipped = [samples[start] for start, _, reason in suspect if reason == "clipped"]
+        if highest in clipped or (repeat_share and _is_briefly_clipped(samples, highest)):
             self.limit = highest
         elif highest > self.limit:
             self.limit = math.nan
@@ -55,3 +62,16 @@ class Converter:
         for start, stop, _ in suspect:
             samples[start:stop] = np.nan
         return samples, sorted(suspect)
+
+
+def _is_briefly_clipped(samples: Floats, highest: float) -> bool:
+    """Whether the highest value is a limit, though noise could make as long a run elsewhere."""
+    tops = np.flatnonzero(samples == highest)
+    start, stop = int(tops[0]), int(tops[-1]) + 1
+    is_flat = stop - start == len(tops) >= _MIN_FLAT_SAMPLES
+    if not (is_flat or abs(highest) in _FULL_SCALES) or start < 2 or stop + 1 >= len(samples):
+        return False
+    drop = _TOP_DROP_RMS * difference_rms(samples)
+    if is_flat and highest - samples[[start - 2, stop + 1]].max() > drop:
+        return True
+    return abs(highest) in _FULL_SCALES and bool(highest - np.nanmedian(samples) > drop)

@@ -62,7 +62,7 @@ def find_lines(samples: Floats, slow_angle: float = 0.0) -> list[Tone]:
         below, at, above = np.sqrt(power[[top - 1, top, min(top + 1, len(power) - 1)]])
         cycles = top + 2 * (above - below) / (below + 2 * at + above)  # Exact under this taper.
         # At half the sample rate itself, a change of frequency has no first-order effect.
-        angle = 2 * math.pi * min(cycles, count / 2 - 0.1) / count
+        angle = 2 * math.pi * min(float(cycles), count / 2 - 0.1) / count
         more, left = _fitted([*lines, Tone(0, angle)], values, index, count)
         after = _power(left * taper, index, count)
         near = slice(max(top - _NEIGHBOUR_BINS // 4, 0), top + _NEIGHBOUR_BINS // 4)

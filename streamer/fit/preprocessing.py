@@ -53,7 +53,7 @@ def without_pickup(samples: Floats) -> Floats:
 
 
 def searchable(samples: Floats) -> Floats:
-    """Raw samples for a search that knows no polarity: without pickup, and NaN where they wrapped."""
+    """Raw samples for a search of either polarity: without pickup, and NaN where they wrapped."""
     samples = plausible(samples, 1)
     for start, stop in wrapped_runs(samples) if survey(samples)[1] else ():
         samples[start:stop] = np.nan

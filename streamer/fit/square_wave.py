@@ -21,6 +21,10 @@ _SIZE_RMS, _SIZE_SHARE = 3.5, 0.03
 _MAX_EDGE_STEPS = 3
 # The slope under an edge is the median of so many steps.
 _SLOPE_STEPS = 7
+# A wave's edges cover this share of the samples, with no gap above this many times their mean.
+_MIN_COVERED_SHARE, _MAX_GAP_RATIO = 0.3, 8.0
+# A step on a slope of its own size is this much less likely to be an edge, as it starts a pulse.
+_SLOPE_PENALTY = 1.5
 # A new wave needs this many edges, and this share of them have to alternate.
 _MIN_EDGES, _MIN_ALTERNATING_SHARE = 3, 0.7
 
@@ -48,7 +52,7 @@ class SquareWave:
         return replace(self, levels=self.levels[min(by, len(self.levels) - 1) :])
 
 
-def square_wave_size(samples: Floats, min_edges: int = _MIN_EDGES) -> float:
+def square_wave_size(samples: Floats) -> float:
     """The size of a square wave in the samples, NaN where missing; zero if there is none."""
     present = samples[samples == samples]
     steps, rms = np.diff(present), _step_rms(present)
@@ -60,17 +64,21 @@ def square_wave_size(samples: Floats, min_edges: int = _MIN_EDGES) -> float:
     starts, stops, sizes = starts[alone], stops[alone], sizes[alone]
     # Nor does noise stay at the new level.
     stays = present[np.minimum(stops + 1, len(steps))] - present[np.maximum(starts - 1, 0)]
-    sizes = sizes[stays / sizes > 0.5]
+    starts, sizes = starts[stays / sizes > 0.5], sizes[stays / sizes > 0.5]
     # Pulses of one sign make sharp steps too, so both signs have to agree.
     fewer = min(sizes[sizes > 0], -sizes[sizes < 0], key=len)
     if len(fewer) == 0:
         return 0.0
     size = float(np.median(fewer))
-    alike = sizes[np.abs(np.abs(sizes) - size) < _tolerance(size, rms)]
+    agrees = np.abs(np.abs(sizes) - size) < _tolerance(size, rms)
+    alike, gaps = sizes[agrees], np.diff(starts[agrees])
+    # A burst of ringing has sharp steps too, but they crowd together.
+    if gaps.sum() < _MIN_COVERED_SHARE * len(steps) or gaps.max() > _MAX_GAP_RATIO * gaps.mean():
+        return 0.0
     turns = np.count_nonzero(np.diff(alike > 0))
     # Where edges are missed, the rest no longer alternate, but there are many of them.
     missed = size < _RESOLVED_SIZE_RMS * rms and turns > 2 * _MIN_EDGES
-    enough = turns >= max(min_edges - 1, _MIN_ALTERNATING_SHARE * (len(alike) - 1))
+    enough = turns >= max(_MIN_EDGES - 1, _MIN_ALTERNATING_SHARE * (len(alike) - 1))
     return size if enough or missed else 0.0
 
 
@@ -82,10 +90,12 @@ def is_resolved(samples: Floats, size: float) -> bool:
 def trace_square_wave(samples: Floats, size: float) -> SquareWave | None:
     """The square wave of this size in the samples, NaN where missing; None if it has no edge."""
     index = np.flatnonzero(samples == samples)
-    sharp, rms = _sharp(np.diff(samples[index])), _step_rms(samples)
+    steps, rms = np.diff(samples[index]), _step_rms(samples)
+    sharp = _sharp(steps)
     starts, stops, sizes = _runs(sharp, max(_CLEAR_STEP_RMS * rms, _MIN_STEP_SHARE * size))
     allowed = min(2 * _tolerance(size, rms), size / 2)
-    kept = _alternating(sizes > 0, 1 - np.abs(np.abs(sizes) - size) / allowed)
+    gains = 1 - np.abs(np.abs(sizes) - size) / allowed
+    kept = _alternating(sizes > 0, gains - _SLOPE_PENALTY * np.abs(steps - sharp)[starts] / size)
     if not kept:
         return None
     inside = starts[kept, None] + np.arange(_MAX_EDGE_STEPS)
@@ -99,7 +109,7 @@ def trace_square_wave(samples: Floats, size: float) -> SquareWave | None:
 
 def without_square_wave(samples: Floats) -> Floats:
     """The samples, NaN where missing, less any square wave."""
-    size = square_wave_size(samples, min_edges=2)
+    size = square_wave_size(samples)
     wave = trace_square_wave(samples, size) if size and is_resolved(samples, size) else None
     return samples if wave is None else samples - wave.values(len(samples))
 

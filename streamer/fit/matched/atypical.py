@@ -21,7 +21,12 @@ from streamer.fit.matched.report import fits_poorly
 from streamer.fit.matched.templates import PULSE_WAVE
 from streamer.fit.results import Pulse
 from streamer.fit.template.candidates import local_rms
-from streamer.fit.template.scatter import MISFIT_MARGIN, TYPICAL_MISFIT_PROFILE, span_edges, spread_over_spans
+from streamer.fit.template.scatter import (
+    MISFIT_MARGIN,
+    TYPICAL_MISFIT_PROFILE,
+    span_edges,
+    spread_over_spans,
+)
 
 # All of these were chosen on simulated data.
 # The fit follows a change of width up to this size, and twice that of the rise. A pulse is

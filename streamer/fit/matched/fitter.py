@@ -98,14 +98,14 @@ class MatchedFitter:
     @property
     def _least_step(self) -> float:
         """The size of the steps that are noise: those of rounding, or of a small square wave."""
-        return max(self.coarse_step, self.interference.unresolved_step)
+        return max(self.coarse_step, self.interference.square.unresolved_step)
 
     def _first_model(self, samples: Floats, final: bool) -> Model | None:
         lengths, present = self.lengths, np.count_nonzero(samples == samples)
         overdue = final or len(samples) > lengths.context + lengths.longest_wait
         if present < (MIN_NOISE_SAMPLES if overdue else _MIN_WARM_UP_SHARE * lengths.warm_up):
             return None
-        self.interference.subtract_hum(samples)
+        self.interference.subtract_pickup(samples, lengths.width)
         if self._least_step:
             return rounding_model(self.shape, self.sampling, self._least_step)
         return first_model(samples, self.shape, self.sampling, lengths.first_onset)

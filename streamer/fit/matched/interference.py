@@ -12,17 +12,17 @@ import numpy as np
 
 from streamer.fit.arrays import Floats, runs
 from streamer.fit.hum import MAX_LINES, find_lines
-from streamer.fit.matched.components import JUMP, NO_COMPONENTS, PULSE, ComponentArray
+from streamer.fit.matched.components import NO_COMPONENTS, PULSE, ComponentArray
 from streamer.fit.matched.diagnostics import explains_better
 from streamer.fit.matched.fit import FULL_WORK, Fit, fit_segment
 from streamer.fit.matched.model import Model
 from streamer.fit.matched.remainder import Remainder
 from streamer.fit.matched.ringing import find_tone, fit_tone
 from streamer.fit.matched.rounding import above_rounding
+from streamer.fit.matched.square_follower import SquareFollower
 from streamer.fit.matched.steps import is_plain_jump
-from streamer.fit.noise import difference_rms
 from streamer.fit.results import DeadSpan, FitResult
-from streamer.fit.square_wave import SquareWave, is_resolved, square_wave_size, trace_square_wave
+from streamer.fit.square_wave import SquareWave
 from streamer.fit.tone import Tone
 from streamer.fit.window import WINDOW_SAMPLES, Window
 
@@ -51,10 +51,10 @@ _LINE_DECAYS, _SAME_LINE_RADIANS = 3.0, 40.0
 _PAUSE_GROWTH, _MAX_PAUSE_SAMPLES = 4, 64 * WINDOW_SAMPLES
 # The residuals are searched for lines at least this often. A line this slow resembles pulses.
 _LINE_SEARCH_SAMPLES, _SLOW_RADIANS_PER_WIDTH = 4 * WINDOW_SAMPLES, 6.0
-# Jumps that agree within this share may be the edges of a square wave.
-_LIKE_JUMPS_SHARE = 0.25
-# One edge in a fit leaves more than this share of its squared size in the mean residual.
-_LEAST_SQUARE_POWER = 0.025
+# A refit changes the size of a square wave by this share at most.
+_MAX_SIZE_CHANGE = 0.25
+# A new tone of a longer period than this is more likely a jump or a bend of the baseline.
+_LONGEST_PERIOD_WIDTHS = 6
 # A burst that leaves chi-square this many standard deviations too high is dead time.
 _MISFIT_SIGMAS = 6.0
 
@@ -90,11 +90,7 @@ class Interference:
     tones: list[Tone] = field(default_factory=list)
     square_waves: list[SquareWave] = field(default_factory=list)
     """One at most."""
-    square_size: float = 0.0
-    is_square_resolved: bool = False
-    """Whether that size lies far enough above the noise for the edges to be found."""
-    square_expected_until: float = -math.inf
-    """Up to this position, any edge of the last square wave's size is taken to be one of its."""
+    square: SquareFollower = field(default_factory=SquareFollower)
     origin: int = 0
     """The position of that sample in the stream."""
     alert_hops: int = 0
@@ -128,61 +124,40 @@ class Interference:
     def subtract(self, samples: Floats, origin: int) -> None:
         """Move on to the samples of the next fit, and take the known waveforms out of them."""
         shift, self.origin = origin - self.origin, origin
-        if self.square_waves:  # Its edges cannot be foreseen, so they are all found anew.
-            self.square_size, self.square_waves = self.square_waves[0].size, []
+        if self.square_waves:
+            self.square.size, self.square_waves = self.square_waves[0].size, []
         if self.waveforms:
             self.waveforms = [one.shifted(shift) for one in self.waveforms]
             samples -= self.values(origin, len(samples))
-        if origin < self.square_expected_until:
-            self._take_square_wave(samples, self.square_size)
+        if self.square.size:
+            self._take(samples, self.square.follow(samples, origin))
 
-    def _take_square_wave(self, samples: Floats, size: float) -> bool:
-        """Subtract a square wave, or else note that it is too small for that. True if either."""
-        if self.square_waves or not size:
-            return False
-        self.square_size, is_new = size, self.origin >= self.square_expected_until
-        self.is_square_resolved = is_resolved(samples, size) if is_new else self.is_square_resolved
-        if self.is_square_resolved and (wave := trace_square_wave(samples, size)):
-            samples -= wave.values(len(samples))
-            self.square_waves = [wave]
-        if is_new or self.square_waves:
-            self.square_expected_until = self.origin + WINDOW_SAMPLES
-        return is_new or bool(self.square_waves)
-
-    @property
-    def unresolved_step(self) -> float:
-        """The size of a square wave that has to count as noise, or else zero."""
-        is_there = self.origin < self.square_expected_until and not self.is_square_resolved
-        return self.square_size if is_there else 0.0
-
-    def subtract_hum(self, samples: Floats) -> None:
+    def subtract_pickup(self, samples: Floats, width: float) -> None:
         """Take lines and square waves out of samples that are to give the first noise model."""
-        self._take_square_wave(samples, square_wave_size(samples))
-        lines = [] if self.unresolved_step else find_lines(samples)
-        lines = lines[: max(_MAX_WAVEFORMS - len(self.waveforms), 0)]
-        for line in lines:
-            samples -= line.values(len(samples))
-        self.tones += lines
+        if not self.square.size:
+            self._take(samples, self.square.discover(samples, self.origin, width, None))
+        for line in [] if self.square.unresolved_step else find_lines(samples):
+            self._take(samples, line if len(self.waveforms) < _MAX_WAVEFORMS else None)
+
+    def _take(self, samples: Floats, waveform: Waveform | None) -> None:
+        if waveform is not None:
+            samples -= waveform.values(len(samples))
+            self.waveforms = [*self.waveforms, waveform]
 
     def fit(self, task: Task) -> Fit:
         """The fit of a hop, after waveforms have been added, refitted or dropped as it needs."""
         is_alert, self.alert_hops = self.alert_hops > 0, max(self.alert_hops - 1, 0)
-        work = _QUICK_WORK if is_alert and not self.unresolved_step else FULL_WORK
+        work = _QUICK_WORK if is_alert and not self.square.unresolved_step else FULL_WORK
         fit = plain = task.fit(work)
-        if self.unresolved_step:
-            self._check_unresolved(fit)
+        if self.square.unresolved_step:
+            self.square.confirm(fit, self.origin)
             return fit
         if not (is_alert or self.waveforms or _is_suspect(fit)):
             return fit
 
-        if _is_suspect(fit) and self.origin >= self.square_expected_until:
-            size = square_wave_size(task.samples) or _size_of_jumps(fit)
-            if self._take_square_wave(task.samples, size):
-                model = above_rounding(task.model, self.unresolved_step)
-                task = task._replace(start=NO_COMPONENTS, model=model)
-                fit = plain = task.fit(work)
-                if self.unresolved_step:
-                    return fit
+        is_unexpected = _is_suspect(fit) and not self.square.size
+        if is_unexpected and (without_square := self._notice_square_wave(task, fit)):
+            return without_square
         least = _FORGOTTEN_RMS * task.model.noise.rms
         self.waveforms = known = [one for one in self.waveforms if one.amplitude(0) > least]
         samples, found = task.samples.copy(), False
@@ -198,8 +173,10 @@ class Interference:
             fit, found = task.fit(work), found or added
         if work < FULL_WORK and _is_rough(fit, task):
             fit = task.fit()
-        if found and _is_rough(fit, task):  # The find may have been a piece of a step or a jump.
-            plain = task._replace(samples=samples).fit() if is_alert else plain
+        if found and _is_suspect(fit):
+            # The find may have been a piece of a step or a jump.
+            if is_alert and _is_rough(plain, task):
+                plain = task._replace(samples=samples).fit()
             if not explains_better(fit, task.model, plain, task.model):
                 self.waveforms, task.samples[:] = known, samples
                 return plain
@@ -208,12 +185,19 @@ class Interference:
         self.alert_hops = _ALERT_HOPS if found else self.alert_hops
         return fit
 
-    def _check_unresolved(self, fit: Fit) -> None:
-        """Go on expecting a small square wave for as long as the residuals hold its power."""
-        present = fit.residuals[fit.residuals == fit.residuals]
-        excess = present @ present / max(len(present), 1) - difference_rms(present) ** 2
-        if excess > _LEAST_SQUARE_POWER * self.square_size**2:
-            self.square_expected_until = self.origin + WINDOW_SAMPLES
+    def _notice_square_wave(self, task: Task, fit: Fit) -> Fit | None:
+        """The fit with a new square wave taken out or counted as noise; None if there is none."""
+        square, model = self.square, task.model
+        wave = square.discover(task.samples, self.origin, model.templates.width, (fit, model))
+        if not square.size:
+            return None
+        self._take(task.samples, wave)
+        model = above_rounding(model, square.unresolved_step)
+        new = task._replace(start=NO_COMPONENTS, model=model).fit()
+        if wave is None and not square.confirm(new, self.origin):
+            square.size = 0.0
+            return None
+        return new
 
     def _add_new(self, task: Task, remainder: Remainder) -> bool:
         """Subtract new waveforms, strongest first. True if there were any."""
@@ -224,9 +208,8 @@ class Interference:
                 break
             if self.origin < self.no_lines_until and _is_line(found[0], count):
                 break
-            self.waveforms, values = [*self.waveforms, found[0]], found[0].values(count)
-            task.samples[:] -= values
-            remainder.subtract(values)
+            self._take(task.samples, found[0])
+            remainder.subtract(found[0].values(count))
         return len(self.waveforms) > before
 
     def _refit_all(self, task: Task, remainder: Remainder) -> float:
@@ -271,7 +254,7 @@ class Interference:
     def take_lines_from(self, residuals: Window, model: Model) -> bool:
         """Now and then, move lines out of the noise and its `residuals`. True if there were any.
 
-        Pulses hide a slow line from `subtract_hum`, and as noise it hides small pulses.
+        Pulses hide a slow line from `subtract_pickup`, and as noise it hides small pulses.
         """
         if residuals.end < max(self.line_search_due, self.no_lines_until):
             return False
@@ -306,7 +289,9 @@ class Interference:
 
 def _find(remainder: Remainder, task: Task) -> tuple[Waveform, float] | None:
     """The best new waveform of any kind, and the chi-square that it gains."""
-    return find_tone(remainder, task.first_onset)
+    least_angle = 2 * math.pi / (_LONGEST_PERIOD_WIDTHS * task.model.templates.width)
+    found = find_tone(remainder, task.first_onset)
+    return found if found and found[0].angle > least_angle else None
 
 
 def _refit(waveform: Waveform, data: Floats, remainder: Remainder) -> tuple[Waveform, float] | None:
@@ -316,15 +301,9 @@ def _refit(waveform: Waveform, data: Floats, remainder: Remainder) -> tuple[Wave
     if (norm := float(column @ column)) == 0:
         return None
     size = float(column @ data) / norm
-    return (replace(waveform, size=size), size**2 * norm) if size > 0 else None
-
-
-def _size_of_jumps(fit: Fit) -> float:
-    """The size of the fit's jumps if one is undone by the next, or else zero."""
-    jumps = fit.components[fit.components["kind"] == JUMP]
-    heights = jumps["height"][np.argsort(jumps["onset"])]
-    alike = np.abs(heights[1:] + heights[:-1]) < _LIKE_JUMPS_SHARE * np.abs(heights[1:])
-    return float(np.median(np.abs(heights[1:][alike]))) if alike.any() else 0.0
+    if abs(size / waveform.size - 1) > _MAX_SIZE_CHANGE:  # Its edges must have been misplaced.
+        return None
+    return replace(waveform, size=size), size**2 * norm
 
 
 def _is_line(waveform: Waveform, count: int) -> bool:

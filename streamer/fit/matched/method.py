@@ -25,8 +25,8 @@ from streamer.fit.matched.report import (
     dead_spans,
     passes_threshold,
     to_pulse,
-    with_unfitted_pulses,
     with_split_pulses_joined,
+    with_unfitted_pulses,
 )
 from streamer.fit.matched.settling import split_at_boundary
 from streamer.fit.matched.template_error import misfit_variance
@@ -221,7 +221,9 @@ class MatchedMethod:
         oldest, shift = boundary - _NEIGHBOUR_WIDTHS * lengths.width, boundary - lengths.context
         if len(fit.segment.misfit_variance):
             settled = fit.components[fit.components["onset"] < boundary]
-            length = max(boundary + len(model.templates.misfit_variance), len(self.subtracted_misfit))
+            length = max(
+                boundary + len(model.templates.misfit_variance), len(self.subtracted_misfit)
+            )
             variance = misfit_variance(
                 settled, self.subtracted_misfit, length, model.templates, model.sigma
             )

@@ -145,7 +145,9 @@ def _with_constants(lags: Floats, constants: Floats, model: Model) -> Floats:
     """The template through a filter that takes out its time constants and puts in these."""
     shape, rate_hz = model.shape, model.sampling.rate_hz
     old = np.array([shape.rise_s, shape.decay_s]) * rate_hz
-    zeros, poles = ([1.0, -sum(pair), pair.prod()] for pair in np.exp(-1 / np.array([old, constants])))
+    zeros, poles = (
+        [1.0, -sum(pair), pair.prod()] for pair in np.exp(-1 / np.array([old, constants]))
+    )
     return np.asarray(lfilter(zeros, poles, shape.at(lags / rate_hz)), dtype=float)
 
 

@@ -18,6 +18,8 @@ from streamer.fit.tone import Tone
 _SEARCHED_DECAYS = (16, 64, 256)
 # The chi-square from which its best match is fitted. Noise reaches it in one hop of a hundred.
 _SEARCH_CHI2 = 24.0
+# Pulses have taken a part of a tone that turns by less than this in a width, so all are tried.
+_SLOW_RADIANS_PER_WIDTH = 8.0
 # A tone turns by this many radians within its decay constant. A slower one could be a pulse.
 _MIN_TURN = 2.5
 # It decays by no more than this in a sample. A faster one is a spike.
@@ -34,7 +36,7 @@ _HOPEFUL_ITERATIONS = 3
 def find_tone(remainder: Remainder, first: int) -> tuple[Tone, float] | None:
     """The strongest tone that reaches past sample `first`, and the chi-square that it gains."""
     residuals = remainder.residuals[first:].astype(np.float32)
-    best, tone = _SEARCH_CHI2, None
+    matches: list[tuple[float, Tone]] = []
     for decay in _SEARCHED_DECAYS:
         padded = np.concatenate([residuals, np.zeros(2 * decay, np.float32)])
         shape, size = (len(residuals) // (decay // 2) + 1, 2 * decay), padded.itemsize
@@ -42,19 +44,21 @@ def find_tone(remainder: Remainder, first: int) -> tuple[Tone, float] | None:
         lowest = math.ceil(_MIN_TURN * 4 / (2 * math.pi))
         sizes = np.abs(fft.rfft(pieces * _envelope(decay), 4 * decay)[:, lowest:-1])
         piece, line = divmod(int(sizes.argmax()), sizes.shape[1])
-        if (chi2 := 2 * float(sizes[piece, line]) ** 2) > best:
+        if (chi2 := 2 * float(sizes[piece, line]) ** 2) > _SEARCH_CHI2:
             angle = 2 * math.pi * (line + lowest) / (4 * decay)
-            best, tone = (
-                chi2,
-                Tone(first + min(piece * (decay // 2), len(residuals) - 1), angle, 1 / decay),
-            )
-    return tone and fit_tone(tone, remainder.data, remainder)
+            onset = first + min(piece * (decay // 2), len(residuals) - 1)
+            matches.append((chi2, Tone(onset, angle, 1 / decay)))
+    starts = [tone for _, tone in sorted(matches, key=lambda match: -match[0])]
+    if starts and starts[0].angle * remainder.model.templates.width > _SLOW_RADIANS_PER_WIDTH:
+        del starts[1:]
+    fitted = [found for tone in starts if (found := fit_tone(tone, remainder.data, remainder))]
+    return max(fitted, key=lambda found: found[1], default=None)
 
 
 @cache
 def _envelope(decay: int) -> Floats:
     envelope = np.exp(-np.arange(2 * decay) / decay)
-    return (envelope / np.linalg.norm(envelope)).astype(np.float32)
+    return np.asarray(envelope / np.linalg.norm(envelope), np.float32)
 
 
 def fit_tone(tone: Tone, data: Floats, remainder: Remainder) -> tuple[Tone, float] | None:
@@ -111,7 +115,7 @@ def _solved(
 
 
 def _best_onset(tone: Tone, data: Floats, remainder: Remainder) -> int:
-    """The onset that gains most for this oscillation, with its amplitude and the fit's terms free."""
+    """The best onset for this oscillation, with its amplitude and the fit's terms free."""
     count, whitener = len(data), remainder.whitener
     reach = int(_ONSET_REACH_DECAYS / max(tone.damping, 1 / count))
     first, order = max(tone.onset - reach, 0), len(whitener) - 1

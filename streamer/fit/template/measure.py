@@ -108,7 +108,9 @@ def measure_scatter(pulses: Sequence[LargePulse], model: Model, noise: NoiseMode
         min(width, MAX_SHAPE_CHANGE),
         tuple(np.hypot(MISFIT_MARGIN * seen, unseen * TYPICAL_MISFIT_PROFILE).tolist()),
         usual,
-        math.hypot(width_trend, seen_trend.max(), unseen_trend, _FIRST_WIDTH_SCATTER * trend_allowance),
+        math.hypot(
+            width_trend, seen_trend.max(), unseen_trend, _FIRST_WIDTH_SCATTER * trend_allowance
+        ),
         tuple(np.hypot(MISFIT_MARGIN * seen_trend, unseen_trend * TYPICAL_MISFIT_PROFILE).tolist()),
     )
 
