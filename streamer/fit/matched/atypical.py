@@ -177,7 +177,9 @@ def _as_atypical(
     widths = max(pieces.stop - pieces.start, 0.0) / model.templates.width
     excess = _excess_sigmas(len(pieces.components), widths, occupancy)
     is_reshaped = main is not None and _is_reshaped(main)
-    if not (is_unexplained or is_poor or is_reshaped or excess > _SUSPECT_COUNT_SIGMAS):
+    usual_width = sum(model.shape.half_widths_s) * model.sampling.rate_hz
+    is_split = excess > _SUSPECT_COUNT_SIGMAS and abs(bump.width / usual_width - 1) > _LINEAR_CHANGE
+    if not (is_unexplained or is_poor or is_reshaped or is_split):
         return None
 
     components, alone = fit.components, samples.copy()
