@@ -75,7 +75,8 @@ def _tops(runs: list[DeadSpan], gap: float) -> list[tuple[int, int]]:
     for run in runs:
         if run.reason == "clipped":
             joined = tops and run.start - tops[-1][1] <= gap
-            tops.append((tops.pop()[0] if joined else run.start, run.stop))
+            start, stop = tops.pop() if joined else (run.start, run.stop)
+            tops.append((start, max(stop, run.stop)))
     return tops
 
 

@@ -34,11 +34,11 @@ class Converter:
         return self.quantisation.coarse_step
 
     def screen(
-        self, raw: Floats, sign: int, pending: int = 0
+        self, raw: Floats, sign: int, pending: int = 0, final: bool = False
     ) -> tuple[Floats, list[tuple[int, int, str]]]:
         """The samples times `sign`, with NaN in `stuck` and `clipped` runs; and those runs.
 
-        A pulse that wraps within the last `pending` samples is taken to be still out of range.
+        `pending` and `final` are those of `wrapped_runs`.
         """
         samples = plausible(raw, sign)
         repeat_share, leaps, highest = survey(samples)
@@ -58,7 +58,7 @@ class Converter:
             suspect = [run for run in suspect if samples[run[0]] != highest]
             suspect += [(*run, "clipped") for run in runs(samples == highest)]
         if leaps:
-            suspect += [(*run, "clipped") for run in wrapped_runs(samples, pending)]
+            suspect += [(*run, "clipped") for run in wrapped_runs(samples, pending, final)]
         for start, stop, _ in suspect:
             samples[start:stop] = np.nan
         return samples, sorted(suspect)

@@ -108,7 +108,7 @@ class Preprocessor:
         longest_top = math.ceil(MAX_TOP_WIDTHS * self.width_s * rate_hz)
         origin = max(first - max(MAX_PLAUSIBLE_RUN, longest_top), raw.start)
         unscreened, pending = raw.since(origin)[: stop - origin], 0 if final else longest_top // 2
-        samples, suspect = self.converter.screen(unscreened, self.sign, pending)
+        samples, suspect = self.converter.screen(unscreened, self.sign, pending, final)
         bins = bin_means(samples[first - origin :], self.sampling.binned)
         known = self.bins.end - method.settled_until
         self.bins.since(method.settled_until)[:] = bins[:known]

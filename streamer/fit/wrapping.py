@@ -30,10 +30,11 @@ _DIP_RMS = 8.0
 _DROPOUT_SAMPLES = 3
 
 
-def wrapped_runs(samples: Floats, pending: int = 0) -> list[tuple[int, int]]:
+def wrapped_runs(samples: Floats, pending: int = 0, final: bool = False) -> list[tuple[int, int]]:
     """Start and exclusive stop of each wrapped top, of either sign. NaN is a missing sample.
 
     A positive pulse that wraps within the last `pending` samples may not have returned yet.
+    Unless the samples are `final`, a tail that is still steep at their end may wrap once more.
     """
     index = np.flatnonzero(samples == samples)
     values = samples[index]
@@ -66,7 +67,9 @@ def wrapped_runs(samples: Floats, pending: int = 0) -> list[tuple[int, int]]:
             start = _unseen_start(sign * unwrapped[:after], first, span, slope, rms)
         if start is None or (after - start >= _DROPOUT_SAMPLES and not np.ptp(values[start:after])):
             continue
-        found.append((int(index[start]), int(index[after])))
+        mean_slope = sign * (unwrapped[after] - unwrapped[-1]) / (len(values) - after)
+        goes_on = not (final or found) and mean_slope > _REST_SLOPE_SHARE * slope
+        found.append((int(index[start]), len(samples) if goes_on else int(index[after])))
         limit = start - 1
     return found[::-1]
 

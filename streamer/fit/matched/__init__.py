@@ -26,6 +26,8 @@ Reading order:
 3. Its result: `render` gives the residuals, and `report` the pulses, pile-up flags and live time.
 4. Over time: `method`, with `lengths` and `settling`; then the state machine in `fitter`, with
    `diagnostics`, `noise_learning`, `noise_follower` and `shape_deviations`.
+5. Beside the fit: `interference` subtracts `ringing`, hum and square waves, which it finds in the
+   `remainder`. `rounding` sets the least noise of a coarse converter.
 
 Lengths are in samples, or in "widths" (the rise and decay constants added) or "peaks" (the time
 from onset to maximum) where the name says so. A constant that was "chosen on simulated data" is a

@@ -1,7 +1,7 @@
 """One channel's successive fits, under a noise model that follows the data."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -178,7 +178,9 @@ class MatchedFitter:
         assert self.model is not None
         self.occupancy.note(components, (settled.stop - settled.start) / self.lengths.width)
         model = self.noise_follower.update(self.model, fit, settled, residuals)
-        if not self._least_step and self.interference.take_lines_from(residuals, model):
+        if self._least_step:  # The trigger's noise was measured against the floor, not this model.
+            model, self.noise_follower.trigger_squares = replace(model, inflation=1.0), 0.0
+        elif self.interference.take_lines_from(residuals, model):
             noise = noise_from_residuals(residuals.values, 0.0, model, 0.0)
             model, self.noise_follower = Model(self.shape, self.sampling, noise), NoiseFollower()
         self.model = above_rounding(model, self._least_step)

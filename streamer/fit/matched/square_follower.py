@@ -19,6 +19,8 @@ _BLUR_WIDTHS = 0.1
 # Two jumps may be a wave's edges if they agree within this share, exceed the noise rms by this
 # factor, and have a `chi2_excess` below this.
 _LIKE_JUMPS_SHARE, _MIN_JUMP_RMS, _MAX_JUMP_EXCESS_SIGMAS = 0.25, 2.5, 3.5
+# Soft or noisy edges are measured too small, and a pulse can be fitted higher than an edge.
+_UNRESOLVED_MARGIN = 1.4
 # One edge in a fit leaves more than this share of its squared size in the residuals.
 _LEAST_POWER_SHARE = 0.025
 # A wave that counts as noise has to be found anew after this long, as other noise may prolong it.
@@ -39,8 +41,8 @@ class SquareFollower:
 
     @property
     def unresolved_step(self) -> float:
-        """The size of a wave that has to count as noise, or else zero."""
-        return 0.0 if self.is_traced else self.size
+        """The step of a wave that has to count as noise, with a margin; or else zero."""
+        return 0.0 if self.is_traced else _UNRESOLVED_MARGIN * self.size
 
     def discover(
         self, samples: Floats, position: int, width: float, fitted: tuple[Fit, Model] | None
