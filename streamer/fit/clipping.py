@@ -91,13 +91,17 @@ def _from_flanks(
     first = max(math.floor(start - peak - 1), 0)
     before = samples[max(first - math.ceil(width) - 2, 0) : first]
     before = before[before == before]
+    # After a gap or another clipped top, the baseline has to come from further away.
+    before = before if len(before) else samples[samples == samples]
     if len(before) == 0:
         return None
     end = min(stop + math.ceil(_TAIL_WIDTHS * width) + 1, len(samples))
     index = first + np.flatnonzero(~np.isnan(samples[first:end]))
     index = index[:: len(index) // _FLANK_SAMPLES + 1]
     flanks = samples[index] - np.median(before)
-    if len(flanks) == 0 or flanks.max() <= -flanks.min():
+    beside = samples[max(start - 1, 0) : stop + 1]
+    is_upward = np.fmax.reduce(beside, initial=-np.inf) > np.nanmedian(samples)
+    if len(flanks) == 0 or flanks.max() <= 0 or not is_upward:
         return None
     # Without a rise to go by, the onset that needs the least height is taken: the latest.
     onsets = np.linspace(start - min(peak / 2, 0.5), first, _ONSETS_TRIED)
@@ -106,15 +110,15 @@ def _from_flanks(
     scores, rms = templates @ flanks / norms, difference_rms(samples)
     best = int(np.argmax(scores**2 >= scores.max() ** 2 - rms**2))
     power = float(flanks @ flanks)
-    if scores[best] <= 0 or scores[best] ** 2 < _MIN_DESCRIBED_SHARE * power:
-        return None
     least = float(flanks.max())
-    height = max(float(scores[best] / norms[best]), least)
+    # Pile-up can spoil the flanks. The height is then the least that it can be.
+    is_described = scores[best] > 0 and scores[best] ** 2 > _MIN_DESCRIBED_SHARE * power
+    height = max(float(scores[best] / norms[best]), least) if is_described else least
     misfit = math.sqrt(max(power - scores[best] ** 2, 0.0) / len(flanks))
     rms = max(rms, misfit, np.finfo(float).eps * height)
     # An onset that is off by a sample changes the height by the decay within that sample.
     error = math.hypot(rms / norms[best], (height - least) / width)
-    significance = float(scores[best]) / rms
+    significance = max(float(scores[best]), least) / rms
     return Pulse(
         float(onsets[best]), height, error, height / rms, significance, False, ("clipped",)
     ), least

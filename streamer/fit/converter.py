@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,6 +19,18 @@ _MIN_COARSE_REPEAT_SHARE = 0.15
 _MIN_FLAT_SAMPLES, _TOP_DROP_RMS = 3, 25.0
 # The sizes of the last counts of converters of 11 to 32 bits. Pulses reach lower ones by chance.
 _FULL_SCALES = frozenset(2**bits - less for bits in range(10, 33) for less in (0, 1))
+
+
+class ConverterNotes(NamedTuple):
+    """What a method has to know of the converter, besides the samples."""
+
+    coarse_step: float = 0.0
+    """One count while the noise is below it, and otherwise zero."""
+    clipped_at: tuple[int, ...] = ()
+    """The positions at which the signal left the converter's range."""
+
+
+NO_NOTES = ConverterNotes()
 
 
 @dataclass

@@ -30,7 +30,7 @@ _BLOCK_SAMPLES = 4096
 def without_hum(samples: Floats) -> Floats:
     """The samples, NaN where missing, less their strong lines."""
     blocks = np.array_split(samples, max(round(len(samples) / _BLOCK_SAMPLES), 1))
-    cleaned = []
+    cleaned: list[Floats] = []
     for block in blocks:
         lines = find_lines(block)
         if not lines and not cleaned:

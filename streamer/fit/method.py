@@ -3,6 +3,7 @@
 from typing import Protocol, Self
 
 from streamer.fit.arrays import Floats
+from streamer.fit.converter import NO_NOTES, ConverterNotes
 from streamer.fit.matched.method import MatchedMethod
 from streamer.fit.matched.model import Model
 from streamer.fit.results import FitResult
@@ -41,12 +42,11 @@ class Method(Protocol):
     def model(self) -> Model | None:
         """Template and noise model for previews, if the method has them."""
 
-    def advance(self, window: Window, final: bool, coarse_step: float = 0.0) -> FitResult:
+    def advance(self, window: Window, final: bool, notes: ConverterNotes = NO_NOTES) -> FitResult:
         """Fit, settle what later samples cannot move, and set `due` past the window's end.
 
         With `final`, settle up to the window's end and flag `truncated` any pulse whose tail is
         cut short. Samples may still follow; they must not yield a settled pulse again.
-        `coarse_step` is one count of a converter whose noise is below that, and otherwise zero.
         """
 
     def interference(self, start: int, count: int) -> Floats | None:

@@ -7,7 +7,7 @@ import numpy as np
 
 from streamer.fit.arrays import Floats
 from streamer.fit.clipping import MAX_TOP_WIDTHS, ClippedPulses
-from streamer.fit.converter import Converter
+from streamer.fit.converter import Converter, ConverterNotes
 from streamer.fit.hum import without_hum
 from streamer.fit.method import METHODS, Method
 from streamer.fit.noise import difference_rms
@@ -114,7 +114,9 @@ class Preprocessor:
         self.bins.since(method.settled_until)[:] = bins[:known]
         self.bins.extend(bins[known:])
         step = self.converter.coarse_step
-        settled = self._to_raw(method.advance(self.bins, final, step), stop if final else None)
+        clipped = [origin + at - self.start for at, _, reason in suspect if reason == "clipped"]
+        notes = ConverterNotes(step, tuple(at // self.sampling.binned for at in clipped))
+        settled = self._to_raw(method.advance(self.bins, final, notes), stop if final else None)
         if step:
             settled.pulses = [p for p in settled.pulses if p.height > MIN_HEIGHT_COUNTS * step]
         if suspect or settled.dead or (settled.pulses and math.isnan(bins @ bins)):

@@ -55,17 +55,17 @@ class Quantisation:
         travel = moves[-count * _BLOCK_SAMPLES :].reshape(count, -1).sum(axis=1) / step
         extent = np.ptp(present[-count * _BLOCK_SAMPLES :].reshape(count, -1), axis=1) / step
         wide = extent > _NEIGHBOUR_COUNTS
-        noisy = np.count_nonzero(wide & (travel > 2 * extent + _NOISY_TRAVEL_COUNTS))
-        calm = np.count_nonzero(~wide & (travel > 0))
+        noisy = int(np.count_nonzero(wide & (travel > 2 * extent + _NOISY_TRAVEL_COUNTS)))
+        calm = int(np.count_nonzero(~wide & (travel > 0)))
         # A fast pulse leaves no calm block, but its tail comes to rest by a single count.
         changes = np.flatnonzero(moves)
         long = np.diff(changes, append=len(moves)) > _BLOCK_SAMPLES
-        calm = max(calm, np.count_nonzero(moves[changes[long]] < _NEIGHBOUR_COUNTS * step))
+        calm = max(calm, int(np.count_nonzero(moves[changes[long]] < _NEIGHBOUR_COUNTS * step)))
         if step < _MIN_RELATIVE_STEP * abs(present[-1]):
             calm, noisy = 0, count
         fade = math.exp(-(calm + noisy) / _MEMORY_BLOCKS)
-        self.calm_blocks = fade * self.calm_blocks + int(calm)
-        self.noisy_blocks = fade * self.noisy_blocks + int(noisy)
+        self.calm_blocks = fade * self.calm_blocks + calm
+        self.noisy_blocks = fade * self.noisy_blocks + noisy
         coarse = self._calm_share > (_FINE_SHARE if self.coarse_step else _COARSE_SHARE)
         self.coarse_step = step if coarse else 0.0
 

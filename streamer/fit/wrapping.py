@@ -42,7 +42,8 @@ def wrapped_runs(samples: Floats, pending: int = 0, final: bool = False) -> list
     wraps = -np.sign(steps) * (np.abs(steps) > LEAP_SHARE * extent)
     turns = np.concatenate([[0.0], np.cumsum(wraps)])
     unwrapped, baseline = values + extent * turns, float(np.median(values))
-    rms, found, limit = difference_rms(values), [], len(values)
+    rms, limit = difference_rms(values), len(values)
+    found: list[tuple[int, int]] = []
     leaps = np.flatnonzero(wraps)
     signs = -wraps[leaps]
     far = signs * (values[leaps + 1] - baseline) > _MIN_HEADROOM_RMS * rms

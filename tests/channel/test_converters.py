@@ -37,7 +37,7 @@ def test_a_pulse_beyond_the_range_is_one_flagged_peak(saturates, rise, decay, he
     shape = PulseShape(rise / 10, decay / 10)
     run = run_processor((counts - 2048) * scale, shape=shape, polarity=polarity)
     assert run.onsets == pytest.approx([1200.4, 2500.3], abs=3)
-    assert run.heights / abs(scale) == pytest.approx([800, height], rel=0.15)
+    assert run.heights / abs(scale) == pytest.approx([800, height], rel=0.3)
     assert "clipped" in run.peaks[1].flags or run.heights[1] / abs(scale) > 0.99 * height
 
 

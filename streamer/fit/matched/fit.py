@@ -7,7 +7,6 @@ import numpy as np
 
 from streamer.fit.arrays import Floats
 from streamer.fit.matched.components import NO_COMPONENTS, PULSE, SPIKE, ComponentArray
-from streamer.fit.matched.gaps import with_pulses_in_gaps
 from streamer.fit.matched.greedy import (
     CONVERGED,
     FOUND_LARGE_STEP,
@@ -17,7 +16,7 @@ from streamer.fit.matched.greedy import (
     greedy_fit,
 )
 from streamer.fit.matched.model import Model
-from streamer.fit.matched.penalties import DISTURBANCE_CHI2, FitOptions
+from streamer.fit.matched.penalties import FitOptions
 from streamer.fit.matched.render import raw_residuals
 from streamer.fit.matched.segment import Segment, make_segment
 from streamer.fit.matched.steps import (
@@ -124,7 +123,6 @@ def fit_segment(
     problem = _Problem(samples, known_misfit, model, options)
 
     attempt = problem.solve(start, options, min(_USUAL_TERMS, (_MIN_TERMS + max_terms) // 2))
-    attempt = problem.with_clipped_pulses(attempt)
     attempt = problem.with_pulses_for_disturbances(attempt)
     attempt = problem.with_more_baseline_terms(attempt)
     result, segment = attempt if pulses_only else problem.with_plateaus_for_trains(attempt)
@@ -202,21 +200,6 @@ class _Problem(NamedTuple):
         if not (before := _weighting(segment.misfit_variance, segment.sigma)):
             return False
         return _weighting(self._misfit(components), segment.sigma) < _STALE_WEIGHTS_SHARE * before
-
-    def with_clipped_pulses(self, attempt: _Attempt) -> _Attempt:
-        """Try pulses in the gaps: a tail alone looks like a step, or like a later, lower pulse."""
-        if attempt.segment.used > len(self.samples) - len(self.model.noise.whitener):
-            return attempt
-        first_onset = self.options.first_onset
-        start = with_pulses_in_gaps(attempt.components, self.samples, self.model, first_onset)
-        if start is None:
-            return attempt
-        trial = self.solve(start, self.options, min(_USUAL_TERMS, attempt.terms))
-        is_whole = trial.result.ending == CONVERGED and not trial.result.has_disturbance
-        # A higher pulse has more samples weighted down, which must not count against it here.
-        is_as_good = trial.result.penalised_chi2 < attempt.result.penalised_chi2 + DISTURBANCE_CHI2
-        is_plain = is_whole and (is_as_good or attempt.segment.used < trial.segment.used)
-        return trial if is_plain or trial.beats(attempt) else attempt
 
     def with_pulses_for_disturbances(self, attempt: _Attempt) -> _Attempt:
         """Refit without the disturbances: pile-up or a curved baseline can look like a step."""

@@ -15,22 +15,23 @@ _BEGUN_SHARE = 0.1
 _MIN_GAP_SAMPLES = 3
 
 
-def with_pulses_in_gaps(
-    components: ComponentArray, samples: Floats, model: Model, first_onset: int
-) -> ComponentArray | None:
-    """A pulse at each gap that the signal rises across, and the components before the first.
+def with_clipped_pulses(
+    components: ComponentArray, samples: Floats, clipped_at: list[int], model: Model
+) -> ComponentArray:
+    """The start values with a pulse for each gap at `clipped_at` that the signal rises across.
 
-    None if there is no such gap.
+    Left to itself, the fit takes such a tail for a step, or for a later and lower pulse.
     """
-    lead, seeds = int(_BEFORE_PEAKS * model.templates.peak) + 1, []
+    lead = int(_BEFORE_PEAKS * model.templates.peak) + 1
     for start, stop in runs(np.isnan(samples)):
-        if start > max(first_onset, lead) and start + _MIN_GAP_SAMPLES <= stop < len(samples):
+        is_clipped = any(start - 1 <= at < stop for at in clipped_at)
+        if is_clipped and start >= lead and start + _MIN_GAP_SAMPLES <= stop < len(samples):
             rise = samples[stop] - samples[start - lead]
             if rise > _MIN_RISE_RMS * model.noise.rms:
                 level = samples[start - lead] + _BEGUN_SHARE * rise
                 risen = np.count_nonzero(samples[start - lead : start] > level)
-                seeds.append(one_component(PULSE, start - risen - model.templates.lead - 0.5, rise))
-    if not seeds:
-        return None
-    ends = components["onset"] + components["masked_samples"]
-    return np.concatenate([components[ends < seeds[0]["onset"][0] - lead], *seeds])
+                seed = one_component(PULSE, start - risen - model.templates.lead - 0.5, rise)
+                lags = components["onset"] - seed["onset"]
+                others = components[(lags < -lead) | (components["onset"] > stop + lead)]
+                components = np.concatenate([others, seed])
+    return components

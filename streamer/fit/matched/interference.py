@@ -32,6 +32,9 @@ Waveform = Tone | SquareWave
 # All of these were chosen on simulated data.
 # A waveform has to gain this chi-square, and this share of the excess over noise where it lies.
 _MIN_GAIN_CHI2, _MIN_EXPLAINED_SHARE = 36.0, 0.4
+# It lies where it has this share of its amplitude. There, the samples need this mean weight, and
+# the fit may have so many components in a width, and so many more.
+_MAIN_SHARE, _MIN_MEAN_WEIGHT, _MAX_COMPONENTS_PER_WIDTH, _SPARE_COMPONENTS = 0.1, 0.2, 0.5, 2
 # So many can be new in one hop, and so many be subtracted at once.
 _MAX_NEW, _MAX_WAVEFORMS = 4, MAX_LINES + 4
 # A fit is suspect from this reduced chi-square on, or with this `chi2_excess` in a component.
@@ -160,7 +163,7 @@ class Interference:
             return without_square
         least = _FORGOTTEN_RMS * task.model.noise.rms
         self.waveforms = known = [one for one in self.waveforms if one.amplitude(0) > least]
-        samples, found = task.samples.copy(), False
+        samples, found, known_tones = task.samples.copy(), False, len(self.tones)
         for turn in range(_MAX_TURNS):
             guide = task.fit(_QUICK_WORK, scout=True) if _is_rough(fit, task) else fit
             remainder = Remainder(guide, task.model)
@@ -173,11 +176,13 @@ class Interference:
             fit, found = task.fit(work), found or added
         if work < FULL_WORK and _is_rough(fit, task):
             fit = task.fit()
-        if found and _is_suspect(fit):
-            # The find may have been a piece of a step or a jump.
+        new = self.tones[min(known_tones, len(self.tones) - 1) :] if found else []
+        is_doubtful = not all(_is_in_the_open(one, fit, task.model) for one in new)
+        if is_doubtful or (found and _is_suspect(fit)):
+            # The find may have been a piece of a step, of a jump or of dense pile-up.
             if is_alert and _is_rough(plain, task):
                 plain = task._replace(samples=samples).fit()
-            if not explains_better(fit, task.model, plain, task.model):
+            if is_doubtful or not explains_better(fit, task.model, plain, task.model):
                 self.waveforms, task.samples[:] = known, samples
                 return plain
         if found and self._has_wandering_line(len(samples)):
@@ -306,6 +311,16 @@ def _refit(waveform: Waveform, data: Floats, remainder: Remainder) -> tuple[Wave
     return replace(waveform, size=size), size**2 * norm
 
 
+def _is_in_the_open(waveform: Waveform, fit: Fit, model: Model) -> bool:
+    """Whether the fit shows it plainly. Under crowded or huge pulses, any waveform will do."""
+    start, stop = _extent(waveform, len(fit.residuals), _MAIN_SHARE * waveform.amplitude(0))
+    onsets, widths = fit.components["onset"], (stop - start) / model.templates.width
+    count = np.count_nonzero((start <= onsets) & (onsets < stop))
+    weights = fit.segment.weights[start:stop] * model.sigma
+    is_crowded = count > _MAX_COMPONENTS_PER_WIDTH * widths + _SPARE_COMPONENTS
+    return not is_crowded and bool(weights @ weights > _MIN_MEAN_WEIGHT * len(weights))
+
+
 def _is_line(waveform: Waveform, count: int) -> bool:
     return isinstance(waveform, Tone) and waveform.damping * count < _LINE_DECAYS
 
@@ -326,7 +341,7 @@ def _is_suspect(fit: Fit) -> bool:
 
 def _is_convincing(waveform: Waveform, gain: float, remainder: Remainder) -> bool:
     """Whether it describes much of what is amiss where it lies. Louder noise has tones too."""
-    start, stop = _extent(waveform, len(remainder.residuals), 0.1 * waveform.amplitude(0))
+    start, stop = _extent(waveform, len(remainder.residuals), _MAIN_SHARE * waveform.amplitude(0))
     residuals = remainder.data[start:stop]
     excess = float(residuals @ residuals) - np.count_nonzero(remainder.weights[start:stop])
     return gain > max(_MIN_GAIN_CHI2, _MIN_EXPLAINED_SHARE * excess)

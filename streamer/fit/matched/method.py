@@ -7,6 +7,7 @@ from typing import Self
 import numpy as np
 
 from streamer.fit.arrays import Floats
+from streamer.fit.converter import NO_NOTES, ConverterNotes
 from streamer.fit.matched.atypical import outstanding_pulses, summed
 from streamer.fit.matched.components import (
     NO_COMPONENTS,
@@ -19,6 +20,7 @@ from streamer.fit.matched.components import (
 from streamer.fit.matched.diagnostics import explains_better
 from streamer.fit.matched.fit import NO_MISFIT, Fit, fit_segment
 from streamer.fit.matched.fitter import Hop, MatchedFitter
+from streamer.fit.matched.gaps import with_clipped_pulses
 from streamer.fit.matched.lengths import HopLengths
 from streamer.fit.matched.model import Model
 from streamer.fit.matched.report import (
@@ -109,14 +111,18 @@ class MatchedMethod:
         )
         return explains_better(new, other, old, model)
 
-    def advance(self, window: Window, final: bool, coarse_step: float = 0.0) -> FitResult:
+    def advance(self, window: Window, final: bool, notes: ConverterNotes = NO_NOTES) -> FitResult:
         """Fit, and settle all that is far enough from the window's end."""
         fitter, lengths = self.fitter, self.fitter.lengths
         origin = self.subtracted_until - lengths.context
         samples = self._samples_to_fit(window, origin)
         fitter.interference.subtract(samples, origin)
-        self.due, fitter.coarse_step = window.end + lengths.hop, coarse_step
-        hop = Hop(samples, self.start_components, self.subtracted_misfit)
+        self.due, fitter.coarse_step = window.end + lengths.hop, notes.coarse_step
+        start = self.start_components
+        if notes.clipped_at and fitter.model:
+            gaps = [at - origin for at in notes.clipped_at if at >= self.subtracted_until]
+            start = with_clipped_pulses(start, samples, gaps, fitter.model)
+        hop = Hop(samples, start, self.subtracted_misfit)
         fit = fitter.fit(hop, self.baseline, self.settled_until, final)
         if fit == "no_noise_model":
             return self._wait_for_noise_model(samples, origin, final)

@@ -7,6 +7,7 @@ from typing import Self
 import numpy as np
 
 from streamer.fit.arrays import Floats, runs
+from streamer.fit.converter import NO_NOTES, ConverterNotes
 from streamer.fit.results import DeadSpan, FitResult, Pulse
 from streamer.fit.sampling import FitSampling
 from streamer.fit.settings import AnalysisSettings
@@ -93,7 +94,7 @@ class WaveletMethod:
     def interference(self, start: int, count: int) -> None:
         """The paper's method subtracts none."""
 
-    def advance(self, window: Window, final: bool, coarse_step: float = 0.0) -> FitResult:
+    def advance(self, window: Window, final: bool, notes: ConverterNotes = NO_NOTES) -> FitResult:
         """Refit the newest piece and settle all but its end, or with `final` all of it."""
         stop = window.end if final else window.end - self._samples(_UNSETTLED_WIDTHS)
         settled = FitResult(self.settled_until, max(stop, self.settled_until))
