@@ -23,6 +23,10 @@ _OUTLIER_RMS = 2.0
 _ROUNDS, _BASELINE_TERMS = 5, 4
 # A line is steady if a sine leaves less than this share of its power, or no line at all.
 _MAX_LEFT_SHARE = 0.01
+# Hum with a second harmonic of an eighth stays below this skewness, and its slope below the next.
+_MAX_SKEWNESS, _MAX_SLOPE_SKEWNESS = 0.45, 0.55
+# That is judged with this many harmonics of the strongest line.
+_HARMONICS = 4
 # Lines are removed in blocks of about this length, within which they have to be steady.
 _BLOCK_SAMPLES = 4096
 
@@ -70,7 +74,24 @@ def find_lines(samples: Floats, slow_angle: float = 0.0) -> list[Tone]:
         if after[near].max() > max(_MAX_LEFT_SHARE * power[top], floor):
             break
         lines, power = more, after
+    if lines and _is_pulse_train(lines, left, index, count):
+        return []
     return [replace(line.starting_at(-first), onset=0) for line in lines]
+
+
+def _is_pulse_train(lines: list[Tone], left: Floats, index: Ints, count: int) -> bool:
+    """Whether the lines are those of evenly spaced pulses, which are lopsided where hum is not."""
+    wave = np.sum([line.values(count) for line in lines], axis=0)
+    for harmonic in range(2, _HARMONICS + 1):  # They may lie too close together to count as lines.
+        phasor = Tone(0, harmonic * lines[0].angle).phasor(count)
+        wave += (2 * np.mean(left * phasor[index].conj()) * phasor).real
+    return bool(
+        abs(_skewness(wave)) > _MAX_SKEWNESS or abs(_skewness(np.diff(wave))) > _MAX_SLOPE_SKEWNESS
+    )
+
+
+def _skewness(values: Floats) -> float:
+    return float(np.mean(values**3) / np.mean(values**2) ** 1.5)
 
 
 def _power(tapered: Floats, index: Ints, count: int) -> Floats:

@@ -5,6 +5,7 @@ import pytest
 
 from streamer.channel.checkpoint import decode, encode
 from streamer.channel.processor import ChannelProcessor
+from streamer.fit.hum import find_lines
 from streamer.fit.template.shape import PulseShape
 from tests.support.processors import KNOWN, new_processor, process, run_processor
 from tests.support.signals import with_pulses
@@ -71,3 +72,9 @@ def test_results_survive_checkpoints_and_any_cut():
     peaks += [peak for chunk in processor.flush() for peak in chunk.peaks]
     whole = run_processor(samples, **KNOWN).peaks
     assert [(p.sample, p.energy) for p in peaks] == [(p.sample, p.energy) for p in whole]
+
+
+@pytest.mark.parametrize("period", [90.3, 173.3, 400.7])
+def test_evenly_spaced_pulses_are_not_hum(period):
+    samples = with_pulses(np.arange(-300, len(TIME), period), len(TIME))
+    assert find_lines(samples) == find_lines(samples[:1024]) == []

@@ -178,13 +178,13 @@ class Interference:
             fit = task.fit()
         new = self.tones[min(known_tones, len(self.tones) - 1) :] if found else []
         is_doubtful = not all(_is_in_the_open(one, fit, task.model) for one in new)
-        if is_doubtful or (found and _is_suspect(fit)):
-            # The find may have been a piece of a step, of a jump or of dense pile-up.
-            if is_alert and _is_rough(plain, task):
+        if found:
+            # The find may have been a piece of a step, an inverted pulse or dense pile-up.
+            if is_alert and _is_rough(plain, task) and (is_doubtful or _is_suspect(fit)):
                 plain = task._replace(samples=samples).fit()
             if is_doubtful or not explains_better(fit, task.model, plain, task.model):
                 self.waveforms, task.samples[:] = known, samples
-                return plain
+                return task.fit() if is_alert and plain.options.work_left[0] < 0 else plain
         if found and self._has_wandering_line(len(samples)):
             return self._without_lines(task)
         self.alert_hops = _ALERT_HOPS if found else self.alert_hops

@@ -42,7 +42,12 @@ class Remainder:
     def basis(self) -> Floats:
         """Orthonormal rows that span the baseline and the components."""
         count, rows = len(self.weights), [self.fit.segment.polynomials]
-        rows += [_columns(one, self.model, count) for one in by_onset(self.fit.components)]
+        components = by_onset(self.fit.components)
+        spikes = {one.onset for one in components if one.kind == SPIKE}
+        for one in components:
+            # A row of spikes stands in for the start of a waveform, and would keep it from there.
+            if one.kind != SPIKE or spikes.isdisjoint((one.onset - 1, one.onset + 1)):
+                rows.append(_columns(one, self.model, count))
         design = np.concatenate(rows)
         design *= self.weights
         gram = design @ design.T

@@ -49,8 +49,10 @@ def find_tone(remainder: Remainder, first: int) -> tuple[Tone, float] | None:
             onset = first + min(piece * (decay // 2), len(residuals) - 1)
             matches.append((chi2, Tone(onset, angle, 1 / decay)))
     starts = [tone for _, tone in sorted(matches, key=lambda match: -match[0])]
-    if starts and starts[0].angle * remainder.model.templates.width > _SLOW_RADIANS_PER_WIDTH:
-        del starts[1:]
+    slow_angle = _SLOW_RADIANS_PER_WIDTH / remainder.model.templates.width
+    # With a pulse fitted to each of its crests, a slow tone shows mainly at twice its frequency.
+    halved = [replace(tone, angle=tone.angle / 2) for tone in starts[:1]]
+    starts = [*starts[:1], *(tone for tone in starts[1:] + halved if tone.angle < slow_angle)]
     fitted = [found for tone in starts if (found := fit_tone(tone, remainder.data, remainder))]
     return max(fitted, key=lambda found: found[1], default=None)
 

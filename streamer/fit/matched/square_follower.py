@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from streamer.fit.arrays import SIGMA_PER_MEDIAN, Floats
+from streamer.fit.hum import without_hum
 from streamer.fit.matched.components import JUMP
 from streamer.fit.matched.fit import Fit
 from streamer.fit.matched.model import Model
@@ -21,6 +22,8 @@ _BLUR_WIDTHS = 0.1
 _LIKE_JUMPS_SHARE, _MIN_JUMP_RMS, _MAX_JUMP_EXCESS_SIGMAS = 0.25, 2.5, 3.5
 # Soft or noisy edges are measured too small, and a pulse can be fitted higher than an edge.
 _UNRESOLVED_MARGIN = 1.4
+# It is hum if removing lines brings the usual step between samples below this share.
+_HUM_RMS = 0.7
 # One edge in a fit leaves more than this share of its squared size in the residuals.
 _LEAST_POWER_SHARE = 0.025
 # A wave that counts as noise has to be found anew after this long, as other noise may prolong it.
@@ -55,6 +58,9 @@ class SquareFollower:
         if not size:
             return None
         wave = trace_square_wave(samples, size) if is_resolved(samples, size) else None
+        # Between its edges a square wave is flat, while hum with sharp harmonics never rests.
+        if not wave and difference_rms(without_hum(samples)) < _HUM_RMS * difference_rms(samples):
+            return None
         self.size, self.is_traced, self.found_at, self.seen_at = (
             size,
             bool(wave),
