@@ -6,16 +6,15 @@ from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import bdtrc
 
 from streamer.fit.arrays import Floats, Ints, Mask
 from streamer.fit.matched.components import PULSE, Component, by_onset
 from streamer.fit.matched.fit import Fit
 from streamer.fit.matched.model import Model
 from streamer.fit.matched.penalties import RISE_PRIOR_RATIO
-from streamer.fit.matched.render import add_components
 from streamer.fit.matched.templates import PULSE_WAVE
 from streamer.fit.noise import NoiseModel
+from streamer.fit.template.satellites import background_per_width, residuals_with_satellites
 from streamer.fit.template.scatter import (
     LARGE_SHARE,
     MISFIT_MARGIN,
@@ -35,21 +34,22 @@ _MISFIT_SIGMAS = 2.0
 _EFFECTIVE_PARAMETERS = 12
 # A few pulses can agree by chance. These allowances for that shrink by a factor with each pulse.
 _FIRST_WIDTH_SCATTER, _FIRST_MISFIT, _SHRINKING = 0.1, 0.02, 0.7
-# The scatter of the width is the least of these within which this share of the pulses lie.
-_WIDTH_SCATTERS, _SHARE_WITHIN_SCATTER = np.r_[0, np.geomspace(0.002, MAX_SHAPE_CHANGE, 30)], 0.55
+# By span, since the first pulses can hide a further tail in false pulses.
+_FIRST_MISFITS, _SHRINKING_MISFIT = np.array([3, 6, 6, 6, 6, 6, 6, 4, 2]) / 100, 0.55
+# A rise of a few samples is known only once pulses have come at many phases between two samples.
+_FAST_RISE_MISFITS, _SHRINKING_RISE = np.array([4, 4, 4, 2, 1, 0, 0, 0, 0]) / 10, 0.9
+# The scatter of the width is the least of these within which 68 % of the pulses lie, less this many
+# errors of that share.
+_WIDTH_SCATTERS, _SHARE_SIGMAS = np.r_[0, np.geomspace(0.002, MAX_SHAPE_CHANGE, 30)], 2.5
 # The usual height is a median, in which pulses count less below this significance. Those within
 # this share of it are near.
 _DECISIVE_SIGNIFICANCE, _NEAR_OFFSET = 100.0, 0.25
 # With fewer pulses away from the usual height, no trend is measured: they may be pile-up.
-_MIN_TREND_PULSES = 3
+_MIN_TREND_PULSES, _MIN_SPAN_PULSES = 3, 8
 # A slope of the width against height counts from this many errors on, and up to this size.
 _SLOPE_SIGMAS, _MAX_SLOPE = 3.0, 0.1
-# A satellite is below this share of a pulse's height, and within this many widths of its top.
-_SATELLITE_SHARE, _SATELLITE_WIDTHS = 0.15, 1.5
-# They are misfit if chance gives so many less often than this.
-_SATELLITE_CHANCE = 0.003
-# The least trend of the misfit, times the number of small pulses in one width.
-_LEAST_TREND_PER_WIDTH = 7e-4
+# The least trend of the misfit, times the number of pulses in one width.
+_LEAST_TREND_PER_WIDTH = 8.5e-4
 
 
 class LargePulse(NamedTuple):
@@ -61,14 +61,21 @@ class LargePulse(NamedTuple):
     """The onset of the next large pulse, or the end of the record."""
 
 
-def large_pulses(fits: Sequence[Fit], first_onset: float, height: float) -> list[LargePulse]:
-    """Those that are comparable with `height`, begin after `first_onset` and have been measured."""
+def large_pulses(
+    fits: Sequence[Fit], first_onset: float, height: float, width: float
+) -> list[LargePulse]:
+    """Those that are comparable with `height`, begin after `first_onset` and have been measured.
+
+    Of two within one `width`, only the higher counts. They may be pieces of one pulse.
+    """
     found = []
     for fit in fits:
+        every = [one for one in by_onset(fit.components) if one.kind == PULSE]
+        every = [one for one in every if one.height > LARGE_SHARE * height]
         large = [
             one
-            for one in by_onset(fit.components)
-            if one.kind == PULSE and one.height > LARGE_SHARE * height
+            for one in every
+            if not any(abs(o.onset - one.onset) < width and o.height > one.height for o in every)
         ]
         ends = [*(one.onset for one in large[1:]), len(fit.residuals)]
         found += [
@@ -79,13 +86,19 @@ def large_pulses(fits: Sequence[Fit], first_onset: float, height: float) -> list
     return found
 
 
+def significances(pulses: Sequence[LargePulse], model: Model, noise: NoiseModel) -> Floats:
+    """Against the noise alone."""
+    white = np.convolve(model.templates.raw[PULSE_WAVE, 0], noise.whitener)
+    heights = np.array([pulse.fitted.height for pulse in pulses])
+    return heights * math.sqrt(white @ white) / noise.sigma
+
+
 def measure_scatter(pulses: Sequence[LargePulse], model: Model, noise: NoiseModel) -> PulseScatter:
     """The scatter of pulses that were fitted with `model`, against the true `noise`."""
     templates = model.templates
     heights = np.array([pulse.fitted.height for pulse in pulses])
-    white = np.convolve(templates.raw[PULSE_WAVE, 0], noise.whitener)
-    significances = heights * math.sqrt(white @ white) / noise.sigma
-    usual = _weighted_median(heights, np.minimum(significances, _DECISIVE_SIGNIFICANCE) ** 2)
+    sigmas = significances(pulses, model, noise)
+    usual = _weighted_median(heights, np.minimum(sigmas, _DECISIVE_SIGNIFICANCE) ** 2)
     offsets = heights / usual - 1
     # Pulses of about the usual height give the scatter, and the others its trend.
     near = np.abs(offsets) <= _NEAR_OFFSET
@@ -93,27 +106,34 @@ def measure_scatter(pulses: Sequence[LargePulse], model: Model, noise: NoiseMode
     allowance, trend_allowance = _SHRINKING ** len(pulses), _SHRINKING ** int(far.sum())
 
     edges = span_edges(templates.lead, templates.peak, templates.width)
-    powers, small_per_sample = significances**2 / templates.width, _small_per_sample(pulses, usual, model)
+    powers = sigmas**2 / templates.width
+    per_width = background_per_width([pulse[:2] for pulse in pulses], model)
 
     def excess_of(chosen: Mask) -> tuple[Floats, Floats]:
         some = list(compress(pulses, chosen))
-        residuals = _with_satellites(some, small_per_sample, model)
+        residuals = residuals_with_satellites([pulse[:2] for pulse in some], per_width, model)
         return _excess(some, residuals, powers[chosen], edges, noise)
 
     seen, (excess, variances) = _misfit(*excess_of(near)), excess_of(far)
     squares = offsets[far, None] ** 2
     seen_trend = _misfit((excess - seen**2) / squares, variances / squares**2)
-    unseen = math.hypot(
-        math.sqrt(_EFFECTIVE_PARAMETERS / (significances @ significances)),
-        _FIRST_MISFIT * allowance,
+    of_noise = math.sqrt(_EFFECTIVE_PARAMETERS / (sigmas @ sigmas))
+    rise = max(templates.peak - templates.lead, 1.0)
+    unseen = np.linalg.norm(
+        [
+            of_noise * TYPICAL_MISFIT_PROFILE,
+            _FIRST_MISFITS * _SHRINKING_MISFIT ** len(pulses),
+            _FAST_RISE_MISFITS * _SHRINKING_RISE ** len(pulses) / rise**1.5,
+        ],
+        axis=0,
     )
-    levers = significances * offsets
+    levers = sigmas * offsets
     changes, errors = _shape_changes(pulses)
     width = _width_scatter(changes[:, near], errors[:, near])
     error_of_mean = 1 / math.sqrt(np.sum(1 / (errors**2 + width**2), axis=1).min())
     width = math.hypot(width, seen.max(), error_of_mean, _FIRST_WIDTH_SCATTER * allowance)
     # No readout is quite linear. Allowing for that costs the real pile-up, so less where it is dense.
-    least_trend = min(_LEAST_TREND_PER_WIDTH / (small_per_sample * templates.width), _FIRST_MISFIT)
+    least_trend = min(_LEAST_TREND_PER_WIDTH / per_width, _FIRST_MISFIT)
     unseen_trend = math.hypot(
         min(math.sqrt(_EFFECTIVE_PARAMETERS / (levers @ levers + 1)), _FIRST_MISFIT),
         _FIRST_MISFIT * trend_allowance,
@@ -122,7 +142,7 @@ def measure_scatter(pulses: Sequence[LargePulse], model: Model, noise: NoiseMode
     )
     return PulseScatter(
         min(width, MAX_SHAPE_CHANGE),
-        tuple(np.hypot(MISFIT_MARGIN * seen, unseen * TYPICAL_MISFIT_PROFILE).tolist()),
+        tuple(np.hypot(MISFIT_MARGIN * seen, unseen).tolist()),
         usual,
         float(seen_trend.max()),
         tuple(np.hypot(MISFIT_MARGIN * seen_trend, unseen_trend * TYPICAL_MISFIT_PROFILE).tolist()),
@@ -140,41 +160,6 @@ def _slope(changes: Floats, errors: Floats, offsets: Floats) -> float:
     slope = abs(_weighted_median(rises / np.where(runs, runs, np.inf), weights))
     error = math.sqrt(len(offsets) / (2 * weights.sum()))
     return min(slope, _MAX_SLOPE) if slope > _SLOPE_SIGMAS * error else 0.0
-
-
-def _with_satellites(
-    pulses: Sequence[LargePulse], small_per_sample: float, model: Model
-) -> list[Floats]:
-    """Each pulse's residuals. A misfit may have been fitted as small pulses on the large ones.
-
-    If more of these have such satellites than chance gives them, those are put back.
-    """
-    templates = model.templates
-    reach = templates.peak + _SATELLITE_WIDTHS * templates.width
-    satellites = []
-    for fitted, fit, _ in pulses:
-        lags, heights = fit.components["onset"] - fitted.onset, fit.components["height"]
-        is_small = np.abs(heights) < _SATELLITE_SHARE * fitted.height
-        satellites.append(fit.components[is_small & (lags > 0) & (lags < reach)])
-    count, chance = sum(len(some) > 0 for some in satellites), -math.expm1(-small_per_sample * reach)
-    residuals = [pulse.fit.residuals for pulse in pulses]
-    if count and bdtrc(count - 1, len(pulses), chance) < _SATELLITE_CHANCE:
-        residuals = [one.copy() for one in residuals]
-        for values, some in zip(residuals, satellites, strict=True):
-            add_components(values, 1.0, some, templates, model.sigma)
-    return residuals
-
-
-def _small_per_sample(pulses: Sequence[LargePulse], usual_height: float, model: Model) -> float:
-    """The rate of small pulses in the records, away from the large ones."""
-    count, samples, templates = 1.0, 0.0, model.templates
-    reach = templates.peak + _SATELLITE_WIDTHS * templates.width
-    for fit in {id(fit): fit for _, fit, _ in pulses}.values():
-        onsets, is_large = fit.components["onset"], fit.components["height"] > LARGE_SHARE * usual_height
-        lags = onsets[~is_large, None] - onsets[is_large]
-        count += np.sum(~((lags > -reach) & (lags < reach)).any(axis=1))
-        samples += max(len(fit.residuals) - 2 * reach * is_large.sum(), len(fit.residuals) / 3)
-    return float(count / samples)
 
 
 def _excess(
@@ -213,7 +198,8 @@ def _misfit(excesses: Floats, all_variances: Floats) -> Floats:
     """In each span, the root of as much of the pulses' median excess as is significant."""
     misfit = np.zeros(excesses.shape[1])
     for span, seen in enumerate(~np.isnan(excesses.T)):
-        if not seen.any():
+        # In dense pile-up, few pulses show their late spans.
+        if not seen.any() or seen.sum() < min(len(seen) / 2, _MIN_SPAN_PULSES):
             continue
         excess, variances = excesses[seen, span], all_variances[seen, span]
         # The higher pulses show a small misfit best, but none may outweigh all others.
@@ -241,7 +227,8 @@ def _width_scatter(changes: Floats, errors: Floats) -> float:
     if not changes.size:
         return 0.0
     within = changes**2 <= errors**2 + _WIDTH_SCATTERS[:, None, None] ** 2
-    enough = within.mean(axis=2).min(axis=1) >= _SHARE_WITHIN_SCATTER
+    least_share = 0.68 - _SHARE_SIGMAS * math.sqrt(0.68 * 0.32 / changes.shape[1])
+    enough = within.mean(axis=2).min(axis=1) >= max(least_share, 0.3)
     return float(_WIDTH_SCATTERS[enough.argmax() if enough.any() else -1])
 
 
