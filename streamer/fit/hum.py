@@ -27,6 +27,8 @@ _MAX_LEFT_SHARE = 0.01
 _MAX_SKEWNESS, _MAX_SLOPE_SKEWNESS = 0.45, 0.55
 # That is judged with this many harmonics of the strongest line.
 _HARMONICS = 4
+# No pulser is taken to repeat faster than this.
+_MIN_TRAIN_PERIOD_SAMPLES = 48
 # Lines are removed in blocks of about this length, within which they have to be steady.
 _BLOCK_SAMPLES = 4096
 
@@ -81,6 +83,8 @@ def find_lines(samples: Floats, slow_angle: float = 0.0) -> list[Tone]:
 
 def _is_pulse_train(lines: list[Tone], left: Floats, index: Ints, count: int) -> bool:
     """Whether the lines are those of evenly spaced pulses, which are lopsided where hum is not."""
+    if min(line.angle for line in lines) > 2 * math.pi / _MIN_TRAIN_PERIOD_SAMPLES:
+        return False
     wave = np.sum([line.values(count) for line in lines], axis=0)
     for harmonic in range(2, _HARMONICS + 1):  # They may lie too close together to count as lines.
         phasor = Tone(0, harmonic * lines[0].angle).phasor(count)
