@@ -35,6 +35,8 @@ _MIN_GAIN_CHI2, _MIN_EXPLAINED_SHARE = 36.0, 0.4
 # It lies where it has this share of its amplitude. There, the samples need this mean weight, and
 # the fit may have so many components in a width, and so many more.
 _MAIN_SHARE, _MIN_MEAN_WEIGHT, _MAX_COMPONENTS_PER_WIDTH, _SPARE_COMPONENTS = 0.1, 0.2, 0.5, 2
+# Ringing is beyond doubt if it turns this far in a width, and this far in its decay constant.
+_PLAIN_RADIANS_PER_WIDTH, _PLAIN_RADIANS = 4.5, 5.5
 # So many can be new in one hop, and so many be subtracted at once.
 _MAX_NEW, _MAX_WAVEFORMS = 4, MAX_LINES + 4
 # A fit is suspect from this reduced chi-square on, or with this `chi2_excess` in a component.
@@ -176,18 +178,24 @@ class Interference:
             fit, found = task.fit(work), found or added
         if work < FULL_WORK and _is_rough(fit, task):
             fit = task.fit()
-        new = self.tones[min(known_tones, len(self.tones) - 1) :] if found else []
-        is_doubtful = not all(_is_in_the_open(one, fit, task.model) for one in new)
-        if found:
-            # The find may have been a piece of a step, an inverted pulse or dense pile-up.
-            if is_alert and _is_rough(plain, task) and (is_doubtful or _is_suspect(fit)):
-                plain = task._replace(samples=samples).fit()
-            if is_doubtful or not explains_better(fit, task.model, plain, task.model):
-                self.waveforms, task.samples[:] = known, samples
-                return task.fit() if is_alert and plain.options.work_left[0] < 0 else plain
-        if found and self._has_wandering_line(len(samples)):
+        if not found:
+            return fit
+
+        # The find may have been a piece of a step, an inverted pulse or pile-up.
+        new = self.tones[min(known_tones, len(self.tones) - 1) :]
+        rings = bool(new) and all(_rings_plainly(one, len(samples), task.model) for one in new)
+        is_open = all(_is_in_the_open(one, fit, task.model) for one in new)
+        is_clean = is_open and not _is_suspect(fit)
+        if is_alert and _is_rough(plain, task) and not (rings and is_clean):
+            plain = task._replace(samples=samples).fit()
+        # A tone of few turns is much like a few pulses, so it has to mend what those cannot.
+        is_needed = is_open if rings else is_clean and _is_suspect(plain)
+        if not (is_needed and explains_better(fit, task.model, plain, task.model)):
+            self.waveforms, task.samples[:] = known, samples
+            return plain
+        if self._has_wandering_line(len(samples)):
             return self._without_lines(task)
-        self.alert_hops = _ALERT_HOPS if found else self.alert_hops
+        self.alert_hops = _ALERT_HOPS if rings else self.alert_hops
         return fit
 
     def _notice_square_wave(self, task: Task, fit: Fit) -> Fit | None:
@@ -309,6 +317,13 @@ def _refit(waveform: Waveform, data: Floats, remainder: Remainder) -> tuple[Wave
     if abs(size / waveform.size - 1) > _MAX_SIZE_CHANGE:  # Its edges must have been misplaced.
         return None
     return replace(waveform, size=size), size**2 * norm
+
+
+def _rings_plainly(tone: Tone, count: int, model: Model) -> bool:
+    """Whether it is too fast, and has been seen to turn too often, to be made of pulses."""
+    seen = min(1 / max(tone.damping, 1 / count), count - tone.onset)
+    is_fast = tone.angle * model.templates.width > _PLAIN_RADIANS_PER_WIDTH
+    return is_fast and tone.angle * seen > _PLAIN_RADIANS
 
 
 def _is_in_the_open(waveform: Waveform, fit: Fit, model: Model) -> bool:

@@ -192,7 +192,8 @@ def _noise(fits: Sequence[Fit], model: Model) -> NoiseModel:
     fits = [fit for fit, variance in zip(fits, variances, strict=True) if variance <= limit]
     residuals = np.concatenate([fit.noise_residuals for fit in fits])
     heights = np.concatenate([fit.components["height"] for fit in fits])
-    return noise_from_residuals(residuals, len(heights) / len(residuals), model, heights.max())
+    highest = heights.max(initial=0.0)
+    return noise_from_residuals(residuals, len(heights) / len(residuals), model, highest)
 
 
 def _misfit_size(scatter: PulseScatter) -> float:
