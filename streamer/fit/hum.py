@@ -23,6 +23,12 @@ _OUTLIER_RMS = 2.0
 _ROUNDS, _BASELINE_TERMS = 5, 4
 # A line is steady if a sine leaves less than this share of its power, or no line at all.
 _MAX_LEFT_SHARE = 0.01
+# Hum with a second harmonic of an eighth stays below this skewness, and its slope below the next.
+_MAX_SKEWNESS, _MAX_SLOPE_SKEWNESS = 0.45, 0.55
+# That is judged with this many harmonics of the strongest line.
+_HARMONICS = 4
+# No pulser is taken to repeat faster than this.
+_MIN_TRAIN_PERIOD_SAMPLES = 48
 # Lines are removed in blocks of about this length, within which they have to be steady.
 _BLOCK_SAMPLES = 4096
 
@@ -30,7 +36,7 @@ _BLOCK_SAMPLES = 4096
 def without_hum(samples: Floats) -> Floats:
     """The samples, NaN where missing, less their strong lines."""
     blocks = np.array_split(samples, max(round(len(samples) / _BLOCK_SAMPLES), 1))
-    cleaned = []
+    cleaned: list[Floats] = []
     for block in blocks:
         lines = find_lines(block)
         if not lines and not cleaned:
@@ -39,8 +45,11 @@ def without_hum(samples: Floats) -> Floats:
     return np.concatenate(cleaned)
 
 
-def find_lines(samples: Floats) -> list[Tone]:
-    """The strong lines in the samples, NaN where missing. Pulses disturb them little."""
+def find_lines(samples: Floats, slow_angle: float = 0.0) -> list[Tone]:
+    """The strong lines in the samples, NaN where missing. Pulses disturb them little.
+
+    Weak ones count too below `slow_angle`, in radians per sample.
+    """
     index = np.flatnonzero(samples == samples)
     if len(index) < _MIN_SAMPLES:
         return []
@@ -53,12 +62,13 @@ def find_lines(samples: Floats) -> list[Tone]:
     while len(lines) < MAX_LINES and (top := _strongest_line(power)) is not None:
         amplitude = 4 * math.sqrt(power[top]) / len(index)
         rms = math.sqrt(np.median(power) / math.log(2) / (taper @ taper))
-        if amplitude < (_MIN_AMPLITUDE_RMS if lines else _MIN_FIRST_AMPLITUDE_RMS) * rms:
+        is_wanted = lines or 2 * math.pi * top < slow_angle * count
+        if amplitude < (_MIN_AMPLITUDE_RMS if is_wanted else _MIN_FIRST_AMPLITUDE_RMS) * rms:
             break
         below, at, above = np.sqrt(power[[top - 1, top, min(top + 1, len(power) - 1)]])
         cycles = top + 2 * (above - below) / (below + 2 * at + above)  # Exact under this taper.
         # At half the sample rate itself, a change of frequency has no first-order effect.
-        angle = 2 * math.pi * min(cycles, count / 2 - 0.1) / count
+        angle = 2 * math.pi * min(float(cycles), count / 2 - 0.1) / count
         more, left = _fitted([*lines, Tone(0, angle)], values, index, count)
         after = _power(left * taper, index, count)
         near = slice(max(top - _NEIGHBOUR_BINS // 4, 0), top + _NEIGHBOUR_BINS // 4)
@@ -66,7 +76,26 @@ def find_lines(samples: Floats) -> list[Tone]:
         if after[near].max() > max(_MAX_LEFT_SHARE * power[top], floor):
             break
         lines, power = more, after
+    if lines and _is_pulse_train(lines, left, index, count):
+        return []
     return [replace(line.starting_at(-first), onset=0) for line in lines]
+
+
+def _is_pulse_train(lines: list[Tone], left: Floats, index: Ints, count: int) -> bool:
+    """Whether the lines are those of evenly spaced pulses, which are lopsided where hum is not."""
+    if min(line.angle for line in lines) > 2 * math.pi / _MIN_TRAIN_PERIOD_SAMPLES:
+        return False
+    wave = np.sum([line.values(count) for line in lines], axis=0)
+    for harmonic in range(2, _HARMONICS + 1):  # They may lie too close together to count as lines.
+        phasor = Tone(0, harmonic * lines[0].angle).phasor(count)
+        wave += (2 * np.mean(left * phasor[index].conj()) * phasor).real
+    return bool(
+        abs(_skewness(wave)) > _MAX_SKEWNESS or abs(_skewness(np.diff(wave))) > _MAX_SLOPE_SKEWNESS
+    )
+
+
+def _skewness(values: Floats) -> float:
+    return float(np.mean(values**3) / np.mean(values**2) ** 1.5)
 
 
 def _power(tapered: Floats, index: Ints, count: int) -> Floats:

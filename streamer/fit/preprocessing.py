@@ -7,7 +7,7 @@ import numpy as np
 
 from streamer.fit.arrays import Floats
 from streamer.fit.clipping import MAX_TOP_WIDTHS, ClippedPulses
-from streamer.fit.converter import Converter
+from streamer.fit.converter import Converter, ConverterNotes
 from streamer.fit.hum import without_hum
 from streamer.fit.method import METHODS, Method
 from streamer.fit.noise import difference_rms
@@ -16,6 +16,7 @@ from streamer.fit.results import DeadSpan, FitResult, Pulse
 from streamer.fit.sampling import FitSampling
 from streamer.fit.screening import MAX_PLAUSIBLE_RUN, plausible, survey
 from streamer.fit.settings import AnalysisSettings
+from streamer.fit.square_wave import without_square_wave
 from streamer.fit.template.shape import PulseShape
 from streamer.fit.window import WINDOW_SAMPLES, Window
 from streamer.fit.wrapping import wrapped_runs
@@ -46,12 +47,17 @@ def bin_means(samples: Floats, binned: int) -> Floats:
     return np.where(2 * present >= binned, np.nansum(bins, axis=1) / np.maximum(present, 1), np.nan)
 
 
+def without_pickup(samples: Floats) -> Floats:
+    """The samples less square waves and strong lines, for those who have no fit to remove them."""
+    return without_hum(without_square_wave(samples))
+
+
 def searchable(samples: Floats) -> Floats:
-    """Raw samples for a search that knows no polarity: without hum, and NaN where they wrapped."""
+    """Raw samples for a search of either polarity: without pickup, and NaN where they wrapped."""
     samples = plausible(samples, 1)
     for start, stop in wrapped_runs(samples) if survey(samples)[1] else ():
         samples[start:stop] = np.nan
-    return without_hum(samples)
+    return without_pickup(samples)
 
 
 @dataclass
@@ -102,13 +108,15 @@ class Preprocessor:
         longest_top = math.ceil(MAX_TOP_WIDTHS * self.width_s * rate_hz)
         origin = max(first - max(MAX_PLAUSIBLE_RUN, longest_top), raw.start)
         unscreened, pending = raw.since(origin)[: stop - origin], 0 if final else longest_top // 2
-        samples, suspect = self.converter.screen(unscreened, self.sign, pending)
+        samples, suspect = self.converter.screen(unscreened, self.sign, pending, final)
         bins = bin_means(samples[first - origin :], self.sampling.binned)
         known = self.bins.end - method.settled_until
         self.bins.since(method.settled_until)[:] = bins[:known]
         self.bins.extend(bins[known:])
         step = self.converter.coarse_step
-        settled = self._to_raw(method.advance(self.bins, final, step), stop if final else None)
+        clipped = [origin + at - self.start for at, _, reason in suspect if reason == "clipped"]
+        notes = ConverterNotes(step, tuple(at // self.sampling.binned for at in clipped))
+        settled = self._to_raw(method.advance(self.bins, final, notes), stop if final else None)
         if step:
             settled.pulses = [p for p in settled.pulses if p.height > MIN_HEIGHT_COUNTS * step]
         if suspect or settled.dead or (settled.pulses and math.isnan(bins @ bins)):

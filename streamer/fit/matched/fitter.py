@@ -1,7 +1,7 @@
 """One channel's successive fits, under a noise model that follows the data."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -22,7 +22,7 @@ from streamer.fit.matched.interference import Interference, Task
 from streamer.fit.matched.lengths import HopLengths
 from streamer.fit.matched.model import Model
 from streamer.fit.matched.noise_follower import NoiseFollower
-from streamer.fit.matched.noise_learning import MIN_NOISE_SAMPLES, first_model
+from streamer.fit.matched.noise_learning import MIN_NOISE_SAMPLES, first_model, noise_from_residuals
 from streamer.fit.matched.rounding import above_rounding, rounding_model
 from streamer.fit.results import FitResult
 from streamer.fit.sampling import FitSampling
@@ -95,14 +95,19 @@ class MatchedFitter:
         self.saturated_hops = 0 if self.state == "fitting" else self.saturated_hops + 1
         return "overload" if fit is None else fit
 
+    @property
+    def _least_step(self) -> float:
+        """The size of the steps that are noise: those of rounding, or of a small square wave."""
+        return max(self.coarse_step, self.interference.square.unresolved_step)
+
     def _first_model(self, samples: Floats, final: bool) -> Model | None:
         lengths, present = self.lengths, np.count_nonzero(samples == samples)
         overdue = final or len(samples) > lengths.context + lengths.longest_wait
         if present < (MIN_NOISE_SAMPLES if overdue else _MIN_WARM_UP_SHARE * lengths.warm_up):
             return None
-        if self.coarse_step:
-            return rounding_model(self.shape, self.sampling, self.coarse_step)
-        self.interference.subtract_hum(samples)
+        self.interference.subtract_pickup(samples, lengths.width)
+        if self._least_step:
+            return rounding_model(self.shape, self.sampling, self._least_step)
         return first_model(samples, self.shape, self.sampling, lengths.first_onset)
 
     def _next_state(
@@ -111,7 +116,7 @@ class MatchedFitter:
         """The transitions from `fitting` and `pileup_saturated`."""
         model, first_onset, samples = self.model, self.lengths.first_onset, hop.samples
         assert model is not None
-        self.model = model = above_rounding(model, self.coarse_step)
+        self.model = model = above_rounding(model, self._least_step)
         newest = samples[-2 * self.lengths.margin :]
         widths = (len(samples) - first_onset) / self.lengths.width
         retry = (self.saturated_hops + 1) % _SATURATED_HOPS_PER_RETRY == 0
@@ -120,11 +125,12 @@ class MatchedFitter:
             return "pileup_saturated", None
 
         fit = self.interference.fit(Task(*hop, model, first_onset, self.threshold))
+        self.model = model = above_rounding(model, self._least_step)
         fit = with_atypical_pulses(fit, samples, hop.known_misfit, model, self.occupancy)
         if math.isnan(baseline) and noise_is_pileup(fit, model, expect_pileup):
             self.model = None
             return "learning_noise", None
-        is_quieter = noise_dropped(fit) and not self.coarse_step
+        is_quieter = noise_dropped(fit) and not self._least_step
         if not (self.occupancy.is_exceeded_by(fit, widths) or is_quieter):
             return "fitting", fit
 
@@ -151,7 +157,7 @@ class MatchedFitter:
             return None
         if (new_model := first_model(recent, self.shape, self.sampling, 0)) is None:
             return None
-        new_model = above_rounding(new_model, self.coarse_step)
+        new_model = above_rounding(new_model, self._least_step)
         new, old = (self._fit(Hop(recent), each, 0) for each in (new_model, model))
         return (new_model, new) if explains_better(new, new_model, old, model) else None
 
@@ -172,4 +178,9 @@ class MatchedFitter:
         assert self.model is not None
         self.occupancy.note(components, (settled.stop - settled.start) / self.lengths.width)
         model = self.noise_follower.update(self.model, fit, settled, residuals)
-        self.model = above_rounding(model, self.coarse_step)
+        if self._least_step:  # The trigger's noise was measured against the floor, not this model.
+            model, self.noise_follower.trigger_squares = replace(model, inflation=1.0), 0.0
+        elif self.interference.take_lines_from(residuals, model):
+            noise = noise_from_residuals(residuals.values, 0.0, model, 0.0)
+            model, self.noise_follower = Model(self.shape, self.sampling, noise), NoiseFollower()
+        self.model = above_rounding(model, self._least_step)

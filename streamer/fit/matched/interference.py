@@ -12,33 +12,54 @@ import numpy as np
 
 from streamer.fit.arrays import Floats, runs
 from streamer.fit.hum import MAX_LINES, find_lines
-from streamer.fit.matched.components import ComponentArray
+from streamer.fit.matched.components import NO_COMPONENTS, PULSE, ComponentArray
 from streamer.fit.matched.diagnostics import explains_better
 from streamer.fit.matched.fit import FULL_WORK, Fit, fit_segment
 from streamer.fit.matched.model import Model
 from streamer.fit.matched.remainder import Remainder
 from streamer.fit.matched.ringing import find_tone, fit_tone
+from streamer.fit.matched.rounding import above_rounding
+from streamer.fit.matched.square_follower import SquareFollower
+from streamer.fit.matched.steps import is_plain_jump
 from streamer.fit.results import DeadSpan, FitResult
+from streamer.fit.square_wave import SquareWave
 from streamer.fit.tone import Tone
+from streamer.fit.window import WINDOW_SAMPLES, Window
 
-Waveform = Tone
+Waveform = Tone | SquareWave
 """Any kind. It has `onset`, `values`, `amplitude` and `shifted`."""
 
 # All of these were chosen on simulated data.
 # A waveform has to gain this chi-square, and this share of the excess over noise where it lies.
 _MIN_GAIN_CHI2, _MIN_EXPLAINED_SHARE = 36.0, 0.4
+# It lies where it has this share of its amplitude. There, the samples need this mean weight, and
+# the fit may have so many components in a width, and so many more.
+_MAIN_SHARE, _MIN_MEAN_WEIGHT, _MAX_COMPONENTS_PER_WIDTH, _SPARE_COMPONENTS = 0.1, 0.2, 0.5, 2
+# Ringing is beyond doubt if it turns this far in a width, and this far in its decay constant.
+_PLAIN_RADIANS_PER_WIDTH, _PLAIN_RADIANS = 4.5, 5.5
 # So many can be new in one hop, and so many be subtracted at once.
 _MAX_NEW, _MAX_WAVEFORMS = 4, MAX_LINES + 4
 # A fit is suspect from this reduced chi-square on, or with this `chi2_excess` in a component.
 _SUSPECT_CHI2, _SUSPECT_EXCESS_SIGMAS = 1.2, 3.5
-# After a find, so many hops are searched before they are fitted, which is cheaper and finds more.
-_ALERT_HOPS = 64
-# The search follows a fit of the plain pulses alone, from this threshold and with this much work.
-_SCOUT_THRESHOLD_SIGMAS, _SCOUT_WORK = 8.0, 1.5e6
+# After a find, so many hops are searched with no sign of ringing. Their fits first get only this
+# much work, as a fit of ringing would use up far more.
+_ALERT_HOPS, _QUICK_WORK = 64, 1.5e6
+# If that fit fails, the search follows one of plain pulses alone, from this threshold on.
+_SCOUT_THRESHOLD_SIGMAS = 8.0
 # Waveforms and pulses are fitted in turn, so often at most, until less than this is gained.
 _MAX_TURNS, _CONVERGED_CHI2 = 4, 6.0
 # Below this share of the noise rms, a waveform is refitted no more; below the second, forgotten.
 _FADED_RMS, _FORGOTTEN_RMS = 0.3, 0.01
+# A line decays by less than this within a fit. Two are one if their phases part by less than this.
+_LINE_DECAYS, _SAME_LINE_RADIANS = 3.0, 40.0
+# The pause after a line has wandered grows by this factor, up to this length.
+_PAUSE_GROWTH, _MAX_PAUSE_SAMPLES = 4, 64 * WINDOW_SAMPLES
+# The residuals are searched for lines at least this often. A line this slow resembles pulses.
+_LINE_SEARCH_SAMPLES, _SLOW_RADIANS_PER_WIDTH = 4 * WINDOW_SAMPLES, 6.0
+# A refit changes the size of a square wave by this share at most.
+_MAX_SIZE_CHANGE = 0.25
+# A new tone of a longer period than this is more likely a jump or a bend of the baseline.
+_LONGEST_PERIOD_WIDTHS = 6
 # A burst that leaves chi-square this many standard deviations too high is dead time.
 _MISFIT_SIGMAS = 6.0
 
@@ -53,16 +74,16 @@ class Task(NamedTuple):
     first_onset: int
     threshold: float
 
-    def fit(self, start: ComponentArray, scout: bool = False) -> Fit:
-        """The usual fit; or with `scout` a quick one, which masks nothing that may be ringing."""
+    def fit(self, work: float = FULL_WORK, scout: bool = False) -> Fit:
+        """The usual fit; or with `scout` one that masks nothing, since it may be ringing."""
         return fit_segment(
             self.samples,
             self.model,
             first_onset=self.first_onset,
             threshold=_SCOUT_THRESHOLD_SIGMAS if scout else self.threshold,
-            start=start,
+            start=self.start,
             known_misfit=self.known_misfit,
-            work=_SCOUT_WORK if scout else FULL_WORK,
+            work=work,
             pulses_only=scout,
         )
 
@@ -72,19 +93,29 @@ class Interference:
     """The waveforms that reach the samples of a fit, counted from the first of those."""
 
     tones: list[Tone] = field(default_factory=list)
+    square_waves: list[SquareWave] = field(default_factory=list)
+    """One at most."""
+    square: SquareFollower = field(default_factory=SquareFollower)
     origin: int = 0
     """The position of that sample in the stream."""
     alert_hops: int = 0
     """How many more hops are searched without a sign of ringing."""
+    line_search_due: int = 0
+    """The position at which the residuals are next searched for lines."""
+    no_lines_until: float = -math.inf
+    """Up to this position lines are left to the noise model, since one has wandered."""
+    line_pause: int = 0
+    """For how many samples that was decided the last time."""
 
     @property
     def waveforms(self) -> list[Waveform]:
         """Those of all kinds."""
-        return [*self.tones]
+        return [*self.tones, *self.square_waves]
 
     @waveforms.setter
     def waveforms(self, waveforms: list[Waveform]) -> None:
         self.tones = [one for one in waveforms if isinstance(one, Tone)]
+        self.square_waves = [one for one in waveforms if isinstance(one, SquareWave)]
 
     def values(self, origin: int, count: int) -> Floats:
         """Their sum over `count` samples from this position in the stream."""
@@ -98,112 +129,162 @@ class Interference:
     def subtract(self, samples: Floats, origin: int) -> None:
         """Move on to the samples of the next fit, and take the known waveforms out of them."""
         shift, self.origin = origin - self.origin, origin
-        if self.tones:
+        if self.square_waves:
+            self.square.size, self.square_waves = self.square_waves[0].size, []
+        if self.waveforms:
             self.waveforms = [one.shifted(shift) for one in self.waveforms]
             samples -= self.values(origin, len(samples))
+        if self.square.size:
+            self._take(samples, self.square.follow(samples, origin))
 
-    def subtract_hum(self, samples: Floats) -> bool:
-        """Take strong lines out of samples that the noise is to be learned from. True if any."""
-        lines = find_lines(samples)[: max(_MAX_WAVEFORMS - len(self.waveforms), 0)]
-        for line in lines:
-            samples -= line.values(len(samples))
-        self.tones += lines
-        return bool(lines)
+    def subtract_pickup(self, samples: Floats, width: float) -> None:
+        """Take lines and square waves out of samples that are to give the first noise model."""
+        if not self.square.size:
+            self._take(samples, self.square.discover(samples, self.origin, width, None))
+        for line in [] if self.square.unresolved_step else find_lines(samples):
+            self._take(samples, line if len(self.waveforms) < _MAX_WAVEFORMS else None)
+
+    def _take(self, samples: Floats, waveform: Waveform | None) -> None:
+        if waveform is not None:
+            samples -= waveform.values(len(samples))
+            self.waveforms = [*self.waveforms, waveform]
 
     def fit(self, task: Task) -> Fit:
         """The fit of a hop, after waveforms have been added, refitted or dropped as it needs."""
-        rms = task.model.noise.rms
-        if self.waveforms:
-            self.waveforms = [w for w in self.waveforms if w.amplitude(0) > _FORGOTTEN_RMS * rms]
-        plain = None if self.alert_hops else self._fit_in_turn(task, task.start)
-        self.alert_hops = max(self.alert_hops - 1, 0)
-        if plain is not None and not _is_suspect(plain):
+        is_alert, self.alert_hops = self.alert_hops > 0, max(self.alert_hops - 1, 0)
+        work = _QUICK_WORK if is_alert and not self.square.unresolved_step else FULL_WORK
+        fit = plain = task.fit(work)
+        if self.square.unresolved_step:
+            self.square.confirm(fit, self.origin)
+            return fit
+        if not (is_alert or self.waveforms or _is_suspect(fit)):
+            return fit
+
+        is_unexpected = _is_suspect(fit) and not self.square.size
+        if is_unexpected and (without_square := self._notice_square_wave(task, fit)):
+            return without_square
+        least = _FORGOTTEN_RMS * task.model.noise.rms
+        self.waveforms = known = [one for one in self.waveforms if one.amplitude(0) > least]
+        samples, found, known_tones = task.samples.copy(), False, len(self.tones)
+        for turn in range(_MAX_TURNS):
+            guide = task.fit(_QUICK_WORK, scout=True) if _is_rough(fit, task) else fit
+            remainder = Remainder(guide, task.model)
+            moved = self._refit_all(task, remainder) > _CONVERGED_CHI2
+            may_search = (is_alert and not turn) or (_is_suspect(fit) and not (moved and turn))
+            added = may_search and self._add_new(task, remainder)
+            if not (moved or added):
+                break
+            work = _QUICK_WORK if added else work
+            fit, found = task.fit(work), found or added
+        if work < FULL_WORK and _is_rough(fit, task):
+            fit = task.fit()
+        if not found:
+            return fit
+
+        # The find may have been a piece of a step, an inverted pulse or pile-up.
+        new = self.tones[min(known_tones, len(self.tones) - 1) :]
+        rings = bool(new) and all(_rings_plainly(one, len(samples), task.model) for one in new)
+        is_open = all(_is_in_the_open(one, fit, task.model) for one in new)
+        is_clean = is_open and not _is_suspect(fit)
+        if is_alert and _is_rough(plain, task) and not (rings and is_clean):
+            plain = task._replace(samples=samples).fit()
+        # A tone of few turns is much like a few pulses, so it has to mend what those cannot.
+        is_needed = is_open if rings else is_clean and _is_suspect(plain)
+        if not (is_needed and explains_better(fit, task.model, plain, task.model)):
+            self.waveforms, task.samples[:] = known, samples
             return plain
-
-        known, samples = self.waveforms, task.samples.copy()
-        start = self._search(task, plain)
-        if len(self.waveforms) == len(known):
-            return (
-                self._fit_in_turn(task, task.start)
-                if plain is None
-                else self._undo(task, known, samples, plain)
-            )
-        fit = self._fit_in_turn(task, start)
-        if len(self.waveforms) <= len(known) or fit.overloaded or fit.result.has_disturbance:
-            # The find may have been a piece of a step or a jump.
-            plain = plain or task._replace(samples=samples).fit(task.start)
-            if not explains_better(fit, task.model, plain, task.model):
-                return self._undo(task, known, samples, plain)
-        self.alert_hops = _ALERT_HOPS
+        if self._has_wandering_line(len(samples)):
+            return self._without_lines(task)
+        self.alert_hops = _ALERT_HOPS if rings else self.alert_hops
         return fit
 
-    def _undo(self, task: Task, known: list[Waveform], samples: Floats, fit: Fit) -> Fit:
-        self.waveforms, task.samples[:] = known, samples
-        return fit
+    def _notice_square_wave(self, task: Task, fit: Fit) -> Fit | None:
+        """The fit with a new square wave taken out or counted as noise; None if there is none."""
+        square, model = self.square, task.model
+        wave = square.discover(task.samples, self.origin, model.templates.width, (fit, model))
+        if not square.size:
+            return None
+        self._take(task.samples, wave)
+        model = above_rounding(model, square.unresolved_step)
+        new = task._replace(start=NO_COMPONENTS, model=model).fit()
+        if wave is None and not square.confirm(new, self.origin):
+            square.size = 0.0
+            return None
+        return new
 
-    def _search(self, task: Task, plain: Fit | None) -> ComponentArray:
-        """Subtract new waveforms, strongest first. Returns start values for the fit after that."""
-        usable = plain is not None and not (plain.overloaded or plain.result.has_disturbance)
-        scout = plain if usable and plain is not None else task.fit(task.start, scout=True)
-        remainder = Remainder.of(scout, task.model)
-        if self._refit_all(task, remainder, scout, drop=False) > _CONVERGED_CHI2:
-            scout = task.fit(task.start, scout=True)
-            remainder = Remainder.of(scout, task.model)
-        for _ in range(min(_MAX_NEW, _MAX_WAVEFORMS - len(self.waveforms))):
+    def _add_new(self, task: Task, remainder: Remainder) -> bool:
+        """Subtract new waveforms, strongest first. True if there were any."""
+        count, before = len(task.samples), len(self.waveforms)
+        for _ in range(min(_MAX_NEW, _MAX_WAVEFORMS - before)):
             found = _find(remainder, task)
-            if found is None or not _is_convincing(*found, remainder, task.model):
+            if found is None or not _is_convincing(*found, remainder):
                 break
-            self.waveforms = [*self.waveforms, found[0]]
-            task.samples[:] -= found[0].values(len(task.samples))
-            scout = task.fit(task.start, scout=True)
-            remainder = Remainder.of(scout, task.model)
-            if self._refit_all(task, remainder, scout, drop=False) > _MIN_GAIN_CHI2:
-                scout = task.fit(task.start, scout=True)
-                remainder = Remainder.of(scout, task.model)
-        return scout.components
+            if self.origin < self.no_lines_until and _is_line(found[0], count):
+                break
+            self._take(task.samples, found[0])
+            remainder.subtract(found[0].values(count))
+        return len(self.waveforms) > before
 
-    def _fit_in_turn(self, task: Task, start: ComponentArray) -> Fit:
-        """Fit the pulses and the waveforms until neither changes the other."""
-        fit = task.fit(start)
-        for _ in range(_MAX_TURNS):
-            if not any(_is_open(one, task) for one in self.waveforms):
-                break
-            remainder = Remainder.of(fit, task.model)
-            if self._refit_all(task, remainder, fit, drop=True) < _CONVERGED_CHI2:
-                break
-            fit = task.fit(start)
-        return fit
-
-    def _refit_all(self, task: Task, remainder: Remainder, fit: Fit, drop: bool) -> float:
+    def _refit_all(self, task: Task, remainder: Remainder) -> float:
         """Refit those that can still change a result, and return by how much chi-square moves."""
         count, kept, moved = len(task.samples), [], 0.0
         for old in self.waveforms:
-            if not _is_open(old, task):
+            if old.amplitude(task.first_onset) < _FADED_RMS * task.model.noise.rms:
                 kept.append(old)
                 continue
             values = old.values(count)
-            projected = remainder.projected(values[None])[0]
-            new, gain = _refit(old, remainder.residuals + projected, remainder) or (None, 0.0)
+            projected = remainder.projected(values)
+            new, gain = _refit(old, remainder.data + projected, remainder) or (None, 0.0)
             if new is None or gain < _MIN_GAIN_CHI2:
-                # Its start has left the samples, or was given up, so it cannot prove itself again.
+                # If its start has left the samples or was given up, it cannot prove itself again.
                 is_tail = not old.onset or not remainder.weights[old.onset : old.onset + 2].any()
-                if not drop or (is_tail and projected @ projected < 2 * _MIN_GAIN_CHI2):
+                if is_tail and projected @ projected < 2 * _MIN_GAIN_CHI2:
                     kept.append(old)
                     continue
-                new = None
-            change = values - new.values(count) if new else values
-            task.samples[:] += change
-            white = remainder.projected(change[None])[0]
-            remainder.residuals[:] += white
-            moved += float(white @ white) if new else math.inf
+                new, moved = None, math.inf
+            change = new.values(count) - values if new else -values
+            task.samples[:] -= change
+            moved += remainder.subtract(change)
             kept += [new] if new else []
         self.waveforms = kept
         return moved
 
+    def _has_wandering_line(self, count: int) -> bool:
+        """A line whose frequency or amplitude changes is fitted as several close ones."""
+        angles = sorted(one.angle for one in self.tones if _is_line(one, count))
+        return bool((np.diff(angles) * count < _SAME_LINE_RADIANS).any())
+
+    def _without_lines(self, task: Task) -> Fit:
+        """Leave lines to the noise model, which minds no wandering, and for longer each time."""
+        count = len(task.samples)
+        for line in [one for one in self.tones if _is_line(one, count)]:
+            task.samples[:] += line.values(count)
+            self.tones.remove(line)
+        self.line_pause = min(_PAUSE_GROWTH * max(self.line_pause, count), _MAX_PAUSE_SAMPLES)
+        self.no_lines_until, self.alert_hops = self.origin + self.line_pause, 0
+        return task.fit(_QUICK_WORK)
+
+    def take_lines_from(self, residuals: Window, model: Model) -> bool:
+        """Now and then, move lines out of the noise and its `residuals`. True if there were any.
+
+        Pulses hide a slow line from `subtract_pickup`, and as noise it hides small pulses.
+        """
+        if residuals.end < max(self.line_search_due, self.no_lines_until):
+            return False
+        self.line_search_due = residuals.end + min(residuals.end // 2, _LINE_SEARCH_SAMPLES)
+        if len(model.noise.whitener) == 1 or len(self.waveforms) >= MAX_LINES:
+            return False
+        values = residuals.values
+        lines = find_lines(values, slow_angle=_SLOW_RADIANS_PER_WIDTH / model.templates.width)
+        for line in lines:
+            values -= line.values(len(values))
+            self.tones.append(replace(line.starting_at(self.origin - residuals.start), onset=0))
+        return bool(lines)
+
     def with_doubts(self, settled: FitResult, fit: Fit, model: Model) -> FitResult:
         """Flag the pulses that a burst dwarfs, and count a burst that fits badly as dead time."""
         for one in self.tones:
-            if one.damping * len(fit.residuals) < 1:
+            if _is_line(one, len(fit.residuals)):
                 continue
             start, stop = _extent(one, len(fit.residuals), model.noise.rms)
             white = np.convolve(fit.residuals, model.noise.whitener)[start:stop]
@@ -221,15 +302,50 @@ class Interference:
 
 def _find(remainder: Remainder, task: Task) -> tuple[Waveform, float] | None:
     """The best new waveform of any kind, and the chi-square that it gains."""
-    return find_tone(remainder, task.first_onset)
+    least_angle = 2 * math.pi / (_LONGEST_PERIOD_WIDTHS * task.model.templates.width)
+    found = find_tone(remainder, task.first_onset)
+    return found if found and found[0].angle > least_angle else None
 
 
 def _refit(waveform: Waveform, data: Floats, remainder: Remainder) -> tuple[Waveform, float] | None:
-    return fit_tone(waveform, data, remainder)
+    if isinstance(waveform, Tone):
+        return fit_tone(waveform, data, remainder)
+    column = remainder.projected(waveform.levels)
+    if (norm := float(column @ column)) == 0:
+        return None
+    size = float(column @ data) / norm
+    if abs(size / waveform.size - 1) > _MAX_SIZE_CHANGE:  # Its edges must have been misplaced.
+        return None
+    return replace(waveform, size=size), size**2 * norm
 
 
-def _is_open(waveform: Waveform, task: Task) -> bool:
-    return waveform.amplitude(task.first_onset) > _FADED_RMS * task.model.noise.rms
+def _rings_plainly(tone: Tone, count: int, model: Model) -> bool:
+    """Whether it is too fast, and has been seen to turn too often, to be made of pulses."""
+    seen = min(1 / max(tone.damping, 1 / count), count - tone.onset)
+    is_fast = tone.angle * model.templates.width > _PLAIN_RADIANS_PER_WIDTH
+    return is_fast and tone.angle * seen > _PLAIN_RADIANS
+
+
+def _is_in_the_open(waveform: Waveform, fit: Fit, model: Model) -> bool:
+    """Whether the fit shows it plainly. Under crowded or huge pulses, any waveform will do."""
+    start, stop = _extent(waveform, len(fit.residuals), _MAIN_SHARE * waveform.amplitude(0))
+    onsets, widths = fit.components["onset"], (stop - start) / model.templates.width
+    count = np.count_nonzero((start <= onsets) & (onsets < stop))
+    weights = fit.segment.weights[start:stop] * model.sigma
+    is_crowded = count > _MAX_COMPONENTS_PER_WIDTH * widths + _SPARE_COMPONENTS
+    return not is_crowded and bool(weights @ weights > _MIN_MEAN_WEIGHT * len(weights))
+
+
+def _is_line(waveform: Waveform, count: int) -> bool:
+    return isinstance(waveform, Tone) and waveform.damping * count < _LINE_DECAYS
+
+
+def _is_rough(fit: Fit, task: Task) -> bool:
+    """Whether the fit has failed, or holds disturbances that may be pieces of a waveform."""
+    if fit.overloaded or not fit.result.has_disturbance:
+        return fit.overloaded
+    components = fit.components
+    return bool(((components["kind"] != PULSE) & ~is_plain_jump(components, task.model)).any())
 
 
 def _is_suspect(fit: Fit) -> bool:
@@ -238,10 +354,10 @@ def _is_suspect(fit: Fit) -> bool:
     return max(fit.components["chi2_excess"].tolist(), default=0.0) > _SUSPECT_EXCESS_SIGMAS
 
 
-def _is_convincing(waveform: Waveform, gain: float, remainder: Remainder, model: Model) -> bool:
+def _is_convincing(waveform: Waveform, gain: float, remainder: Remainder) -> bool:
     """Whether it describes much of what is amiss where it lies. Louder noise has tones too."""
-    start, stop = _extent(waveform, len(remainder.residuals), 0.1 * waveform.amplitude(0))
-    residuals = remainder.residuals[start:stop]
+    start, stop = _extent(waveform, len(remainder.residuals), _MAIN_SHARE * waveform.amplitude(0))
+    residuals = remainder.data[start:stop]
     excess = float(residuals @ residuals) - np.count_nonzero(remainder.weights[start:stop])
     return gain > max(_MIN_GAIN_CHI2, _MIN_EXPLAINED_SHARE * excess)
 
