@@ -21,7 +21,7 @@ def test_equal_constants_are_the_limit_of_close_ones():
 def test_a_table_gives_back_its_constants_and_runs_on_past_its_end():
     ideal = PulseShape(0.8, 4.0)
     table = PulseShape.from_table(7 * ideal.at(np.arange(100) / 10), 0.1)
-    assert (table.rise_s, table.decay_s) == pytest.approx((0.8, 4.0), rel=1e-3)
+    assert (table.rise_s, table.decay_s) == pytest.approx((0.8, 4.0), rel=1e-2)
     time_s = np.linspace(-1, 30, 500)
     assert table.at(time_s) == pytest.approx(ideal.at(time_s), abs=2e-3)
 

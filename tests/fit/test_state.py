@@ -25,8 +25,8 @@ def rebuilt(value, kind):
     if isinstance(value, np.ndarray):
         return value.copy()
     assert type(value) is (origin or kind)
-    if origin is list:
-        return [rebuilt(item, arguments[0]) for item in value]
+    if origin in (list, tuple):
+        return origin(rebuilt(item, arguments[0]) for item in value)
     if kind in (bool, int, float, str, Window):
         return value
     assert dataclasses.is_dataclass(kind) or issubclass(kind, tuple)
@@ -44,9 +44,10 @@ def results(samples, settings, restore):
     while (due := preprocessor.raw_position(method.due)) < len(samples):
         learner, preprocessor, method = map(restore, (learner, preprocessor, method))
         raw.extend(samples[raw.end : due])
-        if learner.is_due(raw.end, method):
-            learner.look(raw, preprocessor, method, final=False)
+        if choice := learner.look(raw, preprocessor, method, final=False):
+            method.use_shape(choice.shape)
         settled.append(preprocessor.fit(method, raw, due, final=False))
+        learner.note(method, settled[-1])
     return settled
 
 

@@ -74,7 +74,11 @@ def passes_threshold(component: Component, threshold: float) -> bool:
 def with_split_pulses_joined(components: list[Component], model: Model) -> list[Component]:
     """Where the shape changes with height, one pulse may be fitted as two, a moment apart."""
     templates, joined = model.templates, components[:1]
-    limit = _SPLIT_PULSE_TRENDS * model.shape.scatter.width_trend * (templates.peak - templates.lead) ** 2
+    limit = (
+        _SPLIT_PULSE_TRENDS
+        * model.shape.scatter.width_trend
+        * (templates.peak - templates.lead) ** 2
+    )
     for one in components[1:]:
         last = joined[-1]
         lag, total = abs(one.onset - last.onset), last.height + one.height

@@ -67,7 +67,9 @@ def _largest_variance(
     """That of a component, or zero if it is negligible."""
     offset = height_offset(components, index, templates)
     largest = _variance(components[index]["height"], offset, templates.worst_lag, templates)
-    counts = is_pulse_shaped(components[index]["kind"]) and largest > _NEGLIGIBLE_VARIANCE * sigma**2
+    counts = (
+        is_pulse_shaped(components[index]["kind"]) and largest > _NEGLIGIBLE_VARIANCE * sigma**2
+    )
     return largest if counts else 0.0
 
 

@@ -17,6 +17,7 @@ _RECENT_MEMORY, _USUAL_MEMORY = 0.85, 0.99
 # A pulse shows its width to this many times its relative error of height, and counts up to this
 # many sigma. The sum has an rms of 2 by chance, and means a drift from this value on.
 _WIDTH_ERROR_RATIO, _MAX_PULL, _DRIFT_PULLS = 3.0, 3.0, 8.0
+_PILEUP_ERROR_RATIO = 2.0
 # With a given template, widths are compared with those of so many pulses, to this precision.
 _FIRST_WIDTHS, _GIVEN_WIDTH_SCATTER = 5, 0.02
 # The shape has changed if misfits exceed their usual share by this much.
@@ -81,7 +82,7 @@ class ShapeChangeDetector:
                 is_misfit - self.misfit_share
             )
             self.usual_misfit_share += usual_weight * (is_misfit - self.usual_misfit_share)
-            if not pulse.pileup and math.isfinite(pulse.decay_ratio):
+            if math.isfinite(pulse.decay_ratio):
                 self._note_width(pulse, shape, is_given)
 
     def _note_width(self, pulse: Pulse, shape: PulseShape, is_given: bool) -> None:
@@ -89,6 +90,7 @@ class ShapeChangeDetector:
         width_s = rise_ratio * shape.rise_s + pulse.decay_ratio * shape.decay_s
         change = math.log(width_s / shape.width_s)
         error = _WIDTH_ERROR_RATIO * pulse.height_error / pulse.height
+        error *= _PILEUP_ERROR_RATIO if pulse.pileup else 1.0
         if is_given:  # It may be wrong for good, so only a change of the difference counts.
             self.first_widths += [change] * (len(self.first_widths) < _FIRST_WIDTHS)
             change -= median(self.first_widths)

@@ -221,7 +221,7 @@ class TemplateLearner:
     def _choice(self, training: TrainingSet) -> TemplateChoice:
         assert training.learned is not None
         self.check = training.learned.check
-        return TemplateChoice(training.learned.for_fit, training.sign)
+        return TemplateChoice(training.shape_for_fit, training.sign)
 
 
 def _is_like(one: ShapeEstimate | TrainingSet, other: TrainingSet) -> bool:

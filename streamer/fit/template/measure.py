@@ -180,7 +180,9 @@ def _excess(
         last = len(values) if clear_until >= len(values) else int(clear_until) + min(edges[0], 0)
         bounds = np.maximum(np.minimum(math.ceil(fitted.onset) + edges, last), 0)
         first = max(bounds[0] - len(noise.whitener) + 1, 0)
-        at_edges = _running_sums(values[first : max(bounds[-1], first + 1)], noise)[:, bounds - first]
+        at_edges = _running_sums(values[first : max(bounds[-1], first + 1)], noise)[
+            :, bounds - first
+        ]
         sums[row], counts[row] = at_edges[:, 1:] - at_edges[:, :-1]
     counts[counts == 0] = np.nan
     excess = (sums / counts - 1 - _NOISE_VARIANCE_ERROR) / powers[:, None]

@@ -8,26 +8,26 @@ template improves, the measured misfit falls, and smaller pulses on the tails co
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
+from scipy.signal import find_peaks
 
-from streamer.fit.arrays import Floats
 from streamer.fit.matched.components import COMPONENT, PULSE
 from streamer.fit.matched.fit import FULL_WORK, Fit, fit_segment
 from streamer.fit.matched.model import Model
 from streamer.fit.matched.noise_learning import noise_from_residuals, rough_model
-from streamer.fit.matched.template_gradient import template_columns, without_margin
-from streamer.fit.matched.templates import whiten
 from streamer.fit.noise import NoiseModel
 from streamer.fit.sampling import FitSampling
 from streamer.fit.settings import AnalysisSettings
 from streamer.fit.template.check import ShapeCheck
 from streamer.fit.template.comparison import check_shape, scatter_about_given
-from streamer.fit.template.curve import FORMULA_PARAMETERS, TemplateCurve
-from streamer.fit.template.measure import large_pulses, measure_scatter
+from streamer.fit.template.curve import TemplateCurve
+from streamer.fit.template.measure import LargePulse, large_pulses, measure_scatter
 from streamer.fit.template.records import PulseRecord
 from streamer.fit.template.scatter import TYPICAL_MISFIT_PROFILE, PulseScatter
-from streamer.fit.template.shape import MAX_SHAPE_CHANGE, PulseShape
+from streamer.fit.template.shape import PulseShape
+from streamer.fit.template.step import improved_curve
 
 # All of these were chosen on simulated data.
 _MAX_ROUNDS = 12
@@ -38,24 +38,19 @@ _COLD_WIDTH_SCATTER, _COLD_MISFIT = 0.3, 0.25
 _COLD_WHITE_NOISE = (0.04, 0.012, 0.004, 0.001, 0.0003)
 # After this round only the spline moves, in which the template is linear.
 _LAST_ROUND_OF_FORMULA = 2
-# The prior rms of one step in the logarithms of width and bluntness.
-_STEP_PRIORS = (0.3, 0.6)
-# The prior rms of a spline coefficient: this much early on, and less by the square root of time.
-_SPLINE_PRIOR = 0.1
-# Each coefficient of the spline has to gain this much chi-square. That decides whether there is
-# one, and where it begins and ends; but it is at least this many widths long.
-_COEFFICIENT_CHI2, _MIN_SPLINE_WIDTHS = 3.0, 3
 # The rounds end when a step gains less than this for each parameter, the misfit changes by less
 # than this factor, and the noise changes by less than this share.
 _CONVERGED_CHI2, _CONVERGED_MISFIT_RATIO, _CONVERGED_NOISE_CHANGE = 4.0, 1.5, 0.05
 # A spline is dropped on trial if that raises the misfit by less than this factor.
 _SIMPLER_MISFIT_RATIO = 3.0
-# Pulses below this share of the usual large one add nothing to the template.
-_USEFUL_HEIGHT_SHARE = 0.1
-# In a step, a pulse's width may differ from the template's by this share at most.
-_OWN_WIDTH = 0.005
-# A record counts less if its chi-square exceeds twice the usual excess by this much.
-_OUTLIER_SIGMAS = 4.0
+# A curve has a second rise if its slope has a further maximum of this share of the first, while
+# the pulse is above this share of its height.
+_SECOND_RISE_SHARE, _SECOND_RISE_LEVEL = 0.03, 0.05
+# The trial of a regular companion starts from this scatter of the width, and this misfit. It may
+# add this many components to each large pulse.
+_TRIAL_WIDTH_SCATTER, _TRIAL_MISFIT, _COMPANIONS = 0.15, 0.003, 1.3
+# It has no spline for so many rounds.
+_TRIAL_ROUNDS = 4
 # Slow noise has bumps too, but none of this significance under its own noise model.
 # A misfit can take it from a real pulse too, but not from one this high.
 _MIN_SIGNIFICANCE, _CERTAIN_HEIGHT_RMS = 8.0, 40.0
@@ -82,6 +77,22 @@ class LearnedTemplate:
     """Of that one."""
 
 
+class _Estimate(NamedTuple):
+    """What a round starts from."""
+
+    curve: TemplateCurve
+    scatter: PulseScatter
+    noise: NoiseModel
+
+
+class _Round(NamedTuple):
+    """The records as they were fitted with one estimate."""
+
+    model: Model
+    fits: list[Fit]
+    pulses: list[LargePulse]
+
+
 def learn_template(
     records: Sequence[PulseRecord],
     sampling: FitSampling,
@@ -93,74 +104,114 @@ def learn_template(
 
     `live` is the model of the running fit, whose noise rests on far more samples than these.
     """
-    known_noise = live.noise if live and live.sampling == sampling else None
     height = float(np.median([record.height for record in records]))
+    known_noise = live.noise if live and live.sampling == sampling else None
+    learning = _Learning(records, sampling, height, known_noise)
     if isinstance(start, LearnedTemplate):
-        curve, scatter, noise, floors = start.curve, start.shape.scatter, start.noise, []
+        result = learning.rounds(_Estimate(start.curve, start.shape.scatter, start.noise))
     else:
-        curve = TemplateCurve(PulseShape(start.rise_s, start.decay_s))
-        scatter = PulseScatter(_COLD_WIDTH_SCATTER, tuple(_COLD_MISFIT * TYPICAL_MISFIT_PROFILE))
-        rough = rough_model(np.concatenate([one.samples for one in records]), start, sampling)
-        if rough is None:
-            return None
-        noise = _quieter(rough.noise, known_noise)
-        floors = [share * height for share in _COLD_WHITE_NOISE]
-        floors = floors[:1] + [floor for floor in floors[1:] if floor > noise.sigma]
-
-    assumed = noise.with_white_noise(floors[0]) if floors else noise
-    may_simplify, fitted = True, None
-    for number in range(_MAX_ROUNDS):
-        model = Model(replace(curve.shape, scatter=scatter), sampling, assumed)
-        lead = math.ceil(model.templates.width)
-        fits = [fit for one in records if (fit := _fit(one, model, lead))]
-        if not (found := large_pulses(fits, lead, height, model.templates.width)):
-            if fitted is None:
-                return None
-            curve, model = fitted  # The last step was one too far.
-            break
-        pulses, fitted = found, (curve, model)
-        noise_before, noise = (
-            noise,
-            _quieter(_noise(fits, replace(model, noise=noise)), known_noise),
-        )
-        assumed = noise.with_white_noise(floors[number + 1]) if number + 1 < len(floors) else noise
-        scatter_before, scatter = scatter, measure_scatter(pulses, model, assumed)
-        move_formula = bool(floors) and number <= _LAST_ROUND_OF_FORMULA
-        is_first = bool(floors) and number == 0
-        curve, gain = _improved(curve, fits, model, lead, height, move_formula, not is_first)
-        if number >= len(floors) and (
-            gain < _CONVERGED_CHI2
-            and abs(math.log(_misfit_size(scatter) / _misfit_size(scatter_before)))
-            < math.log(_CONVERGED_MISFIT_RATIO)
-            and abs(math.log(noise.rms / noise_before.rms)) < _CONVERGED_NOISE_CHANGE
-        ):
-            plain = may_simplify and _as_two_exponentials(curve, scatter, noise, sampling)
-            if not plain or number == _MAX_ROUNDS - 1:
-                break
-            curve, scatter, may_simplify = TemplateCurve(plain), plain.scatter, False
+        result = learning.cold_rounds(start)
+    if result is None:
+        return None
+    (curve, scatter, noise), last = learning.simplest(*result, given)
     if not any(
         one.significance > _MIN_SIGNIFICANCE or one.height > _CERTAIN_HEIGHT_RMS * noise.rms
-        for one, _, _ in pulses
+        for one, _, _ in last.pulses
     ):
         return None
     shape = replace(curve.shape, scatter=scatter)
-    check = check_shape(pulses, replace(model, noise=noise), given or model.shape)
+    check = check_shape(last.pulses, replace(last.model, noise=noise), given or last.model.shape)
     if given is not None:
         given = replace(given, scatter=scatter_about_given(given, shape, noise, sampling.rate_hz))
     return LearnedTemplate(curve, shape, noise, given or shape, check)
 
 
-def _as_two_exponentials(
-    curve: TemplateCurve, scatter: PulseScatter, noise: NoiseModel, sampling: FitSampling
-) -> PulseShape | None:
-    """They are worth another try if the spline does little more than make up for a wrong start."""
-    if curve.is_two_exponentials:
-        return None
-    shape = replace(curve.shape, scatter=scatter)
-    plain = PulseShape(shape.rise_s, shape.decay_s)
-    about_plain = scatter_about_given(plain, shape, noise, sampling.rate_hz)
-    is_close = _misfit_size(about_plain) < _SIMPLER_MISFIT_RATIO * _misfit_size(scatter)
-    return replace(plain, scatter=about_plain) if is_close else None
+class _Learning(NamedTuple):
+    records: Sequence[PulseRecord]
+    sampling: FitSampling
+    height: float
+    """Of the usual record."""
+    known_noise: NoiseModel | None
+
+    def cold_rounds(self, shape: PulseShape) -> tuple[_Estimate, _Round] | None:
+        samples = np.concatenate([one.samples for one in self.records])
+        if (rough := rough_model(samples, shape, self.sampling)) is None:
+            return None
+        noise = _quieter(rough.noise, self.known_noise)
+        first, *later = (share * self.height for share in _COLD_WHITE_NOISE)
+        start = _plain_estimate(shape, _COLD_WIDTH_SCATTER, _COLD_MISFIT, noise)
+        return self.rounds(start, [first, *(floor for floor in later if floor > noise.sigma)])
+
+    def rounds(
+        self, estimate: _Estimate, floors: Sequence[float] = (), first_with_spline: int = 0
+    ) -> tuple[_Estimate, _Round] | None:
+        """The final estimate and the last round. The first add white noise of the rms `floors`."""
+        curve, scatter, noise = estimate
+        assumed, result = noise.with_white_noise(floors[0]) if floors else noise, None
+        for number in range(_MAX_ROUNDS):
+            model = Model(replace(curve.shape, scatter=scatter), self.sampling, assumed)
+            lead, before = math.ceil(model.templates.width), _Estimate(curve, scatter, noise)
+            fits = [fit for one in self.records if (fit := _fit(one, model, lead))]
+            if not (pulses := large_pulses(fits, lead, self.height, model.templates.width)):
+                break  # The last step was one too far.
+            noise = _quieter(_noise(fits, replace(model, noise=noise)), self.known_noise)
+            assumed = noise.with_white_noise(floors[number + 1]) if floors[number + 1 :] else noise
+            scatter = measure_scatter(pulses, model, assumed)
+            result = _Estimate(curve, scatter, noise), _Round(model, fits, pulses)
+            move_formula = bool(floors) and number <= _LAST_ROUND_OF_FORMULA
+            allow_spline = number >= max(first_with_spline, bool(floors))
+            curve, gain = improved_curve(
+                curve, fits, model, lead, self.height, move_formula, allow_spline
+            )
+            misfit_ratio = _misfit_size(scatter) / _misfit_size(before.scatter)
+            if (
+                number >= max(len(floors), first_with_spline)
+                and gain < _CONVERGED_CHI2
+                and 1 / _CONVERGED_MISFIT_RATIO < misfit_ratio < _CONVERGED_MISFIT_RATIO
+                and abs(math.log(noise.rms / before.noise.rms)) < _CONVERGED_NOISE_CHANGE
+            ):
+                return _Estimate(curve, scatter, noise), result[1]
+        return result
+
+    def simplest(
+        self, estimate: _Estimate, last: _Round, given: PulseShape | None
+    ) -> tuple[_Estimate, _Round]:
+        """Try two exponentials again where a spline may stand for something else."""
+        curve, scatter, noise = estimate
+        if curve.is_two_exponentials:
+            return estimate, last
+        shape = replace(curve.shape, scatter=scatter)
+        plain = PulseShape(shape.rise_s, shape.decay_s)
+        about_plain = scatter_about_given(plain, shape, noise, self.sampling.rate_hz)
+        if _misfit_size(about_plain) < _SIMPLER_MISFIT_RATIO * _misfit_size(scatter):
+            # It does little more than make up for a wrong start.
+            return self.rounds(_Estimate(TemplateCurve(plain), about_plain, noise)) or (
+                estimate,
+                last,
+            )
+        if _has_second_rise(shape):
+            # It may be a real second pulse that follows each one. Then none is needed beside that.
+            start = _plain_estimate(given or plain, _TRIAL_WIDTH_SCATTER, _TRIAL_MISFIT, noise)
+            trial = self.rounds(start, first_with_spline=_TRIAL_ROUNDS)
+            if trial and trial[0].curve.is_two_exponentials:
+                old, new = (
+                    sum(len(fit.components) for fit in one.fits) for one in (last, trial[1])
+                )
+                if new <= old + _COMPANIONS * len(last.pulses):
+                    return trial
+        return estimate, last
+
+
+def _plain_estimate(shape: PulseShape, width: float, misfit: float, noise: NoiseModel) -> _Estimate:
+    scatter = PulseScatter(width, tuple((misfit * TYPICAL_MISFIT_PROFILE).tolist()))
+    return _Estimate(TemplateCurve(PulseShape(shape.rise_s, shape.decay_s)), scatter, noise)
+
+
+def _has_second_rise(shape: PulseShape) -> bool:
+    assert shape.table is not None
+    slopes = np.diff(shape.table[: np.flatnonzero(shape.table > _SECOND_RISE_LEVEL)[-1] + 1])
+    tops = find_peaks(np.append(0.0, slopes), prominence=_SECOND_RISE_SHARE * slopes.max())[0]
+    return len(tops) > 1
 
 
 def _quieter(measured: NoiseModel, known: NoiseModel | None) -> NoiseModel:
@@ -202,73 +253,3 @@ def _noise(fits: Sequence[Fit], model: Model) -> NoiseModel:
 
 def _misfit_size(scatter: PulseScatter) -> float:
     return math.hypot(*scatter.misfit)
-
-
-def _improved(
-    curve: TemplateCurve,
-    fits: Sequence[Fit],
-    model: Model,
-    lead: int,
-    height: float,
-    move_formula: bool,
-    allow_spline: bool,
-) -> tuple[TemplateCurve, float]:
-    """The curve after one step, and the chi-square that this gains for each free parameter."""
-    if curve.is_two_exponentials:
-        curve, move_formula = curve.with_knots(model.sampling.rate_hz), True
-    hessian, gradient = _normal_equations(curve, fits, model, lead, height)
-
-    # The priors hold the spline near zero, and the formula near where it is.
-    centres = curve.centres_s / curve.exponentials.width_s
-    precisions = 1 / np.append(_STEP_PRIORS, _SPLINE_PRIOR / np.sqrt(1 + np.abs(centres))) ** 2
-    values = np.append(np.zeros(FORMULA_PARAMETERS), curve.coefficients)
-    # In terms of the new values, so that leaving a coefficient out sets it to zero.
-    target, curvature = gradient + hessian @ values, hessian + np.diag(precisions)
-
-    def solved(formula: int, first: int, stop: int) -> tuple[float, Floats]:
-        """Penalised gain and values, with only some parameters of the formula and the spline."""
-        free = np.r_[:formula, FORMULA_PARAMETERS + first : FORMULA_PARAMETERS + stop]
-        new = np.zeros(len(values))
-        new[free] = np.linalg.solve(curvature[free][:, free], target[free])
-        if new[1] > 0 and curve.exponentials.bluntness > 0.999:  # It is at its limit.
-            return solved(1, first, stop)
-        return float(new @ target) - _COEFFICIENT_CHI2 * (stop - first), new
-
-    formula = FORMULA_PARAMETERS if move_formula else 0
-    latest_first, earliest_stop = np.sum(centres <= 0), np.sum(centres < _MIN_SPLINE_WIDTHS)
-    stop = max(range(earliest_stop, len(centres) + 1), key=lambda at: solved(formula, 0, at)[0])
-    first = max(range(latest_first), key=lambda at: solved(formula, at, stop)[0])
-    (gain, new), count = solved(formula, first, stop), stop - first
-    if curve.is_two_exponentials:
-        plain_gain, plain = solved(formula, 0, 0)
-        new, count = (new, count) if allow_spline and gain > plain_gain else (plain, 0)
-    step = new - values
-    gain_per_parameter = float(step @ hessian @ step) / (count + FORMULA_PARAMETERS)
-    # The first-order model holds only so far.
-    excess = max(abs(step[0]) / MAX_SHAPE_CHANGE, abs(step[1]) / (2 * MAX_SHAPE_CHANGE), 1.0)
-    return curve.changed(step / excess), gain_per_parameter
-
-
-def _normal_equations(
-    curve: TemplateCurve, fits: Sequence[Fit], model: Model, lead: int, height: float
-) -> tuple[Floats, Floats]:
-    """For the curve's parameters, with all that belongs to single records left free."""
-    tables, before = curve.derivative_tables(model.sampling)
-    derivatives, earlier = whiten(tables, model.noise.whitener), before - model.templates.lead
-    hessians, gradients, excesses = [], [], []
-    for fit in fits:
-        # What all pulses share belongs in the template, and not in their own widths.
-        fitted = fit.components.copy()
-        fitted["shape_prior"] = np.minimum(fitted["shape_prior"], _OWN_WIDTH * abs(fitted["height"]))
-        chosen = (fitted["kind"] == PULSE) & (fitted["height"] > _USEFUL_HEIGHT_SHARE * height)
-        if (chosen := chosen & (fitted["onset"] > lead)).any():
-            segment = without_margin(fit.segment)
-            columns, absorbed, gradient, chi2 = template_columns(
-                fitted, chosen, derivatives, earlier, segment, model.templates
-            )
-            hessians.append(columns @ columns.T - absorbed @ absorbed.T)
-            gradients.append(gradient)
-            excesses.append(max(chi2 - segment.used, 0.0) / math.sqrt(2 * segment.used))
-    tolerated = 2 * np.median(excesses) + _OUTLIER_SIGMAS
-    weights = (tolerated / np.maximum(excesses, tolerated)) ** 2
-    return np.tensordot(weights, hessians, 1), weights @ gradients

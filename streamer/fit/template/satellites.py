@@ -15,9 +15,10 @@ from streamer.fit.matched.fit import Fit
 from streamer.fit.matched.model import Model
 from streamer.fit.matched.render import add_components
 
-# Both were chosen on simulated data.
+# All of these were chosen on simulated data.
 # A satellite is a lower component that begins within so many widths before and after a pulse.
 _WIDTHS_BEFORE, _WIDTHS_AFTER = 0.7, 2.0
+_PLAIN_WIDTHS = 0.3
 # They are false if chance gives so many less often than this.
 _CHANCE = 0.005
 
@@ -43,12 +44,16 @@ def residuals_with_satellites(
 ) -> list[Floats]:
     """Each pulse's residuals, with its satellites put back if they are false."""
     templates, satellites = model.templates, []
+    # Two exponentials cannot have given way to a far satellite. If it is false, a spline follows.
+    before, after = (_WIDTHS_BEFORE, _WIDTHS_AFTER)
+    if model.shape.table is None:
+        before = after = _PLAIN_WIDTHS
     for pulse, fit in pulses:
         lags = (fit.components["onset"] - pulse.onset) / templates.width
         is_lower = np.abs(fit.components["height"]) < pulse.height
-        satellites.append(fit.components[is_lower & (lags > -_WIDTHS_BEFORE) & (lags < _WIDTHS_AFTER)])
+        satellites.append(fit.components[is_lower & (lags > -before) & (lags < after)])
     count = sum(len(some) > 0 for some in satellites)
-    chance = -math.expm1(-per_width * (_WIDTHS_BEFORE + _WIDTHS_AFTER))
+    chance = -math.expm1(-per_width * (before + after))
     residuals = [fit.residuals for _, fit in pulses]
     if count and bdtrc(count - 1, len(pulses), chance) < _CHANCE:
         residuals = [one.copy() for one in residuals]

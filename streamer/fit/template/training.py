@@ -1,5 +1,6 @@
 """The records that a channel's template is learned from, and when it is learned again."""
 
+import math
 from dataclasses import dataclass, field, replace
 from typing import Self
 
@@ -20,6 +21,9 @@ _MAX_RECORDS, _ENOUGH_PULSES = 20, 40
 _FEW_PULSES = 3
 # When the shape has changed, only this many of the newest records are kept.
 _RECORDS_AFTER_CHANGE = 3
+# A drift is measured against a template from so many pulses. It counts up to this size, and keeps
+# this share at each learning.
+_DRIFT_PULSES, _MAX_DRIFT, _DRIFT_FADING = 4, 0.03, 0.85
 
 
 @dataclass
@@ -35,6 +39,8 @@ class TrainingSet:
     """The summed squared heights of the complete records that `learned` rests on."""
     new_power: float = 0.0
     """The same for those that have come since."""
+    drift: float = 0.0
+    """The relative change of the width when it last changed. It may go on like that."""
 
     @classmethod
     def open(cls, shape: PulseShape, sign: int, rate_hz: float, start: int) -> Self:
@@ -50,6 +56,14 @@ class TrainingSet:
     def shape(self) -> PulseShape:
         """The best that is known."""
         return self.learned.shape if self.learned else self.rough_shape
+
+    @property
+    def shape_for_fit(self) -> PulseShape:
+        """The learned or given shape, with room for a drift."""
+        assert self.learned is not None
+        shape = self.learned.for_fit
+        width = max(shape.scatter.width, min(self.drift, _MAX_DRIFT))
+        return replace(shape, scatter=replace(shape.scatter, width=width))
 
     @property
     def pulse_count(self) -> int:
@@ -78,6 +92,9 @@ class TrainingSet:
         is_cold = self.learned is None or has_changed or self.pulse_count <= _FEW_PULSES
         start = self.shape if is_cold or self.learned is None else self.learned
         learned = learn_template(self.records, self.preprocessor.sampling, start, given, live)
+        if learned and self.learned and self.pulse_count >= _DRIFT_PULSES:
+            change = math.log(sum(learned.shape.half_widths_s) / sum(self.shape.half_widths_s))
+            self.drift = max(abs(change) * has_changed, _DRIFT_FADING * self.drift)
         self.learned, self.new_power = learned or self.learned, 0.0
         self.used_power = sum(one.height**2 for one in self.records if one.complete)
         return learned is not None

@@ -7,9 +7,10 @@ from streamer.fit.matched.model import Model
 from streamer.fit.matched.templates import PULSE_WAVE, sample_wave
 from streamer.fit.noise import NoiseModel
 from streamer.fit.sampling import FitSampling
+from streamer.fit.template.scatter import PulseScatter
 from streamer.fit.template.shape import PulseShape
 
-SHAPE = PulseShape(1.1, 3.0)
+SHAPE = PulseShape(1.1, 3.0, scatter=PulseScatter(width=0.0))
 MODEL = Model(SHAPE, FitSampling(10.0), NoiseModel(whitener=np.ones(1), sigma=1.0, rms=1.0))
 
 
@@ -18,7 +19,7 @@ def fit_pulses(*pulses, baseline=100.0, seed=0):
     samples = np.random.default_rng(seed).normal(size=1500) + baseline
     for onset, height in pulses:
         samples += height * SHAPE.at((index - onset) / 10)
-    fit = fit_segment(samples, MODEL, first_onset=100, threshold=5, shape_error=0.0)
+    fit = fit_segment(samples, MODEL, first_onset=100, threshold=5)
     components = np.sort(fit.components[np.abs(fit.components["significance"]) > 5], order="onset")
     assert (components["kind"] == PULSE).all()
     assert fit.chi2 == pytest.approx(1, abs=0.12)
