@@ -55,7 +55,9 @@ def test_a_disturbance_is_dead_time_and_nothing_else(kind, sizes, duration_s, re
     fakes, missed = tally(run, truth)
     assert fakes <= 1
     assert missed <= missed_when_clean() + 3
-    marked = [span for span in run.dead if span.reason == reason]
+    # A faint step can also be fitted as a train of faint pulses, which counts as baseline.
+    reasons = {reason, "baseline"} if kind == "heater" else {reason}
+    marked = [span for span in run.dead if span.reason in reasons]
     for at_s in TIMES_S:
         assert any(span.start - 20 <= at_s * 10 < span.stop + 20 for span in marked)
     assert sum(run.dead_samples.values()) <= most_dead_s * 10

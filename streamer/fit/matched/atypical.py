@@ -200,8 +200,8 @@ def _as_atypical(
 def _noise_at_pulse(model: Model) -> float:
     """The rms of white noise that would hide a pulse as well as the real noise does."""
     templates = model.templates
-    norms = map(np.linalg.norm, (templates.raw[PULSE_WAVE, 0], templates.optimal_filter))
-    return model.sigma * float(np.divide(*norms))
+    raw, white = templates.raw[PULSE_WAVE, 0], templates.optimal_filter
+    return model.sigma * math.sqrt((raw @ raw) / (white @ white))
 
 
 def _misfit_share(own: OwnShape, model: Model) -> float:

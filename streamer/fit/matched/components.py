@@ -37,7 +37,7 @@ class Component(NamedTuple):
     d_rise: float
     """The height times the relative change of `PulseShape.bluntness`, which sets the rise."""
     width_change: float
-    """The relative change of its width if there were no prior. It is only measured, like the next."""
+    """The relative change of its width if there were no prior. It is measured and not fitted."""
     width_change_error: float
     rise_change: float
     """The same for the bluntness."""

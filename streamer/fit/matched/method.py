@@ -20,7 +20,7 @@ from streamer.fit.matched.components import (
 from streamer.fit.matched.diagnostics import explains_better
 from streamer.fit.matched.fit import NO_MISFIT, Fit, fit_segment
 from streamer.fit.matched.fitter import Hop, MatchedFitter
-from streamer.fit.matched.gaps import with_clipped_pulses
+from streamer.fit.matched.gaps import with_hidden_pulses
 from streamer.fit.matched.lengths import HopLengths
 from streamer.fit.matched.model import Model
 from streamer.fit.matched.report import (
@@ -120,9 +120,9 @@ class MatchedMethod:
         fitter.interference.subtract(samples, origin)
         self.due, fitter.coarse_step = window.end + lengths.hop, notes.coarse_step
         start = self.start_components
-        if notes.clipped_at and fitter.model:
+        if fitter.model and math.isnan(samples @ samples):
             gaps = [at - origin for at in notes.clipped_at if at >= self.subtracted_until]
-            start = with_clipped_pulses(start, samples, gaps, fitter.model)
+            start = with_hidden_pulses(start, samples, lengths.context, gaps, fitter.model)
         hop = Hop(samples, start, self.subtracted_misfit)
         fit = fitter.fit(hop, self.baseline, self.settled_until, final)
         if fit == "no_noise_model":
@@ -199,10 +199,10 @@ class MatchedMethod:
                 pulse = to_pulse(component, around, fit, model, origin)
                 if component.onset > count - fitter.lengths.truncated:
                     pulse = replace(pulse, flags=(*pulse.flags, "truncated"))
-                reasons = [span.reason for span in dead if span.start <= pulse.onset < span.stop]
-                if not reasons:
+                spans = [span for span in dead if span.start <= pulse.onset < span.stop]
+                if not spans:
                     settled.pulses.append(pulse)
-                elif outweighs_dead_time(component, reasons[0], around, model):
+                elif outweighs_dead_time(component, pulse.onset, spans[0], around, model):
                     flags = tuple(dict.fromkeys((*pulse.flags, "disturbed")))
                     with_live_pulses(settled, [replace(pulse, flags=flags)], 0)
         return settled

@@ -138,7 +138,7 @@ def fit_own_shape(samples: Floats, bump: Bump, stop: float, model: Model) -> Own
     height = _height(waveform[: len(data)], residuals, bump, start, model.noise.rms)
     # The fit may have run off to something else nearby, such as a step.
     ratios = np.array([height / bump.height, np.sum(pulse > pulse.max() / 2) / bump.width])
-    if not (1 / _MAX_BUMP_RATIO < ratios.min() and ratios.max() < _MAX_BUMP_RATIO):
+    if not (ratios.min() > 1 / _MAX_BUMP_RATIO and ratios.max() < _MAX_BUMP_RATIO):
         return None
     waveform = np.append(np.zeros(start), waveform)
     end = int(min(len(samples), len(waveform), stop))

@@ -56,6 +56,8 @@ _UNRESOLVED_SAMPLES = 2.2
 _ONSET_SPIKE_SAMPLES = 2
 # A height is corrected by the pulse's own top from this size on, if no neighbour has this share.
 _CORRECTED_HEIGHT_RMS, _DOMINATED_SHARE = 30.0, 0.5
+# A larger share than this comes from something else in the residuals.
+_MAX_CORRECTION = 0.5
 
 
 def passes_threshold(component: Component, threshold: float) -> bool:
@@ -126,7 +128,8 @@ def to_pulse(
     if dominates:
         sizes = np.array([height, component.d_width, component.d_rise])
         onset, rms = component.onset, model.noise.rms
-        height += height_correction(onset, sizes, fit.residuals, templates, rms)
+        correction = height_correction(onset, sizes, fit.residuals, templates, rms)
+        height += correction if abs(correction) < _MAX_CORRECTION * height else 0.0
     return Pulse(
         onset=origin + component.onset + templates.lead + model.sampling.onset_shift,
         height=height,
@@ -169,13 +172,15 @@ def _time_constant_ratios(pulse: Component, model: Model) -> tuple[float, float]
 
 
 def outweighs_dead_time(
-    pulse: Component, reason: str, around: list[Component], model: Model
+    pulse: Component, onset: float, span: DeadSpan, around: list[Component], model: Model
 ) -> bool:
     """Whether a pulse is too large to be a piece of the disturbance in which it begins."""
     reach = _DISTURBED_BY_STEP_WIDTHS * model.templates.width
     near = [one for one in around if one.kind != PULSE and abs(one.onset - pulse.onset) < reach]
     least = max([MIN_BUMP_RMS * model.noise.rms, *(2 * abs(one.height) for one in near)])
-    return reason not in ("missing", "start", "end") and pulse.height > least
+    # At the very start of a gap, the fit has seen the pulse begin.
+    is_hidden = span.reason == "missing" and onset > span.start + model.templates.peak / 4
+    return not is_hidden and span.reason not in ("start", "end") and pulse.height > least
 
 
 def with_live_pulses(settled: FitResult, pulses: list[Pulse], origin: int) -> FitResult:

@@ -36,7 +36,7 @@ _TOP_PEAKS, _CERTAIN_DIFFERENCE_RMS = 0.4, 4.0
 
 @leaf
 def height_offset(components: ComponentArray, index: int, templates: Templates) -> float:
-    """The factor on the scatter's trends. Pile-up takes a pulse as far from linear as height does."""
+    """The factor on the scatter's trends. Pile-up counts like height."""
     one, pulse = components[index], templates.raw[PULSE_WAVE, 0]
     level = abs(one["height"])
     for i in range(len(components) if level > LARGE_SHARE * templates.usual_height else 0):

@@ -22,7 +22,11 @@ def without_margin(segment: Segment) -> Segment:
     polynomials, basis = baseline_basis(weights, len(segment.basis))
     data -= basis @ data @ basis
     return segment._replace(
-        data=data, weights=weights, polynomials=polynomials, basis=basis, null_chi2=data @ data
+        data=data,
+        weights=weights,
+        polynomials=polynomials,
+        basis=basis,
+        null_chi2=float(data @ data),
     )
 
 

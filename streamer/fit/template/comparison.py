@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
-from scipy.optimize import minimize_scalar
+from scipy.optimize import fminbound
 
 from streamer.fit.arrays import Floats
 from streamer.fit.matched.model import Model
@@ -98,5 +98,5 @@ def _delay_s(pulse: Floats, times_s: Floats, shape: PulseShape, like: PulseShape
         return -float(curve @ pulse) / max(float(np.linalg.norm(curve)), 1e-300)
 
     middle_s, reach_s = like.peak_s - shape.peak_s, like.peak_s + shape.peak_s
-    bounds, options = (middle_s - reach_s, middle_s + reach_s), {"xatol": 1e-4 * like.peak_s}
-    return float(minimize_scalar(missed, bounds=bounds, options=options).x)
+    limits = middle_s - reach_s, middle_s + reach_s
+    return float(fminbound(missed, *limits, xtol=1e-4 * like.peak_s))

@@ -34,7 +34,7 @@ _WIDTHS_UNTIL_ONE_WILL_DO = 30
 _SEARCHES_UNTIL_DEFAULT = 5
 # Records are collected every so many windows, and ever more rarely once there are enough.
 _COLLECTING_WINDOWS, _MAX_WINDOWS = 0.6, 32
-# An excursion this many times higher than the template was tested on is looked at before it settles.
+# An excursion this many times higher than the usual large pulse is looked at before it settles.
 _UNTESTED_HEIGHT_RATIO = 3.0
 # After a look that led to nothing, it has to be this many times higher. That fades with each hop.
 _IGNORED_RATIO, _IGNORED_FADING = 1.5, 0.99
@@ -68,7 +68,7 @@ class TemplateLearner:
     interval: int = 0
     """Between two routine looks, in raw samples."""
     new_pulses: int = 0
-    """The large ones since the last look. Until there are enough, doubling them is cause for one."""
+    """The large ones since the last look. Until there are enough, a doubling is cause for one."""
     ignored_excursion: float = 0.0
     """In signal units. A smaller one is no cause for a look."""
     searched_all_at: int = 0
@@ -114,8 +114,8 @@ class TemplateLearner:
         is_routine = self.due <= raw.end
         is_doubtful = is_untested or is_routine or final or self.change.is_suspected
         training = self.training
-        is_hungry = training and not training.is_full
-        if not (is_doubtful or (training and is_hungry and self.new_pulses > training.pulse_count)):
+        has_doubled = training and not training.is_full and self.new_pulses > training.pulse_count
+        if not (is_doubtful or has_doubled):
             return None
 
         since = raw.start if is_routine else self._recent(raw, preprocessor.settled_until)

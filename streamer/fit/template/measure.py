@@ -46,7 +46,7 @@ _WIDTH_SCATTERS, _SHARE_SIGMAS = np.r_[0, np.geomspace(0.002, MAX_SHAPE_CHANGE, 
 _DECISIVE_SIGNIFICANCE, _NEAR_OFFSET = 100.0, 0.25
 # With fewer pulses away from the usual height, no trend is measured: they may be pile-up.
 _MIN_TREND_PULSES, _MIN_SPAN_PULSES = 3, 8
-# What changes the rise and the top lies in these spans. More than this is other things than pulses.
+# What changes the rise and the top lies in these spans. A larger trend is not that of one kind.
 _EARLY_SPANS, _MAX_SEEN_TREND = slice(1, 5), 0.04
 # A slope of the width against height counts from this many errors on, and up to this size.
 _SLOPE_SIGMAS, _MAX_SLOPE = 3.0, 0.1
@@ -92,7 +92,7 @@ def _significances(pulses: Sequence[LargePulse], model: Model, noise: NoiseModel
     """Against the noise alone."""
     white = np.convolve(model.templates.raw[PULSE_WAVE, 0], noise.whitener)
     heights = np.array([pulse.fitted.height for pulse in pulses])
-    return heights * math.sqrt(white @ white) / noise.sigma
+    return np.asarray(heights * math.sqrt(white @ white) / noise.sigma)
 
 
 def measure_scatter(pulses: Sequence[LargePulse], model: Model, noise: NoiseModel) -> PulseScatter:
@@ -134,7 +134,7 @@ def measure_scatter(pulses: Sequence[LargePulse], model: Model, noise: NoiseMode
     width = _width_scatter(changes[:, near], errors[:, near])
     error_of_mean = 1 / math.sqrt(np.sum(1 / (errors**2 + width**2), axis=1).min())
     width = math.hypot(width, seen.max(), error_of_mean, _FIRST_WIDTH_SCATTER * allowance)
-    # No readout is quite linear. Allowing for that costs the real pile-up, so less where it is dense.
+    # No readout is quite linear. Allowing for that costs real pile-up, so less where it is dense.
     least_trend = min(_LEAST_TREND_PER_WIDTH / per_width, _FIRST_MISFIT)
     unseen_trend = math.hypot(
         min(math.sqrt(_EFFECTIVE_PARAMETERS / (levers @ levers + 1)), _FIRST_MISFIT),

@@ -15,7 +15,7 @@ _MIN_SPAN_SAMPLES = 2
 _NEXT_SPAN_SHARE = 0.45
 
 LARGE_SHARE = 0.3
-"""A pulse is large if it has this share of the usual large one's height. Chosen on simulated data."""
+"""A pulse is large if it has this share of the usual large one. Chosen on simulated data."""
 
 TYPICAL_MISFIT_PROFILE = np.array([0.5, 1.0, 1.0, 1.0, 1.0, 0.8, 0.5, 0.2, 0.05])
 """How an unknown misfit is spread over the spans. It outlasts the pulse, as a second tail would."""

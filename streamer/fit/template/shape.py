@@ -126,8 +126,10 @@ class PulseShape:
         if table is not None and d_rise:
             # A filter that takes out the old time constants and puts in the new ones.
             old, new = (
-                np.convolve(*([2 * one / step_s + 1, 1 - 2 * one / step_s] for one in pair))
-                for pair in ((self.rise_s, self.decay_s), (rise_s, decay_s))
+                np.convolve([1 + one, 1 - one], [1 + other, 1 - other])
+                for one, other in 2
+                / step_s
+                * np.array([[self.rise_s, self.decay_s], [rise_s, decay_s]])
             )
             table = np.asarray(lfilter(old, new, table), dtype=float)
             table /= table.max()

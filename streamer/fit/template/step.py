@@ -61,7 +61,7 @@ def improved_curve(
         return float(new @ target) - _COEFFICIENT_CHI2 * (stop - first), new
 
     formula = FORMULA_PARAMETERS if move_formula else 0
-    latest_first, earliest_stop = np.sum(centres <= 0), np.sum(centres < _MIN_SPLINE_WIDTHS)
+    latest_first, earliest_stop = int(sum(centres <= 0)), int(sum(centres < _MIN_SPLINE_WIDTHS))
     stop = max(range(earliest_stop, len(centres) + 1), key=lambda at: solved(formula, 0, at)[0])
     first = max(range(latest_first), key=lambda at: solved(formula, at, stop)[0])
     (gain, new), count = solved(formula, first, stop), stop - first
