@@ -16,7 +16,7 @@ from streamer.fit.matched.diagnostics import Occupancy
 from streamer.fit.matched.fit import AtypicalPulse, Fit, fit_segment
 from streamer.fit.matched.model import Model
 from streamer.fit.matched.own_shape import MIN_BUMP_RMS, Bump, OwnShape, find_bumps, fit_own_shape
-from streamer.fit.matched.render import add_components
+from streamer.fit.matched.render import add_components, largest_residual
 from streamer.fit.matched.report import fits_poorly
 from streamer.fit.matched.templates import PULSE_WAVE
 from streamer.fit.results import Pulse
@@ -116,6 +116,10 @@ def summed(one: Floats, other: Floats) -> Floats:
 def _is_suspect(components: list[Component], fit: Fit, model: Model, occupancy: Occupancy) -> bool:
     """A quick test, since most fits hold nothing of the kind."""
     if fit.overloaded or fit.result.has_disturbance:
+        return True
+    # A brief pulse can pass for a block of loud noise, and get no component at all.
+    count = len(fit.residuals)
+    if largest_residual(fit.residuals, count / 2, count) > MIN_BUMP_RMS * model.noise.rms:
         return True
     reach = _USUAL_REACH_WIDTHS * model.templates.width
     for index, one in enumerate(components):

@@ -202,7 +202,7 @@ class MatchedMethod:
                 spans = [span for span in dead if span.start <= pulse.onset < span.stop]
                 if not spans:
                     settled.pulses.append(pulse)
-                elif outweighs_dead_time(component, pulse.onset, spans[0], around, model):
+                elif outweighs_dead_time(component, pulse, spans[0], around, model):
                     flags = tuple(dict.fromkeys((*pulse.flags, "disturbed")))
                     with_live_pulses(settled, [replace(pulse, flags=flags)], 0)
         return settled

@@ -172,15 +172,16 @@ def _time_constant_ratios(pulse: Component, model: Model) -> tuple[float, float]
 
 
 def outweighs_dead_time(
-    pulse: Component, onset: float, span: DeadSpan, around: list[Component], model: Model
+    pulse: Component, record: Pulse, span: DeadSpan, around: list[Component], model: Model
 ) -> bool:
     """Whether a pulse is too large to be a piece of the disturbance in which it begins."""
     reach = _DISTURBED_BY_STEP_WIDTHS * model.templates.width
     near = [one for one in around if one.kind != PULSE and abs(one.onset - pulse.onset) < reach]
     least = max([MIN_BUMP_RMS * model.noise.rms, *(2 * abs(one.height) for one in near)])
     # At the very start of a gap, the fit has seen the pulse begin.
-    is_hidden = span.reason == "missing" and onset > span.start + model.templates.peak / 4
-    return not is_hidden and span.reason not in ("start", "end") and pulse.height > least
+    is_hidden = span.reason == "missing" and record.onset > span.start + model.templates.peak / 4
+    is_doubtful = is_hidden or span.reason in ("start", "end") or "poor_fit" in record.flags
+    return not is_doubtful and pulse.height > least
 
 
 def with_live_pulses(settled: FitResult, pulses: list[Pulse], origin: int) -> FitResult:

@@ -10,6 +10,7 @@ from typing import Literal, NamedTuple, Self
 
 import numpy as np
 
+from streamer.fit.arrays import Floats
 from streamer.fit.method import Method
 from streamer.fit.preprocessing import Preprocessor
 from streamer.fit.results import FitResult
@@ -32,6 +33,9 @@ _MAX_ESTIMATES, _WHOLE_SEARCHES_PER_WINDOW = 2, 4
 _WIDTHS_UNTIL_ONE_WILL_DO = 30
 # With no pulse after this many of the longest intervals, the fit starts on the default shape.
 _SEARCHES_UNTIL_DEFAULT = 5
+# It waits longer, up to this share of the window, for an excursion that exceeds all earlier ones
+# by this factor, and of which this share lies in the last third of the samples.
+_MAX_WAIT_WINDOWS, _UNDER_WAY_RATIO, _UNDER_WAY_SHARE = 0.75, 8.0, 0.05
 # Records are collected every so many windows, and ever more rarely once there are enough.
 _COLLECTING_WINDOWS, _MAX_WINDOWS = 0.6, 32
 # An excursion this many times higher than the usual large pulse is looked at before it settles.
@@ -103,10 +107,7 @@ class TemplateLearner:
         """Call before each fit. Returns a new template, or None to leave things as they are."""
         if self.stage != "learned":
             return self._first_look(raw, preprocessor.settled_until, final)
-        unsettled = raw.since(preprocessor.settled_until)
-        excursion = float(
-            np.fmax.reduce(unsettled, initial=-np.inf) - np.fmin.reduce(unsettled, initial=np.inf)
-        )
+        excursion = _range(raw.since(preprocessor.settled_until))
         self.ignored_excursion *= _IGNORED_FADING
         tested = self.training.shape.scatter.height if self.training else math.inf
         least = _UNTESTED_HEIGHT_RATIO * tested if tested < math.inf else 0.0
@@ -158,9 +159,13 @@ class TemplateLearner:
 
     def _first_look(self, raw: Window, settled_until: int, final: bool) -> TemplateChoice | None:
         """A pulse is seen before it settles, so the first one already gets its own shape."""
+        is_waiting = not final and self._has_pulse_under_way(raw, settled_until)
         is_overdue = final or self.stage == "default" or raw.end >= self._longest_wait
         since = self._recent(raw, settled_until)
-        if raw.end >= self.searched_all_at + self.history // _WHOLE_SEARCHES_PER_WINDOW:
+        if (
+            is_waiting
+            or raw.end >= self.searched_all_at + self.history // _WHOLE_SEARCHES_PER_WINDOW
+        ):
             since, self.searched_all_at = raw.start, raw.end
         # A failed estimate may have come from noise, which is then ignored in the next search.
         for _ in range(_MAX_ESTIMATES):
@@ -172,12 +177,25 @@ class TemplateLearner:
                 break
             if training := self._trained(raw, estimate, raw.start):
                 return self._adopt(training, raw.end)
-        if self.stage == "learning" and is_overdue:
+        if is_waiting:
+            self.stage = "learning"
+        elif self.stage == "learning" and is_overdue:
             self.stage, self.due = "default", math.inf
             return self.first_choice
         if self.stage == "learning":
             self.due = float(raw.end + self._search_interval(raw.end))
         return None
+
+    def _has_pulse_under_way(self, raw: Window, settled_until: int) -> bool:
+        """Whether a large excursion has yet to end. The default shape would take it for a step."""
+        split = max(settled_until, raw.start + (raw.end - raw.start) // 4)
+        later = raw.since(split)
+        excursion = _range(later)
+        return (
+            raw.end - settled_until < _MAX_WAIT_WINDOWS * self.history
+            and excursion > _UNDER_WAY_RATIO * _range(raw.between(raw.start, split).values) > 0
+            and _range(later[2 * len(later) // 3 :]) > _UNDER_WAY_SHARE * excursion
+        )
 
     def _other_pulses(
         self, raw: Window, since: int, preprocessor: Preprocessor, method: Method
@@ -222,6 +240,11 @@ class TemplateLearner:
         assert training.learned is not None
         self.check = training.learned.check
         return TemplateChoice(training.shape_for_fit, training.sign)
+
+
+def _range(samples: Floats) -> float:
+    """From the lowest to the highest, leaving out NaN."""
+    return float(np.fmax.reduce(samples, initial=-np.inf) - np.fmin.reduce(samples, initial=np.inf))
 
 
 def _is_like(one: ShapeEstimate | TrainingSet, other: TrainingSet) -> bool:

@@ -8,12 +8,13 @@ template improves, the measured misfit falls, and smaller pulses on the tails co
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 from scipy.signal import find_peaks
 
-from streamer.fit.matched.components import COMPONENT, PULSE
+from streamer.fit.matched.components import COMPONENT, PULSE, SPIKE
 from streamer.fit.matched.fit import FULL_WORK, Fit, fit_segment
 from streamer.fit.matched.model import Model
 from streamer.fit.matched.noise_learning import noise_from_residuals, rough_model
@@ -60,6 +61,8 @@ _MAX_HEIGHT_RATIO = 2.5
 _SAME_NOISE_RATIO = 1.6
 # A record counts for the noise if its residual variance is below this many times the median.
 _USUAL_VARIANCE_RATIO = 2.0
+# A disturbance below this share of a record's height may be part of its pulses.
+_FAINT_DISTURBANCE_SHARE = 0.1
 _RECORD_WORK = FULL_WORK / 30
 
 
@@ -230,10 +233,17 @@ def _fit(record: PulseRecord, model: Model, lead: int) -> Fit | None:
     start["height"][1:] = record.heights
     samples = np.append(np.full(lead, np.nan), record.samples)
     threshold = AnalysisSettings.threshold
-    fit = fit_segment(
-        samples, model, first_onset=0, threshold=threshold, start=start, work=_RECORD_WORK
+    fit_from = partial(
+        fit_segment, samples, model, first_onset=0, threshold=threshold, work=_RECORD_WORK
     )
+    fit = fit_from(start=start)
     fitted = fit.components
+    others = fitted[(fitted["kind"] != PULSE) & (fitted["kind"] != SPIKE)]
+    if len(others) and np.abs(others["height"]).max() < _FAINT_DISTURBANCE_SHARE * record.height:
+        # A small jump or step is more likely what the template's tail misses.
+        start = fitted[fitted["kind"] == PULSE]
+        fit = fit_from(start=start, pulses_only=True)
+        fitted = fit.components
     inside = (fitted["kind"] == PULSE) & (fitted["onset"] > lead)
     inside &= fitted["onset"] < len(samples) - 2 * model.templates.width
     is_too_large = (fitted["height"][inside] > _MAX_HEIGHT_RATIO * record.height).any()
