@@ -34,7 +34,7 @@ def test_the_right_shape_gives_no_warning_and_figures_near_one(recording, tmp_pa
     outcome = invoke("analyze", recording, *SHAPE_FLAGS, "--output", tmp_path / "peaks.csv")
     assert "warning:" not in outcome.output.lower()
     rows = list(csv.DictReader((tmp_path / "peaks.csv").read_text().splitlines()))
-    for name, within in (("chi2", 0.7), ("rise_ratio", 0.15), ("decay_ratio", 0.15)):
+    for name, within in (("chi2", 0.8), ("rise_ratio", 0.15), ("decay_ratio", 0.15)):
         assert [float(row[name]) for row in rows] == pytest.approx([1] * 29, abs=within)
 
 

@@ -78,7 +78,9 @@ def mask_large_steps(
         keep = step["confirmed"] or confirmed
         if step["kind"] == STEP:
             height_rms = max(abs(step["height"]) / model.noise.rms, 1)
-            fading = templates.decay * math.log(_MASK_END_RMS_DIVISOR * height_rms)
+            # A faint, slow tail is left to the creep.
+            decay = min(templates.decay, templates.width)
+            fading = decay * math.log(_MASK_END_RMS_DIVISOR * height_rms)
             stop = start + templates.peak + fading
             start -= _MASK_LEAD_WIDTHS * templates.width
         if masks and start <= masks[-1]["onset"][0] + masks[-1]["masked_samples"][0]:
