@@ -66,6 +66,8 @@ class MatchedFitter:
     occupancy: Occupancy = field(default_factory=Occupancy)
     noise_follower: NoiseFollower = field(default_factory=NoiseFollower)
     interference: Interference = field(default_factory=Interference)
+    has_new_template: bool = False
+    """Slow noise may then prove to be small pulses, which the earlier template had hidden."""
     coarse_step: float = 0.0
     """One count of a converter whose noise is below that, and otherwise zero."""
 
@@ -131,7 +133,9 @@ class MatchedFitter:
             self.model = None
             return "learning_noise", None
         is_quieter = noise_dropped(fit) and not self._least_step
-        if not (self.occupancy.is_exceeded_by(fit, widths) or is_quieter):
+        is_doubtful = self.has_new_template and len(model.noise.whitener) > 1
+        self.has_new_template = False
+        if not (self.occupancy.is_exceeded_by(fit, widths) or is_quieter or is_doubtful):
             return "fitting", fit
 
         # The fit is unusual. The cause is pile-up, or new noise, or else a real burst of pulses.

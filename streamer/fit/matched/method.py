@@ -99,6 +99,7 @@ class MatchedMethod:
         self.subtracted_components = [
             one._replace(onset=one.onset + later) for one in self.subtracted_components
         ]
+        fitter.has_new_template = True
         fitter.shape, fitter.model = shape, fitter.model and replace(fitter.model, shape=shape)
 
     def fits_better_with(self, shape: PulseShape, samples: Floats) -> bool | None:

@@ -31,7 +31,7 @@ _NOISE_VARIANCE_ERROR = 0.05
 # A misfit counts only by as much as it exceeds this many of its errors.
 _MISFIT_SIGMAS = 2.0
 # The noise leaves a template as uncertain as if this many parameters had been fitted.
-_EFFECTIVE_PARAMETERS = 12
+_FORMULA_PARAMETERS, _SPLINE_PARAMETERS = 3, 12
 # A few pulses can agree by chance. These allowances for that shrink by a factor with each pulse.
 _FIRST_WIDTH_SCATTER, _FIRST_MISFIT, _SHRINKING = 0.1, 0.02, 0.7
 # By span, since the first pulses can hide a further tail in false pulses.
@@ -119,7 +119,8 @@ def measure_scatter(pulses: Sequence[LargePulse], model: Model, noise: NoiseMode
     seen, (excess, variances) = _misfit(*excess_of(near)), excess_of(far)
     squares = offsets[far, None] ** 2
     seen_trend = _misfit((excess - seen**2) / squares, variances / squares**2)
-    of_noise = math.sqrt(_EFFECTIVE_PARAMETERS / (sigmas @ sigmas))
+    parameters = _FORMULA_PARAMETERS if model.shape.table is None else _SPLINE_PARAMETERS
+    of_noise = math.sqrt(parameters / (sigmas @ sigmas))
     rise = max(templates.peak - templates.lead, 1.0)
     unseen = np.linalg.norm(
         [
@@ -137,7 +138,7 @@ def measure_scatter(pulses: Sequence[LargePulse], model: Model, noise: NoiseMode
     # No readout is quite linear. Allowing for that costs real pile-up, so less where it is dense.
     least_trend = min(_LEAST_TREND_PER_WIDTH / per_width, _FIRST_MISFIT)
     unseen_trend = math.hypot(
-        min(math.sqrt(_EFFECTIVE_PARAMETERS / (levers @ levers + 1)), _FIRST_MISFIT),
+        min(math.sqrt(_SPLINE_PARAMETERS / (levers @ levers + 1)), _FIRST_MISFIT),
         _FIRST_MISFIT * trend_allowance,
         least_trend,
         _slope(changes[0], np.hypot(errors[0], width), offsets),
