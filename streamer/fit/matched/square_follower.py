@@ -27,7 +27,12 @@ _HUM_RMS = 0.7
 # One edge in a fit leaves more than this share of its squared size in the residuals.
 _LEAST_POWER_SHARE = 0.025
 # A wave that counts as noise has to be found anew after this long, as other noise may prolong it.
-_MAX_UNRESOLVED_SAMPLES = 8 * WINDOW_SAMPLES
+# The time begins at the first number, and grows by the last each time that it is found again.
+_MIN_UNRESOLVED_SAMPLES, _MAX_UNRESOLVED_SAMPLES, _GROWTH = (
+    WINDOW_SAMPLES // 4,
+    8 * WINDOW_SAMPLES,
+    4,
+)
 
 
 @dataclass
@@ -39,6 +44,8 @@ class SquareFollower:
     is_traced: bool = False
     found_at: int = 0
     seen_at: int = 0
+    lifetime: int = 0
+    """For how long after `found_at` it may count as noise."""
     noise_rms: float = 0.0
     """What the noise was when it was found."""
 
@@ -61,18 +68,17 @@ class SquareFollower:
         # Between its edges a square wave is flat, while hum with sharp harmonics never rests.
         if not wave and difference_rms(without_hum(samples)) < _HUM_RMS * difference_rms(samples):
             return None
-        self.size, self.is_traced, self.found_at, self.seen_at = (
-            size,
-            bool(wave),
-            position,
-            position,
-        )
+        is_again = position - self.found_at < self.lifetime + _MIN_UNRESOLVED_SAMPLES
+        longer = min(_GROWTH * self.lifetime, _MAX_UNRESOLVED_SAMPLES) if is_again else 0
+        self.lifetime = max(longer, _MIN_UNRESOLVED_SAMPLES)
+        self.size, self.is_traced = size, bool(wave)
+        self.found_at = self.seen_at = position
         self.noise_rms = fitted[1].noise.rms if fitted else difference_rms(samples)
         return wave
 
     def follow(self, samples: Floats, position: int) -> SquareWave | None:
         """The expected wave in the next samples. Its edges cannot be foreseen."""
-        too_old = not self.is_traced and position - self.found_at > _MAX_UNRESOLVED_SAMPLES
+        too_old = not self.is_traced and position - self.found_at > self.lifetime
         if too_old or position - self.seen_at > WINDOW_SAMPLES // (1 if self.is_traced else 2):
             self.size = 0.0
         wave = trace_square_wave(samples, self.size) if self.size and self.is_traced else None
