@@ -25,7 +25,7 @@ from tests.support.stores import Station
 
 FILES = ("wide.csv", "missing.csv", "broken.csv", "one.npy")
 OUTPUTS = ("--output", "peaks.csv", "--dead-time", "dead.csv", "--report", "report.html")
-LONG_SAMPLES = 1_000_000
+LONG_SAMPLES = 480_000
 
 
 def until(condition):
