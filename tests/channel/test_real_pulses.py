@@ -142,3 +142,13 @@ def test_a_real_sensor_gives_one_peak_for_each_pulse_and_a_narrow_line():
         [some[0].energy for some, h in zip(found, heights, strict=True) if abs(h - 4760) < 20]
     )
     assert line.std() < 0.0015 * 4760
+
+
+def test_an_undershoot_that_is_not_yet_learned_is_no_jump_of_the_baseline():
+    random = np.random.default_rng(4)
+    onsets = np.arange(400, 10_000, 760) + random.uniform(0, 200, 13)
+    pulse = fine_pulse(1, 19, tail=-1.0, tail_time=90)
+    samples = add_pulses(random.normal(size=11_000), pulse, onsets, random.uniform(3e3, 7e3, 13))
+    flags = [peak.flags for peak in streamer.analyze(samples).peaks if peak.energy > 2000]
+    assert len(flags) == 13
+    assert sum("disturbed" in some for some in flags) <= 2

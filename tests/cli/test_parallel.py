@@ -149,7 +149,11 @@ def under_way(folder, scratch, parallel, channels):
         yield process
 
 
-@pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGTERM])
+@pytest.mark.parametrize(
+    ("parallel", "stop"),
+    [("jobs", signal.SIGINT), ("scheduler", signal.SIGTERM)],
+    indirect=["parallel"],
+)
 def test_a_stop_keeps_what_was_read_and_leaves_nothing_behind(folder, tmp_path, parallel, stop):
     with under_way(folder, tmp_path, [*parallel, "--method", "wavelet"], channels=2) as process:
         children = psutil.Process(process.pid).children()

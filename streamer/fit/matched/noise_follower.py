@@ -1,11 +1,15 @@
 """Keeps a channel's noise model up to date, and checks it against the trigger's own noise."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
+import numpy as np
+
+from streamer.fit.arrays import Floats
 from streamer.fit.matched.fit import Fit
 from streamer.fit.matched.model import Model
-from streamer.fit.matched.noise_learning import noise_from_residuals
+from streamer.fit.matched.noise_learning import noise_covariance
+from streamer.fit.noise import MAX_ORDER, NoiseModel
 from streamer.fit.results import FitResult
 from streamer.fit.window import WINDOW_SAMPLES, Window
 
@@ -20,6 +24,9 @@ _MIN_INDEPENDENT_VALUES = 4
 _MAX_TRIGGER_VARIANCE = 5.0
 # A reduced chi-square outside this range renews the model at once.
 _MIN_USUAL_CHI2, _MAX_USUAL_CHI2 = 0.7, 1.3
+# The colour of steady noise is averaged over so many windows. From one, the model's error at the
+# pulse's frequencies is about 6 %, which now and then lets noise pass the threshold.
+_COLOUR_WINDOWS = 4
 
 
 @dataclass
@@ -37,6 +44,10 @@ class NoiseFollower:
     """The sum of squares of the optimal filter's output, in sigma, away from pulses."""
     trigger_samples: float = 0.0
     """How many samples that sum covers."""
+    correlation: Floats = field(default_factory=lambda: np.zeros(MAX_ORDER + 1))
+    """The noise's autocovariance over its variance."""
+    correlation_samples: int = 0
+    """From how many samples that is known."""
 
     def update(self, model: Model, fit: Fit, settled: FitResult, residuals: Window) -> Model:
         """The model for the next fit. It is renewed often at first, and later once a window."""
@@ -54,12 +65,24 @@ class NoiseFollower:
         usual = _MIN_USUAL_CHI2 < fit.chi2 < _MAX_USUAL_CHI2
         if live == 0 or (settled.stop - self.updated_at < interval and usual):
             return model
-        self.updated_at = settled.stop
+        is_steady = usual and interval == WINDOW_SAMPLES
+        self.updated_at, noise = settled.stop, model.noise
         pulses_per_sample = self.pulse_count / self.live_samples
-        noise = noise_from_residuals(
+        if found := noise_covariance(
             residuals.since(self.since), pulses_per_sample, model, self.largest_height
-        )
+        ):
+            noise = self._averaged(*found, is_steady)
         return replace(model, noise=noise, inflation=self._inflation(width))
+
+    def _averaged(self, covariance: Floats, count: int, is_steady: bool) -> NoiseModel:
+        """The level of the newest window, with the colour of the last few if nothing changed."""
+        earlier = min(self.correlation_samples, (_COLOUR_WINDOWS - 1) * count) if is_steady else 0
+        self.correlation_samples = earlier + count
+        share = count / self.correlation_samples
+        self.correlation = (1 - share) * self.correlation + share * covariance / covariance[0]
+        return NoiseModel.from_autocovariance(
+            covariance[0] * self.correlation, self.correlation_samples
+        )
 
     def _inflation(self, width: float) -> float:
         """The rms of the optimal filter's output, which noise too slow for the model lifts over 1.

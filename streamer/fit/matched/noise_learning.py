@@ -42,23 +42,31 @@ def _absorbed_per_pulse(templates: Templates) -> Floats:
     return absorbed
 
 
-def noise_from_residuals(
+def noise_covariance(
     residuals: Floats, pulses_per_sample: float, model: Model, largest_height: float
-) -> NoiseModel:
-    """A new model from residuals that were fitted under `model`.
+) -> tuple[Floats, int] | None:
+    """The noise's autocovariance, from residuals that were fitted under `model`, and their count.
 
     Each fitted pulse takes some noise with it, at the frequencies that the trigger uses. Unless
     that is added back, a high rate makes the noise look low and causes false triggers.
     """
     covariance, count = autocovariance(residuals)
     if count < MIN_NOISE_SAMPLES:
-        return model.noise
+        return None
     old = model.noise
     # The ratio keeps the correction small while the old model is still far too loud.
     unit = old.sigma**2 * min(covariance[0] / old.rms**2, 1.0)
     covariance += pulses_per_sample * unit * _absorbed_per_pulse(model.templates)
     covariance[0] += (_RELATIVE_NOISE_FLOOR * largest_height) ** 2
-    return NoiseModel.from_autocovariance(covariance, count) if covariance[0] > 0 else old
+    return (covariance, count) if covariance[0] > 0 else None
+
+
+def noise_from_residuals(
+    residuals: Floats, pulses_per_sample: float, model: Model, largest_height: float
+) -> NoiseModel:
+    """The model of `noise_covariance`, or the old one if the residuals give none."""
+    found = noise_covariance(residuals, pulses_per_sample, model, largest_height)
+    return NoiseModel.from_autocovariance(*found) if found else model.noise
 
 
 def quiet_blocks(samples: Floats, width: float) -> Floats:

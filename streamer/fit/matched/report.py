@@ -52,8 +52,9 @@ _DISTURBED_WIDTHS, _DISTURBED_BY_STEP_WIDTHS = 1.0, 3.0
 _SPLIT_PULSE_TRENDS = 2.5
 # So are two this close.
 _UNRESOLVED_SAMPLES = 2.2
-# A spike this near the onset of a higher pulse is part of that pulse.
-_ONSET_SPIKE_SAMPLES = 2
+# A spike this near the onset of a higher pulse is part of that pulse. So is a jump within the
+# pulse's rise time of it, up to this share of its height.
+_ONSET_SPIKE_SAMPLES, _ONSET_JUMP_SHARE = 2, 0.02
 # A height is corrected by the pulse's own top from this size on, if no neighbour has this share.
 _CORRECTED_HEIGHT_RMS, _DOMINATED_SHARE = 30.0, 0.5
 # A larger share than this comes from something else in the residuals.
@@ -108,9 +109,12 @@ def to_pulse(
     templates = model.templates
     width, neighbours, disturbed = templates.width, 0, False
     dominates = component.height > _CORRECTED_HEIGHT_RMS * model.noise.rms
+    residuals = fit.residuals
     for other in around:
         lag_widths = (component.onset - other.onset) / width
-        if other.kind == PULSE:
+        if other.kind == JUMP and _is_part_of(other, component, model):
+            residuals = residuals + other.height * (np.arange(len(residuals)) >= other.onset)
+        elif other.kind == PULSE:
             if -_PILEUP_WIDTHS < lag_widths < 2 * _PILEUP_WIDTHS and other is not component:
                 dominates &= other.height < _DOMINATED_SHARE * component.height
             neighbours += other is not component and abs(lag_widths) < _PILEUP_WIDTHS
@@ -128,7 +132,7 @@ def to_pulse(
     if dominates:
         sizes = np.array([height, component.d_width, component.d_rise])
         onset, rms = component.onset, model.noise.rms
-        correction = height_correction(onset, sizes, fit.residuals, templates, rms)
+        correction = height_correction(onset, sizes, residuals, templates, rms)
         height += correction if abs(correction) < _MAX_CORRECTION * height else 0.0
     return Pulse(
         onset=origin + component.onset + templates.lead + model.sampling.onset_shift,
@@ -216,7 +220,9 @@ def dead_spans(
     `trains` are the first and last onsets of rows of faint pulses that stand in for baseline.
     """
     disturbances = [
-        one for one in components if one.kind != PULSE and not _is_onset_spike(one, components)
+        one
+        for one in components
+        if one.kind != PULSE and not any(_is_part_of(one, pulse, model) for pulse in components)
     ]
     # The samples that fill the whitening filter are unusable in every fit.
     whole = fit.segment.used == len(fit.residuals) - len(model.noise.whitener) + 1
@@ -248,11 +254,16 @@ def _dead_samples(disturbance: Component, model: Model) -> int:
     return math.ceil(model.templates.peak) if disturbance.kind in (INVERTED, STEP) else 1
 
 
-def _is_onset_spike(spike: Component, components: list[Component]) -> bool:
-    """Two pulses within a sample or two are fitted as one, with a small spike at its onset."""
-    return spike.kind == SPIKE and any(
-        one.kind == PULSE
-        and abs(one.onset - spike.onset) < _ONSET_SPIKE_SAMPLES
-        and one.height > abs(spike.height)
-        for one in components
-    )
+def _is_part_of(piece: Component, pulse: Component, model: Model) -> bool:
+    """Whether a spike or a jump only stands in for what the template misses of a pulse.
+
+    Two pulses within a sample or two are fitted as one, with a small spike at its onset. A slow
+    tail or an undershoot that has not been learned yet is fitted as a small jump.
+    """
+    if pulse.kind != PULSE:
+        return False
+    lag, size = abs(pulse.onset - piece.onset), abs(piece.height)
+    if piece.kind == JUMP:
+        is_near = lag < max(model.templates.peak, _ONSET_SPIKE_SAMPLES)
+        return is_near and size < _ONSET_JUMP_SHARE * pulse.height
+    return piece.kind == SPIKE and lag < _ONSET_SPIKE_SAMPLES and size < pulse.height
