@@ -50,13 +50,15 @@ def describe_shape(status: FitStatus) -> str:
     if status.shape is None:
         return "unknown"
     sign = "" if status.polarity == "auto" else f"{status.polarity}, "
-    return (
-        f"{sign}rise {status.shape.rise_s:.3g} s, decay {status.shape.decay_s:.3g} s "
-        f"({_SHAPE_SOURCES[status.shape_source]})"
-    )
+    shape, source = status.shape, _SHAPE_SOURCES[status.shape_source]
+    constants = f"{sign}rise {shape.rise_s:.3g} s, decay {shape.decay_s:.3g} s"
+    if shape.table is None:
+        return f"{constants} ({source})"
+    return f"{constants} ({source}; a curve that only a template file gives exactly)"
 
 
 def _duration(seconds: float) -> str:
+    seconds = round(seconds, 6)
     if seconds < 600:
         return f"{seconds:.3g} s"
     return f"{seconds / 60:.1f} min" if seconds < 7200 else f"{seconds / 3600:.1f} h"

@@ -72,7 +72,7 @@ def channel_plots(summary: ChannelSummary, plot_data: PlotData) -> dict[str, Plo
     if partial:
         note = f"From the lowest to the highest sample of each {time_bins.width_s:.4g} s."
         made["whole"] = Plot("Whole recording", _whole(time_bins, summary), note, wide=True)
-    note = f"{shown_s:.0f} s at the {'last peak' if trace.peaks else 'end'}." if partial else ""
+    note = f"{shown_s:.4g} s at the {'last peak' if trace.peaks else 'end'}." if partial else ""
     made["trace"] = Plot("Trace and fit", plots.trace_figure(trace, most=8200), note, wide=True)
     if trace.peaks and status.shape is not None:
         peak = sorted((one.peak for one in trace.peaks), key=lambda peak: peak.energy)[-1]
@@ -80,7 +80,7 @@ def channel_plots(summary: ChannelSummary, plot_data: PlotData) -> dict[str, Plo
         near = plot_data.trace(
             processor, dead, (peak.timestamp - before_s, peak.timestamp + after_s)
         )
-        note = f"{peak.energy:.4g} ± {peak.energy_error:.2g} {unit}"
+        note = f"{peak.energy:.6g} ± {peak.energy_error:.2g} {unit}"
         made["pulse"] = Plot("Largest pulse of the trace", plots.pulse_figure(near, peak), note)
     note = f"The shape in use at the end: {status.shape_source}, {status.polarity}."
     made["shape"] = Plot("Pulse shape", plots.shape_figure(status.shape, status.shape_check), note)
@@ -152,7 +152,7 @@ def _dead_time(summary: ChannelSummary) -> list[ReportTable]:
         [
             reason,
             str(totals.dead_counts[reason]),
-            f"{time_s:.1f}",
+            f"{time_s:.4g}" if time_s < 100 else f"{time_s:.1f}",
             f"{100 * time_s / elapsed_s:.2f}",
         ]
         for reason, time_s in totals.dead_s.items()

@@ -37,8 +37,8 @@ def shape_figure(
     data = []
     # The names change with each pulse, so a curve that the user hid is known by its `uid`.
     for uid, label, values, colour, look in (
-        ("template", name, check.template, style.BLUE, {"width": 2.5}),
-        ("mean", mean, check.mean_pulse, style.RED, {"dash": "4px,3px"}),
+        ("template", name, check.template, style.BLUE, {"width": 1}),
+        ("mean", mean, check.mean_pulse, style.RED, {"dash": "6px,6px", "width": 2.5}),
         ("difference", "Difference", 100 * (check.mean_pulse - check.template), style.GREEN, {}),
     ):
         x, y = map(numbers, style.envelope(check.times_s, values, _MAX_POINTS))

@@ -5,6 +5,7 @@ import pytest
 from scipy.signal import lfilter
 
 import streamer
+from streamer.fit.template.shape import PulseShape
 from tests.support.processors import run_processor
 from tests.support.real_data import real_data
 
@@ -152,3 +153,12 @@ def test_an_undershoot_that_is_not_yet_learned_is_no_jump_of_the_baseline():
     flags = [peak.flags for peak in streamer.analyze(samples).peaks if peak.energy > 2000]
     assert len(flags) == 13
     assert sum("disturbed" in some for some in flags) <= 2
+
+
+def test_pulses_far_narrower_than_a_given_shape_are_not_lost_to_overload():
+    random = np.random.default_rng(5)
+    onsets = np.arange(200, 30_000, 1100) + random.uniform(0, 50, 28)
+    samples = add_pulses(random.normal(size=31_000), fine_pulse(25, 90), onsets, [3000] * 28)
+    analysis = run_processor(samples, shape=PulseShape(11.0, 30.0))
+    assert [len(some) for some in peaks_of_each(analysis.peaks, onsets, 200, 200)] == [1] * 28
+    assert "missing" not in analysis.processor.totals.dead_s

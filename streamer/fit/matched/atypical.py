@@ -19,6 +19,7 @@ from streamer.fit.matched.own_shape import MIN_BUMP_RMS, Bump, OwnShape, find_bu
 from streamer.fit.matched.render import add_components, largest_residual
 from streamer.fit.matched.report import fits_poorly
 from streamer.fit.matched.templates import PULSE_WAVE
+from streamer.fit.noise import difference_rms
 from streamer.fit.results import Pulse
 from streamer.fit.template.candidates import local_rms
 from streamer.fit.template.scatter import (
@@ -89,11 +90,17 @@ def with_atypical_pulses(
 
 
 def outstanding_pulses(samples: Floats, model: Model) -> list[Pulse]:
-    """Those that stand far above all else, in samples which could not be fitted."""
-    present, lag = samples[samples == samples], math.ceil(model.templates.width)
-    if len(present) <= 4 * lag:
-        return []
-    bumps = find_bumps(samples, model, MIN_BUMP_RMS * local_rms(present, lag, model.noise.rms))
+    """Those that stand far above all else, in samples which could not be fitted.
+
+    Each is held against the signal's changes over its own width, since the template may be wrong.
+    """
+    present, fast_rms = samples[samples == samples], difference_rms(samples)
+    bumps = [
+        bump
+        for bump in find_bumps(samples, model, MIN_BUMP_RMS * fast_rms)
+        if len(present) > 4 * (lag := math.ceil(bump.width))
+        and bump.height > MIN_BUMP_RMS * local_rms(present, lag, fast_rms)
+    ]
     fitted = [
         fit_own_shape(samples, bump, following.foot if following else math.inf, model)
         for bump, following in zip_longest(bumps, bumps[1:])

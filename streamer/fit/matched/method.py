@@ -23,6 +23,7 @@ from streamer.fit.matched.fitter import Hop, MatchedFitter
 from streamer.fit.matched.gaps import with_hidden_pulses
 from streamer.fit.matched.lengths import HopLengths
 from streamer.fit.matched.model import Model
+from streamer.fit.matched.noise_learning import rough_model
 from streamer.fit.matched.report import (
     dead_spans,
     outweighs_dead_time,
@@ -67,6 +68,7 @@ class MatchedMethod:
     """The latest of them, which later pulses may have as neighbours."""
     start_components: ComponentArray = field(default_factory=NO_COMPONENTS.copy)
     """The start values of the next fit."""
+    last_given_up: DeadSpan | None = None
 
     @classmethod
     def open(cls, settings: AnalysisSettings, shape: PulseShape, sampling: FitSampling) -> Self:
@@ -130,7 +132,8 @@ class MatchedMethod:
             return self._wait_for_noise_model(samples, origin, final)
         if fit == "overload":
             lost = self._give_up(window.end if final else window.end - lengths.margin, "overload")
-            pulses = outstanding_pulses(samples, fitter.model) if fitter.model else []
+            rough = fitter.model or rough_model(samples, fitter.shape, fitter.sampling)
+            pulses = outstanding_pulses(samples, rough) if rough else []
             return with_live_pulses(lost, pulses, origin)
 
         model, components, self.chi2 = fitter.model, by_onset(fit.components), fit.chi2
@@ -178,7 +181,10 @@ class MatchedMethod:
         self.subtracted_signal = np.full(self.fitter.lengths.context, np.nan)
         self.subtracted_components, self.start_components = [], NO_COMPONENTS
         self.subtracted_misfit = NO_MISFIT
-        return FitResult(start, stop, dead=[DeadSpan(start, stop, reason)] if stop > start else [])
+        if stop == start:
+            return FitResult(start, stop)
+        self.last_given_up = DeadSpan(start, stop, reason)
+        return FitResult(start, stop, dead=[self.last_given_up])
 
     def _report(
         self, fit: Fit, model: Model, components: list[Component], origin: int, lo: int, hi: int
@@ -191,6 +197,9 @@ class MatchedMethod:
         live_until = max(hi - math.ceil(model.templates.peak / 2), lo) if hi == count else hi
         trains = fitter.occupancy.faint_trains(around, fitter.lengths.width)
         dead = dead_spans(around, trains, fit, model, lo, live_until, origin)
+        if (last := self.last_given_up) and dead and dead[0].start == last.stop:
+            # The whitening filter has to fill again, though no sample is missing.
+            dead[0] = replace(dead[0], reason=last.reason)
         if live_until < hi:
             dead.append(DeadSpan(origin + live_until, origin + hi, "end"))
         settled = FitResult(origin + lo, origin + hi, dead=dead)
