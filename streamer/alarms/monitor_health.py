@@ -22,6 +22,8 @@ class ServiceHealth:
     free_disk_bytes: int | None = None
     store_error: str | None = None
     feed_connected: bool = True
+    broker_problem: str | None = None
+    """Why delivery to the broker is not proven just now."""
     dropped_messages: int = 0
     """Lost to a full backlog since the start."""
 

@@ -85,6 +85,8 @@ class ResultChunk:
     onsets_s: list[float] = field(default_factory=list)
     """Of each peak, in sample time."""
     dead: list[DeadTime] = field(default_factory=list)
+    clock_problem: str | None = None
+    """A sentence, if the feed's clock stepped as the chunk began or is unusable during it."""
 
 
 class Frontier(NamedTuple):

@@ -15,10 +15,12 @@ CHANNEL_GUIDANCE = {
     "baseline": "Check the cryostat's temperature and the bias. If intended, accept it.",
     "poor_fit": "Compare recent pulses with the shape in use, and look at the noise spectrum.",
     "shape_mismatch": "Compare the mean pulse with the template. Check the readout's filter.",
+    "clock": "Check the DAQ's clock and its sample rate. Live time and rates are not affected.",
     "live_low": "The channel's status gives the dead time by reason. Start with the largest.",
 }
 MONITOR_GUIDANCE = {
     "feed_stale": "Check that the DAQ is running and that the network reaches it.",
+    "broker_lost": "Check the broker, its password and its ACL. Peaks wait on disk meanwhile.",
     "backlog": "Free some processor time, or share the channels among several monitors.",
     "disk_low": "Free space on the data folder's disk, or shorten the retention.",
     "store_error": "Check the data folder's disk. Monitoring goes on, but may not be recorded.",

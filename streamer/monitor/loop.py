@@ -244,6 +244,7 @@ class LiveLoop:
                 free_disk_bytes=self._writer.free_bytes(),
                 store_error=self.recorder.error,
                 feed_connected=self._feed.connected,
+                broker_problem=self._outbox.problem,
                 dropped_messages=self.backlog.dropped,
             )
             self.monitor.alarms.note_health(health, now.unix_s, now.monotonic_s)
@@ -254,7 +255,7 @@ class LiveLoop:
             return
         status, now_s = self._status(online), time.monotonic()
         self._overview_due_s = now_s + _TICK_S
-        changed = status.feed_connected != self.overview.service.feed_connected
+        changed = _connections(status) != _connections(self.overview.service)
         self.overview = self.monitor.overview(status)
         if changed or not online or now_s >= self._status_due_s:
             self._status_due_s = now_s + self._config.mqtt.refresh_s
@@ -268,6 +269,7 @@ class LiveLoop:
             online=online,
             version=streamer.__version__,
             feed_connected=feed.connected,
+            broker_connected=self._outbox.problem is None,
             channels=len(self.monitor.channels),
             peaks=self.monitor.peaks,
             messages=feed.received,
@@ -289,6 +291,10 @@ class LiveLoop:
             if total and total != self._losses_logged.get(template):
                 self._losses_logged[template] = total
                 self._log.warning(template, total)
+
+
+def _connections(status: ServiceStatus) -> tuple[bool, bool]:
+    return status.feed_connected, status.broker_connected
 
 
 def _recent_channels(store: Reader, config: Config) -> list[str]:

@@ -251,6 +251,8 @@ class ServiceStatus(Message):
     """Of streamer."""
     feed_connected: bool = False
     """Whether ZeroMQ has a connection, which does not show that data flows."""
+    broker_connected: bool = False
+    """Whether the broker is known to deliver the monitor's messages."""
     channels: int | None = None
     """Channels found."""
     peaks: int | None = None

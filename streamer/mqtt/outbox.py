@@ -22,6 +22,8 @@ class Outbox:
         self.dropped = 0
         """Events pushed out, oldest first, by the limit."""
         self.confirmed_events = 0
+        self.problem: str | None = None
+        """Why nothing is known to reach the broker. The publisher sets it, and any thread reads."""
         self.on_put: Callable[[], object] = lambda: None
         self._lock = threading.Lock()
         self._hints: deque[Publication] = deque(maxlen=MAX_HINTS)
