@@ -95,6 +95,7 @@ class ChannelProcessor:
         index: int | None = None,
         time_s: float | None = None,
         arrival_s: float | None = None,
+        message: int | None = None,
     ) -> list[ResultChunk]:
         """Take a block in which NaN marks a missing sample. It waits for `fit_next`.
 

@@ -68,12 +68,24 @@ class DeadTime:
         return (earlier.stop_s, earlier.reason) == (self.start_s, self.reason)
 
 
+class ClockPiece(NamedTuple):
+    """The feed's clock at the first sample of a message. It holds until the next piece."""
+
+    message: int
+    timestamp: float
+    rate_hz: float
+    timed: bool
+    """Whether the messages' times are followed, and not their arrival."""
+    previous_stop: float | None
+    """What the piece before read at this point, if that is known. It differs after a step."""
+
+
 @dataclass(frozen=True, slots=True)
 class ResultChunk:
     """The final word on a span of sample time. Successive chunks tile the stream.
 
     Sample time starts at 0 with the channel's first sample, runs through gaps and restarts, and
-    never steps back, whatever the feed's clock does.
+    never steps back, whatever the feed's clock does. That clock steps only between two chunks.
     """
 
     start_s: float
@@ -85,6 +97,10 @@ class ResultChunk:
     onsets_s: list[float] = field(default_factory=list)
     """Of each peak, in sample time."""
     dead: list[DeadTime] = field(default_factory=list)
+    clock_pieces: list[ClockPiece] = field(default_factory=list)
+    """Those that begin in it, if the messages were numbered."""
+    clock_step_s: float = 0.0
+    """By how much `start_timestamp` is later than the end of the chunk before."""
     clock_problem: str | None = None
     """A sentence, if the feed's clock stepped as the chunk began or is unusable during it."""
 

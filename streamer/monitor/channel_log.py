@@ -19,7 +19,6 @@ class ChannelLog:
 
     _told: dict[str, tuple[object, object]] = field(default_factory=dict)
     _announced: set[str] = field(default_factory=set)
-    _clock_jumps: dict[str, int] = field(default_factory=dict)
     _log: ThrottledLog = field(default_factory=ThrottledLog)
 
     def found(self, channel: MonitoredChannel) -> None:
@@ -27,17 +26,13 @@ class ChannelLog:
         if channel.number < _CHANNELS_ANNOUNCED:
             log.info("Found channel %s", channel.name)
 
-    def follow(self, status: ChannelStatus, clock_jumps: int) -> None:
-        """Take a channel's latest status, and how many steps of its clock were acted on."""
-        if clock_jumps > self._clock_jumps.get(status.channel, 0):
-            given = status.sample_rate_source == "given"
-            self._log.warning(
-                "The times of channel %s keep departing from %g Hz; %s",
-                status.channel,
-                status.sample_rate,
-                "check --rate" if given else "measuring the rate again",
-            )
-        self._clock_jumps[status.channel] = clock_jumps
+    def follow_clock(self, name: str, problem: str | None) -> None:
+        """Take what a chunk of results says of the channel's clock."""
+        if problem:
+            self._log.warning("Channel %s: %s", name, problem)
+
+    def follow(self, status: ChannelStatus) -> None:
+        """Take a channel's latest status."""
         if len(self._announced) < _CHANNELS_ANNOUNCED:
             self._announced.add(status.channel)
         rate = status.sample_rate_source, status.sample_rate

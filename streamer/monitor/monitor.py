@@ -108,7 +108,7 @@ class Monitor:
     def receive(self, message: Received) -> None:
         """Give each channel its samples. Their fits wait for `fit_next`."""
         number, block, arrival = message
-        place, stamp = Place(number), (block.index, block.time_s, arrival.unix_s)
+        place, stamp = Place(number), (block.index, block.time_s, arrival.unix_s, number)
         for name, samples in block.samples.items():
             channel = self.channels.get(name) or self._discover(name, arrival)
             channel.place, channel.heard_s = place, arrival.monotonic_s
@@ -266,6 +266,8 @@ class Monitor:
                 for peak, onset_s in zip(chunk.peaks, chunk.onsets_s, strict=True)
             ]
             results.changes.peaks += records
+            results.changes.clock_pieces += [(name, piece) for piece in chunk.clock_pieces]
+            self._channel_log.follow_clock(name, chunk.clock_problem)
             for span in spans_of(chunk, channel.last_span):
                 channel.last_span = results.changes.spans[name, span.start_s] = span
             channel.history.add(chunk, records)
@@ -320,7 +322,7 @@ class Monitor:
     def _update_status(self, channel: MonitoredChannel, now: Moment) -> ChannelStatus:
         rates = self.alarms.checks[channel.name].total_rate
         channel.status = channel_status(channel, self._config.spectra.span_s, now.unix_s, rates)
-        self._channel_log.follow(channel.status, channel.processor.time_base.known_clock_jumps)
+        self._channel_log.follow(channel.status)
         return channel.status
 
     def _take_alarm_changes(self) -> None:

@@ -112,6 +112,6 @@ class Recorder:
             excess_bytes -= len(changes.journal.pop(0))
         for rows in (changes.marks, changes.peaks, changes.decided_peaks, changes.alarms):
             del rows[:-_MAX_UNSTORED_ROWS]
-        del changes.delivered[:-_MAX_UNSTORED_ROWS]
+        del changes.delivered[:-_MAX_UNSTORED_ROWS], changes.clock_pieces[:-_MAX_UNSTORED_ROWS]
         for key in list(islice(changes.spans, max(len(changes.spans) - _MAX_UNSTORED_ROWS, 0))):
             del changes.spans[key]

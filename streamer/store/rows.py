@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 from typing import Literal, NamedTuple
 
 from streamer.channel.peak_records import PeakRecord
-from streamer.channel.results import Frontier, ResultChunk
+from streamer.channel.results import ClockPiece, Frontier, ResultChunk
 from streamer.fit.arrays import Floats
 
 LIVE = ""
@@ -40,13 +40,18 @@ class Mark(NamedTuple):
 
 
 class Span(NamedTuple):
-    """Live or dead time. A channel's spans tile its sample time."""
+    """Live or dead time. A channel's spans tile its sample time, and map the feed's clock onto it.
+
+    That clock runs evenly within a span, and may step between two.
+    """
 
     start_s: float
     stop_s: float
     start_timestamp: float
     stop_timestamp: float
     reason: str
+    step_s: float = 0.0
+    """By how much the feed's clock stepped as it began."""
 
 
 def spans_of(chunk: ResultChunk, last: Span | None) -> list[Span]:
@@ -56,12 +61,14 @@ def spans_of(chunk: ResultChunk, last: Span | None) -> list[Span]:
         ends += [(dead.start_s, dead.start_timestamp, LIVE)]
         ends += [(dead.stop_s, dead.stop_timestamp, dead.reason)]
     ends.append((chunk.stop_s, chunk.stop_timestamp, LIVE))
-    spans, start_s, start_timestamp = [], chunk.start_s, chunk.start_timestamp
+    spans: list[Span] = []
+    start_s, start_timestamp = chunk.start_s, chunk.start_timestamp
     for stop_s, stop_timestamp, reason in ends:
         if stop_s > start_s:
-            span = Span(start_s, stop_s, start_timestamp, stop_timestamp, reason)
+            step_s = 0.0 if spans else chunk.clock_step_s
+            span = Span(start_s, stop_s, start_timestamp, stop_timestamp, reason, step_s)
             is_full = last and reason == LIVE and start_s - last.start_s >= _LONGEST_LIVE_SPAN_S
-            if last and last.reason == reason and not is_full:
+            if last and last.reason == reason and not is_full and not step_s:
                 span = last._replace(stop_s=stop_s, stop_timestamp=stop_timestamp)
             spans.append(last := span)
         start_s, start_timestamp = stop_s, stop_timestamp
@@ -110,6 +117,7 @@ class Changes:
     """Earlier ones whose coincidence mark is now known."""
     spans: dict[tuple[str, float], Span] = field(default_factory=dict)
     """By channel and start, since a span may grow."""
+    clock_pieces: list[tuple[str, ClockPiece]] = field(default_factory=list)
     alarms: list[AlarmEntry] = field(default_factory=list)
     state: dict[str, str] = field(default_factory=dict)
     events: list[Event] = field(default_factory=list)

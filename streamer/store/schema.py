@@ -124,5 +124,13 @@ MIGRATIONS = [
     ALTER TABLE peaks ADD COLUMN chi2 REAL;
     ALTER TABLE peaks ADD COLUMN rise_ratio REAL;
     ALTER TABLE peaks ADD COLUMN decay_ratio REAL;
+
+    ALTER TABLE spans ADD COLUMN step_s REAL NOT NULL DEFAULT 0;
+    CREATE INDEX clock_steps ON spans (channel, start_s) WHERE step_s != 0;
+    CREATE TABLE clock_pieces (
+        channel INTEGER NOT NULL, message INTEGER NOT NULL, timestamp REAL NOT NULL,
+        rate_hz REAL NOT NULL, timed INTEGER NOT NULL, previous_stop REAL, age_s REAL NOT NULL,
+        UNIQUE (channel, message)
+    );
     """,
 ]

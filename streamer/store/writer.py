@@ -13,7 +13,7 @@ from streamer.config import StoreConfig
 from streamer.store import folder as folders
 from streamer.store.parts import DamagedPartsError, Parts
 from streamer.store.retention import prune
-from streamer.store.rows import Changes, Event, Progress
+from streamer.store.rows import Changes, Event, Progress, Span
 
 log = logging.getLogger(__name__)
 
@@ -69,7 +69,8 @@ class Writer:
                 if rows:
                     db.executemany(f"{statement} VALUES ({', '.join('?' * len(rows[0]))})", rows)
             db.executemany(
-                "INSERT INTO spans VALUES (NULL, ?, ?, ?, ?, ?, ?, ?) "
+                f"INSERT INTO spans (channel, {', '.join(Span._fields)}, age_s) "
+                "VALUES (?, ?, ?, ?, ?, ?, ?, ?) "
                 "ON CONFLICT (channel, start_s) "
                 "DO UPDATE SET stop_s = excluded.stop_s, stop_timestamp = excluded.stop_timestamp, "
                 "age_s = excluded.age_s",
@@ -168,6 +169,9 @@ def _insertions(
         f"INSERT INTO peaks ({columns})": [
             (ids[peak.channel], *known, age_s, *(getattr(peak, name) for name in PEAK_FIELDS))
             for peak, *known in changes.peaks
+        ],
+        "REPLACE INTO clock_pieces": [
+            (ids[name], *piece, age_s) for name, piece in changes.clock_pieces
         ],
         "INSERT INTO alarms": [(None, *entry, age_s) for entry in changes.alarms],
         "REPLACE INTO state": list(changes.state.items()),

@@ -33,7 +33,7 @@ def newest(store: Reader, channel: str, span_s: float) -> tuple[float, float]:
 
 def dead_time(store: Reader, channel: str, start: float, stop: float) -> list[DeadTime]:
     """The dead spans that reach into the range."""
-    return [DeadTime(*span) for span in store.dead_spans(channel, start, stop)]
+    return [DeadTime(*span[:-1]) for span in store.dead_spans(channel, start, stop)]
 
 
 def spectrum(
