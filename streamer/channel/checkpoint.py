@@ -7,16 +7,13 @@ tests/channel/checkpoint_format.txt lists every field, so that none changes with
 
 import logging
 import zlib
-from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple
+from dataclasses import dataclass, replace
+from typing import Any
 
 import msgspec
 import numpy as np
 
-from streamer.channel.rate_meter import RateMeter
-from streamer.channel.results import RateSource
-from streamer.channel.timeline import Timeline
-from streamer.fit.arrays import Floats
+from streamer.channel.time_base import TimeBase
 from streamer.fit.method import METHODS, Method
 from streamer.fit.preprocessing import Preprocessor
 from streamer.fit.settings import AnalysisSettings
@@ -27,30 +24,6 @@ log = logging.getLogger(__name__)
 
 VERSIONS = {"time_base": 1, "samples": 1, "template": 1, "fit": 1}
 _CHECKSUM_BYTES = 4
-
-
-class HeldBlock(NamedTuple):
-    """A block of samples that waits until the sample rate is known."""
-
-    samples: Floats
-    first_index: int | None
-    time_s: float | None
-    arrival_s: float | None
-
-
-@dataclass
-class TimeBase:
-    """Where a channel's samples lie in time."""
-
-    timeline: Timeline
-    rate_source: RateSource
-    origin_s: float = 0.0
-    """The sample time of position 0. It is not 0 after a change of sample rate."""
-    meter: RateMeter | None = None
-    """Set while the sample rate is being measured, at first or again."""
-    held: list[HeldBlock] = field(default_factory=list)
-    known_clock_jumps: int = 0
-    """Those of the timeline that have been acted on."""
 
 
 @dataclass
@@ -126,7 +99,7 @@ def decode(data: bytes, settings: AnalysisSettings, measure_rate: bool) -> Check
     time_base, samples = part("time_base", TimeBase), part("samples", RawSamples)
     if time_base is None or samples is None or measure_rate == (time_base.rate_source == "given"):
         return checkpoint
-    rate_hz = time_base.timeline.clock.rate_hz
+    rate_hz = time_base.rate_hz
     if not measure_rate and rate_hz != settings.rate_hz:
         return Checkpoint()  # The template was learned on a wrong time scale.
     checkpoint.time_base, checkpoint.samples = time_base, samples

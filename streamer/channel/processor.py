@@ -6,24 +6,24 @@ cut them, nor on how long a fit had to wait.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from streamer.channel.checkpoint import Checkpoint, FitState, HeldBlock, RawSamples, TimeBase
-from streamer.channel.clock import Clock
+from streamer.channel.checkpoint import Checkpoint, FitState, RawSamples
+from streamer.channel.dating import dated_chunks, dated_peak
 from streamer.channel.overlap import Overlap
 from streamer.channel.previews import Previewer
-from streamer.channel.rate_meter import RateMeter
-from streamer.channel.results import DeadTime, FitStatus, Frontier, Peak, ResultChunk
+from streamer.channel.results import FitStatus, Frontier, Peak, RateSource, ResultChunk
 from streamer.channel.spectrum import noise_density
+from streamer.channel.time_base import Event, HeldBlock, Placed, TimeBase
 from streamer.channel.timeline import Timeline
 from streamer.channel.totals import ChannelTotals
 from streamer.fit.arrays import Floats
 from streamer.fit.preprocessing import start_fit
-from streamer.fit.results import DeadSpan, FitResult, Pulse
+from streamer.fit.results import DeadSpan, FitResult
 from streamer.fit.settings import AnalysisSettings
 from streamer.fit.template.learner import TemplateChoice, TemplateLearner
 from streamer.fit.window import WINDOW_SAMPLES, Window
@@ -32,10 +32,6 @@ from streamer.fit.window import WINDOW_SAMPLES, Window
 _HISTORY_S, _MAX_HISTORY_SAMPLES = 819.2, 2**20
 # A fit that has waited for this share of the history, about 100 s, goes before further samples.
 _OVERDUE_SHARE = 1 / 8
-# The clock takes up a smaller error of the rate as drift, which is cheaper than a new start.
-_RATE_TOLERANCE = 0.01
-# One or two steps of the feed's clock are corrections. So many suggest a wrong sample rate.
-SUSPICIOUS_CLOCK_JUMPS = 3
 
 
 class ChannelProcessor:
@@ -51,11 +47,8 @@ class ChannelProcessor:
         """With `measure_rate`, the messages' times overrule `settings.rate_hz`."""
         saved = checkpoint or Checkpoint()
         self.name = name
-        self.time_base = saved.time_base or TimeBase(
-            Timeline(Clock(settings.rate_hz)),
-            rate_source="measuring" if measure_rate else "given",
-            meter=RateMeter() if measure_rate else None,
-        )
+        source: RateSource = "measuring" if measure_rate else "given"
+        self.time_base = saved.time_base or TimeBase.open(settings.rate_hz, source)
         self.settings = replace(settings, rate_hz=self.timeline.clock.rate_hz)
         self.totals = ChannelTotals()
         self.settled_s = 0.0
@@ -100,20 +93,14 @@ class ChannelProcessor:
         """Take a block in which NaN marks a missing sample. It waits for `fit_next`.
 
         `index` and `time_s` belong to its first sample. `arrival_s`, the Unix time at which it
-        came, stands in for the time of a feed that sends none. Only a very long gap or a new
-        sample rate settles anything here.
+        came, stands in for the time of a feed that sends none, and `message` is its number in
+        the store. Only a very long gap or a new sample rate settles anything here.
         """
         block, base = np.asarray(samples, dtype=np.float64), self.time_base
         if time_s is not None and not math.isfinite(time_s):
             time_s = None
-        if len(block) and base.meter is None:
-            self._append(block, index, time_s, arrival_s)
-        elif len(block) and base.meter is not None:
-            base.meter.add(len(block), index, time_s)
-            # A copy, since a view would keep the whole message alive.
-            base.held.append(HeldBlock(block.copy(), index, time_s, arrival_s))
-            if base.meter.done or base.rate_source != "measuring":
-                self._release_held(adopt_rate=base.meter.done)
+        if len(block):
+            self._follow(base.receive(HeldBlock(block, index, time_s, arrival_s, message)))
         return self._take_chunks()
 
     def fit_next(self) -> list[ResultChunk]:
@@ -129,8 +116,7 @@ class ChannelProcessor:
 
     def flush(self) -> list[ResultChunk]:
         """Settle everything received. More samples may follow."""
-        if self.time_base.rate_source == "measuring" and self.time_base.held:
-            self._release_held(adopt_rate=True)
+        self._follow(self.time_base.flush())
         self._settle_all()
         return self._take_chunks()
 
@@ -151,7 +137,8 @@ class ChannelProcessor:
         if fit.learner.stage == "learning" or raw.window.end < self._previewer.due:
             return []
         pulses = self._previewer.look(raw.window, fit.preprocessor, fit.method)
-        return [self._peak(replace(pulse, onset=pulse.onset + raw.offset)) for pulse in pulses]
+        pulses = [replace(pulse, onset=pulse.onset + raw.offset) for pulse in pulses]
+        return [dated_peak(pulse, self.name, self.settings, self.timeline) for pulse in pulses]
 
     def newest_samples(self, count: int) -> Floats:
         """A copy of up to `count` raw samples, which end at `timeline.position`."""
@@ -179,10 +166,7 @@ class ChannelProcessor:
 
     def checkpoint(self) -> Checkpoint:
         """The present state. It is not a copy, so encode it before anything else is done."""
-        fit = self._fit
-        learned = fit.learner.stage == "learned" and self.settings.shape is None
-        template = TemplateChoice(fit.method.shape, fit.preprocessor.sign) if learned else None
-        return Checkpoint(self.time_base, self._raw, template, fit)
+        return Checkpoint(self.time_base, self._raw, self._learned_template(), self._fit)
 
     def frontier(self) -> Frontier:
         """How far the results reach."""
@@ -202,7 +186,7 @@ class ChannelProcessor:
         if frontier.elapsed_s == 0:
             return
         if self.time_base.rate_source == "measuring":  # The samples that told it are lost.
-            self._release_held(adopt_rate=True)
+            self._follow(self.time_base.flush())
         rate_hz, replayed_from = self.settings.rate_hz, self._settled
         self._settled = self.timeline.position - frontier.pending_samples
         self.settled_s, self.settled_timestamp = frontier.elapsed_s, frontier.timestamp
@@ -212,16 +196,26 @@ class ChannelProcessor:
 
     # Placing samples in time.
 
-    def _append(
-        self, block: Floats, index: int | None, time_s: float | None, arrival_s: float | None
-    ) -> None:
-        base, totals = self.time_base, self.totals
-        kind, skipped, repeated = base.timeline.place(block, index, time_s, arrival_s)
+    def _follow(self, events: Iterable[Event]) -> None:
+        base = self.time_base
+        for event in events:
+            if isinstance(event, Placed):
+                self._append(event)
+            elif event == "rate_ends":
+                self._settle_all()
+            else:
+                # A template that was learned at an assumed rate has a wrong time scale.
+                template = self._learned_template() if base.rate_source == "measured" else None
+                self.settings = replace(self.settings, rate_hz=base.rate_hz)
+                base.origin_s, self._overlap = self.settled_s, None
+                self._start_afresh(0, template)
+
+    def _append(self, placed: Placed) -> None:
+        block, (kind, skipped, repeated), totals = placed.samples, placed.placement, self.totals
         if kind != "next":
             totals.restarts += kind == "restart"
             totals.missing += skipped if kind == "gap" else 0
             totals.duplicates += repeated
-            block = block[repeated:]
             self._skip(skipped)
         blanks = 0
         # One sample a message is the usual live load, and numpy is slow on so little.
@@ -232,34 +226,6 @@ class ChannelProcessor:
         totals.samples += len(block) - blanks
         totals.missing += blanks
         self._keep(block)
-        if base.timeline.clock_jumps >= base.known_clock_jumps + SUSPICIOUS_CLOCK_JUMPS:
-            base.known_clock_jumps = base.timeline.clock_jumps
-            if base.rate_source != "given" and base.meter is None:
-                base.meter = RateMeter()
-
-    def _release_held(self, adopt_rate: bool) -> None:
-        """Place the held blocks. A meter that was cut short goes on measuring afterwards."""
-        base = self.time_base
-        if adopt_rate and base.meter is not None:
-            self._adopt_rate(base.meter.rate_hz)
-            base.meter = None if base.meter.done else base.meter
-        held, base.held = base.held, []
-        for block in held:
-            self._append(*block)
-
-    def _adopt_rate(self, rate_hz: float | None) -> None:
-        base = self.time_base
-        first = base.rate_source == "measuring"
-        if rate_hz is None:
-            base.rate_source = "default" if first else base.rate_source
-            return
-        base.rate_source = "measured"
-        if first or abs(rate_hz / self.settings.rate_hz - 1) > _RATE_TOLERANCE:
-            self._settle_all()
-            self.settings = replace(self.settings, rate_hz=rate_hz)
-            base.timeline, base.origin_s = Timeline(Clock(rate_hz)), self.settled_s
-            base.known_clock_jumps, self._overlap = 0, None
-            self._start_afresh(0)
 
     def _keep(self, block: Floats) -> None:
         """Add samples to the window, which grows to hold all that the waiting fits will see."""
@@ -295,6 +261,11 @@ class ChannelProcessor:
         if learner.stage == "learned":
             self._widen_history(0)
         self._plan()
+
+    def _learned_template(self) -> TemplateChoice | None:
+        fit = self._fit
+        is_learned = fit.learner.stage == "learned" and self.settings.shape is None
+        return TemplateChoice(fit.method.shape, fit.preprocessor.sign) if is_learned else None
 
     def _catch_up(self) -> None:
         while self.has_work:
@@ -373,62 +344,15 @@ class ChannelProcessor:
     def _emit(self, result: FitResult) -> None:
         if result.stop <= result.start:
             return
-        clock, start_s, since = self.timeline.clock, self.settled_s, self.settled_timestamp
-
-        def sample_time(position: float) -> float:
-            seconds = self.time_base.origin_s + float(position) / clock.rate_hz
-            return start_s if position <= result.start else seconds
-
-        chunk = ResultChunk(
-            start_s=start_s,
-            stop_s=sample_time(result.stop),
-            start_timestamp=clock.timestamp(result.start) if since is None else since,
-            stop_timestamp=clock.timestamp(result.stop),
-            live_s=result.live_samples / clock.rate_hz,
-            peaks=[self._peak(pulse) for pulse in result.pulses],
-            onsets_s=[sample_time(pulse.onset) for pulse in result.pulses],
-            dead=[
-                DeadTime(
-                    start_s=sample_time(span.start),
-                    stop_s=sample_time(span.stop),
-                    start_timestamp=clock.timestamp(span.start),
-                    stop_timestamp=clock.timestamp(span.stop),
-                    reason=span.reason,
-                )
-                for span in result.dead
-            ],
-        )
-        clock.forget_before(result.stop)
-        self._settled, self.settled_s = result.stop, chunk.stop_s
-        self.settled_timestamp = chunk.stop_timestamp
-        self.totals.add(chunk)
-        self._chunks.append(chunk)
+        since = self.settled_s, self.settled_timestamp
+        for chunk in dated_chunks(result, self.name, self.settings, self.time_base, *since):
+            self.totals.add(chunk)
+            self._chunks.append(chunk)
+            self.settled_s, self.settled_timestamp = chunk.stop_s, chunk.stop_timestamp
+        self._settled = result.stop
+        self.timeline.clock.forget_before(result.stop)
 
     def _take_chunks(self) -> list[ResultChunk]:
         """Chunks wait here until a call ends well, so that an error loses none of them."""
         chunks, self._chunks = self._chunks, []
         return chunks
-
-    def _peak(self, pulse: Pulse) -> Peak:
-        onset, gain, timeline = float(pulse.onset), self.settings.gain, self.timeline
-        chi2, rise_ratio, decay_ratio = (
-            float(value) if math.isfinite(value) else None
-            for value in (pulse.chi2, pulse.rise_ratio, pulse.decay_ratio)
-        )
-        # Positions never repeat within a run, and runs differ in the time of their first sample.
-        return Peak(
-            id=f"{self.name}-{timeline.origin_timestamp * 1000:.0f}-{onset:.2f}",
-            channel=self.name,
-            timestamp=timeline.clock.timestamp(onset),
-            sample=timeline.clock.index(onset),
-            energy=float(pulse.height) * gain,
-            energy_error=float(pulse.height_error) * gain,
-            unit=self.settings.unit,
-            snr=float(pulse.snr),
-            significance=float(pulse.significance),
-            pileup=bool(pulse.pileup),
-            flags=" ".join(pulse.flags),
-            chi2=chi2,
-            rise_ratio=rise_ratio,
-            decay_ratio=decay_ratio,
-        )

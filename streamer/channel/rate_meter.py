@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from streamer.channel.timeline import CLOCK_JUMP_S
+from streamer.channel.timeline import CLOCK_JUMP_S, RATE_TOLERANCE
 from streamer.fit.arrays import Floats
 
 RATES_HZ = (0.01, 1e5)
@@ -64,6 +64,16 @@ class RateMeter:
         roundings = (float(f"{rate_hz:.{digits}g}") for digits in range(1, 18))
         rate_hz = next(one for one in roundings if abs(one / rate_hz - 1) <= relative_error)
         return rate_hz if RATES_HZ[0] <= rate_hz <= RATES_HZ[1] else None
+
+    def contradicts(self, rate_hz: float) -> bool:
+        """Whether the times give another rate than this, beyond their error."""
+        if (estimate := self._estimate()) is None:
+            return False
+        return abs(estimate.rate_hz / rate_hz - 1) > max(RATE_TOLERANCE, estimate.relative_error)
+
+    def restart(self) -> None:
+        """Forget all messages."""
+        vars(self).update(vars(RateMeter()))
 
     def _knows_enough(self) -> bool:
         stamps, passed_s = len(self.times_s), abs(self.times_s[-1] - self.times_s[0])

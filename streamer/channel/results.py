@@ -1,6 +1,6 @@
 """What a channel reports: the fit's results in the feed's own index, time and unit."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Literal, NamedTuple
 
 from streamer.fit.settings import Polarity
@@ -68,10 +68,21 @@ class DeadTime:
         return (earlier.stop_s, earlier.reason) == (self.start_s, self.reason)
 
 
+def add_dead_time(spans: list[DeadTime], span: DeadTime) -> None:
+    """Append a span, or lengthen the last one if it goes on and the clock has not stepped."""
+    last = spans[-1] if spans else None
+    if last and span.continues(last) and abs(span.start_timestamp - last.stop_timestamp) < 1:
+        spans[-1] = replace(last, stop_s=span.stop_s, stop_timestamp=span.stop_timestamp)
+    else:
+        spans.append(span)
+
+
 class ClockPiece(NamedTuple):
     """The feed's clock at the first sample of a message. It holds until the next piece."""
 
     message: int
+    start_s: float
+    """In sample time."""
     timestamp: float
     rate_hz: float
     timed: bool

@@ -1,11 +1,12 @@
 """Decides where each message belongs in a channel's stream, from its optional index and time."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Literal, NamedTuple
 
 from streamer.channel.clock import Clock
 from streamer.fit.arrays import Floats
+from streamer.fit.window import Window
 
 MAX_GAP_S = 366 * 86400.0
 """A longer jump ahead is a new numbering or a new clock, not a gap."""
@@ -17,11 +18,21 @@ CLOCK_JUMP_S = 1.0
 """A time further off than this plus two samples is a step of the clock, not jitter."""
 SILENCE_S = 10.0
 """A feed without time that falls this far behind in one step is stamped afresh."""
+RATE_TOLERANCE = 0.01
+"""The clock takes up a smaller error of the sample rate as drift."""
+
+# These values are chosen by judgement.
+# A time that is further ahead than the wait for its message explains is a step, and no gap. The
+# first limit is below the hour of summer time. The second is for a feed faster than real time.
+_MAX_LEAD_S, _MAX_FAST_LEAD_S = 1800.0, 43200.0
+# Drift is judged over up to so many steps of the clock's tolerance, which is ten minutes at 10 Hz.
+_DRIFT_SPAN_JUMPS = 500
 
 # Without an index: a time is off once it misses by most of a sample and by several mean jitters.
 _SLIP_SAMPLES = 0.75
 _SLIP_JITTERS = 4.0
 _JITTER_MESSAGES = 32
+_REPEAT_SLIP_SAMPLES = 2
 
 
 class Placement(NamedTuple):
@@ -50,8 +61,16 @@ class Timeline:
     next_index: int = 0
     origin_timestamp: float = 0.0
     """The time of position 0."""
+    previous_stop: float | None = None
+    """Where the feed's clock stood before position 0, if it ran at another sample rate then."""
     clock_jumps: int = 0
-    """Steps of the feed's clock. A count that keeps growing means a wrong sample rate."""
+    """Steps of the feed's clock."""
+    drifts: bool = False
+    """Set when the times have slowly moved off by more than `RATE_TOLERANCE` allows."""
+    drift_origin: tuple[int, float] = (0, 0.0)
+    """The position and the time from which that is judged."""
+    leads_s: tuple[float, float] | None = None
+    """By how much the times were ahead of their arrival: after the last step, and at the most."""
     interrupted: bool = False
     """The monitor was down after the last message, so samples may have gone unheard."""
     indexed: bool = False
@@ -59,7 +78,8 @@ class Timeline:
     first_index: int = 0
     """Of the DAQ's present numbering, like `first_value`."""
     first_value: float = math.nan
-    last_value: float = math.nan
+    recent: Window = field(default_factory=lambda: Window(capacity=DUPLICATE_REACH + 1))
+    """The newest samples of a feed without an index, by which a repeat is known."""
     last_time_s: float = -math.inf
     last_arrival_s: float | None = None
     jitter_s: float = 0.0
@@ -69,8 +89,7 @@ class Timeline:
         self, samples: Floats, index: int | None, time_s: float | None, arrival_s: float | None
     ) -> Placement:
         """Account for a message of at least one sample. `arrival_s` is when its last one came."""
-        count, clock = len(samples), self.clock
-        came_s = None if arrival_s is None else arrival_s - (count - 1) / clock.rate_hz
+        count, clock, came_s = len(samples), self.clock, self._came_s(samples, arrival_s)
         placement = self.classify(samples, index, time_s, came_s)
         kind, skipped, repeated = placement
         if repeated == count:
@@ -78,6 +97,7 @@ class Timeline:
         if index is None and time_s is not None and self.timed and kind == "next":
             self._follow_jitter(time_s)
 
+        jumps = self.clock_jumps
         self.position += skipped
         if self.position == 0:
             self._begin(samples, index, time_s, came_s)
@@ -93,12 +113,45 @@ class Timeline:
 
         if time_s is not None:
             self._follow_time(time_s + repeated / clock.rate_hz)
+            is_new_clock = kind == "restart" or jumps != self.clock_jumps or self.position == 0
+            self._follow_drift(time_s + repeated / clock.rate_hz, came_s, is_new_clock)
+            if index is None:
+                self.recent.extend(samples[repeated:])
         elif came_s is not None and not self.timed:
             self._follow_arrival(came_s + repeated / clock.rate_hz)
         self.position += count - repeated
         self.next_index += count - repeated
-        self.last_value, self.last_arrival_s, self.interrupted = samples.item(-1), arrival_s, False
+        self.last_arrival_s, self.interrupted = arrival_s, False
         return placement
+
+    def skip_to(
+        self, samples: Floats, index: int | None, time_s: float | None, arrival_s: float | None
+    ) -> Placement | None:
+        """Pass over the gap or the restart before a message, if there is one, and no further."""
+        placement = self.classify(samples, index, time_s, self._came_s(samples, arrival_s))
+        self.position += placement.skipped
+        return placement if placement.skipped else None
+
+    def is_unexpected(
+        self, samples: Floats, index: int | None, time_s: float | None, arrival_s: float | None
+    ) -> bool:
+        """Whether a message's time is off, with neither its index nor its samples to explain it."""
+        if time_s is None or not self.timed or self.position == 0:
+            return False
+        error_s = self.error_s(index, time_s)
+        if index is not None or abs(error_s) <= self._tolerance_s:
+            return self.is_jump(error_s)
+        kind = self.classify(samples, index, time_s, self._came_s(samples, arrival_s)).kind
+        return kind == "gap" or (kind != "repeat" and self.is_jump(error_s))
+
+    def error_s(self, index: int | None, time_s: float) -> float:
+        """By how much a time is later than that of this index, or else of the next sample."""
+        ahead = index - self.next_index if index is not None and self.indexed else 0
+        return time_s - self.clock.expected(self.position + ahead)
+
+    def is_jump(self, error_s: float) -> bool:
+        """Whether an error of the time is a step of the clock."""
+        return abs(error_s) > CLOCK_JUMP_S + 2 / self.clock.rate_hz
 
     def classify(
         self, samples: Floats, index: int | None, time_s: float | None, came_s: float | None
@@ -112,7 +165,7 @@ class Timeline:
             return _NEXT
         time_s = time_s if self.timed else None
         if index is None and time_s is not None:
-            return self._classify_by_time(samples, time_s)
+            return self._classify_by_time(samples, time_s, came_s)
         if index is None:
             unheard = self._samples_in(self._silence_s(came_s)) if self.interrupted else 0
             return Placement("gap", unheard) if unheard else _NEXT
@@ -124,7 +177,7 @@ class Timeline:
             if ahead > 0:
                 return Placement("gap", ahead)
             return Placement("repeat", repeated=min(-ahead, len(samples)))
-        if away_s is None or not 0 < away_s <= MAX_GAP_S:
+        if away_s is None or not 0 < away_s <= MAX_GAP_S or self._outruns(time_s, came_s):
             away_s = self._silence_s(came_s)
         # At least one sample, so that no pulse is fitted across the restart.
         return Placement("restart", max(self._samples_in(away_s), 1))
@@ -141,11 +194,11 @@ class Timeline:
             # A DAQ that restarted unheard may have counted up to any index. Only the time tells.
             longest_count_s = min(time_s - self.last_time_s, away_s + CLOCK_JUMP_S)
             had_time_to_count = 0 <= index / rate_hz <= longest_count_s and away_s <= MAX_GAP_S
-            if had_time_to_count and late_s > 0 and self._is_jump(late_s):
+            if had_time_to_count and late_s > 0 and self.is_jump(late_s):
                 return False
             if ahead > 0:
                 return min(-late_s, ahead / rate_hz) <= MAX_INDEX_LEAD_S
-            on_time = not self._is_jump(away_s - ahead / rate_hz)
+            on_time = not self.is_jump(away_s - ahead / rate_hz)
         if ahead > 0:
             return True
         near = -ahead - len(samples) <= DUPLICATE_REACH
@@ -155,19 +208,38 @@ class Timeline:
         # A DAQ may stamp a repeat afresh; a restart would land nearer to the first index.
         return near if time_s is None else on_time or (near and -ahead <= index - self.first_index)
 
-    def _classify_by_time(self, samples: Floats, time_s: float) -> Placement:
+    def _classify_by_time(self, samples: Floats, time_s: float, came_s: float | None) -> Placement:
         error_s = time_s - self.clock.expected(self.position)
         if not self._tolerance_s < abs(error_s) <= MAX_GAP_S:
             return _NEXT
         slip = self._samples_in(abs(error_s))
         if error_s > 0:
-            return Placement("gap", slip)
+            slip = (
+                self._samples_in(self._silence_s(came_s)) if self._outruns(time_s, came_s) else slip
+            )
+            return Placement("gap", slip) if slip else _NEXT
         # An early stamp alone drops nothing: the DAQ may be catching up after a stall.
+        recent = self.recent.values
         if slip <= len(samples):
-            repeats = _same(samples.item(slip - 1), self.last_value)
+            repeats = len(recent) > 0 and _same(samples.item(slip - 1), recent.item(-1))
         else:
-            repeats = time_s < self.last_time_s and slip - len(samples) <= DUPLICATE_REACH
+            # Jitter may shift the place at which the last sample is looked for.
+            at = len(recent) - 1 - (slip - len(samples))
+            near = recent[max(at - _REPEAT_SLIP_SAMPLES, 0) : max(at + _REPEAT_SLIP_SAMPLES + 1, 0)]
+            seen = any(_same(samples.item(-1), value) for value in near.tolist())
+            repeats = time_s < self.last_time_s and seen
         return Placement("repeat", repeated=min(slip, len(samples))) if repeats else _NEXT
+
+    def _outruns(self, time_s: float | None, came_s: float | None) -> bool:
+        """Whether a time is further ahead than the wait for its message can explain."""
+        if time_s is None or came_s is None or self.leads_s is None:
+            return False
+        first_s, most_s = self.leads_s
+        is_fast = most_s - first_s > SILENCE_S + RATE_TOLERANCE * self.position / self.clock.rate_hz
+        return time_s - came_s - most_s > (_MAX_FAST_LEAD_S if is_fast else _MAX_LEAD_S)
+
+    def _came_s(self, samples: Floats, arrival_s: float | None) -> float | None:
+        return None if arrival_s is None else arrival_s - (len(samples) - 1) / self.clock.rate_hz
 
     @property
     def _tolerance_s(self) -> float:
@@ -204,7 +276,7 @@ class Timeline:
     def _follow_time(self, time_s: float) -> None:
         error_s = time_s - self.clock.expected(self.position)
         self.last_time_s = time_s
-        if self.timed and not self._is_jump(error_s):
+        if self.timed and not self.is_jump(error_s):
             self.clock.follow_stamp(self.position, self.next_index, error_s)
             return
         self.clock_jumps += self.timed
@@ -219,8 +291,20 @@ class Timeline:
         else:
             self.clock.follow_arrival(self.position, self.next_index, delay_s)
 
-    def _is_jump(self, error_s: float) -> bool:
-        return abs(error_s) > CLOCK_JUMP_S + 2 / self.clock.rate_hz
+    def _follow_drift(self, time_s: float, came_s: float | None, is_new_clock: bool) -> None:
+        """The clock is steered to the times, which would hide a rate that is a little off."""
+        if came_s is not None:
+            lead_s = time_s - came_s
+            if is_new_clock or self.leads_s is None:
+                self.leads_s = lead_s, lead_s
+            elif lead_s > self.leads_s[1]:
+                self.leads_s = self.leads_s[0], lead_s
+        position, since_s = self.drift_origin
+        span_s = (self.position - position) / self.clock.rate_hz
+        excess_s = abs(time_s - since_s - span_s) - RATE_TOLERANCE * span_s
+        drifts = excess_s > 0 and not is_new_clock and self.is_jump(excess_s)
+        if drifts or is_new_clock or self.is_jump(span_s / _DRIFT_SPAN_JUMPS):
+            self.drifts, self.drift_origin = self.drifts or drifts, (self.position, time_s)
 
 
 def _same(one: float, other: float) -> bool:

@@ -50,6 +50,15 @@ class FitResult:
         dead = sum(span.stop - span.start for span in self.dead) if self.dead else 0
         return self.stop - self.start - dead
 
+    def split(self, at: int) -> tuple["FitResult", "FitResult"]:
+        """The parts before a position, and from it on."""
+        early, late = FitResult(self.start, at), FitResult(at, self.stop)
+        for pulse in self.pulses:
+            (early if pulse.onset < at else late).pulses.append(pulse)
+        early.dead = [replace(one, stop=min(one.stop, at)) for one in self.dead if one.start < at]
+        late.dead = [replace(one, start=max(one.start, at)) for one in self.dead if one.stop > at]
+        return early, late
+
     def shifted(self, by: int) -> "FitResult":
         """The same, so many samples later."""
         if by == 0:

@@ -7,11 +7,10 @@ processor reports nothing that lies before the stored frontier, so no result is 
 from collections.abc import Iterable
 from typing import NamedTuple
 
-from streamer.channel.checkpoint import Checkpoint, TimeBase, decode
-from streamer.channel.clock import Clock
+from streamer.channel.checkpoint import Checkpoint, decode
 from streamer.channel.processor import ChannelProcessor
 from streamer.channel.results import Frontier, ResultChunk
-from streamer.channel.timeline import Timeline
+from streamer.channel.time_base import TimeBase
 from streamer.channel.totals import ChannelTotals
 from streamer.fit.settings import AnalysisSettings
 from streamer.fit.window import WINDOW_SAMPLES
@@ -65,8 +64,8 @@ def _time_base(frontier: Frontier, measure_rate: bool) -> TimeBase | None:
     """A new one at the sample rate that is known already, if it would have to be measured."""
     if not measure_rate or frontier.rate_source == "measuring":
         return None
-    timeline = Timeline(Clock(frontier.rate_hz))
-    return TimeBase(timeline, "default" if frontier.rate_source == "default" else "measured")
+    source = frontier.rate_source
+    return TimeBase.open(frontier.rate_hz, "default" if source == "default" else "measured")
 
 
 def _replay(processor: ChannelProcessor, steps: Iterable[Entry | Mark]) -> list[ResultChunk]:

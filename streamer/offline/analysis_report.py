@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from streamer import plots
+from streamer.channel.results import DeadTime
 from streamer.offline.html_report import Plot, ReportSection, ReportTable, write_report
 from streamer.offline.misfits import misfits
 from streamer.offline.plot_data import PlotData, TimeBins
@@ -61,7 +62,7 @@ class AnalysisReport:
 
 def channel_plots(summary: ChannelSummary, plot_data: PlotData) -> dict[str, Plot]:
     """By a short name. There are none for a channel that got no sample."""
-    processor, dead = summary.processor, summary.dead_spans
+    processor, dead = summary.processor, plot_data.dead
     plot_data.finish(processor)
     if (time_bins := plot_data.time_bins) is None:
         return {}
@@ -71,7 +72,7 @@ def channel_plots(summary: ChannelSummary, plot_data: PlotData) -> dict[str, Plo
     partial = shown_s < 0.99 * (time_bins.last_s - time_bins.first_s)
     if partial:
         note = f"From the lowest to the highest sample of each {time_bins.width_s:.4g} s."
-        made["whole"] = Plot("Whole recording", _whole(time_bins, summary), note, wide=True)
+        made["whole"] = Plot("Whole recording", _whole(time_bins, summary, dead), note, wide=True)
     note = f"{shown_s:.4g} s at the {'last peak' if trace.peaks else 'end'}." if partial else ""
     made["trace"] = Plot("Trace and fit", plots.trace_figure(trace, most=8200), note, wide=True)
     if trace.peaks and status.shape is not None:
@@ -104,7 +105,7 @@ def channel_plots(summary: ChannelSummary, plot_data: PlotData) -> dict[str, Plo
     return made
 
 
-def _whole(time_bins: TimeBins, summary: ChannelSummary) -> plots.Figure:
+def _whole(time_bins: TimeBins, summary: ChannelSummary, dead: list[DeadTime]) -> plots.Figure:
     settings, used = summary.processor.settings, time_bins.used
     time = style.TimeAxis(time_bins.first_s, time_bins.last_s)
     x = time.at(np.repeat(time_bins.first_s + (np.arange(used) + 0.5) * time_bins.width_s, 2))
@@ -117,8 +118,8 @@ def _whole(time_bins: TimeBins, summary: ChannelSummary) -> plots.Figure:
         "No samples",
         xaxis=time.layout(),
         yaxis=style.axis(f"Signal ({style.text(settings.unit)})"),
-        shapes=time.shades(summary.dead_spans),
-        showlegend=bool(summary.dead_spans),
+        shapes=time.shades(dead),
+        showlegend=bool(dead),
     )
 
 

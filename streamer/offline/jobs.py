@@ -19,7 +19,7 @@ from streamer.offline.plot_data import PlotData
 from streamer.offline.summary import ChannelSummary
 from streamer.store.reader import Reader
 from streamer.store.replay import replay_step
-from streamer.store.rows import Entry, Mark, Place
+from streamer.store.rows import Mark, Place
 
 _COMPARED_BYTES = 2**16
 
@@ -124,8 +124,7 @@ class FolderJob:
         with Reader(self.folder) as reader:
             reader.choose([self.channel])
             for step in reader.steps(self.channel):
-                samples = step.samples if isinstance(step, Entry) else None
-                if peaks := summary.add(replay_step(processor, step, fit=True), samples):
+                if peaks := summary.add(replay_step(processor, step, fit=True)):
                     yield 0.0, peaks
                 if stopped():
                     break

@@ -1,4 +1,4 @@
-"""Warnings that the fit does not describe a recording's pulses."""
+"""Warnings that the fit does not describe a recording's pulses, or that its times are not sane."""
 
 from typing import NamedTuple
 
@@ -29,4 +29,6 @@ def misfits(summary: ChannelSummary) -> list[Misfit]:
     if poor >= max(_POOR_SHARE * large, _FEWEST_POOR):
         cause = "Their energies may be off" if found else explain_mismatch(status.shape_source)
         found.append(Misfit(f"{poor} of the {large} large peaks are flagged poor_fit", cause))
+    if summary.clock_problem:
+        found.append(Misfit(summary.clock_problem, "Live time and rates count samples instead"))
     return found

@@ -3,12 +3,13 @@
 import math
 from collections import deque
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from streamer.channel.processor import ChannelProcessor
-from streamer.channel.results import DeadTime, FitStatus, Peak, ResultChunk
+from streamer.channel.results import DeadTime, FitStatus, Peak, ResultChunk, add_dead_time
 from streamer.channel.spectrum import histogram, upper_edge
 from streamer.fit.arrays import Floats, Ints
 from streamer.fit.screening import MAX_MAGNITUDE
@@ -93,13 +94,18 @@ class TimeBins:
 
 
 class PlotData:
-    """Takes each block of samples after the processor has received it, and all results."""
+    """Takes each block of samples after the processor has received it, and all results.
+
+    Its times leave out the steps of the feed's clock, and so stay on the clock as it began.
+    """
 
     def __init__(self) -> None:
         self.time_bins: TimeBins | None = None
         self.peaks: list[Peak] = []
         self.every = 1
         """`peaks` holds one in so many."""
+        self.dead: list[DeadTime] = []
+        self._stepped_s = self._origin_s = 0.0
         self._seen = self._position = self._held = 0
         self._blocks: deque[_TimedSamples] = deque()
         self._recent: deque[Peak] = deque(maxlen=MAX_PEAKS)
@@ -113,18 +119,25 @@ class PlotData:
     def add_results(self, chunks: Sequence[ResultChunk]) -> None:
         """They are counted with the next block, or by `finish`."""
         for chunk in chunks:
-            self._waiting += chunk.peaks
-            self._settled_s = chunk.stop_timestamp
+            self._stepped_s = back_s = self._stepped_s + chunk.clock_step_s
+            self._waiting += [
+                replace(peak, timestamp=peak.timestamp - back_s) if back_s else peak
+                for peak in chunk.peaks
+            ]
+            for span in chunk.dead:
+                start, stop = span.start_timestamp - back_s, span.stop_timestamp - back_s
+                add_dead_time(self.dead, replace(span, start_timestamp=start, stop_timestamp=stop))
+            self._settled_s = chunk.stop_timestamp - back_s
 
-    def add_samples(self, processor: ChannelProcessor, samples: Floats) -> None:
-        """A block that the channel dropped or held back is passed over."""
-        before, self._position = self._position, processor.timeline.position
-        if self._position == before or not len(samples):
+    def add_samples(self, processor: ChannelProcessor) -> None:
+        """Take the samples that the processor has placed since the last call."""
+        time_base, position = processor.time_base, processor.timeline.position
+        before = self._position if time_base.origin_s == self._origin_s else 0
+        self._position, self._origin_s = position, time_base.origin_s
+        if not len(samples := processor.newest_samples(position - before)):
             return
-        last_s = processor.timeline.clock.timestamp(self._position - 1)
-        block = _TimedSamples(
-            last_s, 1 / processor.settings.rate_hz, np.array(samples, dtype=float)
-        )
+        last_s = processor.timeline.clock.timestamp(position - 1) - time_base.stepped_s
+        block = _TimedSamples(last_s, 1 / processor.settings.rate_hz, samples)
         times_s = block.times_s
         self.time_bins = self.time_bins or TimeBins(float(times_s[0]), block.step_s)
         self.time_bins.add_samples(times_s, block.samples)

@@ -1,10 +1,10 @@
 """What one channel of a recording or a data folder adds up to."""
 
 from collections import Counter
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 
 from streamer.channel.processor import ChannelProcessor
-from streamer.channel.results import DeadTime, Peak, ResultChunk
+from streamer.channel.results import DeadTime, Peak, ResultChunk, add_dead_time
 from streamer.fit.arrays import Floats
 from streamer.offline.plot_data import PlotData
 
@@ -27,6 +27,8 @@ class ChannelSummary:
     large_count: int = 0
     large_poor_count: int = 0
     """Large peaks that are flagged `poor_fit`."""
+    clock_problem: str | None = None
+    """The first one."""
 
     @property
     def dead_s(self) -> float:
@@ -41,14 +43,14 @@ class ChannelSummary:
     def process(self, samples: Floats, index: int, time_s: float | None) -> list[Peak]:
         """Fit a block, and return the peaks that settle."""
         chunks = self.processor.receive(samples, index, time_s) + self.processor.fit_all()
-        return self.add(chunks, samples)
+        return self.add(chunks)
 
     def flush(self) -> list[Peak]:
         """Return the peaks that were still pending at the end."""
         return self.add(self.processor.flush())
 
-    def add(self, chunks: list[ResultChunk], samples: Floats | None = None) -> list[Peak]:
-        """Count chunks, and return their peaks. `samples` are those that were just received."""
+    def add(self, chunks: list[ResultChunk]) -> list[Peak]:
+        """Count chunks, and return their peaks."""
         peaks = [peak for chunk in chunks for peak in chunk.peaks]
         self.flagged_count += sum(bool(peak.flags) for peak in peaks)
         self.flags.update(flag for peak in peaks for flag in peak.flags.split())
@@ -57,17 +59,10 @@ class ChannelSummary:
         self.large_poor_count += sum("poor_fit" in peak.flags.split() for peak in large)
         for chunk in chunks:
             self.live_s += chunk.live_s
+            self.clock_problem = self.clock_problem or chunk.clock_problem
             for span in chunk.dead:
-                self._add_dead_span(span)
+                add_dead_time(self.dead_spans, span)
         if self.plot_data is not None:
             self.plot_data.add_results(chunks)
-            if samples is not None:
-                self.plot_data.add_samples(self.processor, samples)
+            self.plot_data.add_samples(self.processor)
         return peaks
-
-    def _add_dead_span(self, span: DeadTime) -> None:
-        spans = self.dead_spans
-        if spans and span.continues(spans[-1]):
-            spans[-1] = replace(spans[-1], stop_s=span.stop_s, stop_timestamp=span.stop_timestamp)
-        else:
-            spans.append(span)

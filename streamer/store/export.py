@@ -4,13 +4,17 @@ import csv
 import heapq
 import json
 import math
-from collections.abc import Iterable, Iterator, Sequence
+import sys
+from bisect import bisect
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, fields
 from itertools import groupby
 from operator import attrgetter, itemgetter
 from pathlib import Path
 
 from streamer.alarms.alarm import AlarmEvent
+from streamer.channel.results import Peak
+from streamer.channel.timeline import CLOCK_JUMP_S
 from streamer.errors import InputError
 from streamer.files.peak_csv import COLUMNS, csv_cell
 from streamer.store.reader import Reader
@@ -19,6 +23,9 @@ Row = Sequence[str | float | bool | None]
 
 _ALARM_COLUMNS = [field.name for field in fields(AlarmEvent) if field.name != "notify"]
 _ROWS_AT_ONCE = 256
+
+_Section = tuple[int, int, float]
+"""Rows within which time rises: the count of known restarts, that of others, and the rate."""
 
 
 @dataclass(frozen=True)
@@ -53,9 +60,19 @@ def write_csv(path: Path, rows: Iterator[Row]) -> int:
 
 def peak_rows(chosen: Selection) -> Iterator[Row]:
     """The peaks of all channels by time."""
-    each = [chosen.reader.peaks(name, chosen.start, chosen.stop) for name in chosen.channels]
+    each = [_ordered_peaks(chosen, name) for name in chosen.channels]
     yield COLUMNS
-    yield from map(attrgetter(*COLUMNS), heapq.merge(*each, key=attrgetter("timestamp")))
+    yield from (attrgetter(*COLUMNS)(peak) for _, peak in heapq.merge(*each, key=itemgetter(0)))
+
+
+def _ordered_peaks(chosen: Selection, name: str) -> Iterator[tuple[float, Peak]]:
+    """Each after a time that never steps back: its own, less all later steps back of the clock."""
+    steps = [step for step in chosen.reader.clock_steps(name) if step[1] < 0][::-1]
+    later_s = sum(step_s for _, step_s in steps)
+    for onset_s, peak in chosen.reader.dated_peaks(name, chosen.start, chosen.stop):
+        while steps and steps[-1][0] <= onset_s:
+            later_s -= steps.pop()[1]
+        yield peak.timestamp + later_s, peak
 
 
 def span_rows(chosen: Selection) -> Iterator[Row]:
@@ -74,7 +91,7 @@ def span_rows(chosen: Selection) -> Iterator[Row]:
 
 
 def alarm_rows(chosen: Selection) -> Iterator[Row]:
-    """The alarm history by time."""
+    """The alarm history, in the order in which it was made."""
     wanted = set(chosen.channels) if chosen.names else None
     yield _ALARM_COLUMNS
     for alarm in chosen.reader.alarms(None, chosen.start, chosen.stop):
@@ -93,26 +110,41 @@ def sample_rows(chosen: Selection) -> Iterator[Row]:
             "cannot share a time column; export each rate's channels with --channel"
         )
     yield "time", *channels
-    firsts = (
-        next(chosen.reader.samples(name, chosen.start, chosen.stop), None) for name in channels
-    )
-    origin = min((trace.timestamp for trace in firsts if trace), default=0.0)
-    columns = [_column(chosen, name, place, origin) for place, name in enumerate(channels, 1)]
-    for _, cells in groupby(heapq.merge(*columns), key=itemgetter(0)):
+    restarts = sorted({at for name in channels for at in chosen.reader.clock_restarts(name)})
+    origins: dict[_Section, float] = {}
+    columns = [
+        _column(chosen, name, place, restarts, origins) for place, name in enumerate(channels, 1)
+    ]
+    for _, cells in groupby(heapq.merge(*columns), key=itemgetter(0, 1)):
         row = [math.nan] * (1 + len(channels))
-        for _, place, timestamp, value in cells:
+        for _, _, place, timestamp, value in cells:
             row[0], row[place] = round(timestamp, 6), value
         yield row
 
 
 def _column(
-    chosen: Selection, name: str, place: int, origin: float
-) -> Iterable[tuple[int, int, float, float]]:
-    """Row, column, time and value of each sample."""
-    rate_hz, shift = chosen.reader.rate_hz(name), None
-    for position, timestamp, values in chosen.reader.samples(name, chosen.start, chosen.stop):
-        if shift is None:
-            shift = round((timestamp - origin) * rate_hz) - position
+    chosen: Selection, name: str, place: int, restarts: list[int], origins: dict[_Section, float]
+) -> Iterator[tuple[_Section, int, int, float, float]]:
+    """Section, row, column, time and value of each sample.
+
+    Channels are lined up by time where a section begins or the clock steps forward. In between,
+    rows count samples, so that a drifting clock neither splits nor joins any.
+    """
+    section: _Section = (-1, 0, 0.0)
+    shift, next_position, next_timestamp = 0, 0, 0.0
+    for block in chosen.reader.samples(name, chosen.start, chosen.stop):
+        message, position, timestamp, _, rate_hz, values = block
+        step_s = timestamp - next_timestamp - (position - next_position) / rate_hz
+        stepped = position < next_position or abs(step_s) > CLOCK_JUMP_S + 2 / rate_hz
+        next_row = next_position + shift
+        if (known := bisect(restarts, message)) != section[0]:
+            section, stepped, next_row = (known, 0, rate_hz), True, -sys.maxsize
+        elif rate_hz != section[2] or (stepped and timestamp < next_timestamp - CLOCK_JUMP_S):
+            section, stepped, next_row = (known, section[1] + 1, rate_hz), True, -sys.maxsize
+        if stepped:
+            row = round((timestamp - origins.setdefault(section, timestamp)) * rate_hz)
+            shift = max(row, next_row) - position
         for first in range(0, len(values), _ROWS_AT_ONCE):
             for step, value in enumerate(values[first : first + _ROWS_AT_ONCE].tolist(), first):
-                yield position + shift + step, place, timestamp + step / rate_hz, value
+                yield section, position + shift + step, place, timestamp + step / rate_hz, value
+        next_position, next_timestamp = position + len(values), timestamp + len(values) / rate_hz

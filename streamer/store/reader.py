@@ -4,26 +4,26 @@ import heapq
 import logging
 import math
 import sqlite3
+import sys
 from collections.abc import Iterator
 from dataclasses import fields
 from functools import cached_property
-from itertools import chain, takewhile
+from itertools import chain, pairwise, takewhile
 from operator import attrgetter
 from pathlib import Path
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
 import numpy as np
 
-from streamer.channel.clock import Clock
 from streamer.channel.peak_records import PeakHistory, PeakRecord, as_records
-from streamer.channel.results import Frontier, Peak
-from streamer.channel.timeline import Timeline
+from streamer.channel.results import ClockPiece, Frontier, Peak, RateSource
 from streamer.errors import InputError
 from streamer.fit.arrays import Floats
 from streamer.fit.settings import AnalysisSettings
 from streamer.store import folder as folders
 from streamer.store.parts import DamagedPartsError, Parts
 from streamer.store.rows import LIVE, AlarmEntry, Entry, Mark, Place, Span
+from streamer.store.samples import StoredSamples, is_break, replay, runs_within
 from streamer.store.writer import PEAK_FIELDS, read_journal
 
 log = logging.getLogger(__name__)
@@ -31,19 +31,11 @@ log = logging.getLogger(__name__)
 _NULL_AS = {one.name: None if one.default is None else math.nan for one in fields(Peak)}
 
 
-class StoredSamples(NamedTuple):
-    """Evenly spaced samples, NaN where the feed sent none."""
-
-    position: int
-    """Of the first one. Within one query, positions count samples and gaps and never step back."""
-    timestamp: float
-    values: Floats
-
-
 class Reader:
     """Sees the store as it was when opened, so open one for each job and close it soon.
 
-    Ranges are in the feed's time, from `start` up to, not including, `stop`. Results stream.
+    Ranges are in the feed's time, from `start` up to, not including, `stop`, or with `start_s`
+    and `stop_s` in sample time. Results stream, in the order of sample time.
     """
 
     def __init__(self, folder: Path) -> None:
@@ -95,13 +87,22 @@ class Reader:
     def peaks(
         self, channel: str, start: float = -math.inf, stop: float = math.inf
     ) -> Iterator[Peak]:
-        """Settled peaks by time."""
-        query = (
-            f"SELECT {', '.join(PEAK_FIELDS)} FROM peaks "
-            "WHERE channel = ? AND timestamp >= ? AND timestamp < ? ORDER BY timestamp"
-        )
-        for row in self._db.execute(query, (self.channels[channel], start, stop)):
-            yield _peak_from(channel, row)
+        """Settled peaks."""
+        return (peak for _, peak in self.dated_peaks(channel, start, stop))
+
+    def dated_peaks(
+        self, channel: str, start: float = -math.inf, stop: float = math.inf
+    ) -> Iterator[tuple[float, Peak]]:
+        """Settled peaks, each after its onset in sample time."""
+        # Left to itself, SQLite would search a whole channel to save sorting a few rows.
+        index = "peaks_by_elapsed" if start == -math.inf else "peaks_by_time"
+        return self._peaks(channel, index, "timestamp", start, stop)
+
+    def peaks_between(
+        self, channel: str, start_s: float, stop_s: float = math.inf
+    ) -> Iterator[tuple[float, Peak]]:
+        """The same for a range of sample time."""
+        return self._peaks(channel, "peaks_by_elapsed", "elapsed_s", start_s, stop_s)
 
     def newest_peaks(self, channel: str, count: int) -> list[Peak]:
         """The last peaks to settle, the newest first."""
@@ -112,13 +113,13 @@ class Reader:
         rows = self._db.execute(query, (self.channels[channel], count))
         return [_peak_from(channel, row) for row in rows]
 
-    def peak_times(self, channel: str, start: float, stop: float) -> Floats:
-        """Only the timestamps of `peaks`, which is much faster."""
+    def onsets_between(self, channel: str, start_s: float, stop_s: float) -> Floats:
+        """Only the onsets of `peaks_between`, which is much faster."""
         query = (
-            "SELECT timestamp FROM peaks "
-            "WHERE channel = ? AND timestamp >= ? AND timestamp < ? ORDER BY timestamp"
+            "SELECT elapsed_s FROM peaks "
+            "WHERE channel = ? AND elapsed_s >= ? AND elapsed_s < ? ORDER BY elapsed_s"
         )
-        rows = self._db.execute(query, (self.channels[channel], start, stop))
+        rows = self._db.execute(query, (self.channels[channel], start_s, stop_s))
         return np.fromiter(chain.from_iterable(rows), np.float64)
 
     def peak_history(self, channel: str, span_s: float) -> PeakHistory:
@@ -129,14 +130,9 @@ class Reader:
             "WHERE channel = ? AND elapsed_s >= ? AND energy NOT NULL ORDER BY elapsed_s"
         )
         records = as_records(self._db.execute(query, (number, stop_s - span_s)))
-        query = (
-            "SELECT start_s, stop_s, reason FROM spans WHERE channel = ?1 AND start_s >= ("
-            "SELECT coalesce(max(start_s), 0) FROM spans WHERE channel = ?1 AND start_s <= ?2"
-            ") ORDER BY start_s"
-        )
-        spans = self._db.execute(query, (number, stop_s - span_s)).fetchall()
-        dead_s = np.array([span[:2] for span in spans if span[2] != LIVE]).reshape(-1, 2)
-        start_s = spans[0][0] if spans else stop_s
+        spans = self.spans_between(channel, stop_s - span_s, stop_s)
+        dead_s = np.array([span[:2] for span in spans if span.reason != LIVE]).reshape(-1, 2)
+        start_s = spans[0].start_s if spans else stop_s
         return PeakHistory(span_s, start_s, stop_s, self.settled_until(channel), records, dead_s)
 
     def newest_onsets_s(self, channel: str, count: int) -> list[float]:
@@ -169,29 +165,37 @@ class Reader:
     def spans(
         self, channel: str, start: float = -math.inf, stop: float = math.inf
     ) -> Iterator[Span]:
-        """The live and dead spans that reach into the range, whole, by time."""
+        """The live and dead spans that reach into the range, whole."""
         query = (
             f"SELECT {', '.join(Span._fields)} FROM spans "
-            "WHERE channel = ? AND stop_timestamp > ? ORDER BY stop_timestamp"
+            "WHERE channel = ? AND stop_timestamp > ? AND start_timestamp < ? ORDER BY start_s"
         )
-        for span in map(Span._make, self._db.execute(query, (self.channels[channel], start))):
-            if span.start_timestamp >= stop:
-                return
-            yield span
+        return map(Span._make, self._db.execute(query, (self.channels[channel], start, stop)))
 
-    def dead_spans(
-        self, channel: str, start: float = -math.inf, stop: float = math.inf
-    ) -> Iterator[Span]:
-        """The spans in which no pulse could be counted."""
-        return (span for span in self.spans(channel, start, stop) if span.reason != LIVE)
+    def spans_between(self, channel: str, start_s: float, stop_s: float) -> list[Span]:
+        """The same for a range of sample time."""
+        query = (
+            f"SELECT {', '.join(Span._fields)} FROM spans WHERE channel = ?1 AND start_s >= ("
+            "SELECT coalesce(max(start_s), 0) FROM spans WHERE channel = ?1 AND start_s <= ?2"
+            ") AND start_s < ?3 ORDER BY start_s"
+        )
+        rows = self._db.execute(query, (self.channels[channel], start_s, stop_s))
+        return list(map(Span._make, rows))
+
+    def clock_steps(self, channel: str) -> list[tuple[float, float]]:
+        """The sample time and the size of each step of the feed's clock."""
+        query = (
+            "SELECT start_s, step_s FROM spans WHERE channel = ? AND step_s != 0 ORDER BY start_s"
+        )
+        return self._db.execute(query, (self.channels[channel],)).fetchall()
 
     def alarms(
         self, channel: str | None = None, start: float = -math.inf, stop: float = math.inf
     ) -> Iterator[AlarmEntry]:
-        """The alarm history of one channel or of everything, by time."""
+        """The alarm history of one channel or of everything, in the order in which it was made."""
         query = (
             "SELECT timestamp, channel, entry FROM alarms WHERE timestamp >= ? AND timestamp < ? "
-            f"AND {'? IS NULL' if channel is None else 'channel = ?'} ORDER BY timestamp, id"
+            f"AND {'? IS NULL' if channel is None else 'channel = ?'} ORDER BY id"
         )
         return map(AlarmEntry._make, self._db.execute(query, (start, stop, channel)))
 
@@ -199,26 +203,22 @@ class Reader:
         self, channel: str, start: float = -math.inf, stop: float = math.inf
     ) -> Iterator[StoredSamples]:
         """Raw samples placed as the monitor placed them, without repeats."""
-        query = (
-            "SELECT last_message FROM chunks WHERE channel = ? AND last_timestamp < ? "
-            "ORDER BY last_timestamp DESC LIMIT 1"
-        )
-        (first,) = self._db.execute(query, (self.channels[channel], start)).fetchone() or (0,)
-        rate_hz = self.rate_hz(channel)
-        timeline = Timeline(Clock(rate_hz))
-        for _, block, index, time_s, arrival_s in self.entries(channel, first):
-            repeated = timeline.place(block, index, time_s, arrival_s).repeated
-            position = timeline.position - len(block) + repeated
-            timestamp = timeline.clock.timestamp(position)
-            timeline.clock.forget_before(position)
-            if timestamp >= stop:
-                return
-            low, high = (
-                math.ceil(min(max((edge - timestamp) * rate_hz - 1e-3, 0), len(block)))
-                for edge in (start, stop)
-            )
-            if len(values := block[repeated:][low:high]):
-                yield StoredSamples(position + low, timestamp + low / rate_hz, values)
+        source = self.frontier(channel)[1].rate_source
+        for run in runs_within(self._clock_pieces(channel), start, stop):
+            first, end = run.pieces[0], run.stop_message
+            until = None if end is None else Place(end - 1, sys.maxsize)
+            steps = self.steps(channel, Place(first.message - 1), until)
+            unsure: RateSource = "measuring" if math.isnan(first.timestamp) else "measured"
+            yield from replay(run, steps, "given" if source == "given" else unsure, start, stop)
+
+    def clock_restarts(self, channel: str) -> list[int]:
+        """The messages at which the feed's clock stepped back, or the sample rate changed."""
+        return [
+            later.message
+            for piece, later in pairwise(self._clock_pieces(channel))
+            if is_break(piece, later)
+            and (piece.rate_hz != later.rate_hz or later.timestamp < (later.previous_stop or 0.0))
+        ]
 
     def steps(
         self, channel: str, after: Place | None = None, until: Place | None = None
@@ -258,6 +258,34 @@ class Reader:
         """The channel's part of each message from that one on, as it came."""
         for parts in self._parts(self.channels[channel], first_message):
             yield from (one for one in parts.entries() if one.place.message >= first_message)
+
+    def _peaks(
+        self, channel: str, index: str, column: str, start: float, stop: float
+    ) -> Iterator[tuple[float, Peak]]:
+        query = (
+            f"SELECT elapsed_s, {', '.join(PEAK_FIELDS)} FROM peaks INDEXED BY {index} "
+            f"WHERE channel = ? AND {column} >= ? AND {column} < ? ORDER BY elapsed_s"
+        )
+        for row in self._db.execute(query, (self.channels[channel], start, stop)):
+            yield row[0], _peak_from(channel, row[1:])
+
+    def _clock_pieces(self, channel: str) -> list[ClockPiece]:
+        """Samples that come before all stored pieces get one of which nothing is known."""
+        if (first := next(self.entries(channel), None)) is None:
+            return []
+        query = (
+            f"SELECT {', '.join(ClockPiece._fields)} FROM clock_pieces "
+            "WHERE channel = ? ORDER BY message"
+        )
+        pieces = [
+            ClockPiece(message, math.nan if start_s is None else start_s, *rest)
+            for message, start_s, *rest in self._db.execute(query, (self.channels[channel],))
+        ]
+        if pieces and pieces[0].message <= first.place.message:
+            return pieces
+        rate_hz = pieces[0].rate_hz if pieces else self.rate_hz(channel)
+        unknown = ClockPiece(first.place.message, math.nan, math.nan, rate_hz, True, None)
+        return [unknown, *(one._replace(previous_stop=None) for one in pieces[:1]), *pieces[1:]]
 
     def _parts(self, channel: int, first_message: int) -> Iterator[Parts]:
         query = (

@@ -17,7 +17,9 @@ def replay_step(processor: ChannelProcessor, step: Entry | Mark, fit: bool) -> l
     chunks = []
     try:
         if isinstance(step, Entry):
-            chunks += processor.receive(step.samples, step.first_index, step.time_s, step.arrival_s)
+            chunks += processor.receive(
+                step.samples, step.first_index, step.time_s, step.arrival_s, step.place.message
+            )
         elif step.kind == "flush":
             chunks += processor.flush()
         else:

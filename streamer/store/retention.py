@@ -10,6 +10,8 @@ _MOST_ROWS = 5_000
 _MOST_CHUNKS = 1_000
 _ROWS_AT_ONCE = 100
 _MOST_PAGES_RETURNED = 1_000
+# A piece of the clock is stored a little before or after the samples that it dates.
+_PIECES_OUTLAST_S = 3600.0
 _RESULTS = ("peaks", "spans", "alarms")
 
 
@@ -19,6 +21,8 @@ def prune(db: sqlite3.Connection, config: StoreConfig, progress: Progress) -> in
     results_from_s = progress.age_s - config.keep_results_days * _DAY_S
     _delete(db, "chunks", _MOST_CHUNKS, samples_from_s)
     _delete(db, "marks", _MOST_ROWS, samples_from_s)
+    (oldest_s,) = db.execute("SELECT age_s FROM chunks ORDER BY id LIMIT 1").fetchone() or (0.0,)
+    _delete(db, "clock_pieces", _MOST_ROWS, max(oldest_s, samples_from_s) - _PIECES_OUTLAST_S)
     for table in _RESULTS:
         _delete(db, table, _MOST_ROWS, results_from_s)
     lost = _delete(db, "outbox", _MOST_ROWS, results_from_s)

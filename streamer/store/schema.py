@@ -4,6 +4,8 @@ A released step is never edited. A change of format is one more step, which runs
 A step has a semicolon only between two statements, and leaves `chunks` as it is: readers of an
 older store apply the steps to a copy of the other tables.
 `age_s` is the store's own clock, which runs only with the monitor and never steps.
+Each channel's time axis is its sample time, in `start_s`, `stop_s` and `elapsed_s`. `spans` map
+the feed's clock onto it for the results, and `clock_pieces` for the samples.
 """
 
 APPLICATION_ID = int.from_bytes(b"BOLO")
@@ -65,7 +67,8 @@ MIGRATIONS = [
     );
     """,
     # Checkpoints replace snapshots, and the coincidence mark moves from the state to the peaks,
-    # which also gain their shape figures.
+    # which also gain their shape figures. A span in which the feed's clock stepped is split, just
+    # before its first peak on the new clock. Chunks over which the clock ran evenly become pieces.
     """
     DROP TABLE snapshots;
     CREATE TABLE checkpoints (
@@ -128,9 +131,37 @@ MIGRATIONS = [
     ALTER TABLE spans ADD COLUMN step_s REAL NOT NULL DEFAULT 0;
     CREATE INDEX clock_steps ON spans (channel, start_s) WHERE step_s != 0;
     CREATE TABLE clock_pieces (
-        channel INTEGER NOT NULL, message INTEGER NOT NULL, timestamp REAL NOT NULL,
+        channel INTEGER NOT NULL, message INTEGER NOT NULL, start_s REAL, timestamp REAL NOT NULL,
         rate_hz REAL NOT NULL, timed INTEGER NOT NULL, previous_stop REAL, age_s REAL NOT NULL,
         UNIQUE (channel, message)
     );
+
+    CREATE TABLE old_steps AS SELECT *, coalesce((
+        SELECT min(elapsed_s) FROM peaks
+        WHERE peaks.channel = stepped.channel AND elapsed_s > start_s + 0.002 AND elapsed_s < stop_s
+        AND abs(timestamp - start_timestamp - elapsed_s + start_s) > abs(error_s) / 2
+    ), stop_s) - 0.001 AS at_s FROM (
+        SELECT *, stop_timestamp - start_timestamp - stop_s + start_s AS error_s FROM spans
+    ) AS stepped WHERE abs(error_s) > 2 + 0.01 * (stop_s - start_s) AND stop_s > start_s + 0.002;
+    REPLACE INTO spans SELECT
+        id, channel, start_s, at_s, start_timestamp, start_timestamp + at_s - start_s, reason,
+        age_s, 0 FROM old_steps;
+    INSERT INTO spans SELECT
+        NULL, channel, at_s, stop_s, stop_timestamp - stop_s + at_s, stop_timestamp, reason,
+        age_s, error_s FROM old_steps;
+    DROP TABLE old_steps;
+
+    INSERT INTO clock_pieces SELECT
+        channel, last_message, NULL, last_timestamp, rate_hz, 1,
+        CASE WHEN even THEN last_timestamp END, age_s
+    FROM (
+        SELECT *, lead(even) OVER (PARTITION BY channel ORDER BY last_message) AS next_even FROM (
+            SELECT chunks.channel, last_message, last_timestamp, rate_hz, age_s, abs(
+                last_timestamp - samples / rate_hz
+                - lag(last_timestamp) OVER (PARTITION BY chunks.channel ORDER BY last_message)
+            ) < 2 + 0.01 * samples / rate_hz AS even
+            FROM chunks JOIN frontiers ON frontiers.channel = chunks.channel
+        )
+    ) WHERE even OR next_even ORDER BY age_s;
     """,
 ]

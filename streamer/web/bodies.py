@@ -106,15 +106,14 @@ class ResponseBodies:
     async def peaks_csv(self, query: Query) -> AsyncIterator[bytes]:
         """The peaks as CSV, in pieces, so that a slow download holds neither memory nor store."""
         name = query.channel
-        start, _ = await self._stored(
-            [name], lambda store: archive.newest(store, name, query.span or math.inf)
-        )
+        stop_s = await self._stored([name], lambda store: store.frontier(name)[1].elapsed_s)
+        start_s = stop_s - (query.span or math.inf)
 
         def piece(store: Reader) -> bytes:
-            nonlocal start
-            if peaks := list(islice(store.peaks(name, start), _CSV_ROWS_AT_ONCE)):
-                start = math.nextafter(peaks[-1].timestamp, math.inf)
-            return archive.csv_rows(map(astuple, peaks))
+            nonlocal start_s
+            if found := list(islice(store.peaks_between(name, start_s), _CSV_ROWS_AT_ONCE)):
+                start_s = math.nextafter(found[-1][0], math.inf)
+            return archive.csv_rows(astuple(peak) for _, peak in found)
 
         yield archive.csv_rows([COLUMNS])
         while rows := await self._stored([name], piece):

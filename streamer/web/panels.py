@@ -17,33 +17,42 @@ from streamer.plots.peak_points import MAX_PEAKS
 from streamer.store.reader import Reader
 from streamer.web import archive
 from streamer.web.channel_view import ChannelView
+from streamer.web.period import Period
 from streamer.web.query import Query
 
 _LIVE_POINTS = 1500
 _MOST_PEAKS = 20_000
-_SAME_ONSET_S = 1e-5
+_SAME_ONSET_S, _SAME_CLOCK_S = 1e-5, 10.0
 
 
 def trace(store: Reader, view: ChannelView) -> Figure:
     """The newest samples, which the store may not have yet, with previews."""
     step_s = 1 / view.settings.rate_hz
     times_s = view.stop_timestamp + step_s * np.arange(-len(view.samples), 0)
-    fitted = _fitted(store, view, times_s, view.samples)
+    span_s, period = len(times_s) * step_s + reach_s(view.status.shape), None
+    if view.channel in store.channels:
+        period = Period.newest(store, view.channel, span_s)
+    fitted = _fitted(period, view, times_s, view.samples)
     return plots.trace_figure(fitted, key=view.channel, most=_LIVE_POINTS)
 
 
 def pulse(store: Reader, view: ChannelView, onset: float) -> Figure:
     """A stored peak among its stored samples, drawn with the shape that is in use now."""
-    peak = next(store.peaks(view.channel, onset, onset + _SAME_ONSET_S), None)
-    if peak is None:
+    if not (found := list(store.dated_peaks(view.channel, onset, onset + _SAME_ONSET_S))):
         raise InputError("the store has no peak at that time")
-    length_s, rate_hz = reach_s(view.status.shape), store.rate_hz(view.channel)
-    pieces = list(store.samples(view.channel, onset - length_s / 2, onset + length_s))
+    (at_s, peak), length_s = found[-1], reach_s(view.status.shape)
+    # A clock that has stepped back gives the same times to other samples too.
+    pieces = [
+        piece
+        for piece in store.samples(view.channel, onset - length_s / 2, onset + length_s)
+        if not abs(piece.sample_time_s - at_s - (piece.timestamp - onset)) > _SAME_CLOCK_S
+    ]
     if not pieces:
         raise InputError("the samples of this pulse are no longer in the store")
-    times_s = np.concatenate([p.timestamp + np.arange(len(p.values)) / rate_hz for p in pieces])
+    times_s = np.concatenate([p.timestamp + np.arange(len(p.values)) / p.rate_hz for p in pieces])
     samples = np.concatenate([piece.values for piece in pieces])
-    return plots.pulse_figure(_fitted(store, view, times_s, samples), peak)
+    period = Period(store, view.channel, at_s - 1.5 * length_s, at_s + length_s, at_s)
+    return plots.pulse_figure(_fitted(period, view, times_s, samples), peak)
 
 
 def spectrum(store: Reader, views: Sequence[ChannelView], config: Config, query: Query) -> Figure:
@@ -65,10 +74,11 @@ def spectrum(store: Reader, views: Sequence[ChannelView], config: Config, query:
 
 def rate(store: Reader, view: ChannelView, span_s: float) -> Figure:
     """The rate against time, with the reference and the alarms that were raised."""
-    start, stop = archive.newest(store, view.channel, span_s)
+    period = Period.newest(store, view.channel, span_s)
+    start, stop = period.limits
     events = (json.loads(one.entry) for one in store.alarms(view.channel, start, stop + 1))
     return plots.rate_figure(
-        archive.rate_points(store, view.channel, span_s),
+        archive.rate_points(period),
         reference_hz=view.reference_hz,
         reference_error_hz=view.reference_error_hz,
         alarms=[
@@ -76,21 +86,21 @@ def rate(store: Reader, view: ChannelView, span_s: float) -> Figure:
             for event in events
             if event["action"] in ("raised", "worsened")
         ],
-        dead=archive.dead_time(store, view.channel, start, stop),
+        dead=period.dead_time(),
         key=view.channel,
     )
 
 
 def energy(store: Reader, view: ChannelView, span_s: float) -> Figure:
     """Energy against time, over a shorter span if there are very many peaks."""
-    start, stop = archive.newest(store, view.channel, span_s)
-    times_s = store.peak_times(view.channel, start, stop)
-    start = float(times_s[-_MOST_PEAKS:][0]) if len(times_s) else start
+    period = Period.newest(store, view.channel, span_s)
+    peaks, (start, stop) = period.peaks(_MOST_PEAKS), period.limits
+    start = peaks[0].timestamp if peaks else start
     return plots.energy_figure(
-        list(store.peaks(view.channel, start, stop)),
+        peaks,
         view.settings.unit,
         span_s=(start - 0.01 * (stop - start), stop),
-        dead=archive.dead_time(store, view.channel, start, stop),
+        dead=period.dead_time(),
         key=view.channel,
     )
 
@@ -102,8 +112,7 @@ def shape(view: ChannelView) -> Figure:
 
 def shape_energy(store: Reader, view: ChannelView, span_s: float) -> Figure:
     """Shape against energy. Only the newest peaks are taken, so that none of them is left out."""
-    start, _ = archive.newest(store, view.channel, span_s)
-    peaks = [one for one in store.newest_peaks(view.channel, MAX_PEAKS) if one.timestamp >= start]
+    peaks = Period.newest(store, view.channel, span_s).peaks(MAX_PEAKS)[::-1]
     return plots.shape_energy_figure(peaks, view.settings.unit, key=view.channel)
 
 
@@ -114,14 +123,10 @@ def noise(view: ChannelView) -> Figure:
     return plots.noise_figure(frequencies_hz, gain * density, unit, key=view.channel)
 
 
-def _fitted(store: Reader, view: ChannelView, times_s: Floats, samples: Floats) -> Trace:
-    name, shape = view.channel, view.status.shape
-    peaks, dead, settled_until = [], [], -math.inf
-    if len(times_s) and name in store.channels:
-        start, stop = times_s[0], times_s[-1]
-        peaks = list(store.peaks(name, start - reach_s(shape), stop))
-        dead = archive.dead_time(store, name, start, stop)
-        settled_until = store.settled_until(name) or settled_until
+def _fitted(period: Period | None, view: ChannelView, times_s: Floats, samples: Floats) -> Trace:
+    shape, peaks, dead, settled_until = view.status.shape, [], [], -math.inf
+    if period and period.stop_s > period.start_s:
+        peaks, dead, settled_until = period.peaks(_MOST_PEAKS), period.dead_time(), period.limits[1]
     # Missing samples are dead time at once, though the store hears of it only when they settle.
     for first, end in runs(np.isnan(samples) & (times_s >= settled_until)):
         limits = times_s[first], times_s[end - 1] + 1 / view.settings.rate_hz

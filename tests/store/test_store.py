@@ -163,7 +163,7 @@ def test_a_reader_gets_a_range_across_chunks_journal_repeats_and_gaps(tmp_path):
             assert [peak.sample for peak in reader.peaks("A", *span)] == pytest.approx(
                 [3000], abs=3
             )
-            (gap,) = (one for one in reader.dead_spans("A", *span) if one.reason == "missing")
+            (gap,) = (one for one in reader.spans("A", *span) if one.reason == "missing")
             assert gap.start_timestamp - EPOCH <= 250 < 260 <= gap.stop_timestamp - EPOCH
 
 

@@ -1,0 +1,115 @@
+"""Turns the fit's positions and heights into sample time, the feed's time and energies."""
+
+import math
+
+from streamer.channel.results import ClockPiece, DeadTime, Peak, ResultChunk
+from streamer.channel.time_base import ClockNote, TimeBase
+from streamer.channel.timeline import Timeline
+from streamer.fit.results import FitResult, Pulse
+from streamer.fit.settings import AnalysisSettings
+
+
+def dated_chunks(
+    result: FitResult,
+    channel: str,
+    settings: AnalysisSettings,
+    time_base: TimeBase,
+    start_s: float,
+    start_timestamp: float | None,
+) -> list[ResultChunk]:
+    """One chunk for each part between two steps of the feed's clock.
+
+    `start_s` and `start_timestamp` tell where the results so far end.
+    """
+    notes, chunks = time_base.take_notes(result.start, result.stop), []
+    steps = [note for note in notes if note.step_s and note.position > result.start]
+    for step in [*steps, None]:
+        part, result = result.split(step.position) if step else (result, result)
+        following = step or next(iter(time_base.notes), None)
+        is_last = following is not None and following.position == part.stop and following.step_s
+        stop_timestamp = following.previous_stop if following and is_last else None
+        own = [note for note in notes if part.start <= note.position < part.stop]
+        times = start_s, start_timestamp, stop_timestamp
+        chunks.append(_chunk(part, channel, settings, time_base, own, *times))
+        start_s, start_timestamp = chunks[-1].stop_s, chunks[-1].stop_timestamp
+    return chunks
+
+
+def _chunk(
+    result: FitResult,
+    channel: str,
+    settings: AnalysisSettings,
+    time_base: TimeBase,
+    notes: list[ClockNote],
+    start_s: float,
+    previous_stop: float | None,
+    stop_timestamp: float | None,
+) -> ResultChunk:
+    timeline = time_base.timeline
+    clock, step_s = timeline.clock, 0.0
+    start_timestamp = clock.timestamp(result.start)
+    stop = clock.timestamp(result.stop) if stop_timestamp is None else stop_timestamp
+    if previous_stop is not None and timeline.is_jump(start_timestamp - previous_stop):
+        step_s = start_timestamp - previous_stop
+    elif previous_stop is not None:
+        start_timestamp = previous_stop
+
+    def sample_time(position: float) -> float:
+        seconds = time_base.origin_s + float(position) / clock.rate_hz
+        return start_s if position <= result.start else seconds
+
+    def timestamp(position: int) -> float:
+        return stop if position == result.stop else clock.timestamp(position)
+
+    return ResultChunk(
+        start_s=start_s,
+        stop_s=sample_time(result.stop),
+        start_timestamp=start_timestamp,
+        stop_timestamp=stop,
+        live_s=result.live_samples / clock.rate_hz,
+        peaks=[dated_peak(pulse, channel, settings, timeline) for pulse in result.pulses],
+        onsets_s=[sample_time(pulse.onset) for pulse in result.pulses],
+        dead=[
+            DeadTime(
+                start_s=sample_time(span.start),
+                stop_s=sample_time(span.stop),
+                start_timestamp=timestamp(span.start),
+                stop_timestamp=timestamp(span.stop),
+                reason=span.reason,
+            )
+            for span in result.dead
+        ],
+        clock_pieces=[
+            ClockPiece(message, sample_time(at), stamp, clock.rate_hz, timed, before)
+            for at, message, stamp, timed, before, _ in notes
+            if message is not None
+        ],
+        clock_step_s=step_s,
+        clock_problem=next((note.problem for note in notes if note.problem), time_base.problem),
+    )
+
+
+def dated_peak(pulse: Pulse, channel: str, settings: AnalysisSettings, timeline: Timeline) -> Peak:
+    """A pulse as it is published."""
+    onset, gain = float(pulse.onset), settings.gain
+    chi2, rise_ratio, decay_ratio = (
+        float(value) if math.isfinite(value) else None
+        for value in (pulse.chi2, pulse.rise_ratio, pulse.decay_ratio)
+    )
+    # Positions never repeat within a run, and runs differ in the time of their first sample.
+    return Peak(
+        id=f"{channel}-{timeline.origin_timestamp * 1000:.0f}-{onset:.2f}",
+        channel=channel,
+        timestamp=timeline.clock.timestamp(onset),
+        sample=timeline.clock.index(onset),
+        energy=float(pulse.height) * gain,
+        energy_error=float(pulse.height_error) * gain,
+        unit=settings.unit,
+        snr=float(pulse.snr),
+        significance=float(pulse.significance),
+        pileup=bool(pulse.pileup),
+        flags=" ".join(pulse.flags),
+        chi2=chi2,
+        rise_ratio=rise_ratio,
+        decay_ratio=decay_ratio,
+    )

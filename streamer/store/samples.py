@@ -1,0 +1,98 @@
+"""Stored messages placed in time as the monitor placed them, whatever the feed's clock did."""
+
+import math
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import pairwise
+from typing import NamedTuple
+
+from streamer.channel.results import ClockPiece, RateSource
+from streamer.channel.time_base import Event, HeldBlock, Placed, TimeBase
+from streamer.fit.arrays import Floats
+from streamer.store.rows import Entry, Mark
+
+# A piece is read if it comes this near a range. Those of an upgraded store are not exact.
+_MARGIN_S = 60.0
+
+
+class StoredSamples(NamedTuple):
+    """Evenly spaced samples, NaN where the feed sent none."""
+
+    message: int
+    position: int
+    """Of the first one. Positions count samples and gaps, and begin anew at a step of the clock."""
+    timestamp: float
+    sample_time_s: float
+    """NaN for samples that were stored in format 1."""
+    rate_hz: float
+    values: Floats
+
+
+class Run(NamedTuple):
+    """Pieces between which the clock runs on, and the first message that follows them."""
+
+    pieces: list[ClockPiece]
+    stop_message: int | None
+
+
+def is_break(piece: ClockPiece, following: ClockPiece) -> bool:
+    """Whether the clock stepped between two pieces, or began to run in another way."""
+    stepped = following.previous_stop not in (None, following.timestamp)
+    return stepped or (piece.rate_hz, piece.timed) != (following.rate_hz, following.timed)
+
+
+def runs_within(pieces: Sequence[ClockPiece], start: float, stop: float) -> list[Run]:
+    """Those that may have samples in a range of the feed's time."""
+    runs: list[Run] = []
+    for piece, following in pairwise([*pieces, None]):
+        assert piece is not None
+        end = following.previous_stop if following else None
+        if end is not None and not (start - _MARGIN_S < end and piece.timestamp < stop + _MARGIN_S):
+            continue
+        goes_on = runs and runs[-1].stop_message == piece.message
+        earlier = runs.pop().pieces if goes_on and not is_break(runs[-1].pieces[-1], piece) else []
+        earlier.append(piece)
+        runs.append(Run(earlier, following.message if following else None))
+    return runs
+
+
+def replay(
+    run: Run, steps: Iterable[Entry | Mark], rate_source: RateSource, start: float, stop: float
+) -> Iterator[StoredSamples]:
+    """The run's samples within the range, without repeats."""
+    first = run.pieces[0]
+    exact = {piece.message: piece for piece in run.pieces if not math.isnan(piece.start_s)}
+    time_base, origin_s = TimeBase.open(first.rate_hz, rate_source), math.nan
+    for event in _events(time_base, steps, first.timed):
+        if not isinstance(event, Placed):
+            origin_s = math.nan
+            continue
+        if event.message is None or not len(event.samples):
+            continue
+        timeline, rate_hz = time_base.timeline, time_base.rate_hz
+        clock, position = timeline.clock, timeline.position - len(event.samples)
+        if piece := exact.get(event.message):
+            clock.set(position, round(clock.index(position)), piece.timestamp)
+            origin_s = piece.start_s - position / rate_hz
+        timestamp = clock.timestamp(position)
+        clock.forget_before(position)
+        time_base.notes.clear()
+        low, high = (
+            math.ceil(min(max((edge - timestamp) * rate_hz - 1e-3, 0), len(event.samples)))
+            for edge in (start, stop)
+        )
+        if high > low:
+            times_s = timestamp + low / rate_hz, origin_s + (position + low) / rate_hz
+            values = event.samples[low:high]
+            yield StoredSamples(event.message, position + low, *times_s, rate_hz, values)
+
+
+def _events(time_base: TimeBase, steps: Iterable[Entry | Mark], timed: bool) -> Iterator[Event]:
+    for step in steps:
+        if isinstance(step, Entry):
+            stamp = step.first_index, step.time_s if timed else None, step.arrival_s
+            yield from time_base.receive(HeldBlock(step.samples, *stamp, step.place.message))
+        elif step.kind == "flush":
+            yield from time_base.flush()
+        else:
+            time_base.timeline.interrupted = True
+    yield from time_base.flush()
