@@ -25,8 +25,6 @@ RATE_TOLERANCE = 0.01
 # A time that is further ahead than the wait for its message explains is a step, and no gap. The
 # first limit is below the hour of summer time. The second is for a feed faster than real time.
 _MAX_LEAD_S, _MAX_FAST_LEAD_S = 1800.0, 43200.0
-# Drift is judged over up to so many steps of the clock's tolerance, which is ten minutes at 10 Hz.
-_DRIFT_SPAN_JUMPS = 500
 
 # Without an index: a time is off once it misses by most of a sample and by several mean jitters.
 _SLIP_SAMPLES = 0.75
@@ -67,8 +65,10 @@ class Timeline:
     """Steps of the feed's clock."""
     drifts: bool = False
     """Set when the times have slowly moved off by more than `RATE_TOLERANCE` allows."""
-    drift_origin: tuple[int, float] = (0, 0.0)
-    """The position and the time from which that is judged."""
+    drift_s: float = 0.0
+    """By how much they have, so far."""
+    last_timed: tuple[int, float] = (0, 0.0)
+    """The position and the time of the last message that had one."""
     leads_s: tuple[float, float] | None = None
     """By how much the times were ahead of their arrival: after the last step, and at the most."""
     interrupted: bool = False
@@ -299,12 +299,12 @@ class Timeline:
                 self.leads_s = lead_s, lead_s
             elif lead_s > self.leads_s[1]:
                 self.leads_s = self.leads_s[0], lead_s
-        position, since_s = self.drift_origin
+        (position, since_s), self.last_timed = self.last_timed, (self.position, time_s)
         span_s = (self.position - position) / self.clock.rate_hz
-        excess_s = abs(time_s - since_s - span_s) - RATE_TOLERANCE * span_s
-        drifts = excess_s > 0 and not is_new_clock and self.is_jump(excess_s)
-        if drifts or is_new_clock or self.is_jump(span_s / _DRIFT_SPAN_JUMPS):
-            self.drifts, self.drift_origin = self.drifts or drifts, (self.position, time_s)
+        drift_s = 0.0 if is_new_clock else self.drift_s + time_s - since_s - span_s
+        self.drift_s = math.copysign(max(abs(drift_s) - RATE_TOLERANCE * span_s, 0.0), drift_s)
+        if self.is_jump(self.drift_s):
+            self.drifts, self.drift_s = True, 0.0
 
 
 def _same(one: float, other: float) -> bool:

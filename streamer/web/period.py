@@ -47,7 +47,8 @@ class Period:
         """The times of these moments."""
         if not self._spans:
             return np.zeros_like(sample_times_s)
-        return np.interp(sample_times_s, self._sample_times_s.ravel(), self._times_s.ravel())
+        known_s, times_s = self._sample_times_s.ravel(), self._times_s.ravel()
+        return np.asarray(np.interp(sample_times_s, known_s, times_s))
 
     def onsets_s(self) -> Floats:
         """Of its peaks, in sample time."""
