@@ -2,8 +2,9 @@
 
 import math
 
+from streamer.channel.clock_notes import ClockNote
 from streamer.channel.results import ClockPiece, DeadTime, Peak, ResultChunk
-from streamer.channel.time_base import ClockNote, TimeBase
+from streamer.channel.time_base import TimeBase
 from streamer.channel.timeline import Timeline
 from streamer.fit.results import FitResult, Pulse
 from streamer.fit.settings import AnalysisSettings
@@ -21,11 +22,11 @@ def dated_chunks(
 
     `start_s` and `start_timestamp` tell where the results so far end.
     """
-    notes, chunks = time_base.take_notes(result.start, result.stop), []
+    notes, chunks = time_base.notes.take(result.start, result.stop), []
     steps = [note for note in notes if note.step_s and note.position > result.start]
     for step in [*steps, None]:
         part, result = result.split(step.position) if step else (result, result)
-        following = step or next(iter(time_base.notes), None)
+        following = step or next(iter(time_base.notes.waiting), None)
         is_last = following is not None and following.position == part.stop and following.step_s
         stop_timestamp = following.previous_stop if following and is_last else None
         own = [note for note in notes if part.start <= note.position < part.stop]

@@ -10,7 +10,8 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Literal, NamedTuple
 
-from streamer.channel.clock import MAX_ANCHORS, Clock
+from streamer.channel.clock import Clock
+from streamer.channel.clock_notes import ClockNotes
 from streamer.channel.rate_meter import RateMeter
 from streamer.channel.results import RateSource
 from streamer.channel.timeline import CLOCK_JUMP_S, RATE_TOLERANCE, Placement, Timeline
@@ -23,8 +24,6 @@ _OUTLIER_SHARE, _OUTLIER_REACH_BLOCKS = 0.25, 8
 _AGREEMENT_SHARE = 0.05
 # The clock has stopped if so many blocks, over this long, have the same time.
 _STOPPED_BLOCKS, _STOPPED_S = 3, 30.0
-# The clock is noted this often, so that a reader of stored samples has few of them to replay.
-_NOTE_EVERY_S, _NOTE_EVERY_SAMPLES = 600.0, 2**17
 
 
 class HeldBlock(NamedTuple):
@@ -48,22 +47,6 @@ class Placed(NamedTuple):
     message: int | None
 
 
-class ClockNote(NamedTuple):
-    """The feed's clock at the first sample of a message: at each step, and now and then."""
-
-    position: int
-    message: int | None
-    timestamp: float
-    timed: bool
-    previous_stop: float | None
-    problem: str | None
-
-    @property
-    def step_s(self) -> float:
-        """Zero if the clock runs on."""
-        return 0.0 if self.previous_stop is None else self.timestamp - self.previous_stop
-
-
 Event = Placed | Literal["rate_ends", "rate_begins"]
 """Between the last two, the timeline is replaced by one at the new rate."""
 
@@ -83,12 +66,7 @@ class TimeBase:
     """A result of the meter that contradicted the rate in use. NaN if it found no rate."""
     fault: Literal["unusable", "wrong_rate"] | None = None
     """The times give no rate and are ignored, or they contradict a given rate."""
-    notes: list[ClockNote] = field(default_factory=list)
-    """Those that no result has reached yet."""
-    next_note: int = 0
-    """The position from which the next note is due."""
-    stepped_s: float = 0.0
-    """The sum of the clock's steps."""
+    notes: ClockNotes = field(default_factory=ClockNotes)
 
     @classmethod
     def open(cls, rate_hz: float, rate_source: RateSource) -> "TimeBase":
@@ -119,8 +97,8 @@ class TimeBase:
             return
         meter = self.meter = self.meter or RateMeter()
         meter.add(len(block.samples), block.first_index, block.time_s)
-        # A copy, since a view would keep the whole message alive.
         offset = self.held[-1].offset + len(self.held[-1].samples) if self.held else 0
+        # A copy, since a view would keep the whole message alive.
         self.held.append(block._replace(samples=block.samples.copy(), offset=offset))
         timeline.drifts = False
         is_assumed = self.rate_source == "default" and self.fault is None
@@ -147,12 +125,6 @@ class TimeBase:
         self.rate_source = "default" if self.rate_source == "measuring" else self.rate_source
         yield from self._release()
 
-    def take_notes(self, start: int, stop: int) -> list[ClockNote]:
-        """Those from one position up to another. Earlier ones are dropped."""
-        taken = [note for note in self.notes if start <= note.position < stop]
-        self.notes = [note for note in self.notes if note.position >= stop]
-        return taken
-
     # Weighing the evidence.
 
     def _has_stopped(self, least_s: float) -> bool:
@@ -160,7 +132,7 @@ class TimeBase:
         held = self.held
         if len(held) < _STOPPED_BLOCKS or held[0].time_s is None:
             return False
-        if held[-1].time_s != held[0].time_s or self.meter is None:
+        if held[-1].time_s != held[0].time_s:
             return False
         waited_s = (held[-1].arrival_s or 0.0) - (held[0].arrival_s or 0.0)
         # Until the rate is known, a fast feed with a coarse clock looks the same.
@@ -229,7 +201,7 @@ class TimeBase:
     def _ignore_times(self) -> None:
         self.fault, self.meter, self.timeline.timed = "unusable", RateMeter(), False
         self.rate_source = "default" if self.rate_source == "measuring" else self.rate_source
-        self.next_note = 0
+        self.notes.due = 0
 
     def _adopt(self, rate_hz: float, is_new: bool) -> Iterator[Event]:
         old, was_measuring = self.timeline, self.rate_source == "measuring"
@@ -237,7 +209,7 @@ class TimeBase:
             if gap := old.skip_to(*self.held[0][:4]):
                 yield Placed(self.held[0].samples[:0], gap, None)
             yield "rate_ends"
-            self.timeline, self.notes, self.next_note = Timeline(Clock(rate_hz)), [], 0
+            self.timeline, self.notes.due = Timeline(Clock(rate_hz)), 0
             if old.position:
                 self.timeline.previous_stop = old.clock.expected(old.position)
             yield "rate_begins"
@@ -258,43 +230,25 @@ class TimeBase:
         timeline, (samples, index, time_s, arrival_s, message, _) = self.timeline, block
         clock, time_s = timeline.clock, None if self.fault == "unusable" else time_s
         before, anchor, was_timed = timeline.position, clock.anchors[-1], timeline.timed
-        is_due = timeline.interrupted or before >= self.next_note
+        if timeline.interrupted:  # The monitor may have been started with another sample rate.
+            self.notes.due = 0
         placement = timeline.place(samples, index, time_s, arrival_s)
         samples = samples[placement.repeated :] if placement.repeated else samples
+        position = timeline.position - len(samples)
+        is_due = position >= self.notes.due and not placement.repeated
         if len(samples) and (is_due or clock.anchors[-1] is not anchor):
-            position = timeline.position - len(samples)
             expected = anchor.timestamp + (position - anchor.position) / clock.rate_hz
-            stop, timestamp = (
+            # An assumed rate makes steps of its own, until the times have shown the true one.
+            is_trusted = self.rate_source != "default" and time_s is not None
+            self.notes.follow(
+                timeline,
+                position,
+                message,
                 expected if before else timeline.previous_stop,
-                clock.timestamp(position),
+                is_trusted and (was_timed or not before),
+                self.problem,
             )
-            is_step = stop is not None and timeline.is_jump(timestamp - stop)
-            if is_step or (is_due and not placement.repeated):
-                is_fault = time_s is not None and (was_timed or not before)
-                self._note(
-                    position, message, stop if is_step or stop is None else timestamp, is_fault
-                )
         return Placed(samples, placement, message)
-
-    def _note(self, position: int, message: int | None, stop: float | None, is_fault: bool) -> None:
-        timeline = self.timeline
-        note = ClockNote(
-            position, message, timeline.clock.timestamp(position), timeline.timed, stop, None
-        )
-        # An assumed rate makes steps of its own, until the times have shown the true one.
-        if note.step_s and is_fault and self.rate_source != "default":
-            note = note._replace(problem=self.problem or describe_step(note.step_s))
-        self.stepped_s += note.step_s
-        self.notes = [*self.notes, note][-MAX_ANCHORS:]
-        self.next_note = position + min(round(_NOTE_EVERY_S * self.rate_hz), _NOTE_EVERY_SAMPLES)
-
-
-def describe_step(step_s: float) -> str:
-    """As a sentence without a full stop."""
-    units = (("days", 86400.0), ("h", 3600.0), ("min", 60.0))
-    unit, unit_s = next((one for one in units if abs(step_s) >= 2 * one[1]), ("s", 1.0))
-    direction = "forward" if step_s > 0 else "back"
-    return f"The feed's clock stepped {direction} by {abs(step_s) / unit_s:.3g} {unit}"
 
 
 def _agree(one_hz: float | None, other_hz: float) -> bool:

@@ -136,7 +136,7 @@ class PlotData:
         self._position, self._origin_s = position, time_base.origin_s
         if not len(samples := processor.newest_samples(position - before)):
             return
-        last_s = processor.timeline.clock.timestamp(position - 1) - time_base.stepped_s
+        last_s = processor.timeline.clock.timestamp(position - 1) - time_base.notes.stepped_s
         block = _TimedSamples(last_s, 1 / processor.settings.rate_hz, samples)
         times_s = block.times_s
         self.time_bins = self.time_bins or TimeBins(float(times_s[0]), block.step_s)

@@ -75,7 +75,7 @@ def replay(
             origin_s = piece.start_s - position / rate_hz
         timestamp = clock.timestamp(position)
         clock.forget_before(position)
-        time_base.notes.clear()
+        time_base.notes.waiting.clear()
         low, high = (
             math.ceil(min(max((edge - timestamp) * rate_hz - 1e-3, 0), len(event.samples)))
             for edge in (start, stop)

@@ -24,7 +24,7 @@ def test_a_gap_holds_samples_back_for_about_a_second():
         time_s = T0 + number / 10 + random.uniform(-0.02, 0.02)
         skipped += sum(one.skipped for one in placed(time_base, number, 1, time_s))
         waits.append(len(time_base.held))
-    assert (skipped, time_base.rate_hz, time_base.stepped_s) == (50, 10, 0)
+    assert (skipped, time_base.rate_hz, time_base.notes.stepped_s) == (50, 10, 0)
     assert 0 < max(waits) <= 12
 
 
@@ -44,7 +44,11 @@ def test_a_clock_that_runs_again_is_believed_again(indexed):
         problems.append(time_base.problem)
     assert (problems[99], problems[-1]) == (None, None)
     assert "stand still" in problems[140]
-    assert (time_base.rate_hz, time_base.timeline.position, time_base.stepped_s) == (10, 30_000, 0)
+    assert (time_base.rate_hz, time_base.timeline.position, time_base.notes.stepped_s) == (
+        10,
+        30_000,
+        0,
+    )
 
 
 @pytest.mark.parametrize("seed", range(30))

@@ -60,9 +60,9 @@ def recorded(name):
     return json.loads((RECORDED / f"{name}.json").read_text())
 
 
-def unpack_store(folder):
+def unpack_store(folder, name="data-folder"):
     folder.mkdir()
-    with tarfile.open(RECORDED / "data-folder.tar.xz") as archive:
+    with tarfile.open(RECORDED / f"{name}.tar.xz") as archive:
         for member in archive:
             (folder / member.name).write_bytes(archive.extractfile(member).read())
     return folder
