@@ -68,7 +68,7 @@ MIGRATIONS = [
     """,
     # Checkpoints replace snapshots, and the coincidence mark moves from the state to the peaks,
     # which also gain their shape figures. A span in which the feed's clock stepped is split, just
-    # before its first peak on the new clock, and such peaks get their true sample time.
+    # before its first peak on the new clock, and the earlier ones get their true sample time.
     # Chunks over which the clock ran evenly become pieces.
     """
     DROP TABLE snapshots;
@@ -140,18 +140,22 @@ MIGRATIONS = [
     CREATE TABLE old_steps AS SELECT *, stop_s - 0.001 AS at_s FROM (
         SELECT *, stop_timestamp - start_timestamp - stop_s + start_s AS error_s FROM spans
     ) WHERE abs(error_s) > 2 + 0.01 * (stop_s - start_s) AND stop_s > start_s + 0.002;
-    CREATE TABLE late_peaks (number INTEGER PRIMARY KEY, span INTEGER, onset_s REAL);
-    INSERT OR IGNORE INTO late_peaks
-        SELECT number, old_steps.id, stop_s - stop_timestamp + timestamp
+    CREATE TABLE stepped_peaks (number INTEGER PRIMARY KEY, span, onset_s, is_late);
+    INSERT OR IGNORE INTO stepped_peaks SELECT
+        number, old_steps.id, start_s + timestamp - start_timestamp,
+        abs(stop_s - stop_timestamp + timestamp - elapsed_s) < abs(error_s) / 2
         FROM old_steps CROSS JOIN peaks
-        WHERE peaks.channel = old_steps.channel AND elapsed_s BETWEEN start_s AND stop_s
-        AND stop_timestamp - timestamp BETWEEN 0 AND stop_s - start_s - 0.002
-        AND abs(timestamp - start_timestamp - elapsed_s + start_s) > abs(error_s) / 2;
-    UPDATE peaks SET elapsed_s = (SELECT onset_s FROM late_peaks WHERE number = peaks.number)
-        WHERE number IN (SELECT number FROM late_peaks);
-    UPDATE old_steps SET at_s = (SELECT min(onset_s) - 0.001 FROM late_peaks WHERE span = id)
-        WHERE id IN (SELECT span FROM late_peaks);
-    DROP TABLE late_peaks;
+        WHERE peaks.channel = old_steps.channel AND elapsed_s BETWEEN start_s AND stop_s;
+    UPDATE old_steps SET at_s = coalesce((
+        SELECT min(elapsed_s) - 0.001 FROM stepped_peaks JOIN peaks USING (number)
+        WHERE span = old_steps.id AND is_late AND elapsed_s > start_s + 0.002
+    ), at_s);
+    UPDATE peaks SET elapsed_s = (SELECT onset_s FROM stepped_peaks WHERE number = peaks.number)
+        WHERE number IN (
+            SELECT number FROM stepped_peaks JOIN old_steps ON span = id
+            WHERE NOT is_late AND onset_s BETWEEN start_s AND at_s
+        );
+    DROP TABLE stepped_peaks;
     REPLACE INTO spans SELECT
         id, channel, start_s, at_s, start_timestamp, start_timestamp + at_s - start_s, reason,
         age_s, 0 FROM old_steps;
