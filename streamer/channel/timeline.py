@@ -25,6 +25,8 @@ RATE_TOLERANCE = 0.01
 # A time that is further ahead than the wait for its message explains is a step, and no gap. The
 # first limit is below the hour of summer time. The second is for a feed faster than real time.
 _MAX_LEAD_S, _MAX_FAST_LEAD_S = 1800.0, 43200.0
+# Drift is looked at this often, which saves work on a feed of single samples.
+_DRIFT_EVERY_SAMPLES = 10
 
 # Without an index: a time is off once it misses by most of a sample and by several mean jitters.
 _SLIP_SAMPLES = 0.75
@@ -68,7 +70,7 @@ class Timeline:
     drift_s: float = 0.0
     """By how much they have, so far."""
     last_timed: tuple[int, float] = (0, 0.0)
-    """The position and the time of the last message that had one."""
+    """The position and the time at which that was last looked at."""
     leads_s: tuple[float, float] | None = None
     """By how much the times were ahead of their arrival: after the last step, and at the most."""
     interrupted: bool = False
@@ -114,7 +116,8 @@ class Timeline:
         if time_s is not None:
             self._follow_time(time_s + repeated / clock.rate_hz)
             is_new_clock = kind == "restart" or jumps != self.clock_jumps or self.position == 0
-            self._follow_drift(time_s + repeated / clock.rate_hz, came_s, is_new_clock)
+            if is_new_clock or self.position - self.last_timed[0] >= _DRIFT_EVERY_SAMPLES:
+                self._follow_drift(time_s + repeated / clock.rate_hz, came_s, is_new_clock)
             if index is None:
                 self.recent.extend(samples[repeated:])
         elif came_s is not None and not self.timed:
