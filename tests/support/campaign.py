@@ -243,7 +243,7 @@ class Lab:
 
     def page_shows(self, name):
         time.sleep(0.5)
-        alarms = json.loads(self._request("/api/alarms")[1])["alarms"]
+        alarms = json.loads(self._request("/api/overview")[1])["alarms"]
         return any(one["name"] == name and one["active"] for one in alarms)
 
     def command(self, **fields):

@@ -66,11 +66,11 @@ def switch_range(lab):
 
 
 def send_nulls(lab):
-    lab.wait_until_clear("live_low")
-    with lab.expecting("live_low"):
+    with lab.expecting("stale", "with a value"):
         lab.set(nulls=True)
-    assert lab.http_status("/healthz") != 200
+    lab.wait_for(lambda: lab.http_status("/healthz") != 200)
     lab.set(nulls=False)
+    lab.wait_until_clear("stale")
 
 
 def retire_a_channel(lab):
