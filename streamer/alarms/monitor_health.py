@@ -11,6 +11,9 @@ _DELAY_S = 30.0  # Wall seconds for which a backlog, or any recovery, must last.
 _LONGEST_STEP_S = 5.0  # The most seconds that one reading counts for, as after a suspend.
 _ALARM_OVER_WARNING = 5.0  # The excess at which a warning becomes an alarm, in warning limits.
 _MEGABYTE = 1e6
+# Long enough for a broker to restart. The publisher needs up to 10 s to notice a broker that
+# hangs, and the alarm is due within 30 s.
+_BROKER_DELAY_S = 15.0
 
 
 @dataclass(frozen=True)
@@ -29,7 +32,7 @@ class ServiceHealth:
 
 
 class MonitorHealth:
-    """Checks backlog, disk and store. A failing disk or lost data raises its alarm at once."""
+    """Checks backlog, disk, store and broker. A failing disk or lost data is raised at once."""
 
     def __init__(self, config: AlarmsConfig, levels: dict[str, int]) -> None:
         self._config = config
@@ -43,10 +46,15 @@ class MonitorHealth:
         dropping = health.dropped_messages > self._dropped
         self._last_s, self._dropped = now_s, health.dropped_messages
         findings = []
-        for finding in (self._backlog(health, dropping), self._disk(health), _store(health)):
+        for finding, raise_after_s in (
+            (self._backlog(health, dropping), 0.0 if dropping else _DELAY_S),
+            (self._disk(health), 0.0),
+            (_store(health), 0.0),
+            (_broker(health), _BROKER_DELAY_S),
+        ):
             hysteresis = self._hysteresis(finding.name)
-            urgent = finding.level > hysteresis.level and (dropping or finding.name != "backlog")
-            if hysteresis.follow(finding.level, elapsed_s, 0.0 if urgent else _DELAY_S):
+            delay_s = raise_after_s if finding.level > hysteresis.level else _DELAY_S
+            if hysteresis.follow(finding.level, elapsed_s, delay_s):
                 findings.append(finding)
         return findings
 
@@ -73,3 +81,9 @@ def _store(health: ServiceHealth) -> Finding:
     if health.store_error:
         return Finding("store_error", ALARM, f"The store fails: {health.store_error}")
     return Finding("store_error", OK, "The store works again")
+
+
+def _broker(health: ServiceHealth) -> Finding:
+    if health.broker_problem:
+        return Finding("broker_lost", ALARM, health.broker_problem)
+    return Finding("broker_lost", OK, "The broker delivers again")

@@ -9,14 +9,18 @@ import aiomqtt
 from streamer.config import BrokerAddress, MqttConfig
 from streamer.config.credentials import read_secret
 from streamer.errors import InputError
+from streamer.mqtt.connection import CLOSED_UNANSWERED, Connection
 
 PASSWORD_VARIABLE = "STREAMER_MQTT_PASSWORD"
 MAX_WAITING_MESSAGES = 100_000
+NO_ANSWER = "it has stopped answering"
 
 _KEEPALIVE_S = 15
 _ANSWER_TIMEOUT_S = 10.0
 _MAX_IN_FLIGHT = 1024
 _LOGIN_REFUSED = (4, 5, 134, 135)  # "Bad user name or password" and "not authorized", MQTT 3 and 5.
+_UNSPECIFIED_ERROR = 128
+_TIMED_OUT = "Operation timed"
 
 # The library would log every failed attempt, for as long as an outage lasts.
 _library_log = logging.getLogger(f"{__name__}.library")
@@ -29,12 +33,13 @@ def connect(
     *,
     identifier: str | None = None,
     will: aiomqtt.Will | None = None,
-) -> aiomqtt.Client:
+    mqtt5: bool = False,
+) -> Connection:
     """A client for `async with`. Credentials are read now, so renewed ones need no restart."""
     password = read_secret(config.password_file, "mqtt.password_file", PASSWORD_VARIABLE)
     if password and config.broker and not config.user:
         raise InputError(f"{PASSWORD_VARIABLE} is set, so set user under [mqtt] too")
-    client = aiomqtt.Client(
+    client = Connection(
         address.host,
         address.port,
         username=config.user,
@@ -42,6 +47,7 @@ def connect(
         tls_context=_tls_context(config) if address.tls else None,
         identifier=identifier,
         will=will,
+        protocol=aiomqtt.ProtocolVersion.V5 if mqtt5 else aiomqtt.ProtocolVersion.V311,
         logger=_library_log,
         keepalive=_KEEPALIVE_S,
         timeout=_ANSWER_TIMEOUT_S,
@@ -67,15 +73,26 @@ def explain(error: Exception, address: BrokerAddress) -> str:
         return f"its certificate is not trusted, {reason}: check mqtt.ca_file and the host name"
     if isinstance(error, InputError):
         return text
-    if address.tls and any(sign in text for sign in ("SSL", "_ssl", "reset", "Operation timed")):
+    unanswered = text == CLOSED_UNANSWERED or _TIMED_OUT in text
+    if address.tls and (unanswered or any(sign in text for sign in ("SSL", "_ssl", "reset"))):
         # Under TLS 1.3 a client learns of its rejected certificate only by getting no answer.
         return (
             f"TLS failed, {text}: check that this port speaks TLS, and that the broker "
             "accepts the client certificate in mqtt.cert_file"
         )
-    if "Operation timed" in text:
-        return "it does not answer in MQTT: if this port speaks TLS, write mqtts://"
+    if unanswered:
+        return "it does not answer in MQTT: it hangs, or this port speaks TLS and needs mqtts://"
     return text
+
+
+def explain_loss(error: Exception) -> str:
+    """Why a connection ended."""
+    if _TIMED_OUT in str(error):
+        return NO_ANSWER
+    reason = getattr(error.__cause__, "rc", None)
+    # The library says "Unspecified error" where the broker gave no reason.
+    is_given = reason is not None and reason != _UNSPECIFIED_ERROR
+    return f"it closed the connection ({reason})" if is_given else "it closed the connection"
 
 
 def _tls_context(config: MqttConfig) -> ssl.SSLContext:

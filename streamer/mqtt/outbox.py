@@ -2,7 +2,7 @@
 
 import threading
 from collections import deque
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Collection, Iterable
 from dataclasses import replace
 
 from streamer.mqtt.topics import Delivery, Publication
@@ -16,12 +16,14 @@ class Outbox:
 
     Any thread may `put`. One consumer calls `take` and `confirm` in turn, and `rewind` on each
     new connection. States go last, so a status never runs ahead of the peaks that it counts.
+
+    Each event earns one receipt, in order. An event whose delivery was not proven leaves this
+    queue too, so that it holds up no others. Its receipt tells the store to keep it.
     """
 
     def __init__(self, max_events: int) -> None:
         self.dropped = 0
         """Events pushed out, oldest first, by the limit."""
-        self.confirmed_events = 0
         self.problem: str | None = None
         """Why nothing is known to reach the broker. The publisher sets it, and any thread reads."""
         self.on_put: Callable[[], object] = lambda: None
@@ -31,7 +33,8 @@ class Outbox:
         self._states: dict[str, Publication] = {}
         self._unsent_states: dict[str, Publication] = {}
         self._in_flight: list[Publication] = []
-        self._more = False
+        self._receipts: list[bool] = []  # No more than the store has handed over.
+        self._more = self._any_unproven = self._resend_asked = False
 
     def put(self, publications: Iterable[Publication], more: bool | None = None) -> None:
         """Queue publications. Never blocks on the broker.
@@ -43,6 +46,8 @@ class Outbox:
             for publication in publications:
                 if publication.delivery is Delivery.HINT:
                     self._hints.append(publication)
+                elif publication.durable and self._resend_asked:
+                    self._receipts.append(False)  # It must not overtake the older ones.
                 elif publication.durable:
                     self.dropped += len(self._events) == self._events.maxlen
                     self._events.append(publication)
@@ -75,11 +80,40 @@ class Outbox:
             self._hints.clear()
             return hints
 
-    def confirm(self) -> None:
-        """The broker has the batch last taken."""
+    def state(self, topic: str) -> Publication | None:
+        """The newest retained message of a topic."""
         with self._lock:
-            self.confirmed_events += len(self._events_in_flight())
+            return self._states.get(topic)
+
+    def confirm(self, unproven_topics: Collection[str] = ()) -> None:
+        """The broker has the batch last taken, except perhaps for these topics."""
+        with self._lock:
+            for sent in self._in_flight:
+                is_proven = sent.topic not in unproven_topics
+                if sent.durable:
+                    self._receipts.append(is_proven)
+                    self._any_unproven |= not is_proven
+                newest = self._states.get(sent.topic)
+                # An empty payload has cleared the topic on the broker.
+                if is_proven and newest and not sent.payload and not newest.payload:
+                    del self._states[sent.topic]
             self._in_flight = []
+
+    def resend_unproven(self) -> None:
+        """Ask the store to hand over all its events again, if any went without proof."""
+        with self._lock:
+            if self._any_unproven:
+                self._receipts += [False] * (len(self._events_in_flight()) + len(self._events))
+                self._events.clear()
+                self._in_flight = [sent for sent in self._in_flight if not sent.durable]
+                self._any_unproven, self._resend_asked = False, True
+
+    def take_receipts(self) -> tuple[list[bool], bool]:
+        """Whether each further event was delivered, and whether the store should start over."""
+        with self._lock:
+            answer = self._receipts, self._resend_asked
+            self._receipts, self._resend_asked = [], False
+            return answer
 
     def rewind(self) -> None:
         """Start over with a broker that may have lost its retained messages."""

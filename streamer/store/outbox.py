@@ -1,5 +1,6 @@
-"""Peaks and alarms wait in the store until the broker has confirmed them."""
+"""Peaks and alarms wait in the store until their delivery is proven."""
 
+import itertools
 from collections import deque
 from collections.abc import Iterable
 
@@ -22,7 +23,8 @@ class StoredOutbox:
         self._writer, self._outbox, self._max_unstored = writer, outbox, max_unstored
         self._states: dict[str, Publication] = {}
         self._handed: deque[int] = deque()
-        self._last_handed = self._receipts = 0
+        self._last_handed = 0
+        self._has_staged = False
         self._log = ThrottledLog()
 
     def stage(self, publications: Iterable[Publication], changes: Changes) -> None:
@@ -36,18 +38,23 @@ class StoredOutbox:
                 )
             else:
                 self._states[one.topic] = one
-        confirmed = {
-            self._handed.popleft() for _ in range(self._outbox.confirmed_events - self._receipts)
-        }
-        self._receipts += len(confirmed)
+        self._has_staged = True
+        receipts, start_over = self._outbox.take_receipts()
+        numbers = [self._handed.popleft() for _ in receipts]
+        confirmed = set(itertools.compress(numbers, receipts))
+        if start_over:
+            self._last_handed = 0
         changes.delivered += confirmed
         if confirmed and changes.events:
             changes.events = [one for one in changes.events if one.number not in confirmed]
 
     def release(self, unstored: list[Event], last: bool = False) -> None:
         """Pass on the stored events, then those of a commit that failed, then the states."""
+        if not self._has_staged:
+            return  # The first commit brings the status, by which delivery is proven.
         if (excess := len(unstored) - self._max_unstored) > 0:
-            self.dropped += sum(one.number > self._last_handed for one in unstored[:excess])
+            handed = set(self._handed)
+            self.dropped += sum(one.number not in handed for one in unstored[:excess])
             del unstored[:excess]
         most = self._max_unstored if last else min(_WINDOW, self._max_unstored)
         room, events = max(most - len(self._handed), 0), []
