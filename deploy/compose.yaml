@@ -68,7 +68,8 @@ services:
   telegraf:
     <<: *service
     profiles: [dashboards]
-    image: telegraf:1.34
+    # 1.32 to 1.37 stop storing after a failed reconnect.
+    image: telegraf:1.38
     user: telegraf
     depends_on: [mosquitto, influxdb]
     secrets: [telegraf_password, influx_token]

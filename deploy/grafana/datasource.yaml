@@ -9,5 +9,8 @@ datasources:
       version: Flux
       organization: lab
       defaultBucket: streamer
+      # The default of 1000 cuts the alarm panel off from about 330 cells. This allows 24 series
+      # for each of the monitor's 4096 channels.
+      maxSeries: 100000
     secureJsonData:
       token: $__file{/run/secrets/influx_token}

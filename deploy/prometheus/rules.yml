@@ -24,6 +24,14 @@ groups:
         annotations:
           summary: "No channel receives samples"
 
+      # Unlike the monitor's broker_lost, this stays until delivery is proven again.
+      - alert: StreamerBrokerLost
+        expr: streamer_broker_connected == 0
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: "Results are not known to reach the broker"
+
       # Acknowledging or shelving an alarm in the monitor resolves these two.
       - alert: StreamerAlarm
         expr: max without (state) (streamer_alarm_level{state=~"active|latched"}) == 2

@@ -39,9 +39,11 @@ class MonitorHealth:
         self._hystereses = {name: Hysteresis(level) for name, level in levels.items()}
         self._last_s: float | None = None
         self._dropped = 0
+        self._broker_cause: str | None = None
+        self._broker_cause_s = 0.0
 
     def follow(self, health: ServiceHealth, now_s: float) -> list[Finding]:
-        """Take a reading, and return a finding for each alarm whose level changes."""
+        """Take a reading, and return a finding for each alarm whose level or cause changes."""
         elapsed_s = 0.0 if self._last_s is None else min(now_s - self._last_s, _LONGEST_STEP_S)
         dropping = health.dropped_messages > self._dropped
         self._last_s, self._dropped = now_s, health.dropped_messages
@@ -56,7 +58,20 @@ class MonitorHealth:
             delay_s = raise_after_s if finding.level > hysteresis.level else _DELAY_S
             if hysteresis.follow(finding.level, elapsed_s, delay_s):
                 findings.append(finding)
+        if self._is_new_broker_cause(health.broker_problem, now_s):
+            findings += [] if _broker(health) in findings else [_broker(health)]
         return findings
+
+    def _is_new_broker_cause(self, cause: str | None, now_s: float) -> bool:
+        """Whether the active alarm's message is out of date, at most once in a delay."""
+        if not self._hysteresis("broker_lost").level:
+            self._broker_cause = None
+            return False
+        is_recent = self._broker_cause and now_s - self._broker_cause_s < _BROKER_DELAY_S
+        if cause in (None, self._broker_cause) or is_recent:
+            return False
+        self._broker_cause, self._broker_cause_s = cause, now_s
+        return True
 
     def _hysteresis(self, name: str) -> Hysteresis:
         return self._hystereses.setdefault(name, Hysteresis())

@@ -15,10 +15,13 @@ import tempfile
 from collections.abc import AsyncIterator, Callable, Iterator
 from importlib import metadata
 from pathlib import Path
+from typing import Any
 
 from streamer.config import DEFAULT_MQTT_PORT, BrokerAddress
 from streamer.errors import InputError
 from streamer.mqtt import broker_cleanup
+from streamer.mqtt.broker_upkeep import ADMIN_USER, MAX_STORE_BYTES, BrokerFault, BrokerUpkeep
+from streamer.throttled_log import ThrottledLog
 
 log = logging.getLogger(__name__)
 
@@ -27,8 +30,12 @@ _START_TIMEOUT_S = 30.0
 _STOP_TIMEOUT_S = 5.0
 _FIRST_RESTART_S = 0.2
 _LONGEST_RESTART_S = 30.0
+_PROBE_EVERY_S = 5.0  # By judgement: a broker that hangs is then replaced within 15 s.
+_FAILED_PROBES = 2  # One may fail because the monitor itself was suspended.
 _PR_SET_PDEATHSIG = 1
+_CREATE_NEW_PROCESS_GROUP, _CREATE_NO_WINDOW = 0x200, 0x8000000  # From the Windows API.
 _LISTENING = re.compile(r"Listening for MQTT clients on mqtt://[\d.]+:(\d+)")
+_LISTENING_FOR_ADMIN = re.compile(r"Listening for client connections on [\d.]+:(\d+)")
 
 
 @contextlib.asynccontextmanager
@@ -64,7 +71,11 @@ def _cleanup_process(folder: Path) -> Iterator[Callable[[int], None]]:
     """
     command = [sys.executable, "-I", "-S", broker_cleanup.__file__, str(folder)]
     with subprocess.Popen(
-        command, bufsize=0, stdin=subprocess.PIPE, stdout=subprocess.DEVNULL, start_new_session=True
+        command,
+        bufsize=0,
+        stdin=subprocess.PIPE,
+        stdout=subprocess.DEVNULL,
+        **_shielded_from_ctrl_c(),
     ) as process:
 
         def tell(process_id: int) -> None:
@@ -86,17 +97,25 @@ class _Server:
         self._note_pid = note_pid
         self._process: subprocess.Popen[bytes] | None = None
         self._last_line = ""
+        self._upkeep = BrokerUpkeep()
 
     async def start(self, port: int) -> None:
         self._process = self._spawn(port)
         self._note_pid(self._process.pid)
-        with contextlib.suppress(TimeoutError):
+        try:
             async with asyncio.timeout(_START_TIMEOUT_S):
                 while line := await self._read_line():
                     if listening := _LISTENING.search(line):
                         self.port = int(listening[1])
+                        self._upkeep.address = BrokerAddress(_HOST, self.port)
+                    if listening := _LISTENING_FOR_ADMIN.search(line):
+                        self._upkeep.admin_port = int(listening[1])
                     if "Server is ready" in line:
+                        await self._upkeep.probe()
+                        await self._upkeep.limit_queue()
                         return
+        except (TimeoutError, BrokerFault) as error:
+            self._last_line = str(error) or self._last_line
         await self.stop()
         raise InputError(
             f"the embedded broker did not start ({self._last_line}): "
@@ -105,8 +124,13 @@ class _Server:
 
     async def supervise(self) -> None:
         while True:
-            while line := await self._read_line():
-                log.debug("Embedded broker: %s", line)
+            probing = asyncio.create_task(self._kill_when_unhealthy())
+            try:
+                while line := await self._read_line():
+                    log.debug("Embedded broker: %s", line)
+            finally:
+                probing.cancel()
+                await asyncio.wait([probing])
             log.warning("The embedded broker ended; restarting it")
             await self.stop()
             await self._restart()
@@ -123,19 +147,38 @@ class _Server:
         self._note_pid(0)
         self._process = None
 
+    async def _kill_when_unhealthy(self) -> None:
+        failures, warnings = 0, ThrottledLog()
+        while failures < _FAILED_PROBES:
+            await asyncio.sleep(0 if failures else _PROBE_EVERY_S)
+            try:
+                await self._upkeep.probe()
+            except BrokerFault as fault:
+                failures += 1
+                log.warning("The embedded broker failed a probe (%s)", fault)
+                continue
+            failures = 0
+            try:
+                await self._upkeep.expire_sessions()
+            except (BrokerFault, LookupError, ValueError) as fault:
+                # Another version of nats-server may answer otherwise. The probes must go on.
+                warnings.warning("Cannot expire the embedded broker's subscribers (%r)", fault)
+        if self._process is not None:
+            self._process.kill()
+
     def _spawn(self, port: int) -> subprocess.Popen[bytes]:
         self._folder.mkdir(mode=0o700, exist_ok=True)
         config = self._folder / "nats.conf"
-        config.write_text(_configuration(port, self._folder), encoding="utf-8")
+        text = _configuration(port, self._folder, self._upkeep.admin_password)
+        config.write_text(text, encoding="utf-8")
         # Not an asyncio subprocess: on Windows, the loop that aiomqtt needs has none.
         return subprocess.Popen(
             [self._executable, "--config", config],
             stdin=subprocess.DEVNULL,
             stdout=subprocess.DEVNULL,
             stderr=subprocess.PIPE,
-            # Ctrl-C must not reach the broker: the monitor still has its last peaks to deliver.
-            start_new_session=True,
             preexec_fn=_die_with_parent(),
+            **_shielded_from_ctrl_c(),
         )
 
     async def _restart(self) -> None:
@@ -146,8 +189,8 @@ class _Server:
             try:
                 await self.start(self.port)
             except (InputError, OSError) as error:
-                log.error("Will try again: %s", error)
-                # Damaged files may be the cause. Retained messages are published anew anyway.
+                log.error("Will try again, without the messages that it had stored: %s", error)
+                # Its files may be damaged or full. Retained messages are published anew anyway.
                 shutil.rmtree(self._folder / "jetstream", ignore_errors=True)
 
     async def _read_line(self) -> str:
@@ -159,17 +202,18 @@ class _Server:
         return line
 
 
-def _configuration(port: int, folder: Path) -> str:
-    # The one user may speak only MQTT, which locks the NATS port. -1 asks for a free port.
+def _configuration(port: int, folder: Path, admin_password: str) -> str:
+    # Anonymous clients may speak only MQTT, which locks the NATS port. -1 asks for a free port.
     user = {"user": "mqtt", "password": secrets.token_hex(), "allowed_connection_types": ["MQTT"]}
+    admin = {"user": ADMIN_USER, "password": admin_password}
     settings = {
         "server_name": "streamer",
         "host": _HOST,
         "port": -1,
         "logtime": False,
         "max_payload": 8 * 2**20,
-        "authorization": {"users": [user]},
-        "jetstream": {"store_dir": folder.as_posix(), "max_file_store": 2**30},
+        "authorization": {"users": [user, admin]},
+        "jetstream": {"store_dir": folder.as_posix(), "max_file_store": MAX_STORE_BYTES},
         "mqtt": {"host": _HOST, "port": port or -1, "no_auth_user": "mqtt"},
     }
     return json.dumps(settings, indent=1, ensure_ascii=False)
@@ -187,6 +231,14 @@ def _executable() -> str:
         "the embedded broker needs nats-server, which is not installed: "
         "put it on PATH, or start Mosquitto and pass --mqtt mqtt://HOST:PORT"
     )
+
+
+def _shielded_from_ctrl_c(platform: str = sys.platform) -> dict[str, Any]:
+    """`Popen` arguments for a child that must still run while the last peaks are delivered."""
+    if platform == "win32":
+        # Windows ignores `start_new_session`, and sends Ctrl-C to all that share a console.
+        return {"creationflags": _CREATE_NEW_PROCESS_GROUP | _CREATE_NO_WINDOW}
+    return {"start_new_session": True}
 
 
 def _die_with_parent() -> Callable[[], object] | None:

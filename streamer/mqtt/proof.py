@@ -26,7 +26,7 @@ class DeliveryProof:
         self._status_topic = status_topic
         self._status: Publication | None = None
         self._status_came_back = asyncio.Event()
-        self._needs_read_back = self._has_lapsed = False
+        self._needs_read_back = self._has_lapsed = self._status_was_sent = False
         self._failed_subscriptions = 0
         # These hold at most one message for each topic.
         self._refused: dict[str, tuple[Publication, str]] = {}
@@ -93,8 +93,11 @@ class DeliveryProof:
         if refused_before - self._refused.keys():
             self._outbox.resend_unproven()
 
-    async def retry_refused(self, client: Connection) -> None:
-        """Try one message of each refused topic, since the ACL may have been mended."""
+    async def retry(self, client: Connection) -> None:
+        """Try the status and one message of each refused topic: the ACL may have been mended."""
+        if self._has_lapsed and self._status and not self._status_was_sent:
+            await self._send(client, [self._status])
+        self._status_was_sent = False
         refused = [one for one, _ in self._refused.values()]
         for start in range(0, len(refused), BATCH_SIZE):
             batch = refused[start : start + BATCH_SIZE]
@@ -121,7 +124,7 @@ class DeliveryProof:
     async def _send(self, client: Connection, batch: Sequence[Publication]) -> None:
         status = next((one for one in batch if one.topic == self._status_topic), None)
         if status:
-            self._status = status
+            self._status, self._status_was_sent = status, True
             self._status_came_back.clear()
         reasons = await client.send_all(self._prefix, batch)
         refused_now: dict[str, tuple[Publication, str]] = {}

@@ -145,7 +145,7 @@ class MqttPublisher:
             self._proof.end_lapse_if_proven()
             if self._retry_is_due:
                 self._retry_is_due = False
-                await self._proof.retry_refused(client)
+                await self._proof.retry(client)
             self._health.update()
             if batch := self._outbox.take():
                 with self._health.awaiting_answer():

@@ -35,6 +35,19 @@ tests:
           - exp_labels: {severity: critical}
             exp_annotations: {summary: No channel receives samples}
 
+  - name: a broker may restart but not stay away
+    interval: 1m
+    input_series:
+      - {series: streamer_broker_connected, values: 1 0 1 0 0 1}
+    alert_rule_test:
+      - {eval_time: 1m, alertname: StreamerBrokerLost}
+      - eval_time: 4m
+        alertname: StreamerBrokerLost
+        exp_alerts:
+          - exp_labels: {severity: critical}
+            exp_annotations: {summary: Results are not known to reach the broker}
+      - {eval_time: 5m, alertname: StreamerBrokerLost}
+
   - name: alarms fire until they are acknowledged
     interval: 1m
     input_series:

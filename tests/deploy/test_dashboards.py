@@ -11,7 +11,9 @@ import pytest
 import yaml
 
 from streamer.alarms.commands import Command
-from streamer.config import load_config
+from streamer.config import Config, load_config
+from streamer.config.alarm_guidance import CHANNEL_GUIDANCE, RATE_GUIDANCE
+from streamer.mqtt.topics import own_topic
 from tests.support.brokers import system_program
 from tests.support.manual import ROOT
 from tests.support.secured import PASSWORDS, make_credentials, secured_mosquitto
@@ -28,10 +30,15 @@ FLOW = {node["id"]: node for node in json.loads((DEPLOY / "node-red/flow.json").
 SERVICES = yaml.safe_load((DEPLOY / "compose.yaml").read_text())["services"]
 
 
+def unnamed(topic_filters):
+    """The demo's monitor has no name, so nothing comes on the filters for named ones."""
+    return [one for one in topic_filters if not one.endswith(("/status/+", "/reply/+"))]
+
+
 def stored_fields(consumer):
     """The fields that Telegraf's JSON parser would make of the traffic."""
     fields = set()
-    for payload in payloads(*consumer["topics"]):
+    for payload in payloads(*unnamed(consumer["topics"])):
         for key, value in payload.items():
             if isinstance(value, list):
                 fields |= {f"{key}_{n}" for n, it in enumerate(value) if not isinstance(it, str)}
@@ -42,7 +49,7 @@ def stored_fields(consumer):
 
 @pytest.mark.parametrize("consumer", INPUTS.values(), ids=INPUTS)
 def test_telegraf_names_real_topics_and_fields(consumer):
-    heard = payloads(*consumer["topics"])
+    heard = payloads(*unnamed(consumer["topics"]))
     assert heard
     for payload in heard:
         for key in consumer.get("tag_keys", []) + consumer["json_string_fields"]:
@@ -80,10 +87,30 @@ def test_grafana_asks_for_what_telegraf_stores(query):
 def test_node_red_reads_real_topics_and_fields(name):
     code = FLOW[FLOW[name]["wires"][0][0]]["func"]
     variable = re.match(r"const (\w+) = msg.payload;", code)[1]
-    fields, heard = set(re.findall(rf"\b{variable}\.(\w+)", code)), payloads(FLOW[name]["topic"])
+    fields = set(re.findall(rf"\b{variable}\.(\w+)", code))
+    heard = payloads(re.sub(r"(status|reply)/\+$", r"\1", FLOW[name]["topic"]))
     assert fields
     assert heard
     assert all(fields <= payload.keys() for payload in heard)
+
+
+@pytest.mark.parametrize("name", [None, "north"])
+def test_monitors_are_heard_with_and_without_a_name(name):
+    status, reply = (f"streamer/{own_topic(one, name)}" for one in ("status", "command/reply"))
+    consumer = INPUTS["monitor_status"]
+    assert any(map(aiomqtt.Topic(status).matches, consumer["topics"]))
+    assert any(fnmatch.fnmatch(status, one) for one in consumer["tagpass"][consumer["topic_tag"]])
+    filters = [node["topic"] for node in FLOW.values() if node["type"] == "mqtt in"]
+    for topic in (status, reply):
+        assert sum(map(aiomqtt.Topic(topic).matches, filters)) == 1
+
+
+def test_telegraf_can_reconnect_and_grafana_shows_every_channel():
+    version = SERVICES["telegraf"]["image"].removeprefix("telegraf:")
+    assert [int(part) for part in version.split(".")] >= [1, 38]
+    (source,) = yaml.safe_load((DEPLOY / "grafana/datasource.yaml").read_text())["datasources"]
+    alarms = len(RATE_GUIDANCE) + len(CHANNEL_GUIDANCE)
+    assert source["jsonData"]["maxSeries"] >= alarms * Config().feed.max_channels
 
 
 def test_node_red_sends_a_valid_command():
@@ -119,7 +146,7 @@ def test_the_containers_agree_on_names_ports_and_secrets():
 
 @pytest.fixture
 def topics():
-    return {heard.topic for heard in demo_traffic()}
+    return {heard.topic for heard in demo_traffic()} | {"streamer/status/@north"}
 
 
 async def test_the_acl_gives_telegraf_its_topics_and_no_others(topics, tmp_path):

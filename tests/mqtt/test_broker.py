@@ -2,14 +2,16 @@ import asyncio
 import contextlib
 import shutil
 import socket
+import subprocess
 import sys
 from pathlib import Path
 
+import aiomqtt
 import psutil
 import pytest
 
 from streamer.errors import InputError
-from streamer.mqtt import broker
+from streamer.mqtt import broker, broker_upkeep
 from streamer.mqtt.broker import embedded_broker
 from streamer.mqtt.topics import Delivery
 from tests.mqtt.test_mqtt import Link, publication
@@ -68,6 +70,78 @@ async def test_retained_state_is_back_after_it_dies():
         async with subscribe(address) as heard:
             assert await heard.first("lab/state") == {"n": 1}
         await link.finish()
+
+
+@pytest.fixture
+def frequent_probes(monkeypatch):
+    monkeypatch.setattr(broker, "_PROBE_EVERY_S", 0.02)
+
+
+def persistent(address, identifier):
+    return aiomqtt.Client(address.host, address.port, identifier=identifier, clean_session=False)
+
+
+async def send(address, topic, payloads):
+    async with aiomqtt.Client(address.host, address.port) as client:
+        for payload in payloads:
+            await client.publish(topic, payload, qos=1)
+
+
+async def test_it_is_restarted_when_it_hangs(frequent_probes, monkeypatch):
+    async with embedded_broker(0) as address:
+        (first,) = servers()
+        with monkeypatch.context() as patch:
+            patch.setattr(broker_upkeep, "_ANSWER_TIMEOUT_S", 0.1)
+            first.suspend()
+            await until(lambda: is_gone(first))
+        await until(lambda: any(len(listeners(server)) == 2 for server in servers()))
+        await send(address, "lab/peak", ["stored"])
+
+
+async def test_a_subscriber_that_stays_away_cannot_fill_it(frequent_probes, monkeypatch, caplog):
+    monkeypatch.setattr(broker, "MAX_STORE_BYTES", 2_000_000)
+    monkeypatch.setattr(broker_upkeep, "_MAX_QUEUED_BYTES", 1_000_000)
+    async with embedded_broker(0) as address:
+        async with persistent(address, "away") as away:
+            await away.subscribe("#", qos=1)
+        await send(address, "lab/peak", [b"%-99000d" % number for number in range(40)])
+        await until(lambda: "will miss the oldest" in caplog.text)
+        async with persistent(address, "away") as back:
+            kept = [int((await anext(back.messages)).payload) for _ in range(10)]
+    assert kept == list(range(30, 40))
+    assert "restarting" not in caplog.text
+
+
+async def test_a_subscriber_expires_only_if_away_and_can_then_subscribe_anew(
+    frequent_probes, monkeypatch, caplog
+):
+    async with embedded_broker(0) as address, persistent(address, "present") as present:
+        await present.subscribe("#", qos=1)
+        async with persistent(address, "away") as away:
+            await away.subscribe("lab/#", qos=1)
+        await send(address, "lab/peak", ["old"])
+        with monkeypatch.context() as patch:
+            patch.setattr(broker_upkeep, "_SESSION_EXPIRY_S", 0.05)
+            await until(lambda: "'away' has been away" in caplog.text)
+        async with persistent(address, "away") as back:
+            await back.subscribe("lab/#", qos=1)
+            await send(address, "lab/peak", ["new"])
+            assert (await anext(back.messages)).payload == b"new"
+        assert [(await anext(present.messages)).payload for _ in range(2)] == [b"old", b"new"]
+
+
+async def test_on_windows_neither_child_shares_the_console_that_gets_ctrl_c(monkeypatch):
+    flags, shielded, popen = [], broker._shielded_from_ctrl_c, subprocess.Popen
+
+    def start(*arguments, creationflags=0, **keywords):
+        flags.append(creationflags)
+        return popen(*arguments, **keywords)
+
+    monkeypatch.setattr(broker, "_shielded_from_ctrl_c", lambda: shielded("win32"))
+    monkeypatch.setattr(subprocess, "Popen", start)
+    async with embedded_broker(0):
+        create_no_window, create_new_process_group = 0x08000000, 0x00000200
+        assert flags == [create_no_window | create_new_process_group] * 2
 
 
 HOST_PROGRAM = """

@@ -21,7 +21,7 @@ def publication(topic, delivery, **fields):
 class Link:
     def __init__(self, address, **keys):
         self.commands = []
-        config = MqttConfig(broker=str(address), prefix="lab", **keys)
+        config = MqttConfig(broker=str(address), **{"prefix": "lab"} | keys)
         self.outbox = Outbox(max_events=1000)
         self.publisher = MqttPublisher(
             address, config, self.outbox, lambda: WILL, self.commands.append
@@ -84,6 +84,23 @@ async def test_an_interrupted_publisher_says_that_it_is_offline(broker):
         with pytest.raises(asyncio.CancelledError):
             await link.task
         await heard.first("lab/status", online=False)
+
+
+@pytest.mark.parametrize("delivery", [Delivery.STATE, Delivery.ALARM])
+async def test_an_empty_payload_clears_a_retained_topic_for_good(broker, delivery):
+    status = publication("status", Delivery.STATE, online=True)
+    async with subscribe(broker.address) as heard:
+        link = Link(broker.address)
+        link.outbox.put([publication("A/x", delivery, n=1), status])
+        await heard.first("lab/A/x", n=1)
+        link.outbox.put([Publication("A/x", "", delivery)])
+        await link.finish()
+    async with subscribe(broker.address) as late, connect(MqttConfig(), broker.address) as client:
+        await client.publish("end", "{}", qos=1)
+        await late.first("end")
+    assert [each.topic for each in late] == ["lab/status", "end"]
+    link.outbox.rewind()
+    assert link.outbox.take() == [status]
 
 
 async def test_awkward_channel_names_get_one_topic_level_each(broker):

@@ -11,7 +11,7 @@ from streamer.mqtt import client as mqtt_client
 from streamer.mqtt.client import PASSWORD_VARIABLE, connect
 from streamer.mqtt.topics import Delivery
 from tests.mqtt.test_mqtt import Link, publication
-from tests.support.brokers import until, waiting_events
+from tests.support.brokers import until
 from tests.support.secured import PASSWORDS, make_credentials, secured_mosquitto
 
 
@@ -63,6 +63,10 @@ async def test_the_deployed_broker_gives_each_user_its_rights_and_no_more(folder
     ):
         await monitor.subscribe("streamer/command", qos=1)
         await viewer.subscribe("streamer/+/peak", qos=1)
+        for status in ("streamer/status", "streamer/status/@north"):
+            await monitor.subscribe(status)
+            await monitor.publish(status, "{}", qos=1)
+            assert (await anext(monitor.messages)).topic.value == status
         for sender, user in [(viewer, "viewer"), (operator, "operator"), (monitor, "streamer")]:
             await sender.publish("streamer/A/peak", user, qos=1)
             await sender.publish("streamer/command", user, qos=1)
@@ -73,17 +77,31 @@ async def test_the_deployed_broker_gives_each_user_its_rights_and_no_more(folder
                 pass
 
 
+@pytest.mark.parametrize("name", ["mosquitto.conf", "compose.conf"])
+async def test_a_subscriber_that_acknowledges_late_gets_a_whole_flush_of_peaks(folder, name):
+    async with (
+        secured_mosquitto(folder, name) as (address, _),
+        client(folder, address, "streamer") as monitor,
+        client(folder, address, "viewer") as telegraf,
+    ):
+        telegraf._client.manual_ack_set(True)
+        await telegraf.subscribe("streamer/+/peak", qos=1)
+        await monitor.send_all("streamer", [publication("A/peak", Delivery.EVENT)] * 200)
+        await until(lambda: len(telegraf.messages) == 200)
+
+
 async def test_a_wrong_password_is_named_and_a_mended_one_needs_no_restart(
     folder, tmp_path, caplog
 ):
     shutil.copy(folder / "viewer", tmp_path / "streamer")
     async with secured_mosquitto(folder) as (_, address):
-        link = Link(address, ca_file=folder / "ca.crt", **login(tmp_path))
+        link = Link(address, prefix="streamer", ca_file=folder / "ca.crt", **login(tmp_path))
         link.outbox.put([publication("peak", Delivery.EVENT)])
-        await until(lambda: "refused the login: check mqtt.user" in caplog.text)
+        await until(lambda: "refused the login: check mqtt.user" in link.outbox.problem)
         shutil.copy(folder / "streamer", tmp_path / "streamer")
-        await until(lambda: waiting_events(link.outbox) == 0)
+        await until(lambda: link.outbox.problem is None)
         await link.finish()
+    assert link.outbox.take_receipts() == ([True], False)
     assert caplog.text.count("refused the login") == 1
 
 

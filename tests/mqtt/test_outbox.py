@@ -57,6 +57,28 @@ def test_alarms_all_arrive_in_order_and_a_new_connection_ends_on_the_newest():
     assert drain(outbox) == [state("0", "A/alarm/stale")]
 
 
+def test_no_event_overtakes_those_that_the_store_is_asked_to_send_again():
+    outbox = Outbox(max_events=10)
+    outbox.put([event(1), Publication("B/peak", "2", Delivery.EVENT)])
+    outbox.take()
+    outbox.confirm(unproven_topics={"A/peak"})
+    outbox.put([event(3)])
+    outbox.resend_unproven()
+    outbox.put([event(4)])
+    assert drain(outbox) == []
+    assert outbox.take_receipts() == ([False, True, False, False], True)
+
+
+def test_a_cleared_topic_is_forgotten_only_with_proof_and_if_nothing_newer_came():
+    outbox = Outbox(max_events=10)
+    outbox.put([state("", topic) for topic in ("gone", "refused", "back")])
+    outbox.take()
+    outbox.put([state("new", "back")])
+    outbox.confirm(unproven_topics={"refused"})
+    outbox.rewind()
+    assert drain(outbox) == [state("", "refused"), state("new", "back")]
+
+
 def test_states_wait_for_events_that_are_still_on_disk():
     outbox = Outbox(max_events=10)
     outbox.put([event(1), state("counts 2")], more=True)

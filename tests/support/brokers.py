@@ -117,7 +117,8 @@ async def subscribe(address, topic="#"):
 
     async def record(client):
         async for message in client.messages:
-            payload = strict_json(message.payload)
+            # An empty payload clears a retained topic.
+            payload = strict_json(message.payload) if message.payload else {}
             recorder.append(Heard(message.topic.value, payload, message.qos, message.retain))
 
     async with aiomqtt.Client(address.host, address.port, timeout=PATIENCE_S) as client:

@@ -40,6 +40,12 @@ def test_metrics_carry_a_channels_figures_under_its_own_name(bench):
     assert values["streamer_data_flowing",] == 1
 
 
+@pytest.mark.parametrize("connected", [False, True])
+def test_a_metric_tells_whether_delivery_to_the_broker_is_proven(connected):
+    text = render(overview(Bench(), broker_connected=connected)).decode()
+    assert f"\nstreamer_broker_connected {connected:.1f}\n" in text
+
+
 def test_a_value_that_is_not_known_has_no_series(bench):
     values = series(bench)
     assert values["streamer_channel_samples_total", "young"] == 3
