@@ -9,7 +9,7 @@ import aiomqtt
 from streamer.config import BrokerAddress, MqttConfig
 from streamer.config.credentials import read_secret
 from streamer.errors import InputError
-from streamer.mqtt.connection import CLOSED_UNANSWERED, Connection
+from streamer.mqtt.connection import CLOSED_UNANSWERED, TIMED_OUT, Connection
 
 PASSWORD_VARIABLE = "STREAMER_MQTT_PASSWORD"
 MAX_WAITING_MESSAGES = 100_000
@@ -20,7 +20,6 @@ _ANSWER_TIMEOUT_S = 10.0
 _MAX_IN_FLIGHT = 1024
 _LOGIN_REFUSED = (4, 5, 134, 135)  # "Bad user name or password" and "not authorized", MQTT 3 and 5.
 _UNSPECIFIED_ERROR = 128
-_TIMED_OUT = "Operation timed"
 
 # The library would log every failed attempt, for as long as an outage lasts.
 _library_log = logging.getLogger(f"{__name__}.library")
@@ -73,7 +72,7 @@ def explain(error: Exception, address: BrokerAddress) -> str:
         return f"its certificate is not trusted, {reason}: check mqtt.ca_file and the host name"
     if isinstance(error, InputError):
         return text
-    unanswered = text == CLOSED_UNANSWERED or _TIMED_OUT in text
+    unanswered = text in (CLOSED_UNANSWERED, TIMED_OUT)
     if address.tls and (unanswered or any(sign in text for sign in ("SSL", "_ssl", "reset"))):
         # Under TLS 1.3 a client learns of its rejected certificate only by getting no answer.
         return (
@@ -87,7 +86,7 @@ def explain(error: Exception, address: BrokerAddress) -> str:
 
 def explain_loss(error: Exception) -> str:
     """Why a connection ended."""
-    if _TIMED_OUT in str(error):
+    if str(error) == TIMED_OUT:
         return NO_ANSWER
     reason = getattr(error.__cause__, "rc", None)
     # The library says "Unspecified error" where the broker gave no reason.

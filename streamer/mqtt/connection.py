@@ -5,18 +5,20 @@ callbacks. No other module touches the library's private names.
 """
 
 import asyncio
-from collections.abc import Sequence
-from typing import Any, Self
+from collections.abc import Awaitable, Sequence
+from typing import Any, Self, TypeVar
 
 import aiomqtt
 
 from streamer.mqtt.topics import Publication
 
 CLOSED_UNANSWERED = "it closed the connection without an answer"
+TIMED_OUT = "no answer came"
 
 # Both are from the MQTT standard.
 _DEFAULT_RECEIVE_MAXIMUM = 65_535
 _FIRST_FAILURE_CODE = 0x80
+_T = TypeVar("_T")
 
 
 class Connection(aiomqtt.Client):
@@ -33,7 +35,7 @@ class Connection(aiomqtt.Client):
     async def __aenter__(self) -> Self:
         try:
             return await super().__aenter__()
-        except aiomqtt.MqttError:
+        except (aiomqtt.MqttError, asyncio.CancelledError):
             # The library leaves the socket open, and a broker that wakes up would accept it.
             self._client.disconnect()
             raise
@@ -70,6 +72,15 @@ class Connection(aiomqtt.Client):
                 del self._answers[sent.mid]
         return str(reason) if reason.is_failure else None
 
+    async def _wait_for(self, fut: Awaitable[_T], timeout: float | None) -> _T:  # noqa: ASYNC109
+        # The library's `asyncio.wait_for` swallows a cancellation that comes with the answer,
+        # in Python 3.11, and the task would then never end.
+        try:
+            async with asyncio.timeout(self.timeout if timeout is None else timeout):
+                return await fut
+        except TimeoutError:
+            raise aiomqtt.MqttError(TIMED_OUT) from None
+
     def _on_connect(
         self, client: Any, userdata: Any, flags: Any, reason_code: Any, properties: Any = None
     ) -> None:
@@ -88,8 +99,9 @@ class Connection(aiomqtt.Client):
     def _on_disconnect(
         self, client: Any, userdata: Any, flags: Any, reason_code: Any, properties: Any = None
     ) -> None:
-        super()._on_disconnect(client, userdata, flags, reason_code, properties)
-        self._end_login()
+        if not self._connected.cancelled():
+            super()._on_disconnect(client, userdata, flags, reason_code, properties)
+            self._end_login()
 
     def _end_login(self, disconnected: asyncio.Future[None] | None = None) -> None:
         """Without this, the library waits out its timeout on a connection that has ended."""

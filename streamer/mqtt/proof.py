@@ -137,6 +137,7 @@ class DeliveryProof:
         is_awaited = self._needs_read_back and not self._has_lapsed
         if status and is_awaited and status.topic not in self._refused:
             try:
-                await asyncio.wait_for(self._status_came_back.wait(), _READ_BACK_TIMEOUT_S)
+                async with asyncio.timeout(_READ_BACK_TIMEOUT_S):
+                    await self._status_came_back.wait()
             except TimeoutError:
                 self._has_lapsed = True

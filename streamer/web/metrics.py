@@ -22,7 +22,7 @@ _DEAD_TIMES = [field for field in ChannelStatus.model_fields if field.endswith("
 # A status field, its metric's name and its help. A name that ends in _total is a counter.
 _OF_SERVICE = (
     ("feed_connected", "feed_connected", "1 while ZeroMQ has a connection to the DAQ."),
-    ("broker_connected", "broker_connected", "1 while delivery to the broker is proven."),
+    ("broker_connected", "broker_connected", "Is 1 while delivery to the broker is proven."),
     ("messages", "feed_messages_total", "Messages received."),
     ("malformed_messages", "feed_malformed_messages_total", "Messages skipped, whole or in part."),
     ("dropped_messages", "feed_dropped_messages_total", "Messages lost to a full backlog."),

@@ -3,7 +3,7 @@ import json
 
 import pytest
 
-from streamer.config import MqttConfig
+from streamer.config import BrokerAddress, MqttConfig
 from streamer.mqtt.client import connect
 from streamer.mqtt.outbox import Outbox
 from streamer.mqtt.publisher import MAX_COMMAND_BYTES, MqttPublisher
@@ -101,6 +101,17 @@ async def test_an_empty_payload_clears_a_retained_topic_for_good(broker, deliver
     assert [each.topic for each in late] == ["lab/status", "end"]
     link.outbox.rewind()
     assert link.outbox.take() == [status]
+
+
+async def test_a_cancellation_that_comes_with_an_answer_is_not_swallowed():
+    client = connect(MqttConfig(), BrokerAddress("127.0.0.1", 1))
+    answer = asyncio.Future()
+    waiting = asyncio.create_task(client._wait_for(answer, None))
+    await asyncio.sleep(0)
+    answer.set_result(None)
+    waiting.cancel()
+    await asyncio.wait([waiting])
+    assert waiting.cancelled()
 
 
 async def test_awkward_channel_names_get_one_topic_level_each(broker):
