@@ -11,6 +11,9 @@ _DELAY_S = 30.0  # Wall seconds for which a backlog, or any recovery, must last.
 _LONGEST_STEP_S = 5.0  # The most seconds that one reading counts for, as after a suspend.
 _ALARM_OVER_WARNING = 5.0  # The excess at which a warning becomes an alarm, in warning limits.
 _MEGABYTE = 1e6
+# Long enough for a broker to restart. The publisher needs up to 10 s to notice a broker that
+# hangs, and the alarm is due within 30 s.
+_BROKER_DELAY_S = 15.0
 
 
 @dataclass(frozen=True)
@@ -29,26 +32,46 @@ class ServiceHealth:
 
 
 class MonitorHealth:
-    """Checks backlog, disk and store. A failing disk or lost data raises its alarm at once."""
+    """Checks backlog, disk, store and broker. A failing disk or lost data is raised at once."""
 
     def __init__(self, config: AlarmsConfig, levels: dict[str, int]) -> None:
         self._config = config
         self._hystereses = {name: Hysteresis(level) for name, level in levels.items()}
         self._last_s: float | None = None
         self._dropped = 0
+        self._broker_cause: str | None = None
+        self._broker_cause_s = 0.0
 
     def follow(self, health: ServiceHealth, now_s: float) -> list[Finding]:
-        """Take a reading, and return a finding for each alarm whose level changes."""
+        """Take a reading, and return a finding for each alarm whose level or cause changes."""
         elapsed_s = 0.0 if self._last_s is None else min(now_s - self._last_s, _LONGEST_STEP_S)
         dropping = health.dropped_messages > self._dropped
         self._last_s, self._dropped = now_s, health.dropped_messages
         findings = []
-        for finding in (self._backlog(health, dropping), self._disk(health), _store(health)):
+        for finding, raise_after_s in (
+            (self._backlog(health, dropping), 0.0 if dropping else _DELAY_S),
+            (self._disk(health), 0.0),
+            (_store(health), 0.0),
+            (_broker(health), _BROKER_DELAY_S),
+        ):
             hysteresis = self._hysteresis(finding.name)
-            urgent = finding.level > hysteresis.level and (dropping or finding.name != "backlog")
-            if hysteresis.follow(finding.level, elapsed_s, 0.0 if urgent else _DELAY_S):
+            delay_s = raise_after_s if finding.level > hysteresis.level else _DELAY_S
+            if hysteresis.follow(finding.level, elapsed_s, delay_s):
                 findings.append(finding)
+        if self._is_new_broker_cause(health.broker_problem, now_s):
+            findings += [] if _broker(health) in findings else [_broker(health)]
         return findings
+
+    def _is_new_broker_cause(self, cause: str | None, now_s: float) -> bool:
+        """Whether the active alarm's message is out of date, at most once in a delay."""
+        if not self._hysteresis("broker_lost").level:
+            self._broker_cause = None
+            return False
+        is_recent = self._broker_cause and now_s - self._broker_cause_s < _BROKER_DELAY_S
+        if cause in (None, self._broker_cause) or is_recent:
+            return False
+        self._broker_cause, self._broker_cause_s = cause, now_s
+        return True
 
     def _hysteresis(self, name: str) -> Hysteresis:
         return self._hystereses.setdefault(name, Hysteresis())
@@ -73,3 +96,9 @@ def _store(health: ServiceHealth) -> Finding:
     if health.store_error:
         return Finding("store_error", ALARM, f"The store fails: {health.store_error}")
     return Finding("store_error", OK, "The store works again")
+
+
+def _broker(health: ServiceHealth) -> Finding:
+    if health.broker_problem:
+        return Finding("broker_lost", ALARM, health.broker_problem)
+    return Finding("broker_lost", OK, "The broker delivers again")
