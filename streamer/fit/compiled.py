@@ -9,6 +9,7 @@ import numba
 from numba.extending import register_jitable
 
 from streamer.fit.arrays import Floats
+from streamer.fit.kernel_cache import KernelCache
 
 _Function = TypeVar("_Function", bound=Callable[..., object])
 
@@ -33,13 +34,16 @@ _CACHE_FOLDER = _cache_folder()
 
 def kernel(function: _Function) -> _Function:
     """Compile on first use, release the interpreter lock, and keep the result on disk."""
+    dispatcher = numba.njit(nogil=True, **_OPTIONS)(function)
     users_folder, numba.config.CACHE_DIR = numba.config.CACHE_DIR, _CACHE_FOLDER
     try:
-        return cast(_Function, numba.njit(cache=True, nogil=True, **_OPTIONS)(function))
+        # This is all that `cache=True` does, but numba has no option for the class.
+        dispatcher._cache = KernelCache(function)
     except RuntimeError:  # No writable folder anywhere: compile at every start.
-        return cast(_Function, numba.njit(nogil=True, **_OPTIONS)(function))
+        pass
     finally:
         numba.config.CACHE_DIR = users_folder
+    return cast(_Function, dispatcher)
 
 
 def part(function: _Function) -> _Function:
