@@ -1,8 +1,8 @@
-"""Commands from the command topic: their form, and what each does to the alarms."""
+"""Commands from the command topic: their form, and what those about alarms do."""
 
 import contextlib
 import json
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Annotated, Literal, NamedTuple, Self
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
@@ -16,14 +16,26 @@ ALL = "*"
 LONGEST_SHELF_S = 30 * 86400.0  # So that no alarm is silenced and forgotten.
 _MOST_IN_REPLY = 500  # Alarms or events, to bound the size of a reply.
 _LONGEST_ID = 64  # Characters.
+# By action: the fields that it needs, and those that it may have. All may have `id` and `by`.
+# A forgotten field must not act on alarms that the sender has never seen.
+_WHICH = ("channel", "name")
+_FIELDS: dict[str, tuple[tuple[str, ...], tuple[str, ...]]] = {
+    "list": ((), _WHICH),
+    "history": ((), _WHICH),
+    "ack": (_WHICH, ()),
+    "shelve": ((*_WHICH, "duration"), ()),
+    "unshelve": (_WHICH, ()),
+    "accept": (_WHICH, ()),
+    "retire": (("channel",), ()),
+}
 
 
 class Command(BaseModel):
-    """A request about the alarms that match `channel` and `name`."""
+    """A request about the alarms that match `channel` and `name`, or about a channel."""
 
     model_config = ConfigDict(extra="forbid", frozen=True, strict=True)
 
-    action: Literal["list", "history", "ack", "shelve", "unshelve", "accept"]
+    action: Literal["list", "history", "ack", "shelve", "unshelve", "accept", "retire"]
     channel: str = ALL
     name: str = ALL
     duration: Annotated[float, Field(gt=0, le=LONGEST_SHELF_S)] | None = None
@@ -32,12 +44,18 @@ class Command(BaseModel):
 
     @model_validator(mode="after")
     def _is_complete(self) -> Self:
-        # A forgotten field must not act on alarms that the sender has never seen.
-        if self.action not in ("list", "history") and {"channel", "name"} - self.model_fields_set:
-            raise ValueError(f'{self.action} needs a channel and a name; "{ALL}" stands for all')
-        if (self.action == "shelve") != (self.duration is not None):
-            raise ValueError("shelve needs a duration in seconds, and no other action takes one")
+        needed, optional = _FIELDS[self.action]
+        given = {name for name in self.model_fields_set if getattr(self, name) is not None}
+        if not given.issuperset(needed):
+            hint = f'; "{ALL}" stands for all' if "name" in needed else ""
+            raise ValueError(f"{self.action} needs a {' and a '.join(needed)}{hint}")
+        if extra := given - {"action", "id", "by", *needed, *optional}:
+            raise ValueError(f"{self.action} takes no {min(extra)}")
         return self
+
+
+OtherActions = Mapping[str, Callable[[Command], str]]
+"""Those that are not about alarms. Each says what it did, or raises `InputError`."""
 
 
 class CommandResult(NamedTuple):
@@ -50,11 +68,15 @@ class CommandResult(NamedTuple):
     events: Sequence[AlarmEvent] = ()
 
 
-def carry_out(payload: bytes, alarms: AlarmManager, unix_s: float) -> CommandResult:
+def carry_out(
+    payload: bytes, alarms: AlarmManager, unix_s: float, others: OtherActions
+) -> CommandResult:
     """Carry out a command. One that cannot be carried out changes nothing."""
     alarms.start(unix_s)
     try:
         command = _parse(payload)
+        if act := others.get(command.action):
+            return CommandResult(id=command.id, ok=True, message=act(command))
         if command.action in ("list", "history"):
             return _look_up(command, alarms)
         return _change(command, alarms, unix_s)

@@ -84,6 +84,29 @@ class AlarmManager:
         for name in _ALWAYS_PUBLISHED:
             self.table.ensure(channel, name, unix_s)
 
+    def remove_channel(self, channel: str, unix_s: float, by: str) -> list[str]:
+        """End a channel's alarms and forget what its checks have learned. Returns their names."""
+        if channel not in self.checks:  # It was not brought back at the start.
+            self._restore(channel, self._saved.take(f"names/{channel}", list[str]) or [])
+        table = self.table
+        alarms = [one for one in table.alarms.values() if one.channel == channel]
+        alarms = [one for one in alarms if not self.is_own(one)]
+        for alarm in alarms:
+            table.report(channel, Finding(alarm.name, OK, "The channel was retired"), unix_s)
+            if alarm.shelved_until is not None:
+                table.unshelve(alarm, unix_s, by)
+            if alarm.latched:
+                table.acknowledge(alarm, unix_s, by)
+            del table.alarms[channel, alarm.name]
+        for by_channel in (self.checks, self._silent, self._recovered_s):
+            by_channel.pop(channel, None)
+        # What an earlier run saved must not be found by a return in this one.
+        self._saved.take(f"checks/{channel}", CheckState)
+        self._saved.touch(f"checks/{channel}", CheckState())
+        if not table.is_active(self._own, "feed_stale"):
+            self._report_if_feed_is_stale("No samples", unix_s)
+        return [alarm.name for alarm in alarms]
+
     def check(self, processor: ChannelProcessor, chunks: list[ResultChunk]) -> None:
         """Run the checks on what a channel has settled."""
         checks = self.checks[processor.name]
@@ -91,7 +114,9 @@ class AlarmManager:
         for finding, timestamp in checks.follow(chunks, processor):
             self.table.report(processor.name, finding, timestamp)
 
-    def report_stale(self, channel: str, unix_s: float, now_s: float) -> None:
+    def report_stale(
+        self, channel: str, silent_s: float, sends_nulls: bool, unix_s: float, now_s: float
+    ) -> None:
         """Raise a channel's stale alarm, and the feed's if no channel is left sending."""
         recovered_s = self._recovered_s.get(channel)
         silence = self._silent.get(channel)
@@ -100,13 +125,9 @@ class AlarmManager:
         )
         hold_off_s = _RELAPSE_HOLD_OFF * self._stale_s if relapse else 0.0
         self._silent[channel] = _Silence(now_s, hold_off_s)
-        message = f"No samples for {self._stale_s:g} s"
+        message = f"No samples {'with a value ' * sends_nulls}for {round(silent_s, 1):g} s"
         self.table.report(channel, Finding("stale", ALARM, message), unix_s)
-        recovering = (each.heard_again_s is not None for each in self._silent.values())
-        if len(self._silent) == len(self.checks) and not any(recovering):
-            cause = "connected" if self._feed_connected else "not connected"
-            message = f"{message} in any channel, and the feed is {cause}"
-            self.table.report(self._own, Finding("feed_stale", ALARM, message), unix_s)
+        self._report_if_feed_is_stale(message, unix_s)
 
     def clear_stale_if_heard(
         self, channel: str, heard_s: float, unix_s: float, now_s: float
@@ -134,6 +155,12 @@ class AlarmManager:
         for finding in self.start(unix_s).follow(health, now_s):
             self.table.report(self._own, finding, unix_s)
 
+    def note_lost_store(self, news: str, unix_s: float) -> None:
+        """Raise `store_error` anew if it is active, as when a full disk's folder is deleted."""
+        if self.table.is_active(self._own, "store_error"):
+            finding = Finding("store_error", ALARM, f"The store fails: {news}", worse=True)
+            self.table.report(self._own, finding, unix_s)
+
     def can_accept(self, alarm: Alarm) -> bool:
         """Whether the alarm's cause can be declared normal."""
         checks = self.checks.get(alarm.channel)
@@ -153,6 +180,13 @@ class AlarmManager:
         for alarm in versions:
             self._saved.touch(f"alarm/{alarm.channel}/{alarm.name}", alarm)
         return versions, events
+
+    def _report_if_feed_is_stale(self, silence: str, unix_s: float) -> None:
+        recovering = (each.heard_again_s is not None for each in self._silent.values())
+        if self.checks and len(self._silent) == len(self.checks) and not any(recovering):
+            cause = "connected" if self._feed_connected else "not connected"
+            message = f"{silence} in any channel, and the feed is {cause}"
+            self.table.report(self._own, Finding("feed_stale", ALARM, message), unix_s)
 
     def _restore(self, channel: str, names: list[str]) -> list[Alarm]:
         found = (self._saved.take(f"alarm/{channel}/{name}", Alarm) for name in names)

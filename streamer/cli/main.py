@@ -3,6 +3,7 @@
 Command modules import the analysis inside their functions, which keeps `--help` quick.
 """
 
+import io
 import signal
 import sys
 from typing import Annotated
@@ -16,6 +17,7 @@ from streamer.cli.calibrate import calibrate
 from streamer.cli.demo import demo
 from streamer.cli.export import export
 from streamer.cli.replay import replay
+from streamer.cli.retire import retire
 from streamer.cli.run import run
 from streamer.cli.template import template
 from streamer.cli.terminal import tell
@@ -25,7 +27,7 @@ from streamer.errors import InputError
 _INTERRUPTED = 128 + signal.SIGINT
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
-for command in (demo, run, alarms, analyze, export, replay, template, calibrate, validate):
+for command in (demo, run, alarms, retire, analyze, export, replay, template, calibrate, validate):
     app.command()(command)
 
 
@@ -48,6 +50,10 @@ def _streamer(
 def main() -> None:
     """Exit with 0 on success or a stop by signal, 2 for bad usage or input, and 1 otherwise."""
     signal.signal(signal.SIGTERM, signal.default_int_handler)
+    for stream in (sys.stdout, sys.stderr):
+        # Redirected output has the system's encoding, such as cp1252, and a name may lie outside.
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")
     try:
         app(prog_name="streamer")
     except InputError as error:

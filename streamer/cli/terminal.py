@@ -1,8 +1,9 @@
 """Small things that commands print."""
 
+import getpass
 import sys
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 
 
 def printable(text: str) -> str:
@@ -14,6 +15,13 @@ def tell(kind: str, text: str) -> None:
     """Print a note, a warning or an error, apart from the results."""
     for line in text.split("\n"):
         print(f"{kind}: {printable(line)}", file=sys.stderr)
+
+
+def user_name() -> str:
+    """Who is at the terminal, for the `by` of a command. Empty if the system cannot tell."""
+    with suppress(KeyError, OSError):
+        return getpass.getuser()[:64]
+    return ""
 
 
 @contextmanager

@@ -4,9 +4,13 @@ import math
 from collections import deque
 from dataclasses import dataclass, field
 
+import numpy as np
+
 from streamer.channel.peak_records import PeakHistory
 from streamer.channel.processor import ChannelProcessor
 from streamer.channel.results import Peak
+from streamer.fit.arrays import Floats
+from streamer.monitor.message_rhythm import MessageRhythm
 from streamer.mqtt.messages import ChannelState, ChannelStatus
 from streamer.store.rows import Place, Span
 
@@ -22,13 +26,19 @@ class MonitoredChannel:
 
     processor: ChannelProcessor
     history: PeakHistory
+    rhythm: MessageRhythm
     place: Place = field(default_factory=Place)
     """Of the last message or mark that the processor was given."""
     checkpoint_due_s: float = 0.0
     """In sample time."""
     last_span: Span | None = None
     heard_s: float = 0.0
-    """When its last message arrived, on the monotonic clock."""
+    """When its last sample with a value arrived, on the monotonic clock."""
+    was_heard: bool = False
+    """Whether any message has named it since the monitor started."""
+    sends_nulls: bool = False
+    """Whether its last message had no sample with a value."""
+    has_had_values: bool = True
     number: int = 0
     """In the order of discovery."""
     condition: ChannelState | None = None
@@ -48,6 +58,16 @@ class MonitoredChannel:
     def phase(self) -> float:
         """From 0 to 1. Golden-ratio steps spread any number of channels evenly over a period."""
         return self.number * _GOLDEN_RATIO % 1
+
+    def hear(self, samples: Floats, arrival_s: float) -> bool:
+        """Take note of a message. False if it has only missing samples, which is like silence."""
+        self.was_heard = True
+        # One sample a message is the usual live load, and numpy is slow on so little.
+        has_value = len(samples) and (math.isfinite(samples[-1]) or np.isfinite(samples).any())
+        self.sends_nulls = not has_value
+        if has_value:
+            self.heard_s, self.has_had_values = arrival_s, True
+        return bool(has_value)
 
     def plan_checkpoint(self) -> None:
         """Choose the time of the next one, so that channels do not all fall due together."""

@@ -23,7 +23,7 @@ class CoincidenceSearch:
         self._config = config
         self._group_of = {one: name for name, members in config.groups.items() for one in members}
         self._groups = {name: Group() for name in config.groups or [_EVERY_CHANNEL]}
-        self._channels = 0
+        self._channels: set[str] = set()
         self._changed: set[str] = set()
         self._deadlines: deque[tuple[float, str, float]] = deque()
         self._ungrouped: list[PeakRecord] = []
@@ -36,13 +36,23 @@ class CoincidenceSearch:
         self, channel: str, undecided: list[PeakRecord], settled_until: float | None, now_s: float
     ) -> None:
         """Wait for this channel from now on. `undecided` are peaks that an earlier run left."""
-        self._channels += 1
+        self._channels.add(channel)
         if not self._config.groups:
-            self._join_the_only_group(channel)
+            self._fill_the_only_group()
+        if undecided:  # Those of a channel that was retired a moment ago are still waiting.
+            waiting = {one.peak.id for group in self._groups.values() for one in group.waiting}
+            undecided = [record for record in undecided if record.peak.id not in waiting]
         if self.is_searched(channel):
             self.add_peaks(channel, undecided, settled_until, now_s)
         else:
             self._ungrouped += undecided
+
+    def remove_channel(self, channel: str) -> None:
+        """Neither wait for a channel nor count it any more. Its last peaks are still decided."""
+        self.excuse(channel)
+        self._channels.discard(channel)
+        if not self._config.groups:
+            self._fill_the_only_group()
 
     def add_peaks(
         self, channel: str, records: list[PeakRecord], until: float | None, now_s: float
@@ -87,10 +97,10 @@ class CoincidenceSearch:
                 decided += [record._replace(coincident=coincident) for record in records]
         return coincidences, decided
 
-    def _join_the_only_group(self, channel: str) -> None:
+    def _fill_the_only_group(self) -> None:
         most = self._config.max_ungrouped
-        if self._channels <= most:
-            self._group_of[channel] = _EVERY_CHANNEL
+        if len(self._channels) <= most:
+            self._group_of = dict.fromkeys(self._channels, _EVERY_CHANNEL)
         elif self._group_of:
             self._group_of.clear()
             self._groups[_EVERY_CHANNEL].settled_until.clear()

@@ -10,6 +10,7 @@ import threading
 import time
 from collections import deque
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 
 import streamer
 from streamer.alarms.alarm import AlarmEvent
@@ -28,6 +29,7 @@ from streamer.mqtt.topics import Publication
 from streamer.store.outbox import StoredOutbox
 from streamer.store.reader import Reader
 from streamer.store.recorder import Recorder
+from streamer.store.rows import Place
 from streamer.store.writer import Writer
 from streamer.throttled_log import ThrottledLog
 
@@ -45,7 +47,9 @@ _USUAL_LOAD_S = 3.0
 _STUCK_S = 30.0
 _MAX_COMMANDS = 1000
 # A channel that fell silent this long before the others is recovered only if it is heard again.
-_RETIRED_AFTER_S = 7 * 86400.0
+_ABSENT_AFTER_S = 7 * 86400.0
+# After so long without a read, as when suspended, ZeroMQ gets as long to hand over what waits.
+_CATCH_UP_S = 2.0
 
 
 class LiveLoop:
@@ -61,8 +65,8 @@ class LiveLoop:
         self._config, self._feed, self._writer = config, feed, writer
         self._outbox, self._notifier = outbox, notifier
         with Reader(writer.folder) as store:
-            self.monitor = Monitor(config, store.state())
-            recent = _recent_channels(store, config)
+            self.monitor = Monitor(config, store.state(), store.channels)
+            recent = _recent_channels(store, config, self.monitor.retired.names)
         self.backlog = Backlog(config.feed, recent)
         self.recorder = Recorder(writer)
         self.stopping = threading.Event()
@@ -71,12 +75,12 @@ class LiveLoop:
         self.relearned: list[str] = []
         """The recovered channels whose checkpoint did not hold the whole fit."""
         self._stored_outbox = StoredOutbox(writer, outbox, config.mqtt.max_queued_peaks)
-        self._unrecovered, self._to_recover = set(writer.channels), deque(recent)
+        self._to_recover = deque(recent)
         self._start = self.recorder.mark_start().place
         self._compiling = self._must_commit = False
         self._statuses: list[Publication] = []
         self._committed_alarms: list[AlarmEvent] = []
-        self._read_s = time.monotonic()
+        self._read_s = self._read_until_s = self._caught_up_s = time.monotonic()
         self._tick_due_s = self._overview_due_s = self._status_due_s = self._health_due_s = 0.0
         self._losses_logged: dict[str, int] = {}
         self._log = ThrottledLog()
@@ -95,7 +99,11 @@ class LiveLoop:
         """Move what has arrived into the backlog, waiting up to `wait_s` if it is empty."""
         busy = self.backlog.undecoded if self._compiling else self.backlog or self._to_recover
         self.backlog.add(self._feed.read(0 if busy else wait_s))
-        self._read_s = time.monotonic()
+        before_s, self._read_s = self._read_s, time.monotonic()
+        if self._read_s - before_s > _CATCH_UP_S:
+            self._read_until_s, self._caught_up_s = before_s, self._read_s + _CATCH_UP_S
+        elif self._read_s >= self._caught_up_s:
+            self._read_until_s = self._read_s
 
     def journal(self) -> None:
         """Decode the new messages, and add their samples to the next commit."""
@@ -118,6 +126,9 @@ class LiveLoop:
             unstored.extend(results.changes)
             self._stored_outbox.stage([*results.publications, *self._statuses], unstored)
             self.recorder.commit(last)
+            if self.recorder.is_store_new:
+                self.recorder.is_store_new = False
+                self.monitor.save_channels()
             self._committed_alarms += results.alarm_events
             self._statuses, self._must_commit = [], False
 
@@ -157,6 +168,7 @@ class LiveLoop:
         self.monitor.close(Moment.now())
         while self.monitor.has_checkpoints_due and self.recorder.error is None:
             self.commit(now=True)
+        self._note_health(Moment.now())
         self._update_status(online=False)
         self.commit(last=True)
         self.publish(last=True)
@@ -168,10 +180,11 @@ class LiveLoop:
     def recover_channels(self) -> bool:
         """Bring back some of the last run's channels. True once all of them are back."""
         if self._to_recover:
+            self._commit_for_reading()
             deadline_s = time.monotonic() + 2 * _SLICE_S
             with Reader(self._writer.folder) as store:
                 while self._to_recover and time.monotonic() < deadline_s:
-                    self._recover(self._to_recover.popleft(), store)
+                    self._recover(self._to_recover.popleft(), store, self._start)
             if not self._to_recover:
                 log.info(
                     "Resumed %d channels from %s", len(self.monitor.channels), self._writer.folder
@@ -181,16 +194,29 @@ class LiveLoop:
         return not self._to_recover
 
     def receive(self, message: Received) -> None:
-        """Give the monitor a message. A retired channel that is heard again is recovered first."""
-        if names := self._unrecovered.intersection(message.block.samples):
-            with Reader(self._writer.folder) as store:
-                for name in sorted(names):
-                    self._recover(name, store)
+        """Give the monitor a message. An absent channel that is heard again is recovered first."""
+        block = message.block
+        if names := self.monitor.absent.intersection(block.samples):
+            if self._commit_for_reading():
+                self.backlog.channels |= names
+                with Reader(self._writer.folder) as store:
+                    for name in sorted(names):
+                        self._recover(name, store, Place(message.number - 1))
+            else:  # Their samples are in the journal, and are replayed with the rest.
+                self._log.warning("Channel %s is back, and waits for the store to work", min(names))
+                others = {name: own for name, own in block.samples.items() if name not in names}
+                message = message._replace(block=replace(block, samples=others))
         self.monitor.receive(message)
 
-    def _recover(self, name: str, store: Reader) -> None:
-        self._unrecovered.remove(name)
-        if not self.monitor.recover(name, store, self._start, Moment.now()):
+    def _commit_for_reading(self) -> bool:
+        """Whether a `Reader` now finds all that the monitor has made."""
+        if self.recorder.error is None:
+            self.commit(now=True)
+            self.publish()
+        return self.recorder.error is None
+
+    def _recover(self, name: str, store: Reader, until: Place) -> None:
+        if not self.monitor.recover(name, store, until, Moment.now()):
             self.relearned.append(name)
 
     def _load_kernels(self) -> None:
@@ -230,25 +256,31 @@ class LiveLoop:
             self.monitor.command(self.commands.popleft(), Moment.now())
             self._must_commit = True
         self._must_commit |= self.actions.run(self.monitor)
+        if self._must_commit:
+            self.backlog.channels -= self.monitor.retired.names
         self.views.run(self.monitor)
 
     def _tick(self) -> None:
         if (now := Moment.now()).monotonic_s < self._tick_due_s:
             return
         self._tick_due_s = now.monotonic_s + _TICK_S
-        read_until_s = self.backlog.oldest_s or self._read_s
         if now.monotonic_s >= self._health_due_s:
-            self._health_due_s = now.monotonic_s + _HEALTH_S
-            health = ServiceHealth(
-                backlog_s=now.monotonic_s - read_until_s if self.backlog else 0.0,
-                free_disk_bytes=self._writer.free_bytes(),
-                store_error=self.recorder.error,
-                feed_connected=self._feed.connected,
-                broker_problem=self._outbox.problem,
-                dropped_messages=self.backlog.dropped,
-            )
-            self.monitor.alarms.note_health(health, now.unix_s, now.monotonic_s)
-        self.monitor.tick(now, read_until_s)
+            self._note_health(now)
+        self.monitor.tick(now, min(self.backlog.oldest_s or math.inf, self._read_until_s))
+
+    def _note_health(self, now: Moment) -> None:
+        self._health_due_s = now.monotonic_s + _HEALTH_S
+        if news := self.recorder.take_news():
+            self.monitor.alarms.note_lost_store(news, now.unix_s)
+        health = ServiceHealth(
+            backlog_s=now.monotonic_s - (self.backlog.oldest_s or now.monotonic_s),
+            free_disk_bytes=self._writer.free_bytes(),
+            store_error=news or self.recorder.error,
+            feed_connected=self._feed.connected,
+            broker_problem=self._outbox.problem,
+            dropped_messages=self.backlog.dropped,
+        )
+        self.monitor.alarms.note_health(health, now.unix_s, now.monotonic_s)
 
     def _update_status(self, online: bool = True) -> None:
         if online and time.monotonic() < self._overview_due_s:
@@ -297,10 +329,10 @@ def _connections(status: ServiceStatus) -> tuple[bool, bool]:
     return status.feed_connected, status.broker_connected
 
 
-def _recent_channels(store: Reader, config: Config) -> list[str]:
-    """The stored channels that this monitor takes, less the retired ones."""
-    names = filter(config.feed.takes, store.channels)
+def _recent_channels(store: Reader, config: Config, retired: set[str]) -> list[str]:
+    """The stored channels that this monitor takes, less the retired and the long silent ones."""
+    names = [name for name in store.channels if config.feed.takes(name) and name not in retired]
     arrivals_s = {name: store.last_arrival_s(name) or 0.0 for name in names}
-    retired_s = max(arrivals_s.values(), default=0.0) - _RETIRED_AFTER_S
-    recent = [name for name, arrival_s in arrivals_s.items() if arrival_s >= retired_s]
+    absent_s = max(arrivals_s.values(), default=0.0) - _ABSENT_AFTER_S
+    recent = [name for name, arrival_s in arrivals_s.items() if arrival_s >= absent_s]
     return recent[: config.feed.max_channels]

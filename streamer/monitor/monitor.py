@@ -2,13 +2,14 @@
 
 import heapq
 import json
-from collections.abc import Callable, Mapping
+import logging
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import asdict, dataclass, field
 from itertools import islice
 from typing import Any
 
 from streamer.alarms.alarm import AlarmEvent
-from streamer.alarms.commands import carry_out
+from streamer.alarms.commands import Command, carry_out
 from streamer.alarms.manager import AlarmManager
 from streamer.channel import checkpoint
 from streamer.channel.peak_records import PeakHistory, PeakRecord
@@ -16,6 +17,7 @@ from streamer.channel.processor import ChannelProcessor
 from streamer.channel.results import ResultChunk
 from streamer.channel.totals import ChannelTotals
 from streamer.config import Config
+from streamer.errors import InputError
 from streamer.feed.subscriber import Moment
 from streamer.files.template import analysis_settings
 from streamer.fit.settings import AnalysisSettings
@@ -24,15 +26,20 @@ from streamer.monitor.backlog import Received
 from streamer.monitor.channel import MonitoredChannel
 from streamer.monitor.channel_log import ChannelLog
 from streamer.monitor.coincidence_search import CoincidenceSearch, coincidence_publication
+from streamer.monitor.message_rhythm import MessageRhythm
 from streamer.monitor.recovery import recover
+from streamer.monitor.retirement import RetiredChannels
 from streamer.monitor.spectra import PublishedSpectra
 from streamer.monitor.status import ChannelOverview, Overview, channel_status
+from streamer.monitor.unmatched_settings import UnmatchedSettings
 from streamer.mqtt.messages import ChannelState, ChannelStatus, Reply, ServiceStatus, peak_payload
 from streamer.mqtt.topics import Delivery, Publication, channel_topic, own_topic
 from streamer.saved_state import SavedState
 from streamer.store.reader import Reader
 from streamer.store.rows import AlarmEntry, Changes, Mark, Place, spans_of
 from streamer.throttled_log import ThrottledLog
+
+log = logging.getLogger(__name__)
 
 # Each takes about a millisecond to encode and write, and a commit should not hold up the feed.
 _CHECKPOINTS_PER_COMMIT = 32
@@ -55,9 +62,17 @@ class Monitor:
     channel whose analysis raises stops no other.
     """
 
-    def __init__(self, config: Config, saved_state: Mapping[str, str] | None = None) -> None:
+    def __init__(
+        self,
+        config: Config,
+        saved_state: Mapping[str, str] | None = None,
+        stored_channels: Iterable[str] = (),
+    ) -> None:
         self._config, self._saved = config, SavedState(saved_state or {})
         self.channels: dict[str, MonitoredChannel] = {}
+        self.absent = set(stored_channels)
+        """Channels that only the store has. Each must be recovered before it is given samples."""
+        self.retired = RetiredChannels(config, self._saved)
         self.alarms = AlarmManager(config, self._saved)
         self.peaks, self.analysis_errors = self._saved.take("counters", tuple[int, int]) or (0, 0)
         self.hints: list[Publication] = []
@@ -70,6 +85,7 @@ class Monitor:
         self._spectra = PublishedSpectra(config.spectra)
         self._alarm_messages = AlarmMessages(config.alarms)
         self._channel_log = ChannelLog()
+        self._unmatched_settings = UnmatchedSettings(config)
         self._log = ThrottledLog()
         self._refreshes: list[tuple[float, str]] = []
         # Channels by name, in the order in which they began to wait.
@@ -96,10 +112,12 @@ class Monitor:
 
     def recover(self, name: str, store: Reader, until: Place, now: Moment) -> bool:
         """Bring a channel of an earlier run back. False if its fit has to be learned anew."""
-        totals = self._saved.take(f"totals/{name}", ChannelTotals)
+        # What was saved at the start is out of date for a channel that was retired since.
+        saved = SavedState(store.state()) if name in self.retired.names else self._saved
+        totals = saved.take(f"totals/{name}", ChannelTotals)
         processor, chunks, is_exact = recover(store, name, *self._settings(name), totals, until)
         history = store.peak_history(name, self._config.spectra.longest_span_s)
-        channel = MonitoredChannel(processor, history, until)
+        channel = MonitoredChannel(processor, history, self._rhythm(name, saved), until)
         self._add(channel, now, store.undecided_peaks(name), needs_checkpoint=not is_exact)
         self._run(channel, now, lambda: chunks)
         self._look_for_previews(channel, publish=False)  # They went out before the restart.
@@ -111,10 +129,13 @@ class Monitor:
         place, stamp = Place(number), (block.index, block.time_s, arrival.unix_s, number)
         for name, samples in block.samples.items():
             channel = self.channels.get(name) or self._discover(name, arrival)
-            channel.place, channel.heard_s = place, arrival.monotonic_s
-            if channel.condition == "stale":
-                channel.condition = None
-                self._coincidences.expect(name, channel.processor.settled_timestamp)
+            channel.place = place
+            if channel.hear(samples, arrival.monotonic_s):
+                if channel.rhythm.hear(arrival.monotonic_s):
+                    self._saved.touch(f"pauses/{name}", channel.rhythm.pauses_s)
+                if channel.condition == "stale":
+                    channel.condition = None
+                    self._coincidences.expect(name, channel.processor.settled_timestamp)
             self._to_preview[name] = channel
             self._run(channel, arrival, channel.processor.receive, samples, *stamp)
 
@@ -136,13 +157,13 @@ class Monitor:
 
         All that arrived before `read_until_s` has been received, so a backlog is not silence.
         """
-        stale_s, refresh_s = self._config.feed.stale_s, self._config.mqtt.refresh_s
-        silenced = []
+        refresh_s, silenced = self._config.mqtt.refresh_s, []
         for channel in self.channels.values():
+            stale_s = channel.rhythm.limit_s
             if read_until_s - channel.heard_s >= stale_s and channel.condition != "stale":
                 self._flush(channel, "stale", now)
                 silenced.append(channel)
-                self.alarms.report_stale(channel.name, now.unix_s, now.monotonic_s)
+                self.alarms.report_stale(channel.name, stale_s, channel.sends_nulls, *now)
         self._decide_coincidences(now)
         for channel in silenced:
             self._refresh(channel, now)
@@ -153,7 +174,10 @@ class Monitor:
             if (channel := self.channels[name]).condition != "stale":
                 self._refresh(channel, now)
                 self.alarms.clear_stale_if_heard(name, channel.heard_s, now.unix_s, now.monotonic_s)
+            elif channel.sends_nulls:  # Its count of missing samples goes on.
+                self._refresh(channel, now)
         self.alarms.tick(now.unix_s)
+        self._unmatched_settings.check(self.channels, read_until_s)
 
     def close(self, now: Moment) -> None:
         """Settle what is pending, and ask for checkpoints so that the next start is quick."""
@@ -162,11 +186,16 @@ class Monitor:
         self._decide_coincidences(now)
         for channel in self.channels.values():
             self._refresh(channel, now)
+        self.save_channels()
+
+    def save_channels(self) -> None:
+        """Have the next commits take a checkpoint of every channel."""
         self._to_checkpoint |= self.channels
 
     def command(self, payload: bytes, now: Moment) -> Reply:
         """Carry out a message of the command topic, and reply to it."""
-        result = carry_out(payload, self.alarms, now.unix_s)
+        others = {"retire": lambda command: self._retire(command, now)}
+        result = carry_out(payload, self.alarms, now.unix_s, others)
         reply = self._alarm_messages.reply(result, now.unix_s)
         # Among several monitors, most commands are meant for another.
         if not reply.ok and self._config.mqtt.name is None:
@@ -207,9 +236,15 @@ class Monitor:
         settings = self._own_settings.get(name, self._shared_settings)
         return settings, self._config.analysis_for(name).rate is None
 
+    def _rhythm(self, name: str, saved: SavedState) -> MessageRhythm:
+        pauses_s = saved.take(f"pauses/{name}", list[float]) or []
+        return MessageRhythm(self._config.feed.stale_s, pauses_s)
+
     def _discover(self, name: str, now: Moment) -> MonitoredChannel:
         history = PeakHistory(self._config.spectra.longest_span_s)
-        channel = MonitoredChannel(ChannelProcessor(name, *self._settings(name)), history)
+        processor = ChannelProcessor(name, *self._settings(name))
+        rhythm = self._rhythm(name, self._saved)
+        channel = MonitoredChannel(processor, history, rhythm, has_had_values=False)
         self._add(channel, now, [], needs_checkpoint=True)
         self._channel_log.found(channel)
         return channel
@@ -224,6 +259,9 @@ class Monitor:
         name = channel.name
         channel.number, channel.heard_s = len(self.channels), now.monotonic_s
         self.channels[name] = channel
+        self.absent.discard(name)
+        self.retired.discard(name)
+        self._to_checkpoint.pop(name, None)
         channel.plan_checkpoint()
         if needs_checkpoint:
             self._to_checkpoint[name] = channel
@@ -232,6 +270,28 @@ class Monitor:
         self.alarms.add_channel(name, now.unix_s, now.monotonic_s)
         settled_until = channel.processor.settled_timestamp
         self._coincidences.add_channel(name, undecided, settled_until, now.monotonic_s)
+
+    def _retire(self, command: Command, now: Moment) -> str:
+        name, results = command.channel, self._results
+        if channel := self.channels.get(name):
+            self._flush(channel, "stopped", now)
+            self._to_save[name] = self._to_checkpoint[name] = channel
+            for by_name in (self.channels, self._to_fit, self._overdue, self._to_preview):
+                by_name.pop(name, None)
+            self._refreshes = sorted(one for one in self._refreshes if one[1] != name)
+            self._coincidences.remove_channel(name)
+            self._spectra.forget(name)
+            self.absent.add(name)
+        elif name not in self.absent:
+            raise InputError(f"there is no channel {name!r}")
+        clearing = self.retired.add(name, self.alarms.remove_channel(name, now.unix_s, command.by))
+        self._take_alarm_changes()
+        # States go out after all else, and would fill the cleared topics again.
+        topics = {one.topic for one in clearing}
+        kept = [one for one in results.publications if one.durable or one.topic not in topics]
+        results.publications = kept + clearing
+        log.info("Retired channel %s", name)
+        return f"Channel {name} is retired; its stored data stays"
 
     def _run(
         self,
@@ -276,6 +336,8 @@ class Monitor:
                 topic, channel.last_peak = channel_topic(name, "peak"), peak
                 results.publications.append(Publication(topic, peak_payload(peak), Delivery.EVENT))
             self.peaks += len(chunk.peaks)
+        if channel.condition == "stale":  # Missing samples settle too, and need no waiting for.
+            self._coincidences.excuse(name)
         self._to_save[name] = channel
         if processor.settled_s >= channel.checkpoint_due_s and not processor.is_overdue:
             self._to_checkpoint[name] = channel
@@ -308,7 +370,8 @@ class Monitor:
         self._results.publications += [coincidence_publication(*one) for one in coincidences]
         self._results.changes.decided_peaks += decided
         for record in decided:
-            self.channels[record.peak.channel].history.mark(record)
+            if channel := self.channels.get(record.peak.channel):  # Or else it was retired.
+                channel.history.mark(record)
 
     def _refresh(self, channel: MonitoredChannel, now: Moment) -> None:
         try:

@@ -42,6 +42,18 @@ def energy_spectrum(
     )
 
 
+def published_spans(config: SpectraConfig) -> dict[str, tuple[float, bool]]:
+    """By the leaf of its topic: each spectrum's span, and whether it leaves coincidences out."""
+    spans_s = {"": config.span_s, **config.further_spans_s, **config.without_coincidences_s}
+    return {
+        f"spectrum/{topic_level(name)}" if name else "spectrum": (
+            span_s,
+            name in config.without_coincidences_s,
+        )
+        for name, span_s in spans_s.items()
+    }
+
+
 @dataclass
 class PublishedSpectra:
     """Keeps each channel's publications, which change only with its peak records."""
@@ -64,6 +76,10 @@ class PublishedSpectra:
             self._kept[channel.name] = channel.history.changes, publications
         return publications
 
+    def forget(self, channel: str) -> None:
+        """Drop what is kept of a channel."""
+        self._kept.pop(channel, None)
+
     def _messages(self, channel: MonitoredChannel) -> dict[str, Message]:
         """All spans have the same edges, so that they can be compared."""
         config, processor, history = self.config, channel.processor, channel.history
@@ -75,13 +91,10 @@ class PublishedSpectra:
         timestamp = history.stop_timestamp or processor.timeline.origin_timestamp
 
         messages: dict[str, Message] = {}
-        spans_s = {"": config.span_s, **config.further_spans_s, **config.without_coincidences_s}
-        for name, span_s in spans_s.items():
-            vetoed = name in config.without_coincidences_s
+        for leaf, (span_s, vetoed) in published_spans(config).items():
             spectrum = energy_spectrum(
                 channel.name, history, processor.settings, span_s, limits, config.bins, vetoed
             )
-            leaf = f"spectrum/{topic_level(name)}" if name else "spectrum"
             messages[leaf] = spectrum.model_copy(update={"timestamp": timestamp})
         if (noise_spectrum := processor.noise_spectrum()) is not None:
             frequencies_hz, density = noise_spectrum

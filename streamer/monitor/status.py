@@ -46,10 +46,11 @@ def channel_status(
     fit, totals, time_base = processor.status(), processor.totals, processor.time_base
     measuring = time_base.rate_source == "measuring"
     learning = measuring or fit.shape_source == "learning"
+    condition = channel.condition or (None if channel.has_had_values else "stale")
     return ChannelStatus(
         channel=channel.name,
         timestamp=unix_s,
-        state=channel.condition or ("learning" if learning else "running"),
+        state=condition or ("learning" if learning else "running"),
         rate=recent.rate_hz,
         rate_error=recent.rate_error_hz,
         reference_rate=rates.reference_hz,

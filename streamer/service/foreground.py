@@ -8,6 +8,8 @@ from collections.abc import Callable
 from rich.console import Console
 
 from streamer.config import Config
+from streamer.service.event_loop import EventLoop
+from streamer.service.output import unblock_output
 from streamer.service.serve import Display, Running, serve
 from streamer.service.terminal import log_to, show
 from streamer.store.folder import folder_of
@@ -21,7 +23,11 @@ def run_in_foreground(
     config: Config, title: str, duration_s: float | None = None, *displays: Display
 ) -> None:
     """Monitor until a signal comes or `duration_s` wall seconds have passed."""
-    console = Console() if sys.stdout.isatty() else Console(stderr=True, force_interactive=False)
+    unblock_output()
+    console = Console()
+    # Rich steers an old Windows console by calls that would go round the queue.
+    if not sys.stdout.isatty() or console.legacy_windows:
+        console = Console(stderr=True, force_interactive=False)
     log_to(console)
     sys.setswitchinterval(_THREAD_SWITCH_S)
 
@@ -42,8 +48,7 @@ def run_in_foreground(
             asyncio.get_running_loop().call_later(duration_s, stop.set)
         await serve(config, stop, display, *displays)
 
-    # aiomqtt needs the selector loop, which is not the default on Windows.
-    with asyncio.Runner(loop_factory=asyncio.SelectorEventLoop) as runner:
+    with asyncio.Runner(loop_factory=EventLoop) as runner:
         runner.run(monitor())
 
 

@@ -79,6 +79,8 @@ async def serve(config: Config, stop: asyncio.Event, *displays: Display) -> None
                 template = "%d peaks and alarms have not reached %s; the next start delivers them"
                 log.warning(template, writer.waiting_events, broker)
         working.result()
+        if lost := loop.recorder.loss():
+            raise OSError(f"cannot store in {writer.folder} ({loop.recorder.error}); lost: {lost}")
 
 
 def _broker(config: MqttConfig) -> contextlib.AbstractAsyncContextManager[BrokerAddress]:

@@ -15,6 +15,7 @@ from rich.text import Text
 from streamer.channel.results import Peak
 from streamer.monitor.status import ChannelOverview, Overview
 from streamer.mqtt.messages import AlarmMessage, ChannelStatus, ServiceStatus
+from streamer.service.output import is_behind
 
 log = logging.getLogger(__name__)
 
@@ -23,6 +24,7 @@ _SUMMARY_EVERY_S = 60.0
 _ROWS_AROUND_CHANNELS = 10
 _MOST_CHANNELS_IN_LOG = 10
 _MOST_ALARM_LINES = 5
+_NO_BROKER = "The broker is not connected; peaks and alarms wait for it"
 _LEVEL_STYLES = ("dim", "yellow", "red")
 _STATE_STYLES = {"running": "green", "learning": "cyan", "stale": "yellow", "failed": "red"}
 
@@ -48,7 +50,9 @@ async def show(console: Console, overview: Callable[[], Overview], title: str) -
     with Live(console=console, auto_refresh=False) as live:
         try:
             while True:
-                live.update(_screen(overview(), title, console.height), refresh=True)
+                # Old tables are of no use, and would push the log's lines out of the queue.
+                if not is_behind(console.file):
+                    live.update(_screen(overview(), title, console.height), refresh=True)
                 await asyncio.sleep(_TABLE_REFRESH_S)
         finally:
             live.update(_screen(overview(), title, console.height))
@@ -58,6 +62,8 @@ def _screen(overview: Overview, title: str, height: int) -> Group:
     lines = [_alarm_line(alarm) for alarm in overview.alarms[:_MOST_ALARM_LINES]]
     if (more := len(overview.alarms) - len(lines)) > 0:
         lines.append(Text(f"And {more} more alarms: see streamer alarms", "dim"))
+    if not overview.service.broker_connected:
+        lines.insert(0, Text(_NO_BROKER, "red bold", no_wrap=True, overflow="ellipsis"))
     return Group(_channel_table(overview, title, height - len(lines)), *lines)
 
 
@@ -118,6 +124,8 @@ async def _log_summaries(overview: Callable[[], Overview]) -> None:
 def _log_summary(overview: Overview) -> None:
     alarms = f"; {len(overview.alarms)} alarms are not ok" if overview.alarms else ""
     log.info("%s%s", _totals(overview.service), alarms)
+    if not overview.service.broker_connected:
+        log.warning(_NO_BROKER)
     for channel in _by_urgency(overview)[:_MOST_CHANNELS_IN_LOG]:
         status = channel.status
         log.info(

@@ -13,7 +13,7 @@ from streamer.errors import InputError
 from streamer.store.schema import APPLICATION_ID, MIGRATIONS
 
 FILE_NAME = "streamer.sqlite"
-_LOCK_NAME = "monitor.lock"
+LOCK_NAME = "monitor.lock"
 _BUSY_S = 0.2
 _READER_BUSY_S = 10.0
 _FULLY_CHECKED_BYTES = 64 * 2**20
@@ -53,7 +53,7 @@ def lock(folder: Path) -> sqlite3.Connection:
     """
     try:
         folder.mkdir(parents=True, exist_ok=True)
-        holder = sqlite3.connect(folder / _LOCK_NAME, timeout=_BUSY_S, check_same_thread=False)
+        holder = sqlite3.connect(folder / LOCK_NAME, timeout=_BUSY_S, check_same_thread=False)
     except (OSError, sqlite3.Error) as error:
         raise _unusable(folder, error) from None
     try:
@@ -85,6 +85,9 @@ def open_to_write(folder: Path) -> sqlite3.Connection:
             db.execute("PRAGMA auto_vacuum = INCREMENTAL")
         db.execute("PRAGMA journal_mode = WAL")
         db.execute("PRAGMA synchronous = FULL")
+        # On macOS a plain fsync leaves the data in the drive's cache. Elsewhere these do nothing.
+        db.execute("PRAGMA fullfsync = ON")
+        db.execute("PRAGMA checkpoint_fullfsync = ON")
         db.execute(f"PRAGMA journal_size_limit = {_WAL_BYTES}")
         if version < len(MIGRATIONS):
             db.execute("BEGIN IMMEDIATE")
@@ -94,6 +97,23 @@ def open_to_write(folder: Path) -> sqlite3.Connection:
         db.close()
         raise refusal(path, error) from None
     return db
+
+
+def open_in_memory() -> sqlite3.Connection:
+    """An empty store that has no file."""
+    db = sqlite3.connect(":memory:", isolation_level=None, check_same_thread=False)
+    _migrate(db, 0)
+    return db
+
+
+def is_sound(db: sqlite3.Connection, path: Path) -> bool:
+    """Whether an open store still passes the check of a start, when read anew from the disk."""
+    try:
+        db.execute("PRAGMA shrink_memory")
+        _check_integrity(db, path, len(MIGRATIONS))
+    except sqlite3.Error:
+        return False
+    return True
 
 
 def open_to_read(folder: Path) -> sqlite3.Connection:

@@ -2,10 +2,11 @@
 
 import logging
 import time
+from collections import Counter, deque
 from itertools import islice
 
 from streamer.feed.formats import Block
-from streamer.store.parts import PartsBuilder
+from streamer.store.parts import Parts, PartsBuilder
 from streamer.store.rows import Changes, Mark, Place
 from streamer.store.writer import StoreError, Writer
 from streamer.throttled_log import ThrottledLog
@@ -19,6 +20,7 @@ _PACK_S = 300.0
 _PACK_SAMPLES = 200_000
 _MAX_UNSTORED_SAMPLE_BYTES = 16 * 2**20
 _MAX_UNSTORED_ROWS = 100_000
+_MOST_NEWS = 3  # In one alarm. The log has all.
 
 
 class Recorder:
@@ -31,6 +33,10 @@ class Recorder:
         """Why nothing is being stored."""
         self.expired_events = 0
         """Undelivered ones that the store's limits have deleted."""
+        self.is_store_new = False
+        """Set when a lost store was replaced. Whoever then saves the channels anew clears it."""
+        self._news: deque[str] = deque(maxlen=_MOST_NEWS)
+        self._given_up: Counter[str] = Counter()
         self._writer = writer
         self._builder = PartsBuilder()
         self._committed_s = self._pruned_s = self._packed_s = time.monotonic()
@@ -43,6 +49,20 @@ class Recorder:
     def is_due(self) -> bool:
         """Whether it is time to commit."""
         return time.monotonic() - self._committed_s >= _COMMIT_S
+
+    def take_news(self) -> str | None:
+        """What happened, once, if a lost store has been replaced."""
+        news = ". Then ".join(self._news)
+        self._news.clear()
+        return news or None
+
+    def loss(self) -> str | None:
+        """What a stop at this moment would leave unstored, in words."""
+        if self.error is None or (self.unstored == Changes() and not self._given_up):
+            return None
+        lost = self._given_up + _counts(self.unstored)
+        lost["undelivered MQTT messages"] = len(self.unstored.events)
+        return _listed(lost) or "the latest state of the analysis and the alarms"
 
     def journal(self, block: Block, arrival_s: float) -> int:
         """Add a message to the next commit, and return its number."""
@@ -80,6 +100,10 @@ class Recorder:
 
     def _write(self, now_s: float) -> None:
         try:
+            if news := self._writer.replace_if_lost():
+                log.warning("In %s, %s", self._writer.folder, news)
+                self._news.append(news)
+                self.is_store_new = True
             if self.unstored != Changes():
                 self._writer.commit(self.unstored)
                 self.unstored = Changes()
@@ -93,6 +117,9 @@ class Recorder:
             return
         if self.error is not None:
             log.info("Storing again in %s", self._writer.folder)
+        if self._given_up:
+            log.warning("Lost while the store failed: %s", _listed(self._given_up))
+            self._given_up.clear()
         self.error = None
 
     def _pack_and_prune(self, now_s: float) -> None:
@@ -109,9 +136,27 @@ class Recorder:
         changes = self.unstored
         excess_bytes = sum(map(len, changes.journal)) - _MAX_UNSTORED_SAMPLE_BYTES
         while excess_bytes > 0:
-            excess_bytes -= len(changes.journal.pop(0))
+            excess_bytes -= len(oldest := changes.journal.pop(0))
+            self._given_up += _counts(Changes(journal=[oldest]))
+        self._given_up += _counts(
+            Changes(
+                peaks=changes.peaks[:-_MAX_UNSTORED_ROWS],
+                alarms=changes.alarms[:-_MAX_UNSTORED_ROWS],
+            )
+        )
         for rows in (changes.marks, changes.peaks, changes.decided_peaks, changes.alarms):
             del rows[:-_MAX_UNSTORED_ROWS]
         del changes.delivered[:-_MAX_UNSTORED_ROWS], changes.clock_pieces[:-_MAX_UNSTORED_ROWS]
         for key in list(islice(changes.spans, max(len(changes.spans) - _MAX_UNSTORED_ROWS, 0))):
             del changes.spans[key]
+
+
+def _counts(changes: Changes) -> Counter[str]:
+    samples = sum(len(Parts.decode(data).values) for data in changes.journal)
+    return Counter(
+        {"samples": samples, "peaks": len(changes.peaks), "alarm events": len(changes.alarms)}
+    )
+
+
+def _listed(counts: Counter[str]) -> str:
+    return ", ".join(f"{count} {kind}" for kind, count in counts.items() if count)

@@ -1,7 +1,6 @@
 """The one writer of a data folder."""
 
 import logging
-import shutil
 import sqlite3
 from collections.abc import Iterator
 from contextlib import ExitStack, closing, contextmanager
@@ -10,7 +9,9 @@ from pathlib import Path
 
 from streamer.channel.results import Peak
 from streamer.config import StoreConfig
+from streamer.errors import InputError
 from streamer.store import folder as folders
+from streamer.store.held_folder import HeldFolder
 from streamer.store.parts import DamagedPartsError, Parts
 from streamer.store.retention import prune
 from streamer.store.rows import Changes, Event, Progress, Span
@@ -31,8 +32,7 @@ class Writer:
         self.folder = folder
         self._config = config
         with ExitStack() as stack:
-            stack.enter_context(closing(folders.lock(folder)))
-            self._db = stack.enter_context(closing(folders.open_to_write(folder)))
+            self._held = stack.enter_context(closing(HeldFolder(folder)))
             try:
                 self.progress = Progress(*self._db.execute("SELECT * FROM progress").fetchone())
                 """Written with each commit."""
@@ -42,9 +42,15 @@ class Writer:
                 self.waiting_events: int = self._db.execute(
                     "SELECT count(*) FROM outbox"
                 ).fetchone()[0]
+                # Kept for a new store, since a file that was overwritten cannot be copied.
+                self._state: dict[str, str] = dict(self._db.execute("SELECT key, value FROM state"))
             except (sqlite3.Error, TypeError) as error:
                 raise folders.refusal(folder / folders.FILE_NAME, error) from None
             self._resources = stack.pop_all()
+
+    @property
+    def _db(self) -> sqlite3.Connection:
+        return self._held.db
 
     def close(self) -> None:
         """Release the folder."""
@@ -52,19 +58,28 @@ class Writer:
 
     def free_bytes(self) -> int | None:
         """What is left on the folder's disk, if that can be told."""
-        try:
-            return shutil.disk_usage(self.folder).free
-        except OSError:
+        return self._held.free_bytes()
+
+    def replace_if_lost(self) -> str | None:
+        """If the store's files were taken away, go on in new ones, and say what happened."""
+        if not self._held.is_lost():
             return None
+        try:
+            news = self._held.restore(self._add_running_state)
+            (waiting,) = self._db.execute("SELECT count(*) FROM outbox").fetchone()
+        except (InputError, OSError, sqlite3.Error) as error:
+            message = "its files were deleted, moved or replaced, and no new ones can be made"
+            raise StoreError(f"{message}: {error}") from None
+        if lost := self.waiting_events - waiting:
+            news += f". Up to {lost} undelivered peaks and alarms are lost"
+        self.waiting_events = waiting
+        return news
 
     def commit(self, changes: Changes) -> None:
         """Write all of the changes, and `progress`."""
         ids, age_s = self.channels, self.progress.age_s
         with self._transaction() as db:
-            db.execute(
-                "UPDATE progress SET received = ?, last_event = ?, age_s = ?",
-                astuple(self.progress),
-            )
+            self._write_progress(db)
             for statement, rows in _insertions(changes, ids, age_s).items():
                 if rows:
                     db.executemany(f"{statement} VALUES ({', '.join('?' * len(rows[0]))})", rows)
@@ -87,6 +102,7 @@ class Writer:
                 "DELETE FROM outbox WHERE id = ?", zip(changes.delivered)
             ).rowcount
         self.waiting_events += len(changes.events) - gone
+        self._state |= changes.state
 
     def events(self, after: int, limit: int) -> list[Event]:
         """The oldest of the outbox."""
@@ -122,12 +138,25 @@ class Writer:
 
     def make_room(self) -> int:
         """After a failure: free the write-ahead log and `prune`, as far as the disk allows."""
+        if self._held.is_lost():
+            return 0
         try:
             self._db.execute("PRAGMA wal_checkpoint(PASSIVE)")
             return self.prune()
         except (sqlite3.Error, StoreError) as error:
             log.debug("No room was made: %s", error)
             return 0
+        finally:
+            self._held.note_own_write()
+
+    def _write_progress(self, db: sqlite3.Connection) -> None:
+        statement = "UPDATE progress SET received = ?, last_event = ?, age_s = ?"
+        db.execute(statement, astuple(self.progress))
+
+    def _add_running_state(self, db: sqlite3.Connection) -> None:
+        self._write_progress(db)
+        db.executemany("REPLACE INTO channels (name, id) VALUES (?, ?)", self.channels.items())
+        db.executemany("REPLACE INTO state VALUES (?, ?)", self._state.items())
 
     @contextmanager
     def _transaction(self) -> Iterator[sqlite3.Connection]:
@@ -137,6 +166,8 @@ class Writer:
                 yield self._db
         except sqlite3.Error as error:
             raise StoreError(str(error)) from None
+        finally:
+            self._held.note_own_write()
 
 
 def read_journal(db: sqlite3.Connection) -> dict[int, Parts]:
@@ -155,7 +186,7 @@ def _insertions(
 ) -> dict[str, list[tuple[object, ...]]]:
     columns = f"channel, elapsed_s, gain, coincident, age_s, {', '.join(PEAK_FIELDS)}"
     return {
-        "INSERT INTO channels": [(ids[name], name) for name in changes.new_channels],
+        "REPLACE INTO channels": [(ids[name], name) for name in changes.new_channels],
         "INSERT INTO journal": [(None, data) for data in changes.journal],
         "INSERT INTO marks": [
             (None, ids[name], *mark.place, mark.kind, age_s) for name, mark in changes.marks

@@ -3,6 +3,7 @@ import io
 import math
 from types import SimpleNamespace
 
+import pytest
 from rich.console import Console
 
 from streamer.monitor.status import ChannelOverview, Overview
@@ -22,7 +23,7 @@ def channel(name, state="running"):
     return ChannelOverview(status, SimpleNamespace(energy=13.6, unit="[keV]", timestamp=0.0))
 
 
-async def shown(*channels, terminal, alarms=()):
+async def shown(*channels, terminal, alarms=(), broker_connected=True):
     screen = io.StringIO()
     console = Console(
         file=screen, force_terminal=terminal, width=100, height=24, _environ={"TERM": "xterm"}
@@ -31,7 +32,8 @@ async def shown(*channels, terminal, alarms=()):
 
     def overview():
         looks.append(True)
-        return Overview(SERVICE, channels, alarms)
+        service = SERVICE.model_copy(update={"broker_connected": broker_connected})
+        return Overview(service, channels, alarms)
 
     task = asyncio.create_task(show(console, overview, "title"))
     await (until(lambda: looks) if terminal else asyncio.sleep(0))
@@ -68,3 +70,10 @@ async def test_without_a_terminal_there_are_log_lines_and_no_table(caplog):
     assert await shown(channel("A"), terminal=False) == ""
     assert "Cell A: running, 7 peaks, rate 1.80 +/- 0.30 /min, last peak 13.6" in caplog.text
     assert "default shape (rise 1.1 s, decay 3 s)" in caplog.text
+
+
+@pytest.mark.parametrize("terminal", [True, False])
+@pytest.mark.parametrize("connected", [True, False])
+async def test_a_broker_that_is_not_connected_is_shown(caplog, terminal, connected):
+    screen = await shown(channel("A"), terminal=terminal, broker_connected=connected)
+    assert ("broker is not connected" in (screen if terminal else caplog.text)) != connected

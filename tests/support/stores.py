@@ -31,6 +31,8 @@ class Station:
         self.monitor, self.channels = self.loop.monitor, self.loop.monitor.channels
         self.now = Moment(EPOCH, 0.0)
         self.backlog = []
+        self.retained = {}
+        """By topic, the last retained payload that `deliver` has passed."""
 
     def __enter__(self):
         return self
@@ -67,6 +69,12 @@ class Station:
         self.work()
         self.loop.close()
 
+    def command(self, action, **fields):
+        """Give a command as the command topic does, and commit what it did."""
+        self.loop.commands.append(json.dumps({"action": action, **fields}).encode())
+        self.loop.process()
+        self.commit()
+
     def deliver(self, leaf="peak"):
         """Play the broker until nothing is left, and return the payloads on such topics."""
         sent = []
@@ -74,7 +82,9 @@ class Station:
             sent += batch
             self.outbox.confirm()
             self.commit()
-        return [json.loads(one.payload) for one in sent if f"/{one.topic}".endswith(f"/{leaf}")]
+        self.retained |= {one.topic: one.payload for one in sent if one.retain}
+        wanted = (one for one in sent if one.payload and f"/{one.topic}".endswith(f"/{leaf}"))
+        return [json.loads(one.payload) for one in wanted]
 
 
 def stored_peaks(folder):
