@@ -64,7 +64,7 @@ class HeldFolder:
             if self._is_ours(FILE_NAME) and not self._is_overwritten:
                 self._is_overwritten = self._was_overwritten()
             return self._is_overwritten or not all(map(self._is_ours, self._inodes))
-        except OSError:  # A folder that cannot be searched just now may well hold it still.
+        except (OSError, sqlite3.Error):  # A folder that cannot be read may well hold it still.
             return False
 
     def restore(self, add_running_state: Callable[[sqlite3.Connection], None]) -> str:
@@ -74,16 +74,19 @@ class HeldFolder:
             return "a file beside the store was deleted or replaced; no data was lost"
         if not self._is_overwritten and not self._is_in_memory:
             self._leave_old_file()
+        if self._is_overwritten and self._is_ours(FILE_NAME):
+            self._is_whole = folders.is_sound(self.db, self._file)
         self._lock_again()
         self._clear_the_way()
-        if self._is_overwritten:
+        if self._is_overwritten and not self._is_whole:
             self._hold_in_memory(folders.open_in_memory(), is_whole=False)
         is_whole = self._copy_to_new_file(add_running_state) and self._is_whole
         kept = "all of its data" if is_whole else "the running channels, but older data is lost"
         news = f"{FILE_NAME} was deleted, moved or replaced; a new one has {kept}"
         if self._aside is not None:
             news += f". What lay in its place is now in {self._aside}"
-        self._aside, self._is_whole, self._is_in_memory = None, True, False
+        self._aside, self._is_whole = None, True
+        self._is_overwritten = self._is_in_memory = False
         return news
 
     def _is_ours(self, name: str) -> bool:
@@ -95,13 +98,16 @@ class HeldFolder:
         self.note_own_write()
 
     def _was_overwritten(self) -> bool:
-        """As by `cp`, which keeps the file's identity. A mere `touch` passes the check."""
+        """As by `cp`, which keeps the file's identity."""
         status = self._file.stat()
         if (status.st_size, status.st_mtime_ns) == self._written:
             return False
-        has_shrunk = status.st_size < self._written[0]
+        size_before = self._written[0]
         self.note_own_write()
-        return has_shrunk or not folders.is_sound(self.db, self._file)
+        if not folders.is_sound(self.db, self._file):
+            return True
+        # A `touch` keeps the size, and another program's checkpoint gives it the store's.
+        return status.st_size not in (size_before, size_bytes(self.db))
 
     def _reopen(self) -> None:
         self._lock_again()

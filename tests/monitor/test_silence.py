@@ -35,7 +35,9 @@ def silence_until_stale_s(bench):
     return bench.now.monotonic_s - start_s
 
 
-@pytest.mark.parametrize("cycle_s", [[45], [45, 0, 0, 0], [45, 45, 15, 15], [45, 45, 45, 90]], ids=str)
+@pytest.mark.parametrize(
+    "cycle_s", [[45], [45, 0, 0, 0], [45, 45, 15, 15], [45, 45, 45, 90]], ids=str
+)
 def test_a_slow_channel_is_stale_only_in_its_first_pause_and_not_after_a_restart(cycle_s):
     bench = Bench()
     send_after(bench, [0, *cycle_s * 6])

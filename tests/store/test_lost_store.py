@@ -1,4 +1,5 @@
 import shutil
+import sqlite3
 import sys
 from contextlib import closing
 
@@ -25,11 +26,16 @@ def replace_by_other_file(folder):
     (folder / "other").replace(folder / FILE_NAME)
 
 
+def overwrite(folder):
+    (folder / FILE_NAME).write_text("Somebody's file")
+
+
 MISHAPS = {
     "folder deleted": shutil.rmtree,
     "folder moved": lambda folder: folder.rename(folder.with_name("moved")),
     "file deleted": lambda folder: (folder / FILE_NAME).unlink(),
     "file replaced": replace_by_other_file,
+    "file overwritten while the log has everything": overwrite,
     "log deleted": lambda folder: (folder / f"{FILE_NAME}-wal").unlink(),
     "lock deleted": lambda folder: (folder / LOCK_NAME).unlink(),
 }
@@ -75,7 +81,7 @@ def test_a_store_that_is_taken_away_raises_an_alarm_and_is_copied_back(folder, m
     assert "all of its data" in message or "no data was lost" in message
     assert delivered == onsets_s(folder) == [100, 400, 700]
     foreign = [path.read_text() for path in folder.glob("set-aside-*/*")]
-    assert foreign == ["Somebody's file"] * (mishap == "file replaced")
+    assert foreign == ["Somebody's file"] * mishap.startswith(("file replaced", "file overwritten"))
 
 
 def test_a_file_that_is_moved_without_its_log_is_complete(folder, tmp_path):
@@ -84,21 +90,24 @@ def test_a_file_that_is_moved_without_its_log_is_complete(folder, tmp_path):
 
 
 def test_an_overwritten_store_is_set_aside_and_the_channels_go_on(folder):
-    def overwrite(station):
-        station.writer.make_room()
-        (folder / FILE_NAME).write_text("Somebody's file")
+    def empty_the_log_and_overwrite(station):
+        station.writer._db.execute("PRAGMA wal_checkpoint(TRUNCATE)")
+        overwrite(folder)
 
-    message, delivered = run_through(folder, overwrite)
+    message, delivered = run_through(folder, empty_the_log_and_overwrite)
     assert "older data is lost" in message
     assert "undelivered peaks and alarms are lost" in message
     assert delivered == onsets_s(folder) == [400, 700]
     assert [path.read_text() for path in folder.glob("set-aside-*/*")] == ["Somebody's file"]
 
 
-def test_a_store_that_is_only_touched_stays(folder):
+def test_a_store_that_another_program_touches_or_checkpoints_stays(folder):
     with Station(folder) as station:
         (folder / FILE_NAME).touch()
         station.send(SIGNALS, 0, 3000)
+        with closing(sqlite3.connect(folder / FILE_NAME)) as other:
+            other.execute("PRAGMA wal_checkpoint(FULL)")
+        station.send(SIGNALS, 3000, 6000)
         assert store_error(station).state == "ok"
 
 
