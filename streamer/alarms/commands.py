@@ -46,9 +46,9 @@ class Command(BaseModel):
     def _is_complete(self) -> Self:
         needed, optional = _FIELDS[self.action]
         given = {name for name in self.model_fields_set if getattr(self, name) is not None}
-        if not given.issuperset(needed):
-            hint = f'; "{ALL}" stands for all' if "name" in needed else ""
-            raise ValueError(f"{self.action} needs a {' and a '.join(needed)}{hint}")
+        if missing := [name for name in needed if name not in given]:
+            hint = f'; "{ALL}" stands for all' if "name" in needed and missing[0] in _WHICH else ""
+            raise ValueError(f"{self.action} needs a {' and a '.join(missing)}{hint}")
         if extra := given - {"action", "id", "by", *needed, *optional}:
             raise ValueError(f"{self.action} takes no {min(extra)}")
         return self

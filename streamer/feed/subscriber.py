@@ -199,7 +199,8 @@ class Feed:
 
     def _follow_connection(self) -> None:
         for event in self._data.events():
-            if event & _HANDSHAKE_FAILURES:
+            # The end of a ZMTP 2.0 connection is reported as a failed handshake too.
+            if event & _HANDSHAKE_FAILURES and not self.connected:
                 self._explain_failed_handshake(event)
             self._last_event, self._last_event_s = event, time.monotonic()
             self._set_connected(event == zmq.EVENT_HANDSHAKE_SUCCEEDED)

@@ -180,7 +180,7 @@ class LiveLoop:
     def recover_channels(self) -> bool:
         """Bring back some of the last run's channels. True once all of them are back."""
         if self._to_recover:
-            self._commit_for_reading()
+            self.recorder.commit()  # Replaces a store that was lost since the last commit.
             deadline_s = time.monotonic() + 2 * _SLICE_S
             with Reader(self._writer.folder) as store:
                 while self._to_recover and time.monotonic() < deadline_s:

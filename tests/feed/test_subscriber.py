@@ -119,10 +119,11 @@ def test_a_frozen_publisher_is_noticed_and_tried_again(quick_heartbeats):
         read_until(feed, lambda: feed.connected)
 
 
-def test_a_publisher_of_zmtp_2_counts_as_connected_from_its_first_message_until_it_leaves():
+def test_a_publisher_of_zmtp_2_counts_as_connected_from_its_first_message_until_it_leaves(caplog):
     with plain_publisher() as (feed, greet):
         peer = greet(ZMTP_2 + MESSAGE)
         assert payloads(feed, 1) == [b"data"]
         assert feed.connected
         peer.close()
         read_until(feed, lambda: not feed.connected)
+    assert "handshake" not in caplog.text

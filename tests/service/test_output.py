@@ -77,7 +77,8 @@ async def test_with_its_terminal_stopped_the_monitor_works_obeys_and_ends(
             if monitor.returncode is None:
                 monitor.kill()
             await monitor.wait()
-            os.close(keyboard), os.close(terminal)
+            os.close(keyboard)
+            os.close(terminal)
     assert (monitor.returncode, len(stored_peaks(tmp_path))) == (0, 2)
 
 
