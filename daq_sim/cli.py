@@ -1,5 +1,6 @@
 """The `daq-sim` command."""
 
+import io
 import signal
 import sys
 from dataclasses import replace
@@ -103,6 +104,8 @@ def _describe(name: str, scenario: Scenario) -> str:
 
 def main() -> None:
     """Run the command. Bad usage or input exits with status 2, a failing disk with 1."""
+    if isinstance(sys.stdout, io.TextIOWrapper):  # Its encoding may lack a letter of a name.
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         app(prog_name="daq-sim")
     except (ScenarioError, OSError) as error:

@@ -75,8 +75,12 @@ class AlarmTable:
         """Unshelve those whose time is up."""
         while self._expiries and self._expiries[0][0] <= unix_s:
             until, key = heapq.heappop(self._expiries)
-            if self.alarms[key].shelved_until == until:
+            if self._is_shelved_until(until, key):
                 self.unshelve(self.alarms[key], unix_s)
+
+    def _is_shelved_until(self, until: float, key: Key) -> bool:
+        """The alarm is gone if its channel was retired."""
+        return key in self.alarms and self.alarms[key].shelved_until == until
 
     def _watch_expiry(self, alarm: Alarm) -> None:
         if alarm.shelved_until is None:
@@ -84,7 +88,7 @@ class AlarmTable:
         heapq.heappush(self._expiries, (alarm.shelved_until, (alarm.channel, alarm.name)))
         if len(self._expiries) > 2 * len(self.alarms):
             # Shelving again leaves the earlier entry behind.
-            current = {e for e in self._expiries if self.alarms[e[1]].shelved_until == e[0]}
+            current = {e for e in self._expiries if self._is_shelved_until(*e)}
             self._expiries = sorted(current)
 
     def _changed(

@@ -132,8 +132,10 @@ def test_an_alarm_stays_latched_until_it_is_itself_acknowledged():
 
 def test_a_feed_that_keeps_stalling_does_not_chatter():
     bench = Bench()
-    for index in range(20):
-        bench.play(index, A=ONE)
+    for index in range(0, 200, 10):
+        for step in range(8):  # Steadily for a while, or the stalls would be its rhythm.
+            bench.play(index + step, A=ONE)
+            bench.wait(5)
         for _ in range(8):
             bench.wait(5)
     assert [action for name, action in bench.story() if name == "stale"] == [

@@ -1,6 +1,7 @@
 import json
 import math
 from pathlib import Path
+from typing import get_args
 
 import pytest
 from aiomqtt import Topic
@@ -73,7 +74,7 @@ def test_a_schema_accepts_a_new_field_but_no_lost_or_retyped_one():
     assert validator.is_valid({key: peak[key] for key in peak if key != "chi2"})
 
 
-@pytest.mark.parametrize("action", ["list", "history", "ack", "shelve", "unshelve", "accept", "x"])
+@pytest.mark.parametrize("action", [*get_args(Command.model_fields["action"].annotation), "x"])
 def test_the_command_schema_allows_what_the_monitor_allows(action):
     validator = Draft202012Validator(SCHEMAS["command"])
     for which in ({}, {"channel": "B"}, {"channel": "B", "name": "*"}):

@@ -49,8 +49,12 @@ _COMMAND_NOTES = {
 # What the command's validator demands, which pydantic cannot derive.
 _COMMAND_RULES = [
     {
-        "if": {"properties": {"action": {"enum": ["list", "history"]}}},
+        "if": {"properties": {"action": {"enum": ["list", "history", "retire"]}}},
         "else": {"required": ["channel", "name"]},
+    },
+    {
+        "if": {"properties": {"action": {"const": "retire"}}},
+        "then": {"required": ["channel"], "not": {"required": ["name"]}},
     },
     {
         "if": {"properties": {"action": {"const": "shelve"}}},
