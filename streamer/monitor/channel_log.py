@@ -27,7 +27,7 @@ class ChannelLog:
             log.info("Found channel %s", channel.name)
 
     def follow_clock(self, name: str, problem: str | None) -> None:
-        """Take what a chunk of results says of the channel's clock."""
+        """Take what is wrong with the channel's clock, if anything is."""
         if problem:
             self._log.warning("Channel %s: %s", name, problem)
 

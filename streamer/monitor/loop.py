@@ -117,6 +117,8 @@ class LiveLoop:
             self._analyse()
             self._obey()
             self._tick()
+        if (now := Moment.now()).monotonic_s >= self._health_due_s:
+            self._note_health(now)
         self._update_status()
 
     def commit(self, now: bool = False, last: bool = False) -> None:
@@ -264,16 +266,15 @@ class LiveLoop:
         if (now := Moment.now()).monotonic_s < self._tick_due_s:
             return
         self._tick_due_s = now.monotonic_s + _TICK_S
-        if now.monotonic_s >= self._health_due_s:
-            self._note_health(now)
         self.monitor.tick(now, min(self.backlog.oldest_s or math.inf, self._read_until_s))
 
     def _note_health(self, now: Moment) -> None:
         self._health_due_s = now.monotonic_s + _HEALTH_S
         if news := self.recorder.take_news():
             self.monitor.alarms.note_lost_store(news, now.unix_s)
+        oldest_s = None if self._compiling or self._to_recover else self.backlog.oldest_s
         health = ServiceHealth(
-            backlog_s=now.monotonic_s - (self.backlog.oldest_s or now.monotonic_s),
+            backlog_s=now.monotonic_s - (oldest_s or now.monotonic_s),
             free_disk_bytes=self._writer.free_bytes(),
             store_error=news or self.recorder.error,
             feed_connected=self._feed.connected,

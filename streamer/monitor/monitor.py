@@ -386,6 +386,7 @@ class Monitor:
         rates = self.alarms.checks[channel.name].total_rate
         channel.status = channel_status(channel, self._config.spectra.span_s, now.unix_s, rates)
         self._channel_log.follow(channel.status)
+        self._channel_log.follow_clock(channel.name, channel.processor.time_base.problem)
         return channel.status
 
     def _take_alarm_changes(self) -> None:

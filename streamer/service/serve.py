@@ -47,6 +47,7 @@ async def serve(config: Config, stop: asyncio.Event, *displays: Display) -> None
     if config.feed.address is None:
         raise InputError("no feed: pass --feed tcp://HOST:PORT, or set address under [feed]")
     outbox = Outbox(config.mqtt.max_queued_peaks)
+    outbox.problem = "The broker has not been reached yet"
     async with contextlib.AsyncExitStack() as stack:
         writer = stack.enter_context(contextlib.closing(Writer(folder_of(config), config.store)))
         notifier = Notifier(config.notify, config.alarms.guidance_for)

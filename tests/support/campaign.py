@@ -135,7 +135,8 @@ class Lab:
         )
         (folder / "streamer.toml").write_text(
             f'mqtt = {{ refresh_s = 0.5, broker = "mqtt://127.0.0.1:{port}" }}\n'
-            f"http.port = {self._page_port}\nalarms = {{ delay_s = 60, learn_s = {LEARN_S} }}\n"
+            f'http.address = "127.0.0.1:{self._page_port}"\n'
+            f"alarms = {{ delay_s = 60, learn_s = {LEARN_S} }}\n"
         )
 
         def service(name, *command, **environment):
