@@ -7,9 +7,9 @@ the events to the `Notifier`. Commands, latching, MQTT and the page need no code
 To add an alarm:
 
 1. Check: return a `Finding` with the new name from `Health.read` in `health.py` (a channel's
-   condition), `Band.update` in `band.py` (its rate), or `MonitorHealth.follow` in
-   `monitor_health.py` (the monitor itself). If it compares with a learned level, let
-   `Health.accept` learn that anew, and list it in `checks.py` and web/static/alarms.js.
+   condition), `Band.update` in `band.py` (its rate), a watch of its own in `Checks.follow` (its
+   chunks), or `MonitorHealth.follow` in `monitor_health.py` (the monitor itself). If it compares
+   with a learned level, let `Checks.accept` learn that anew, and list it in web/static/alarms.js.
 2. Limits: add keys to `ChannelAlarms` or `AlarmsConfig` in `config/alarms.py`, and to
    deploy/streamer.toml and docs/settings.md.
 3. Guidance: add the name and the first thing to do to `config/alarm_guidance.py`. This is also

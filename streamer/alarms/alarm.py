@@ -1,6 +1,7 @@
 """One alarm and its life cycle, as plain data."""
 
 from dataclasses import dataclass, field
+from datetime import UTC, datetime
 from typing import Literal
 
 OK, WARNING, ALARM = 0, 1, 2
@@ -34,6 +35,10 @@ class Finding:
     step: RateStep | None = None
     worse: bool = False
     """True if the condition has worsened at the same level, and must be acknowledged again."""
+    severity: float = 0.0
+    """Orders the findings of one alarm at one level. The larger is the worse."""
+    ended_at: float | None = None
+    """When the condition ended, if the check can tell that it was earlier than now."""
 
 
 @dataclass(frozen=True)
@@ -69,6 +74,10 @@ class Alarm:
     step: RateStep | None = None
     changes: int = 0
     history: list[AlarmEvent] = field(default_factory=list)
+    worst: Finding | None = None
+    """Since `began_at`. An alarm that returns while latched keeps both from its earlier time."""
+    began_at: float | None = None
+    ended_at: float | None = None
 
     @property
     def id(self) -> str:
@@ -97,11 +106,12 @@ class Alarm:
     def follow(self, finding: Finding, timestamp: float) -> Action | None:
         """Apply the latest finding. Returns the action for the history, if there is one."""
         shown, was_active = max(self.condition, self.latched), self.active
-        self.condition = finding.level
-        if not self.active:
-            # The message stays, so that whoever finds the alarm latched can read its cause.
+        if finding.level == OK:
+            if was_active:
+                self.end(timestamp if finding.ended_at is None else finding.ended_at)
             return "cleared" if was_active else None
-        self.message, self.step = finding.message, finding.step
+        self._keep_worst(finding, timestamp)
+        self.condition, self.message, self.step = finding.level, finding.message, finding.step
         if was_active and finding.level <= shown and not finding.worse:
             return None
         self._latch()
@@ -109,6 +119,14 @@ class Alarm:
             return "worsened"
         self.raised_at = timestamp
         return "raised"
+
+    def end(self, timestamp: float) -> None:
+        """End the condition. Whoever finds the alarm latched reads what it was at its worst."""
+        worst = self.worst = self.worst or self._as_finding()
+        self.began_at = self.raised_at if self.began_at is None else self.began_at
+        self.condition, self.ended_at, self.step = OK, timestamp, worst.step
+        began = "" if self.began_at is None else f"began at {utc_text(self.began_at)} and "
+        self.message = f"{worst.message.rstrip('.')}. It {began}ended at {utc_text(timestamp)}"
 
     def acknowledge(self) -> None:
         """Release the latch."""
@@ -124,7 +142,27 @@ class Alarm:
         if self.active:
             self._latch()
 
+    def _as_finding(self) -> Finding:
+        """For state that was saved before the worst was kept."""
+        return Finding(self.name, self.condition, self.message, self.step)
+
+    def _keep_worst(self, finding: Finding, timestamp: float) -> None:
+        if not (self.active or self.latched):
+            self.worst = None
+            self.began_at = finding.step.change_time if finding.step else timestamp
+        self.ended_at, worst = None, self.worst or finding
+        if (finding.level, finding.severity) >= (worst.level, worst.severity):
+            self.worst = finding
+
     def _latch(self) -> None:
         self.acknowledged = False
         if self.shelved_until is None:
             self.latched = max(self.latched, self.condition)
+
+
+def utc_text(timestamp: float) -> str:
+    """A time for a message. The feed's clock may give one that is no date."""
+    try:
+        return f"{datetime.fromtimestamp(timestamp, UTC):%Y-%m-%d %H:%M:%S} UTC"
+    except (OverflowError, ValueError, OSError):
+        return f"{timestamp:g} s"

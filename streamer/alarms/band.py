@@ -3,19 +3,21 @@
 import bisect
 import math
 from dataclasses import dataclass, field
-from datetime import UTC, datetime
 
-from streamer.alarms.alarm import ALARM, OK, Finding, RateStep
-from streamer.alarms.hysteresis import Hysteresis
+from streamer.alarms.alarm import ALARM, OK, Finding, RateStep, utc_text
+from streamer.alarms.hysteresis import REFRESH_S, Hysteresis
 from streamer.alarms.rate_change import DetectedChange, RateWatch
 from streamer.channel.results import ResultChunk
 from streamer.config.alarm_guidance import in_band
 
 # These values are chosen by judgement. None is fitted to data.
-_REPORT_EVERY_S = 600.0  # Live seconds between updates of an active alarm's new rate.
 # An active alarm is raised again if the rate moves on by this factor and so many standard errors.
 _WORSE_FACTOR = 1.5
 _WORSE_SIGMAS = 3.0
+# The worst rate is the one that is furthest out after so many standard errors are taken off, so
+# that it is not a rough first estimate. One that is further by this share of the step is published.
+_SURE_SIGMAS = 2.0
+_NEWS_SHARE = 0.1
 _MOST_MARKS = 64  # Entries of `LiveClock.marks`. It bounds the saved state.
 _MARK_TOLERANCE_S = 1.0  # A smaller change of the offset, in seconds, gets no entry.
 
@@ -90,6 +92,8 @@ class Band:
     recent_s: list[float] = field(default_factory=list)
     over: Hysteresis = field(default_factory=Hysteresis)
     under: Hysteresis = field(default_factory=Hysteresis)
+    worst_severity: float = -math.inf
+    """The highest that the active alarm has reported."""
 
     def update(
         self, chunk: ResultChunk, offsets_s: list[float], clock: LiveClock, limits: RateLimits
@@ -127,8 +131,8 @@ class Band:
         findings = []
         if alarm != self.alarm:
             if self.alarm:
-                findings.append(Finding(self.alarm, OK, "The rate is back at its reference"))
-            self.alarm, self.step = alarm, None
+                findings.append(self._cleared(self.alarm, clock))
+            self.alarm, self.step, self.worst_severity = alarm, None, -math.inf
         if change is None or alarm is None:
             return findings
         reported = self.step
@@ -142,10 +146,30 @@ class Band:
         worse = reported is not None and _is_worse(change, reported, rising=high is not None)
         if reported is None or worse or _refines(change, reported):
             self.step = step
-        if reported is None or worse or clock.live_s >= self.reported_s + _REPORT_EVERY_S:
-            self.reported_s = clock.live_s
-            findings.append(Finding(alarm, ALARM, _describe(step), step, worse))
+        step_hz = (step.rate_after - step.rate_before) * (1 if high else -1)
+        severity = step_hz - _SURE_SIGMAS * step.rate_after_error
+        is_worst = severity > self.worst_severity + _NEWS_SHARE * abs(step_hz)
+        if is_worst or worse or clock.live_s >= self.reported_s + REFRESH_S:
+            message = _describe(step)
+            if self.step and severity < self.worst_severity and _has_eased(change, self.step):
+                message = f"{_describe(self.step)}, and is now {_rate_text(step)}"
+            self.reported_s, self.worst_severity = clock.live_s, max(severity, self.worst_severity)
+            findings.append(Finding(alarm, ALARM, message, step, worse, severity))
         return findings
+
+    def _cleared(self, alarm: str, clock: LiveClock) -> Finding:
+        ending, reference_hz = self.detector.ending, self.detector.reference_hz or 0.0
+        assert ending is not None, "only an update that cleared the alarm can have ended it"
+        message = "The rate is back at its reference"
+        if ending.crossed and ending.rate_hz == 0:
+            message = f"The pulses have stopped, against a reference of {reference_hz:.3g} Hz"
+        elif ending.crossed:
+            side = "below" if ending.rate_hz < reference_hz else "above"
+            message = (
+                f"The rate is now {ending.rate_hz:.3g} Hz, "
+                f"{side} its reference of {reference_hz:.3g} Hz"
+            )
+        return Finding(alarm, OK, message, ended_at=clock.timestamp(ending.ago_s))
 
     def _limits(self, live_s: float, offsets_s: list[float], limits: RateLimits) -> list[Finding]:
         self.recent_s += sorted(self.watched_s + offset_s for offset_s in offsets_s)
@@ -160,12 +184,17 @@ class Band:
             # To clear, the count has to be inside the limit by its Poisson error.
             margin = min(math.sqrt(allowed), allowed / 2) if hysteresis.level else 0.0
             beyond = limit_hz is not None and sign * (count - allowed) > -margin
-            if hysteresis.follow(ALARM if beyond else OK, live_s, limits.delay_s):
-                rate_hz = count / min(self.watched_s, limits.span_s)
-                message = f"The rate is {rate_hz:.3g} Hz"
-                if limit_hz:
-                    message += f", against a limit of {limit_hz:g} Hz"
-                findings.append(Finding(in_band(kind, self.name), hysteresis.level, message))
+            rate_hz = count / min(self.watched_s, limits.span_s)
+            message = f"The rate is {rate_hz:.3g} Hz"
+            if limit_hz:
+                message += f", against a limit of {limit_hz:g} Hz"
+            # The count over the allowed one, or the reverse. A few counts must not make it leap.
+            padding = 1 + _WORSE_SIGMAS * math.sqrt(allowed)
+            severity = ((count + padding) / (allowed + padding)) ** sign
+            level = ALARM if beyond else OK
+            reading = Finding(in_band(kind, self.name), level, message, severity=severity)
+            if finding := hysteresis.report(reading, live_s, limits.delay_s):
+                findings.append(finding)
         return findings
 
 
@@ -181,12 +210,18 @@ def _refines(change: DetectedChange, reported: RateStep) -> bool:
     return agrees and change.after_error_hz < reported.rate_after_error
 
 
+def _has_eased(change: DetectedChange, reported: RateStep) -> bool:
+    """Whether the rate has come more than halfway back."""
+    step_hz = reported.rate_after - reported.rate_before
+    return (change.after_hz - reported.rate_before) * step_hz < step_hz**2 / 2
+
+
+def _rate_text(step: RateStep) -> str:
+    return f"{step.rate_after:.3g} +/- {step.rate_after_error:.2g} Hz"
+
+
 def _describe(step: RateStep) -> str:
-    try:
-        when = f"{datetime.fromtimestamp(step.change_time, UTC):%Y-%m-%d %H:%M:%S} UTC"
-    except (OverflowError, ValueError, OSError):
-        when = f"{step.change_time:g} s"
     return (
         f"The rate went from {step.rate_before:.3g} +/- {step.rate_before_error:.2g} "
-        f"to {step.rate_after:.3g} +/- {step.rate_after_error:.2g} Hz at about {when}"
+        f"to {_rate_text(step)} at about {utc_text(step.change_time)}"
     )

@@ -5,14 +5,16 @@ from dataclasses import dataclass, field
 
 from streamer.alarms.alarm import Finding
 from streamer.alarms.band import Band, LiveClock, RateLimits
-from streamer.alarms.health import Health
+from streamer.alarms.clock_watch import ClockWatch
+from streamer.alarms.gain_shift import GainWatch, heights_of
+from streamer.alarms.health import NOISE_ALARMS, Health
 from streamer.alarms.rate_change import RateWatch
 from streamer.channel.processor import ChannelProcessor
 from streamer.channel.results import ResultChunk
 from streamer.config.alarms import ChannelAlarms, RateConfig
 
 _DAY_S = 86400.0
-_LEARNED_LEVELS = ("noise_high", "baseline")
+_LEARNED_LEVELS = (*NOISE_ALARMS, "baseline")
 
 
 @dataclass
@@ -22,6 +24,8 @@ class CheckState:
     clock: LiveClock = field(default_factory=LiveClock)
     bands: dict[str, Band] = field(default_factory=dict)
     health: Health = field(default_factory=Health)
+    gain: GainWatch = field(default_factory=GainWatch)
+    feed_clock: ClockWatch = field(default_factory=ClockWatch)
 
 
 class Checks:
@@ -63,12 +67,15 @@ class Checks:
         for chunk in chunks:
             offsets_s = state.clock.advance(chunk)
             reading_due = state.health.advance(chunk.stop_s - chunk.start_s, chunk.live_s)
-            if chunk.live_s <= 0:
-                continue
-            for name, band in state.bands.items():
-                findings = band.update(chunk, offsets_s, state.clock, self._rate_limits[name])
-                yield from ((finding, chunk.stop_timestamp) for finding in findings)
+            news = [state.feed_clock.update(chunk, self._config.delay_s)]
+            if chunk.live_s > 0:
+                for name, band in state.bands.items():
+                    news += band.update(chunk, offsets_s, state.clock, self._rate_limits[name])
+                heights = heights_of(chunk.peaks, processor.settings)
+                news.append(state.gain.update(heights, chunk.live_s, self._config))
+            yield from ((finding, chunk.stop_timestamp) for finding in news if finding)
         if reading_due:
+            state.health.note_sample_rate(processor.settings.rate_hz)
             findings = state.health.read(processor.status(), self._config)
             yield from ((finding, chunks[-1].stop_timestamp) for finding in findings)
 
@@ -77,16 +84,21 @@ class Checks:
         names = {
             name for name, hysteresis in self.state.health.hystereses.items() if hysteresis.level
         }
+        others = {"gain_shift": self.state.gain.shift != 0, "clock": self.state.feed_clock.active}
+        names.update(name for name, is_active in others.items() if is_active)
         return names.union(*(band.active_names() for band in self.state.bands.values()))
 
     def can_accept(self, name: str) -> bool:
         """Whether an active alarm of this name compares with something that can be learned."""
-        return name in _LEARNED_LEVELS or any(b.alarm == name for b in self.state.bands.values())
+        rates = (band.alarm for band in self.state.bands.values())
+        return name in (*_LEARNED_LEVELS, "gain_shift", *rates)
 
     def accept(self, name: str) -> None:
         """Take what raised the alarm as normal."""
         if name in _LEARNED_LEVELS:
             self.state.health.accept(name)
+        elif name == "gain_shift":
+            self.state.gain = GainWatch()
         for band in self.state.bands.values():
             if band.alarm == name:
                 band.accept()

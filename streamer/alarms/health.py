@@ -26,6 +26,11 @@ _JUMP_OVER_TYPICAL = 5.0  # A jump is this many times the noise and the median m
 _GLITCH_S = 120.0  # A rise of the noise within so many seconds is taken for a glitch,
 _GLITCH_LINGERS_S = 1800.0  # until it has lasted so many. A glitch stays in a fit's whole window.
 
+_RATE_TOLERANCE = (
+    0.01  # As in the processor, which takes a smaller change for a drift of the clock.
+)
+NOISE_ALARMS = ("noise_high", "noise_low")
+
 # Saved state may have `Health.hystereses` under either name.
 _ALSO_SAVED_AS_GATES = Field(validation_alias=AliasChoices("hystereses", "gates"))
 
@@ -65,6 +70,15 @@ class Health:
     live_s: float = 0.0
     hystereses: Annotated[dict[str, Hysteresis], _ALSO_SAVED_AS_GATES] = field(default_factory=dict)
     """By the alarm's name."""
+    rate_hz: float | None = None
+    """The sample rate at which the reference noise was learned."""
+
+    def note_sample_rate(self, rate_hz: float) -> None:
+        """The noise of one sample depends on the sample rate, so a new rate needs a new level."""
+        if self.rate_hz is None:
+            self.rate_hz = rate_hz
+        elif abs(rate_hz / self.rate_hz - 1) > _RATE_TOLERANCE:
+            self.noise, self.noises, self.rate_hz = ReferenceLevel(), [], rate_hz
 
     def advance(self, elapsed_s: float, live_s: float) -> bool:
         """Count settled time. True if a reading is due."""
@@ -73,7 +87,7 @@ class Health:
         return self.elapsed_s >= READING_EVERY_S
 
     def read(self, status: FitStatus, limits: ChannelAlarms) -> list[Finding]:
-        """Judge the time since the last reading, and return the levels that change."""
+        """Judge the time since the last reading, and return the findings that are news."""
         weight_s = min(self.elapsed_s, max(limits.delay_s / _FEWEST_READINGS, READING_EVERY_S))
         readings = [self._live(limits, weight_s)]
         # The status is that of the last fit, so it says nothing new if all the time was dead.
@@ -84,21 +98,19 @@ class Health:
                 readings.append(shape)
             if 0 < status.noise_rms < math.inf and math.isfinite(status.baseline):
                 self.noise.learn(status.noise_rms, self.live_s, limits.learn_s)
-                readings.append(self._noise(status.noise_rms, limits))
+                readings += self._noise(status.noise_rms, limits)
                 readings.append(self._baseline(status, limits))
         self.elapsed_s = self.live_s = 0.0
-        return [
-            finding
-            for finding in readings
-            if self._hysteresis(finding.name).follow(
-                finding.level, weight_s, self._delay_s(finding, status, limits)
-            )
-        ]
+        news = (
+            self._hysteresis(each.name).report(each, weight_s, self._delay_s(each, status, limits))
+            for each in readings
+        )
+        return [finding for finding in news if finding]
 
     def accept(self, name: str) -> None:
         """Learn the reference noise or baseline anew."""
         self.hystereses.pop(name, None)
-        if name == "noise_high":
+        if name in NOISE_ALARMS:
             self.noise = ReferenceLevel()
         elif name == "baseline":
             self.baseline, self.baselines, self.jumped = ReferenceLevel(), [], 0.0
@@ -115,7 +127,8 @@ class Health:
     def _graded(
         self, name: str, excess: float, message: str, alarm_at: float = _ALARM_OVER_WARNING
     ) -> Finding:
-        return Finding(name, self._hysteresis(name).grade(excess, alarm_at), message)
+        level = self._hysteresis(name).grade(excess, alarm_at)
+        return Finding(name, level, message, severity=excess if excess > 0 else 0.0)
 
     def _live(self, limits: ChannelAlarms, weight_s: float) -> Finding:
         share = weight_s / max(limits.delay_s, weight_s)
@@ -146,18 +159,22 @@ class Health:
         cause = explain_mismatch(status.shape_source)
         return replace(finding, message=f"{finding.message}. {cause}")
 
-    def _noise(self, noise: float, limits: ChannelAlarms) -> Finding:
+    def _noise(self, noise: float, limits: ChannelAlarms) -> list[Finding]:
         kept = max(math.ceil(_GLITCH_LINGERS_S / self.elapsed_s), 2)
         # Rounded, since they are saved at every hop.
         self.noises = [*self.noises, float(f"{noise:.4g}")][-kept:]
         if (reference := self.noise.value) is None:
-            return Finding("noise_high", OK, "")
+            return [Finding(name, OK, "The usual noise is being learned") for name in NOISE_ALARMS]
         ratio = noise / reference
         message = f"The noise is {noise:.3g}, {ratio:.2f} times the usual {reference:.3g}"
         excess = (ratio - 1) / (limits.noise_factor - 1)
         if excess >= 1 and not self._hysteresis("noise_high").level:
             excess = (self._without_glitch(noise) / reference - 1) / (limits.noise_factor - 1)
-        return self._graded("noise_high", excess, message)
+        shortfall = (1 / ratio - 1) / (limits.noise_factor - 1)
+        return [
+            self._graded("noise_high", excess, message),
+            self._graded("noise_low", shortfall, message),
+        ]
 
     def _without_glitch(self, noise: float) -> float:
         """The noise less its largest sudden rises.
@@ -177,12 +194,15 @@ class Health:
             margin = min(noise, (high - low) / 10) if self._hysteresis("baseline").level else 0.0
             if not low + margin <= level <= high - margin:
                 message = f"The baseline is {level:.6g}, outside {low:g} to {high:g}"
-                return Finding("baseline", ALARM, message)
+                # It counts as twice as bad once it is a whole range outside.
+                outside = max(low - level, level - high, 0.0) / (high - low)
+                severity = _ALARM_OVER_WARNING * (1 + outside)
+                return Finding("baseline", ALARM, message, severity=severity)
         # The jumps are known up to the middle of the readings that are kept.
         older = self.baselines[len(self.baselines) // 2]
         self.baseline.learn(older - self.jumped, self.live_s, limits.learn_s)
         if (reference := self.baseline.value) is None:
-            return Finding("baseline", OK, "")
+            return Finding("baseline", OK, "The usual baseline is being learned")
         # A jump may decay slowly, so measure the drift both with and without the jumps.
         moved = min(level - reference, level - reference - self.jumped, key=abs)
         limit = limits.baseline_sigmas * max(noise, self.baseline.scatter)

@@ -1,10 +1,14 @@
 """Hysteresis and delay: what keeps a wavering reading from making an alarm chatter."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
-from streamer.alarms.alarm import ALARM, OK, WARNING
+from streamer.alarms.alarm import ALARM, OK, WARNING, Finding
 
 _RELEASE = 0.8  # The fraction of its limit down to which a level holds. Chosen by judgement.
+# These are chosen by judgement too.
+REFRESH_S = 600.0  # An active alarm's message is renewed so often,
+_REFRESH_GROWTH = 1.2  # and whenever the excess has grown by this factor.
+_WORSE_GROWTH = 2.0  # At the highest level, an excess that grows by this factor is raised anew.
 
 
 @dataclass
@@ -14,6 +18,30 @@ class Hysteresis:
     level: int = OK
     waited_s: float = 0.0
     rising: bool = False
+    raised_severity: float = 0.0
+    """That of the reading of which people were last told."""
+    worse_s: float = 0.0
+    message_severity: float = 0.0
+    since_message_s: float = 0.0
+
+    def report(self, reading: Finding, elapsed_s: float, delay_s: float) -> Finding | None:
+        """Take one reading, and return it if it is news: a level, a worsening or a message."""
+        changed = self.follow(reading.level, elapsed_s, delay_s)
+        self.since_message_s += elapsed_s
+        # State that was saved without a severity starts from the present one.
+        if changed or not self.raised_severity:
+            self.raised_severity = reading.severity
+        grown = self.level == ALARM and reading.severity > _WORSE_GROWTH * self.raised_severity
+        self.worse_s = self.worse_s + elapsed_s if grown else 0.0
+        if worse := grown and self.worse_s >= delay_s:
+            self.raised_severity, self.worse_s = reading.severity, 0.0
+        outdated = self.since_message_s >= REFRESH_S or (
+            reading.severity > _REFRESH_GROWTH * self.message_severity
+        )
+        if not (changed or worse or (outdated and self.level and reading.level)):
+            return None
+        self.message_severity, self.since_message_s = reading.severity, 0.0
+        return replace(reading, level=self.level, worse=worse)
 
     def follow(self, wanted: int, elapsed_s: float, delay_s: float) -> bool:
         """Take the level that one reading asks for. True if the level changed."""

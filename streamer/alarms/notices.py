@@ -2,11 +2,10 @@
 
 import math
 from collections.abc import Callable
-from datetime import UTC, datetime
 from textwrap import shorten
 from typing import NamedTuple
 
-from streamer.alarms.alarm import ALARM, AlarmEvent
+from streamer.alarms.alarm import ALARM, AlarmEvent, utc_text
 from streamer.feed.subscriber import Moment
 
 # The sizes below are chosen for the reader's comfort, and none is measured.
@@ -84,7 +83,7 @@ class NoticeBatcher:
         if not (others := len(notices) + self._left_out - 1):
             return gravest
         lines = [
-            f"{datetime.fromtimestamp(notice.unix_s, UTC):%Y-%m-%d %H:%M:%S} UTC "
+            f"{utc_text(notice.unix_s)} "
             + shorten(f"{notice.title}: {notice.body}", _DIGEST_LINE_CHARACTERS)
             for notice in notices
         ]
@@ -112,7 +111,7 @@ class NoticeBatcher:
         count = len(events)
         place = events[0].channel if count == 1 else f"{count} channels"
         lines = [
-            f"{event.message}." if count == 1 else f"{event.channel}: {event.message}."
+            ("" if count == 1 else f"{event.channel}: ") + f"{event.message.rstrip('.')}."
             for event in events[:_MAX_CHANNELS_NAMED]
         ]
         if count > _MAX_CHANNELS_NAMED:

@@ -2,35 +2,40 @@
 
 import logging
 import math
+import socket
 import threading
 import time
 from collections.abc import Callable, Iterable
+from concurrent.futures import ThreadPoolExecutor
 
-from streamer.alarms.alarm import AlarmEvent
+from streamer.alarms.alarm import OK, AlarmEvent
 from streamer.alarms.notices import Notice, NoticeBatcher
-from streamer.config.credentials import read_secret
+from streamer.alarms.targets import URLS_VARIABLE, Target, configured_targets
 from streamer.config.notify import NotifyConfig
 from streamer.errors import InputError
 from streamer.feed.subscriber import Moment
 
 log = logging.getLogger(__name__)
 
-URLS_VARIABLE = "STREAMER_NOTIFY_URLS"
-MAX_URLS = 32  # Each takes a thread. A bound on input, not a tuned value.
-
 _RETRY_S = 30.0  # Wall seconds between attempts to reach a receiver that fails. A choice.
 _LAST_DELIVERY_S = 5.0  # Wall seconds that a stop waits for the receivers. A choice.
-_APPRISE_TYPES = ("success", "warning", "failure")
 
 
 class Notifier:
-    """Tells the log and each configured URL. A slow or dead receiver holds up only itself."""
+    """Tells the log and each configured target. A slow or dead one holds up only itself."""
 
-    def __init__(self, config: NotifyConfig, guidance: Callable[[str], str]) -> None:
-        senders = [_sender(url, number) for number, url in enumerate(_urls(config), 1)]
+    def __init__(
+        self, config: NotifyConfig, guidance: Callable[[str], str], name: str | None = None
+    ) -> None:
+        """Notices give the monitor's `name`, if it has one, and the name of its machine."""
+        self.page_url: str | None = None
+        """Where the page is served. Notices link to it, unless the settings have a link."""
+        self._config = config
+        self._monitor = f"{name} on {socket.gethostname()}" if name else socket.gethostname()
         self._for_log = NoticeBatcher(guidance)
         self._receivers = [
-            _Receiver(name, send, config, NoticeBatcher(guidance)) for name, send in senders
+            _Receiver(target, self._signed, config, NoticeBatcher(guidance))
+            for target in configured_targets(config)
         ]
 
     def tell(self, events: Iterable[AlarmEvent]) -> None:
@@ -55,6 +60,24 @@ class Notifier:
         for receiver in self._receivers:
             receiver.thread.join(max(deadline_s - time.monotonic(), 0))
 
+    def send_test(self) -> dict[str, bool]:
+        """Send one notice to each target now, and tell by its name whether it got through."""
+        if not self._receivers:
+            raise InputError(f"there is no URL to notify: set notify.urls_file or {URLS_VARIABLE}")
+        text = "Alarms of this monitor will reach you here. Nothing is wrong."
+        notice = self._signed(Notice("Test of notifications", text, OK, time.time()))
+        targets = [receiver.target for receiver in self._receivers]
+        with ThreadPoolExecutor(len(targets)) as pool:
+            return dict(pool.map(lambda target: (target.name, target.send(notice)), targets))
+
+    def _signed(self, notice: Notice) -> Notice:
+        """The name goes in the title, since some services cut the body short."""
+        link = self._config.page_url or self.page_url
+        return notice._replace(
+            title=f"{notice.title} [{self._monitor}]",
+            body=f"{notice.body}\n{link}" if link else notice.body,
+        )
+
     def _log_notices(self, now_s: float) -> None:
         for notice in self._for_log.notices(now_s):
             line = f"{notice.title}: {notice.body}".replace("\n", " ")
@@ -63,16 +86,16 @@ class Notifier:
 
 
 class _Receiver:
-    """One URL, with its own thread and batcher. A token bucket limits its rate of messages."""
+    """One target, with its own thread and batcher. A token bucket limits its rate of messages."""
 
     def __init__(
         self,
-        name: str,
-        send: Callable[[Notice], bool],
+        target: Target,
+        sign: Callable[[Notice], Notice],
         config: NotifyConfig,
         batcher: NoticeBatcher,
     ) -> None:
-        self._name, self._send, self._config, self._batcher = name, send, config, batcher
+        self.target, self._sign, self._config, self._batcher = target, sign, config, batcher
         self._changed = threading.Condition()
         self._finishing = False
         self.thread = threading.Thread(target=self._run, name="notify", daemon=True)
@@ -92,26 +115,31 @@ class _Receiver:
     def _run(self) -> None:
         burst, interval_s = self._config.max_burst, self._config.interval_s
         refilled_at_s = allowed_at_s = time.monotonic()
-        failing = False
+        name, failures = self.target.name, 0
         while due := self._wait_for_digest(allowed_at_s):
             digest, made_s = due
-            if self._send(digest):
+            sent = self.target.send(self._sign(digest))
+            failures, earlier = 0 if sent else failures + 1, failures
+            if sent and earlier:
+                log.info("Notifications reach %s again", name)
+            # Targets that cannot be told apart get one more try: some may have the notice already.
+            if gives_up := self.target.is_several and failures > 1:
+                template = "A notice may not have reached all targets of %s: give each its own URL"
+                log.error(template, name)
+                failures = 0
+            if sent or gives_up:
                 with self._changed:
                     self._batcher.discard(made_s)
-                if failing:
-                    log.info("Notifications reach %s again", self._name)
-                failing = False
                 refilled_at_s = max(refilled_at_s, time.monotonic()) + interval_s
                 allowed_at_s = refilled_at_s - (burst - 1) * interval_s
             elif made_s == math.inf:
-                log.error("%d notices never reached %s", len(self._batcher), self._name)
+                log.error("%d notices never reached %s", len(self._batcher), name)
                 return
             else:
-                if not failing:
-                    template = "Could not notify %s: check it and the network; retrying"
-                    log.warning(template, self._name)
-                failing = True
-                allowed_at_s = time.monotonic() + min(_RETRY_S, interval_s)
+                if not earlier:
+                    log.warning("Could not notify %s: check it and the network; retrying", name)
+                wait_s = interval_s if self.target.is_several else min(_RETRY_S, interval_s)
+                allowed_at_s = time.monotonic() + wait_s
 
     def _wait_for_digest(self, allowed_at_s: float) -> tuple[Notice, float] | None:
         """The next message, once it is due and allowed, and the time up to which it reports.
@@ -126,50 +154,3 @@ class _Receiver:
                 self._changed.wait(send_at_s - now_s if send_at_s < math.inf else None)
             is_empty = self._batcher.due_s == math.inf
             return None if is_empty else (self._batcher.digest(math.inf), math.inf)
-
-
-def _urls(config: NotifyConfig) -> list[str]:
-    secret = read_secret(config.urls_file, "notify.urls_file", URLS_VARIABLE)
-    lines = secret.get_secret_value().splitlines() if secret else []
-    urls = [url for line in lines if not line.lstrip().startswith("#") for url in line.split()]
-    if len(urls) > MAX_URLS:
-        raise InputError(f"more than {MAX_URLS} URLs in notify.urls_file or {URLS_VARIABLE}")
-    return urls
-
-
-def _sender(url: str, number: int) -> tuple[str, Callable[[Notice], bool]]:
-    """A name that is safe to log, and a function that tells whether a notice got through."""
-    # These libraries log URLs, and the tokens in them.
-    for library in ("apprise", "urllib3", "requests", "requests_oauthlib", "oauthlib"):
-        logging.getLogger(library).setLevel(logging.CRITICAL + 1)
-    try:
-        import apprise
-    except ImportError:
-        raise InputError(
-            "notifications need the extra 'notify'; install it with: pip install apprise"
-        ) from None
-
-    service = apprise.Apprise.instantiate(url)
-    if service is None:
-        raise InputError(
-            f"URL {number} in notify.urls_file or {URLS_VARIABLE} is not one that Apprise knows: "
-            "compare it with the Apprise manual"
-        )
-    if service.overflow_mode == apprise.OverflowMode.UPSTREAM:
-        # A service that refuses a long message would refuse each retry too.
-        service.overflow_mode = apprise.OverflowMode.TRUNCATE
-    services = apprise.Apprise(service)
-
-    def send(notice: Notice) -> bool:
-        try:
-            sent = services.notify(
-                title=notice.title,
-                body=notice.body or notice.title,
-                notify_type=apprise.NotifyType(_APPRISE_TYPES[notice.level]),
-                body_format=apprise.NotifyFormat.TEXT,
-            )
-        except Exception:  # Whatever a plug-in raises may quote the URL.
-            return False
-        return bool(sent)
-
-    return f"URL {number} ({service.service_name})", send

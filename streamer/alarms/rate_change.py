@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -20,6 +20,7 @@ _EXACT_EVENTS = 1e12
 _BACK_SIGMA = 1.5
 # So many standard deviations on the other side of the reference clear it at once.
 _REVERSED_SIGMA = -3.0
+_CROSSED_SIGMA = -2.0  # From so many on that side, the rate is not said to be back.
 # To count as back, a rate must have lasted long enough to show this many reference events,
 # or, where the reference is all but silent, ten times as many at the rate that tripped.
 _PROOF_EVENTS = 40.0
@@ -39,6 +40,17 @@ class DetectedChange:
     after_hz: float
     after_error_hz: float
     since_s: float
+
+
+@dataclass(frozen=True)
+class Ending:
+    """How an alarm ended."""
+
+    rate_hz: float
+    ago_s: float
+    """Live seconds from the estimated end to the end of the update that cleared the alarm."""
+    crossed: bool
+    """Whether the rate is now on the other side of the reference, and not back at it."""
 
 
 @dataclass
@@ -68,6 +80,8 @@ class RateWatch:
     level: list[float] = field(default_factory=list)
     tests: list[list[float]] = field(default_factory=list)
     departure: _Departure | None = None
+    ending: Ending | None = None
+    """Set if the last update cleared an alarm."""
 
     def __post_init__(self) -> None:
         if not 0 < self.false_alarm_s < math.inf:
@@ -109,10 +123,13 @@ class RateWatch:
         # An onset is fitted, so it can fall just outside the chunk that settled it.
         if ends and (ends[0] < 0 or ends[1] > live_s):
             offsets_s = offsets_s.clip(0, live_s)
-        now_s, live_s = 0.0, float(live_s)
+        now_s, live_s, self.ending = 0.0, float(live_s), None
         while now_s < live_s or len(offsets_s):
+            departure = self.departure
             used, now_s = self._advance(offsets_s, now_s, live_s)
             offsets_s = offsets_s[used:]
+            if departure and self.ending and self.departure is None:
+                self.ending = replace(self.ending, ago_s=self.ending.ago_s + live_s - now_s)
         self._update_reference_hz()
 
     def accept(self) -> None:
@@ -168,16 +185,18 @@ class RateWatch:
         departure.check_in_s = departure.proof_s / _CHECKS_PER_PROOF
         (events, span_s), (count, age_s) = self._reference(), self.level
         sigmas = departure.direction * _sigmas(events, span_s, count, age_s)
-        if sigmas < _REVERSED_SIGMA:
+        is_reversed = sigmas < _REVERSED_SIGMA
+        if not is_reversed and (sigmas >= _BACK_SIGMA or age_s < departure.proof_s):
+            return
+        # A rate that faded with no second change has no time of ending but the present.
+        ago_s = 0.0 if math.isclose(age_s, departure.since_s) else age_s
+        self.departure, self.ending = None, Ending(count / age_s, ago_s, sigmas < _CROSSED_SIGMA)
+        self._restart(events, span_s)
+        if is_reversed:
             # The rate has crossed the reference: hand the evidence on to the opposite tests.
-            self.departure = None
-            self._restart(events, span_s)
             for test, ratio in zip(self.tests, RATIOS, strict=True):
                 if (ratio - 1) * departure.direction < 0:
                     test[:] = events, span_s, count, age_s
-        elif sigmas < _BACK_SIGMA and age_s >= departure.proof_s:
-            self.departure = None
-            self._restart(events, span_s)
 
     def _restart(self, events: float, span_s: float) -> None:
         self.level = [events, span_s]

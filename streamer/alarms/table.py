@@ -56,7 +56,7 @@ class AlarmTable:
 
     def accept(self, alarm: Alarm, timestamp: float, by: str) -> None:
         """Clear and acknowledge an alarm whose cause has been declared normal."""
-        alarm.condition = OK
+        alarm.end(timestamp)
         alarm.acknowledge()
         self._changed(alarm, "accepted", timestamp, by)
 

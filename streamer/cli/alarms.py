@@ -22,8 +22,11 @@ _ALL = "*"
 
 def alarms(
     action: Annotated[
-        Literal["list", "history", "ack", "shelve", "unshelve", "accept"],
-        typer.Argument(help="accept takes the new rate, noise or baseline as normal."),
+        Literal["list", "history", "ack", "shelve", "unshelve", "accept", "test"],
+        typer.Argument(
+            help="accept takes the new rate, noise, gain or baseline as normal. "
+            "test sends a notice to each URL."
+        ),
     ] = "list",
     channel: Annotated[
         str | None, typer.Argument(help="A channel, @monitor, or '*' for all.")
@@ -51,7 +54,12 @@ def alarms(
     ] = None,
     as_json: Annotated[bool, typer.Option("--json", help="One JSON object a line.")] = False,
 ) -> None:
-    """List alarms and their history, and acknowledge, shelve or accept them."""
+    """List alarms and their history, acknowledge, shelve or accept them, and test notices."""
+    if action == "test":
+        if channel or duration or data_dir or last or mqtt or prefix:
+            raise InputError("test sends the notice itself, and takes only --config and --json")
+        _send_test_notice(config, as_json)
+        return
     if action not in ("list", "history") and name is None:
         raise InputError(f"say which alarm, as in: streamer alarms {action} B rate_high")
     if (action == "shelve") != (duration is not None):
@@ -81,6 +89,33 @@ def alarms(
         print(printable(reply.get("message") or f"Events in the store: {len(reply['events'])}"))
 
 
+def _send_test_notice(path: Path | None, as_json: bool) -> None:
+    from streamer.alarms.notifications import Notifier
+    from streamer.config import load_config
+
+    config = load_config(path, {})
+    notifier = Notifier(config.notify, config.alarms.guidance_for, config.mqtt.name)
+    notifier.page_url = _usual_page_url(config.http.address)
+    with contextlib.closing(notifier):
+        outcomes = notifier.send_test()
+    for target, sent in outcomes.items():
+        text = "sent" if sent else "failed; check the URL, its password or token, and the network"
+        print(json.dumps({"target": target, "sent": sent}) if as_json else f"{target}: {text}")
+    if not all(outcomes.values()):
+        raise typer.Exit(1)
+
+
+def _usual_page_url(address: str | None) -> str | None:
+    """The link that a monitor with this setting gives, unless it has to pick a free port."""
+    from streamer.config.http import DEFAULT_HTTP_PORT, OFF, HttpAddress
+
+    if address == OFF:
+        return None
+    host, port = HttpAddress.parse(address or f"127.0.0.1:{DEFAULT_HTTP_PORT}")
+    host = {"0.0.0.0": "127.0.0.1", "::": "::1"}.get(host, host)
+    return f"http://{HttpAddress(host, port)}/" if port else None
+
+
 def _seconds(duration: str) -> float:
     found = re.fullmatch(r"(\d*\.?\d+) ?([a-z]*)", duration)
     if not found or found[2] not in _SECONDS:
@@ -101,6 +136,9 @@ def _alarm_text(alarm: dict[str, Any]) -> str:
     if alarm["level"]:
         head += f", {_LEVEL_WORDS[alarm['level']]} raised at {_local(alarm['raised_at'])}"
     details = [alarm["message"], alarm["guidance"]] if alarm["level"] or alarm["active"] else []
+    # An older monitor does not send the worst.
+    if details and not alarm["message"].startswith(worst := alarm.get("worst", "").rstrip(".")):
+        details.insert(1, f"At its worst: {worst}")
     return "\n    ".join(map(printable, [head, *details]))
 
 

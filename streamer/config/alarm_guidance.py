@@ -12,6 +12,8 @@ RATE_GUIDANCE = {
 CHANNEL_GUIDANCE = {
     "stale": "Check that the DAQ still reads and sends this channel.",
     "noise_high": "Look for new lines in the noise spectrum: pumps, grounding, vibration.",
+    "noise_low": "Check the readout's range, gain and wiring. If intended, accept it.",
+    "gain_shift": "Check the readout's range and the bias. If intended, recalibrate and accept it.",
     "baseline": "Check the cryostat's temperature and the bias. If intended, accept it.",
     "poor_fit": "Compare recent pulses with the shape in use, and look at the noise spectrum.",
     "shape_mismatch": "Compare the mean pulse with the template. Check the readout's filter.",
@@ -25,14 +27,9 @@ MONITOR_GUIDANCE = {
     "disk_low": "Free space on the data folder's disk, or shorten the retention.",
     "store_error": "Check the data folder's disk. Monitoring goes on, but may not be recorded.",
 }
-_ALL = RATE_GUIDANCE | CHANNEL_GUIDANCE | MONITOR_GUIDANCE
+GUIDANCE = RATE_GUIDANCE | CHANNEL_GUIDANCE | MONITOR_GUIDANCE
 
 
 def in_band(kind: str, band: str) -> str:
     """The name of a rate alarm. The band of all energies has no name."""
     return f"{kind}_{band}" if band else kind
-
-
-def default_guidance(name: str) -> str:
-    """A band's alarm has the guidance of its kind."""
-    return next((line for kind, line in _ALL.items() if name.startswith(kind)), "")

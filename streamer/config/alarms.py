@@ -7,9 +7,9 @@ from pydantic import Field, field_validator, model_validator
 
 from streamer.config.alarm_guidance import (
     CHANNEL_GUIDANCE,
+    GUIDANCE,
     MONITOR_GUIDANCE,
     RATE_GUIDANCE,
-    default_guidance,
     in_band,
 )
 from streamer.config.section import Count, Positive, Section
@@ -21,6 +21,7 @@ _Factor = Annotated[float, Field(gt=1, strict=True)]
 _MOST_BANDS = 16
 # Up to here `ShapeCheck.is_mismatch` is false, so a lower limit would have no effect.
 _LEAST_MISMATCH = 0.03
+_LEAST_GAIN_FACTOR = 1.06  # Two bins of the histogram of heights.
 
 
 class RateConfig(Section):
@@ -48,13 +49,15 @@ class ChannelAlarms(RateConfig):
     """The alarms of a channel. An infinite limit turns a health check off."""
 
     false_alarm_days: Annotated[Positive, Field(ge=0.01, le=1e6)] = 30.0
-    """The mean time between false rate alarms of a channel, all its bands together."""
+    """The mean time between a channel's false alarms of rate and gain, all bands together."""
     bands: Annotated[dict[_Name, BandConfig], Field(max_length=_MOST_BANDS)] = Field(default={})
     limit_span_s: Annotated[Positive, Field(le=86400)] = 1800.0
     """The live time over which a rate is held against `min_hz` and `max_hz`."""
     delay_s: _NotNegative = 300.0
     learn_s: Annotated[Positive, Field(le=86400)] = 1800.0
     noise_factor: _Factor = 1.5
+    gain_factor: Annotated[float, Field(ge=_LEAST_GAIN_FACTOR, strict=True)] = 1.1
+    """The least change of the spectrum's scale, up or down, that raises `gain_shift`."""
     baseline_sigmas: Annotated[float, Field(gt=0, strict=True)] = 25.0
     baseline_range: Range | None = None
     chi2: _Factor = 2.0
@@ -78,14 +81,20 @@ class AlarmsConfig(ChannelAlarms):
     """By the alarm's name, in place of the default line."""
 
     def guidance_for(self, alarm: str) -> str:
-        """What to do about an alarm of this name."""
-        return self.guidance.get(alarm) or default_guidance(alarm)
+        """What to do about an alarm of this name. A band's alarm has the line of its kind."""
+        kind = alarm if alarm in GUIDANCE else self._kind_of_band_alarm(alarm)
+        return self.guidance.get(alarm) or self.guidance.get(kind) or GUIDANCE.get(kind, "")
 
     def of(self, channel: str) -> ChannelAlarms:
         """The settings of one channel."""
         if (own := self.channels.get(channel)) is None:
             return self
         return self.model_copy(update={key: getattr(own, key) for key in own.model_fields_set})
+
+    def _kind_of_band_alarm(self, alarm: str) -> str:
+        bands = {band for own in (self, *self.channels.values()) for band in own.bands}
+        kinds = {in_band(kind, band): kind for band in bands for kind in RATE_GUIDANCE}
+        return kinds.get(alarm, "")
 
     @model_validator(mode="after")
     def _is_consistent(self) -> Self:

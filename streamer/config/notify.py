@@ -17,3 +17,5 @@ class NotifyConfig(Section):
     """Messages that may go out at once after a quiet time."""
     interval_s: Annotated[Positive, Field(le=86400)] = 300.0
     """Wall seconds between messages once the burst is spent."""
+    page_url: Annotated[str, Field(pattern=r"^https?://\S+$", max_length=500)] | None = None
+    """The link in notices. Left out, it is the address on which the page is served."""

@@ -52,6 +52,9 @@ class AlarmMessages:
             guidance=self._config.guidance_for(alarm.name),
             raised_at=alarm.raised_at,
             shelved_until=alarm.shelved_until,
+            worst=alarm.worst.message if alarm.worst else alarm.message,
+            began_at=alarm.raised_at if alarm.began_at is None else alarm.began_at,
+            ended_at=alarm.ended_at,
             **(vars(alarm.step) if alarm.step else {}),
         )
 

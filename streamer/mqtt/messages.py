@@ -181,7 +181,7 @@ class AlarmMessage(Message):
     state: AlarmState
     """Its place in the life cycle."""
     message: str
-    """Why it was last raised."""
+    """The condition as it is. Once that has ended: as it was at its worst, and when."""
     guidance: str
     """What to do about it."""
     raised_at: MaybeTimestamp
@@ -193,11 +193,17 @@ class AlarmMessage(Message):
     rate_before_error: MaybeHertz = None
     """The standard error of `rate_before`."""
     rate_after: MaybeHertz = None
-    """Peaks per live second after that change."""
+    """Peaks per live second after that change. Once the condition has ended, at its worst."""
     rate_after_error: MaybeHertz = None
     """The standard error of `rate_after`."""
     change_time: MaybeTimestamp = None
     """The estimated time of that change, on the feed's clock."""
+    worst: str = ""
+    """What `message` was when the condition was at its worst, since `began_at`."""
+    began_at: MaybeTimestamp = None
+    """When the condition began. If it returned while latched, when it first began."""
+    ended_at: MaybeTimestamp = None
+    """When the condition ended. Null while it holds."""
 
 
 class CoincidenceMessage(Message):

@@ -8,9 +8,11 @@ from daq_sim.faults import Fault
 from daq_sim.scenarios import RateChange, named
 from streamer.alarms.monitor_health import ServiceHealth
 from streamer.alarms.notifications import Notifier
+from streamer.channel.results import ResultChunk
 from streamer.config import Config, load_config
 from streamer.errors import InputError
 from tests.support.bench import EPOCH, Bench
+from tests.support.live import ANALYSIS
 from tests.support.manual import examples
 
 HOUR = 36_000
@@ -105,6 +107,66 @@ def test_a_lasting_fault_raises_its_own_alarm_once(faults, warming, name):
     bench = Bench()
     bench.play(B=samples + warming * np.maximum(np.arange(len(samples)) - 30_000, 0))
     assert [each for each in bench.story() if each[1] != "worsened"] == [(name, "raised")]
+
+
+def test_a_range_switch_raises_noise_low_and_gain_shift_until_they_are_accepted():
+    samples = cell_b(5)
+    samples[2 * HOUR :] *= 0.5
+    bench = Bench()
+    bench.play(B=samples[: 3 * HOUR], block=3000)
+    assert sorted(bench.story()) == [("gain_shift", "raised"), ("noise_low", "raised")]
+    bench.restart()
+    bench.play(3 * HOUR, B=ONE * samples[3 * HOUR])
+    shifted = bench.on("B/alarm/gain_shift")[-1]
+    assert (shifted["state"], "about 0.50 times" in shifted["message"]) == ("active", True)
+    assert len(bench.command("accept", "B")["alarms"]) == 2
+    bench.events = []
+    bench.play(3 * HOUR + 1, B=samples[3 * HOUR + 1 :], block=3000)
+    assert bench.story() == []
+
+
+def test_a_new_configured_gain_is_no_shift():
+    samples, bench = cell_b(3), Bench()
+    bench.play(B=samples[: 2 * HOUR], block=3000)
+    bench.restart(analysis=ANALYSIS | {"gain": 3.0})
+    bench.play(2 * HOUR, B=samples[2 * HOUR :], block=3000)
+    assert max(peak["energy"] for peak in bench.on("B/peak")[-30:]) > 180
+    assert bench.story() == []
+
+
+@pytest.mark.parametrize(
+    ("minutes_with_steps", "actions", "most_messages"),
+    [
+        ([3], ["raised", "cleared"], 2),
+        (range(60), ["raised", "cleared"], 7),
+        (range(0, 200, 10), ["raised", "cleared"] * 3, 25),
+    ],
+)
+def test_a_clock_that_steps_is_a_warning_at_once_and_no_flood(
+    minutes_with_steps, actions, most_messages
+):
+    bench = Bench(alarms={"live_fraction": 0})
+    bench.play(A=ONE)
+    for minute in range(300):
+        problem = f"The clock stepped in {minute}" if minute in minutes_with_steps else None
+        times = (60.0 * minute, 60.0 * (minute + 1), EPOCH - minute, EPOCH - minute - 1)
+        chunk = ResultChunk(*times, live_s=0.0, clock_problem=problem)
+        bench.monitor.alarms.check(bench.monitor.channels["A"].processor, [chunk])
+    assert bench.story() == [("clock", action) for action in actions]
+    raised, first = bench.events[0], minutes_with_steps[0]
+    assert (raised.level, raised.message) == (1, f"The clock stepped in {first}")
+    assert raised.timestamp == EPOCH - first - 1
+    quiet_minutes = 5 if len(actions) == 2 else 60
+    assert bench.events[-1].timestamp == EPOCH - minutes_with_steps[-1] - quiet_minutes - 1
+    assert len(bench.on("A/alarm/clock")) <= most_messages
+
+
+def test_guidance_is_matched_exactly_and_a_bands_alarm_has_that_of_its_kind():
+    bands = {"B": {"bands": {"x": {"energy": [0, 1]}}}}
+    alarms = {"channels": bands, "guidance": {"rate_low": "Call."}}
+    guidance = load_config(overrides={"alarms": alarms}).alarms.guidance_for
+    assert (guidance("rate_high_x"), guidance("rate_low_x")) == (guidance("rate_high"), "Call.")
+    assert guidance("rate_high") != guidance("stale_heater") == guidance("rate_higher") == ""
 
 
 def test_a_stale_feed_of_many_channels_is_one_notice_and_one_log_line(caplog):

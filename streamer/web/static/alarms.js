@@ -7,10 +7,17 @@ import { cellLink, counted, dateTime, isMonitor, place, words } from "./format.j
 const SHELVES_S = { "15 min": 900, "1 h": 3600, "8 h": 28_800, "24 h": 86_400, "7 days": 604_800 };
 const STATES = { latched: "over, not acknowledged", active: "not acknowledged" };
 const MOST_ABOVE_CELLS = 3;
+const LEARNED = { noise_high: "noise", noise_low: "noise", gain_shift: "gain", baseline: "baseline" };
 
 function acceptLabel(name) {
   if (/^rate_(high|low)/.test(name)) return "Accept the new rate";
-  return { noise_high: "Accept the new noise", baseline: "Accept the new baseline" }[name] ?? "";
+  return name in LEARNED ? `Accept the new ${LEARNED[name]}` : "";
+}
+
+function times(alarm) {
+  if (alarm.state === "shelved") return ` until ${dateTime(alarm.shelved_until)}`;
+  const ended = alarm.ended_at === null ? "" : `, ended ${dateTime(alarm.ended_at)}`;
+  return `, began ${dateTime(alarm.began_at)}${ended}`;
 }
 
 function row({ channel, name }) {
@@ -25,21 +32,22 @@ function row({ channel, name }) {
   const unshelve = button("Unshelve", "unshelve");
   const href = isMonitor(channel) ? "#alarms" : cellLink(channel);
   const title = element("a", { href }, `${place(channel)}: ${words(name)}`);
-  const [state, message, guidance] = ["small", "p", "small"].map((tag) => element(tag));
+  const [state, message, worst, guidance] = ["small", "p", "p", "small"].map((tag) => element(tag));
   const node = element(
     "li",
     { className: "card" },
-    element("div", {}, title, " ", state, message, guidance),
+    element("div", {}, title, " ", state, message, worst, guidance),
     element("div", { className: "controls" }, ack, accept, shelve, length, unshelve),
   );
 
   function update(alarm) {
     const shelved = alarm.state === "shelved";
-    const time = dateTime(shelved ? alarm.shelved_until : alarm.raised_at);
     node.dataset.tone = ["idle", "warning", "alarm"][alarm.level];
-    const since = shelved ? " until" : ", raised";
-    setText(state, `${STATES[alarm.state] ?? alarm.state}${since} ${time}`);
-    setText(message, alarm.message);
+    setText(state, `${STATES[alarm.state] ?? alarm.state}${times(alarm)}`);
+    // The message of an alarm that has ended repeats the times, in UTC.
+    setText(message, alarm.ended_at === null ? alarm.message : alarm.worst);
+    setText(worst, `At its worst: ${alarm.worst}`);
+    worst.hidden = !alarm.active || alarm.message.startsWith(alarm.worst);
     setText(guidance, alarm.guidance);
     ack.hidden = !(alarm.state in STATES);
     accept.hidden = !(alarm.active && acceptLabel(name));

@@ -1,0 +1,219 @@
+"""Finds that the scale of a channel's spectrum has moved. See docs/gain-alarm.md."""
+
+import math
+from collections import Counter
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from streamer.alarms.alarm import ALARM, OK, Finding
+from streamer.alarms.gain_evidence import SHIFTS, GainEvidence
+from streamer.alarms.height_histogram import BIN_WIDTH, HeightHistogram, bin_of
+from streamer.channel.results import Peak
+from streamer.config.alarms import ChannelAlarms
+from streamer.fit.arrays import Floats
+from streamer.fit.settings import AnalysisSettings
+
+# These values are chosen by judgement, and tests/benchmarks/bench_gain_shift.py measures the
+# delays and false alarms that they give.
+_BLOCK_PEAKS = 4  # The test runs once for so many peaks, which keeps it cheap next to the fit.
+_FEWEST_REFERENCE_PEAKS = 24
+# The reference is kept from then on, so that a slow drift cannot take it along.
+_MOST_REFERENCE_PEAKS = 4000
+_MOST_RECENT_PEAKS = 2000
+# There are no more recent peaks than the reference has, or this many times that while all of them
+# together have the evidence `_SUSPICIOUS` for a shift.
+_SUSPICIOUS_OVER_REFERENCE = 4
+_SUSPICIOUS = 2.0
+_FALSE_ALARM_SHARE = 0.1  # Of `false_alarm_days`. The rate alarms leave a quarter unused.
+_OVER_OTHER_SOURCES = 4.0  # The evidence by which a shift must beat a change of sources.
+_WINDOWS_TRIED = 3  # Against a change of sources: those with the most evidence for a shift.
+_RANGE_EVIDENCE = 3.0  # Shifts within this of the best make up the range that is reported.
+# The alarm waits until that range is so few bins, or there is this many times the evidence needed.
+_WIDEST_RANGE = 10
+_BEYOND_DOUBT = 4.0
+# The routine search for a change of sources is the costliest step, so it is rare and coarse.
+_TESTS_PER_SEARCH = 4
+_COARSE_STEP = 6
+_WORSE_FACTOR = 1.5  # An active alarm is raised again if the scale moves on by this much.
+_DAY_S = 86400.0
+
+
+class Height(NamedTuple):
+    """One peak in signal units, with the least height that could have been found in its place."""
+
+    value: float
+    error: float
+    threshold: float
+
+
+def heights_of(peaks: Iterable[Peak], settings: AnalysisSettings) -> list[Height]:
+    """The clean peaks, less the configured gain: a new calibration is no shift."""
+    heights = []
+    for peak in peaks:
+        value, error = peak.energy / settings.gain, peak.energy_error / settings.gain
+        if peak.flags or not (0 < value < math.inf and 0 <= error < math.inf):
+            continue
+        if settings.method == "wavelet" and peak.snr > 0:
+            heights.append(Height(value, error, settings.snr_cut * value / peak.snr))
+        else:
+            heights.append(Height(value, error, settings.threshold * error))
+    return heights
+
+
+@dataclass
+class GainWatch:
+    """A sequential test of the recent heights against a reference learned from earlier ones."""
+
+    reference: HeightHistogram = field(default_factory=HeightHistogram)
+    blocks: list[HeightHistogram] = field(default_factory=list)
+    """The recent peaks, oldest first. Older blocks are larger."""
+    waiting: list[Height] = field(default_factory=list)
+    waiting_s: float = 0.0
+    shift: int = 0
+    """In bins. It is 0 unless the alarm is active."""
+    shift_range: tuple[int, int] = (0, 0)
+    raised_shift: int = 0
+    """What `shift` was when people were last told."""
+    is_suspicious: bool = False
+    """Whether the recent peaks hint at a shift, and so must not enter the reference yet."""
+    other_sources_s: float | None = None
+    """The live time for which the peaks have come at other rates than the reference's."""
+    tests: int = 0
+
+    def update(self, heights: list[Height], live_s: float, limits: ChannelAlarms) -> Finding | None:
+        """Take the peaks of the next live time. Returns a finding if there is news."""
+        before, known_range = self.shift, self.shift_range
+        if limits.gain_factor == math.inf:
+            vars(self).update(vars(GainWatch()))
+            return Finding("gain_shift", OK, "The check is turned off") if before else None
+        self.waiting += heights
+        self.waiting_s += live_s
+        if len(self.waiting) < _BLOCK_PEAKS:
+            return None
+        self._add_block()
+        if self.blocks:
+            self._test(limits)
+        is_news = (self.shift, self.shift_range) != (before, known_range)
+        return self._finding(before) if is_news else None
+
+    def _add_block(self) -> None:
+        values, errors, thresholds = zip(*self.waiting, strict=True)
+        # Pile-up and large pulses have larger errors, so take the lower quartile.
+        error, threshold = (sorted(each)[(len(each) - 1) // 4] for each in (errors, thresholds))
+        counts = dict(Counter(map(bin_of, values)))
+        blocks = self.blocks
+        blocks.append(HeightHistogram(self.waiting_s, counts, error, threshold))
+        self.waiting, self.waiting_s = [], 0.0
+        # A block holds at most half as many peaks as have come since, so few blocks are needed.
+        since = 0
+        for at in range(len(blocks) - 2, 0, -1):
+            since += blocks[at + 1].total
+            if 3 * (blocks[at - 1].total + blocks[at].total) <= 2 * since:
+                blocks[at - 1 : at + 1] = [blocks[at - 1] + blocks[at]]
+                break
+        while blocks and self._has_too_many_recent():
+            # The reference's rates have held for this long, so an earlier change did not last.
+            oldest, self.other_sources_s = blocks.pop(0), None
+            if not self.shift and self.reference.total < _MOST_REFERENCE_PEAKS:
+                self.reference += oldest
+
+    def _has_too_many_recent(self) -> bool:
+        learned, recent = self.reference.total, sum(block.total for block in self.blocks)
+        if learned < _FEWEST_REFERENCE_PEAKS:
+            return True
+        most = learned * (_SUSPICIOUS_OVER_REFERENCE if self.is_suspicious else 1)
+        return len(self.blocks) > 1 and recent > min(most, _MOST_RECENT_PEAKS)
+
+    def _test(self, limits: ChannelAlarms) -> None:
+        evidence = GainEvidence(self.reference, self.blocks, self.shift)
+        least = round(math.log(limits.gain_factor) / BIN_WIDTH)
+        tests_per_s = self.reference.total / self.reference.live_s / _BLOCK_PEAKS
+        needed = math.log(20 + tests_per_s * limits.false_alarm_days * _DAY_S / _FALSE_ALARM_SHARE)
+        moves = np.abs(SHIFTS - self.shift)
+        unmoved = evidence.for_shifts[:, moves <= least // 2].max(axis=1)
+        margins = evidence.for_shifts[:, moves >= least].max(axis=1, initial=0.0) - unmoved
+        self.is_suspicious = bool(margins[-1] > _SUSPICIOUS)
+        self.tests += 1
+        shift_leads = self._follow_shift(evidence, margins, needed)
+        if not (shift_leads or self._refine(evidence)) and self.tests % _TESTS_PER_SEARCH == 0:
+            self._follow_sources(evidence, needed, limits.learn_s)
+        if abs(self.shift) <= least // 2:
+            self.shift, self.shift_range = 0, (0, 0)
+
+    def _follow_shift(self, evidence: GainEvidence, margins: Floats, needed: float) -> bool:
+        """Adopt a further shift if it is proven. True if one is the best explanation so far."""
+        shift_leads = False
+        for window in np.argsort(-margins)[:_WINDOWS_TRIED].tolist():
+            if margins[window] < needed:
+                break
+            shift, (low, high) = _estimate(evidence.for_shifts[window])
+            lead = evidence.for_shifts[window].max() - evidence.for_other_sources(window)
+            lead -= evidence.for_unmoved_low_end(window, shift)
+            shift_leads |= lead > 0
+            is_clear = high - low <= _WIDEST_RANGE or margins[window] > _BEYOND_DOUBT * needed
+            if is_clear and lead > _OVER_OTHER_SOURCES:
+                self.shift, self.shift_range = shift, (low, high)
+                self.blocks = self.blocks[-window - 1 :]
+                break
+        return shift_leads
+
+    def _refine(self, evidence: GainEvidence) -> bool:
+        """Adopt a new estimate of a known shift, if it differs or is far more precise."""
+        if not self.shift:
+            return False
+        near = np.abs(SHIFTS - self.shift) <= _WIDEST_RANGE
+        shift, (low, high) = _estimate(np.where(near, evidence.for_shifts[-1], -math.inf))
+        known_low, known_high = self.shift_range
+        if low <= self.shift <= high and 2 * (high - low) >= known_high - known_low:
+            return False
+        self.shift, self.shift_range = shift, (low, high)
+        return True
+
+    def _follow_sources(self, evidence: GainEvidence, needed: float, learn_s: float) -> None:
+        """Keep a burst out of the reference, and learn a lasting change of rates or sources."""
+        # Every third window is enough here, and the longest is among them.
+        for window in range((len(self.blocks) - 1) % 3, len(self.blocks), 3):
+            others = evidence.for_other_sources(window, _COARSE_STEP)
+            if others > evidence.for_shifts[window].max() + needed:
+                break
+        else:
+            return
+        changed = sum(self.blocks[-window - 1 :], HeightHistogram())
+        unchanged_s = sum(block.live_s for block in self.blocks) - changed.live_s
+        self.blocks = []
+        if self.other_sources_s is None or unchanged_s > max(learn_s, 2 * changed.live_s):
+            # This window may begin before the change, and half a shift looks like a new source.
+            self.other_sources_s = 0.0
+            return
+        self.other_sources_s += changed.live_s
+        if self.other_sources_s >= learn_s and not self.shift:
+            self.reference, self.other_sources_s = changed, None
+
+    def _finding(self, before: int) -> Finding:
+        if not self.shift:
+            return Finding("gain_shift", OK, "The peak heights are back at their usual scale")
+        further = (abs(self.shift) - abs(self.raised_shift)) * BIN_WIDTH > math.log(_WORSE_FACTOR)
+        worse = before != 0 and (further or self.shift * self.raised_shift < 0)
+        if worse or not before:
+            self.raised_shift = self.shift
+        low, high = self.shift_range
+        message = (
+            f"The peak heights are about {_factor_text(self.shift)} times what they were "
+            f"({_factor_text(low - 1)} to {_factor_text(high + 1)}), and so are the energies"
+        )
+        severity = min(abs(low), abs(high))
+        return Finding("gain_shift", ALARM, message, worse=worse, severity=severity)
+
+
+def _estimate(for_shifts: Floats) -> tuple[int, tuple[int, int]]:
+    """The best shift, and the lowest and the highest that are nearly as good."""
+    plausible = SHIFTS[for_shifts > for_shifts.max() - _RANGE_EVIDENCE]
+    return int(SHIFTS[for_shifts.argmax()]), (int(plausible[0]), int(plausible[-1]))
+
+
+def _factor_text(shift: int) -> str:
+    factor = math.exp(shift * BIN_WIDTH)
+    return f"{factor:#.{2 if factor < 1 else 3}g}"
