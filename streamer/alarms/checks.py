@@ -6,8 +6,9 @@ from dataclasses import dataclass, field
 from streamer.alarms.alarm import Finding
 from streamer.alarms.band import Band, LiveClock, RateLimits
 from streamer.alarms.clock_watch import ClockWatch
-from streamer.alarms.gain_shift import GainWatch, heights_of
+from streamer.alarms.gain_shift import GainWatch
 from streamer.alarms.health import NOISE_ALARMS, Health
+from streamer.alarms.height_histogram import heights_of
 from streamer.alarms.rate_change import RateWatch
 from streamer.channel.processor import ChannelProcessor
 from streamer.channel.results import ResultChunk

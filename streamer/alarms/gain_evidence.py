@@ -25,9 +25,11 @@ SHIFTS = np.arange(-MOST_SHIFT, MOST_SHIFT + 1)
 # the default threshold of 5 errors, that is 2 errors above it, where 98 % of pulses are found.
 _ABOVE_THRESHOLD = 1.4
 # These values are chosen by judgement. tests/benchmarks/bench_gain_shift.py measures the result.
+_MOST_FROM_PEAK = 3.0  # The reference's rarest heights are its least certain.
+_NARROWEST_RANGE = 3  # In bins. Other sources must not fit a line more sharply than a shift can.
 _WIDE_BINS = 16  # A range that may have a rate of its own spans a factor of 1.65,
 _COST_OF_RANGE = 2.0  # and costs this much evidence.
-_SLOPES = np.arange(-4.0, 2.1, 0.5)  # Of the power laws, in counts for each logarithmic bin.
+_KEPT_SHARE = 0.85  # Of its rate, for the low end to count as unchanged.
 
 
 class GainEvidence:
@@ -60,9 +62,12 @@ class GainEvidence:
         more = sums[stop - SHIFTS] - sums[starts - SHIFTS] - sums[stop - held] + sums[starts - held]
         # The reference has errors too. They matter as the window grows to its size.
         self._weights = 1 / (1 + self._exposures)
-        evidence = self._counts[:, seen] @ ratios.T - np.outer(self._exposures, more)
-        self.for_shifts: Floats = (evidence + self._for_low_end()) * self._weights[:, None]
+        rest = self._for_low_end() - np.outer(self._exposures, more)
+        counts, weights = self._counts[:, seen], self._weights[:, None]
+        self.for_shifts: Floats = (counts @ ratios.T + rest) * weights
         """By window, and by entry of `SHIFTS`."""
+        self.capped: Floats = (counts @ np.minimum(ratios, _MOST_FROM_PEAK).T + rest) * weights
+        """The same, with a limit to what one peak can prove."""
 
     def for_other_sources(self, window: int, step: int = 1) -> float:
         """The best evidence that peaks have only been added, or only been taken away.
@@ -76,28 +81,25 @@ class GainEvidence:
         both = np.array([counts[first:], expected[first:]])
 
         sums = np.add.reduceat(both, np.arange(0, both.shape[1], step), axis=1).cumsum(axis=1)
-        lower, upper = _pairs(sums.shape[1])
+        lower, upper = _pairs(sums.shape[1], min(_NARROWEST_RANGE // step, sums.shape[1] - 1))
         inside = sums[:, upper] - sums[:, lower]
         in_one_range = _one_sided(*np.stack([inside, sums[:, -1:] - inside], axis=1))
         wide = np.add.reduceat(both, np.arange(0, both.shape[1], _WIDE_BINS), axis=1)
-        in_many = _one_sided(*wide[:, :, None], cost=_COST_OF_RANGE)
+        in_many = _one_sided(wide[0, :, None], wide[1, :, None], _COST_OF_RANGE)
         return float(max(in_one_range, in_many) * self._weights[window])
 
-    def for_unmoved_low_end(self, window: int, shift: int) -> float:
-        """The evidence that the low end is as it was, and not filled by a shift upwards.
+    def for_other_rate(self, window: int) -> float:
+        """The evidence that all rates have changed by one factor."""
+        first = self._floors[self._held]
+        found = self._counts[window, first:].sum()
+        due = self._expected[first:].sum() * self._exposures[window]
+        return float(_gains(found, due, 0.0) * self._weights[window])
 
-        What the shift would bring from under the threshold is taken to be some power law.
-        """
+    def low_end_remains(self, window: int, shift: int) -> bool:
+        """Whether the lowest heights, which a shift upwards leaves, have kept their rate."""
         bins = slice(self._floors[self._held], self._floors[shift + MOST_SHIFT])
-        counts, expected = self._counts[window, bins], self._expected[bins]
-        if not counts.any():
-            return 0.0
-        laws = np.exp(np.outer(_SLOPES, np.arange(len(counts)) * BIN_WIDTH))
-        laws *= counts.sum() / laws.sum(axis=1, keepdims=True)
-        due = expected * self._exposures[window]
-        evidence = counts @ np.log(due) - due.sum() - (np.log(laws) @ counts).max() + counts.sum()
-        # It would be a coincidence if the law's free height gave the old number of peaks.
-        return max(float(evidence * self._weights[window]) + math.log1p(due.sum()), 0.0)
+        due = self._expected[bins].sum() * self._exposures[window]
+        return bool(self._counts[window, bins].sum() > _KEPT_SHARE * due)
 
     def _for_low_end(self) -> Floats:
         """A shift upwards fills the low end with what was never seen, so any rate may be there."""
@@ -105,7 +107,7 @@ class GainEvidence:
         widths = self._floors - first
         found = np.cumsum(self._counts[:, first:], axis=1)[:, widths - 1]
         due = np.outer(self._exposures, np.cumsum(self._expected[first:])[widths - 1])
-        return _gains(found, due, _COST_OF_RANGE) * (widths > 0)
+        return np.where(widths > 0, _gains(found, due, _COST_OF_RANGE), 0.0)
 
 
 def _gains(found: Floats, due: Floats, cost: float) -> Floats:
@@ -123,8 +125,8 @@ def _one_sided(found: Floats, due: Floats, cost: float = 0.0) -> float:
 
 
 @functools.lru_cache(maxsize=32)
-def _pairs(count: int) -> tuple[NDArray[np.intp], ...]:
-    return np.triu_indices(count)
+def _pairs(count: int, apart: int) -> tuple[NDArray[np.intp], ...]:
+    return np.triu_indices(count, apart)
 
 
 def _floor(histogram: HeightHistogram, bins: range) -> int:

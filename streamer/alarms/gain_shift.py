@@ -1,20 +1,15 @@
 """Finds that the scale of a channel's spectrum has moved. See docs/gain-alarm.md."""
 
 import math
-from collections import Counter
-from collections.abc import Iterable
 from dataclasses import dataclass, field
-from typing import NamedTuple
 
 import numpy as np
 
 from streamer.alarms.alarm import ALARM, OK, Finding
 from streamer.alarms.gain_evidence import SHIFTS, GainEvidence
-from streamer.alarms.height_histogram import BIN_WIDTH, HeightHistogram, bin_of
-from streamer.channel.results import Peak
+from streamer.alarms.height_histogram import BIN_WIDTH, Height, HeightHistogram
 from streamer.config.alarms import ChannelAlarms
 from streamer.fit.arrays import Floats
-from streamer.fit.settings import AnalysisSettings
 
 # These values are chosen by judgement, and tests/benchmarks/bench_gain_shift.py measures the
 # delays and false alarms that they give.
@@ -28,39 +23,21 @@ _MOST_RECENT_PEAKS = 2000
 _SUSPICIOUS_OVER_REFERENCE = 4
 _SUSPICIOUS = 2.0
 _FALSE_ALARM_SHARE = 0.1  # Of `false_alarm_days`. The rate alarms leave a quarter unused.
+_TRIALS_PER_TEST = 15  # For its many shifts and windows. From the evidence seen in steady runs.
 _OVER_OTHER_SOURCES = 4.0  # The evidence by which a shift must beat a change of sources.
+_PEAKS_FOR_FORM = 100  # A shift that leads by less needs so many peaks.
+_BY_CHANCE = 4.0  # The evidence that a change of sources can have when there is none.
 _WINDOWS_TRIED = 3  # Against a change of sources: those with the most evidence for a shift.
 _RANGE_EVIDENCE = 3.0  # Shifts within this of the best make up the range that is reported.
-# The alarm waits until that range is so few bins, or there is this many times the evidence needed.
-_WIDEST_RANGE = 10
+# The alarm waits until the shifts within twice that span so few bins, so that its factor is right,
+# or until there is `_BEYOND_DOUBT` times the evidence needed.
+_WIDEST_RANGE = 14
 _BEYOND_DOUBT = 4.0
 # The routine search for a change of sources is the costliest step, so it is rare and coarse.
 _TESTS_PER_SEARCH = 4
 _COARSE_STEP = 6
 _WORSE_FACTOR = 1.5  # An active alarm is raised again if the scale moves on by this much.
 _DAY_S = 86400.0
-
-
-class Height(NamedTuple):
-    """One peak in signal units, with the least height that could have been found in its place."""
-
-    value: float
-    error: float
-    threshold: float
-
-
-def heights_of(peaks: Iterable[Peak], settings: AnalysisSettings) -> list[Height]:
-    """The clean peaks, less the configured gain: a new calibration is no shift."""
-    heights = []
-    for peak in peaks:
-        value, error = peak.energy / settings.gain, peak.energy_error / settings.gain
-        if peak.flags or not (0 < value < math.inf and 0 <= error < math.inf):
-            continue
-        if settings.method == "wavelet" and peak.snr > 0:
-            heights.append(Height(value, error, settings.snr_cut * value / peak.snr))
-        else:
-            heights.append(Height(value, error, settings.threshold * error))
-    return heights
 
 
 @dataclass
@@ -100,14 +77,10 @@ class GainWatch:
         return self._finding(before) if is_news else None
 
     def _add_block(self) -> None:
-        values, errors, thresholds = zip(*self.waiting, strict=True)
-        # Pile-up and large pulses have larger errors, so take the lower quartile.
-        error, threshold = (sorted(each)[(len(each) - 1) // 4] for each in (errors, thresholds))
-        counts = dict(Counter(map(bin_of, values)))
         blocks = self.blocks
-        blocks.append(HeightHistogram(self.waiting_s, counts, error, threshold))
+        blocks.append(HeightHistogram.of(self.waiting, self.waiting_s))
         self.waiting, self.waiting_s = [], 0.0
-        # A block holds at most half as many peaks as have come since, so few blocks are needed.
+        # A block holds at most two thirds as many peaks as have come since, so few blocks are needed.
         since = 0
         for at in range(len(blocks) - 2, 0, -1):
             since += blocks[at + 1].total
@@ -131,10 +104,11 @@ class GainWatch:
         evidence = GainEvidence(self.reference, self.blocks, self.shift)
         least = round(math.log(limits.gain_factor) / BIN_WIDTH)
         tests_per_s = self.reference.total / self.reference.live_s / _BLOCK_PEAKS
-        needed = math.log(20 + tests_per_s * limits.false_alarm_days * _DAY_S / _FALSE_ALARM_SHARE)
+        tests = 1 + tests_per_s * limits.false_alarm_days * _DAY_S / _FALSE_ALARM_SHARE
+        needed = math.log(_TRIALS_PER_TEST * tests)
         moves = np.abs(SHIFTS - self.shift)
-        unmoved = evidence.for_shifts[:, moves <= least // 2].max(axis=1)
-        margins = evidence.for_shifts[:, moves >= least].max(axis=1, initial=0.0) - unmoved
+        unmoved = evidence.capped[:, moves <= least // 2].max(axis=1)
+        margins = evidence.capped[:, moves >= least].max(axis=1, initial=0.0) - unmoved
         self.is_suspicious = bool(margins[-1] > _SUSPICIOUS)
         self.tests += 1
         shift_leads = self._follow_shift(evidence, margins, needed)
@@ -151,23 +125,41 @@ class GainWatch:
                 break
             shift, (low, high) = _estimate(evidence.for_shifts[window])
             lead = evidence.for_shifts[window].max() - evidence.for_other_sources(window)
-            lead -= evidence.for_unmoved_low_end(window, shift)
             shift_leads |= lead > 0
-            is_clear = high - low <= _WIDEST_RANGE or margins[window] > _BEYOND_DOUBT * needed
-            if is_clear and lead > _OVER_OTHER_SOURCES:
+            _, (lowest, highest) = _estimate(evidence.for_shifts[window], 2 * _RANGE_EVIDENCE)
+            is_clear = highest - lowest <= _WIDEST_RANGE or margins[window] > _BEYOND_DOUBT * needed
+            if is_clear and lead > self._lead_needed(evidence, window, shift, needed):
                 self.shift, self.shift_range = shift, (low, high)
                 self.blocks = self.blocks[-window - 1 :]
                 break
         return shift_leads
+
+    def _lead_needed(self, evidence: GainEvidence, window: int, shift: int, needed: float) -> float:
+        """The evidence by which this shift must beat a change of sources."""
+        if evidence.low_end_remains(window, shift):
+            return needed  # That is what a new source of larger peaks would do.
+        # Other sources can imitate most of a shifted continuum. Once its form has certainly
+        # changed, it is enough that the shift leaves them nothing to explain.
+        blocks = self.blocks[-window - 1 :]
+        explains_all = (
+            sum(block.total for block in blocks) >= _PEAKS_FOR_FORM
+            and evidence.for_shifts[window].max() > evidence.for_other_rate(window) + needed
+            and GainEvidence(self.reference, blocks, shift).for_other_sources(window) < _BY_CHANCE
+        )
+        return 0.0 if explains_all else _OVER_OTHER_SOURCES
 
     def _refine(self, evidence: GainEvidence) -> bool:
         """Adopt a new estimate of a known shift, if it differs or is far more precise."""
         if not self.shift:
             return False
         near = np.abs(SHIFTS - self.shift) <= _WIDEST_RANGE
-        shift, (low, high) = _estimate(np.where(near, evidence.for_shifts[-1], -math.inf))
+        nearby = np.where(near, evidence.for_shifts[-1], -math.inf)
+        shift, (low, high) = _estimate(nearby)
         known_low, known_high = self.shift_range
         if low <= self.shift <= high and 2 * (high - low) >= known_high - known_low:
+            return False
+        # A source that comes or goes during the alarm must not pull the estimate.
+        if evidence.for_other_sources(-1, _COARSE_STEP) > nearby.max() + _BY_CHANCE:
             return False
         self.shift, self.shift_range = shift, (low, high)
         return True
@@ -202,15 +194,15 @@ class GainWatch:
         low, high = self.shift_range
         message = (
             f"The peak heights are about {_factor_text(self.shift)} times what they were "
-            f"({_factor_text(low - 1)} to {_factor_text(high + 1)}), and so are the energies"
+            f"({_factor_text(low - 1)} to {_factor_text(high + 1)})"
         )
         severity = min(abs(low), abs(high))
         return Finding("gain_shift", ALARM, message, worse=worse, severity=severity)
 
 
-def _estimate(for_shifts: Floats) -> tuple[int, tuple[int, int]]:
+def _estimate(for_shifts: Floats, within: float = _RANGE_EVIDENCE) -> tuple[int, tuple[int, int]]:
     """The best shift, and the lowest and the highest that are nearly as good."""
-    plausible = SHIFTS[for_shifts > for_shifts.max() - _RANGE_EVIDENCE]
+    plausible = SHIFTS[for_shifts > for_shifts.max() - within]
     return int(SHIFTS[for_shifts.argmax()]), (int(plausible[0]), int(plausible[-1]))
 
 

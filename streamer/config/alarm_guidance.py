@@ -13,7 +13,7 @@ CHANNEL_GUIDANCE = {
     "stale": "Check that the DAQ still reads and sends this channel.",
     "noise_high": "Look for new lines in the noise spectrum: pumps, grounding, vibration.",
     "noise_low": "Check the readout's range, gain and wiring. If intended, accept it.",
-    "gain_shift": "Check the readout's range and the bias. If intended, recalibrate and accept it.",
+    "gain_shift": "Energies are off. Check range and bias. If intended, recalibrate and accept it.",
     "baseline": "Check the cryostat's temperature and the bias. If intended, accept it.",
     "poor_fit": "Compare recent pulses with the shape in use, and look at the noise spectrum.",
     "shape_mismatch": "Compare the mean pulse with the template. Check the readout's filter.",

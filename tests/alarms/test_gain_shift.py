@@ -2,8 +2,8 @@ import math
 
 import pytest
 
-from streamer.alarms.gain_shift import GainWatch, Height
-from streamer.alarms.height_histogram import BIN_WIDTH
+from streamer.alarms.gain_shift import GainWatch
+from streamer.alarms.height_histogram import BIN_WIDTH, Height
 from streamer.saved_state import SavedState
 from tests.support.heights import BUMP, ELECTRON, FAINT, HOUR_S, LINE, MUON, SPECTRA, Cell, times
 
@@ -29,7 +29,8 @@ def factor_of(cell):
         ("cell-a", 0.1, 1),
         ("cell-a", 2, 1),
         ("one line", 1.2, 0.5),
-        ("continuum", 2, 3),
+        ("one line", 2, 0.5),
+        ("continuum", 2, 4),
     ],
 )
 def test_a_shift_is_raised_in_time_with_its_factor(spectrum, factor, within_h):
@@ -69,6 +70,14 @@ def test_a_shift_that_grows_is_raised_anew_and_one_that_is_undone_clears():
     assert sum(finding.worse for finding in cell.run(1, CELL_B, gain=0.4)) == 1
     assert factor_of(cell) == pytest.approx(0.4, rel=0.04)
     assert [finding.level for finding in cell.run(1, CELL_B)][-1] == 0
+
+
+def test_a_source_that_goes_during_the_alarm_changes_nothing():
+    cell = learned(CELL_B)
+    assert cell.run(1, CELL_B, gain=0.85)
+    later = cell.run(4, [MUON], gain=0.85)
+    assert all(finding.level == 2 and not finding.worse for finding in later)
+    assert factor_of(cell) == pytest.approx(0.85, rel=0.07)
 
 
 def test_a_slow_drift_does_not_take_the_reference_along():

@@ -1,38 +1,45 @@
 """Alarms in steady runs through the whole monitor, and what they cost with many channels.
 
 Run from the project's root: python -m tests.benchmarks.bench_alarms [HOURS]
+Exits with 1 if a quiet run raises an alarm.
 """
 
+import argparse
 import sys
 import time
 
 import numpy as np
 
-from daq_sim import simulate
+from daq_sim import SCENARIOS, simulate
 from streamer.channel.results import ResultChunk
+from tests.benchmarks.bench_readouts import READOUTS
 from tests.support.bench import EPOCH, Bench
 
-STEADY = [
-    ("cell-b", "matched"),
-    ("rough", "matched"),
-    ("mache3", "matched"),
-    ("crowded", "matched"),
-    ("cell-b", "wavelet"),
-    ("rough", "wavelet"),
-]
+# Every scenario but `faulty` is quiet, and so are the other lock-in filters.
+QUIET = {name: each for name, each in SCENARIOS.items() if not each.faults} | READOUTS
+STEADY = [*((name, "matched") for name in QUIET), ("cell-b", "wavelet"), ("rough", "wavelet")]
 CHANNELS = 1000
 HOP_S = 5.0
 
 
-def steady_runs(hours):
-    for scenario, method in STEADY:
+def steady_runs(hours, names, seed):
+    """True if no alarm was raised."""
+    is_quiet = True
+    for name, method in STEADY:
+        if names and name not in names:
+            continue
         bench = Bench(analysis={"rate": 10.0, "method": method})
-        bench.play(**simulate(scenario, hours=hours, seed=1).samples)
-        coincidences = len(bench.on("coincidence"))
-        raised = [event for event in bench.events if event.action == "raised"]
-        print(f"{scenario}, {method}, {hours:g} h: {len(raised)} alarms, {coincidences=}")
+        bench.play(**simulate(QUIET[name], hours=hours, seed=seed).samples)
+        bench.drain()
+        raised, errors = (
+            [e for e in bench.events if e.action == "raised"],
+            bench.monitor.analysis_errors,
+        )
+        print(f"{name}, {method}, {hours:g} h: {len(raised)} alarms, {errors} errors", flush=True)
         for event in raised[:5]:
             print(f"    {event.timestamp - EPOCH:.0f} s {event.name}: {event.message}")
+        is_quiet &= not (raised or errors)
+    return is_quiet
 
 
 def cost(hops=24):
@@ -60,5 +67,11 @@ def cost(hops=24):
 
 
 if __name__ == "__main__":
-    cost()
-    steady_runs(float(sys.argv[1]) if len(sys.argv) > 1 else 72.0)
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("hours", nargs="?", type=float, default=72.0)
+    parser.add_argument("--only", nargs="+", choices=QUIET, default=[], metavar="SCENARIO")
+    parser.add_argument("--seed", type=int, default=1)
+    options = parser.parse_args()
+    if not options.only:
+        cost()
+    sys.exit(0 if steady_runs(options.hours, options.only, options.seed) else 1)

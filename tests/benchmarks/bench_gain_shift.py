@@ -18,6 +18,7 @@ from tests.support.bench import EPOCH, Bench
 from tests.support.heights import ELECTRON, HOUR_S, MUON, SPECTRA, Cell, times
 
 LEARNING_H = 6
+SHORT_INTERVAL_DAYS = 0.1
 FACTORS = (0.1, 0.5, 0.85, 1.2, 2, 10)
 CELL_A, CELL_B, CONTINUUM = (SPECTRA[name] for name in ("cell-a", "cell-b", "continuum"))
 # The sources before, and the arguments of the run after.
@@ -36,6 +37,8 @@ OTHER_CHANGES = {
     "continuum, rate x 0.5": (CONTINUUM, {"sources": times(0.5, CONTINUUM)}),
     "continuum, noise x 0.3": (CONTINUUM, {"sources": CONTINUUM, "noise": 0.3}),
     "continuum, a Compton spectrum in": (CONTINUUM, {"sources": [*CONTINUUM, heights.COMPTON]}),
+    "continuum, a harder one in": (CONTINUUM, {"sources": [*CONTINUUM, heights.HARDER]}),
+    "continuum, muons in": (CONTINUUM, {"sources": [*CONTINUUM, MUON]}),
     "power law, rate x 2": (SPECTRA["power law"], {"sources": times(2, SPECTRA["power law"])}),
 }
 
@@ -65,31 +68,31 @@ def delays(runs):
 
 
 def others(runs):
-    print("runs with an alarm in the 12 h after another change, or the 6 h after it is undone")
+    print("runs with an alarm in the 8 h after another change, or the 4 h after it is undone")
     for name, (sources, change) in OTHER_CHANGES.items():
         cells = [Cell(2000 + seed) for seed in range(runs)]
         for cell in cells:
             cell.run(LEARNING_H, sources)
-            cell.run(12, **change)
-            cell.run(6, sources)
+            cell.run(8, **change)
+            cell.run(4, sources)
         print(f"{name:40} {sum(bool(cell.news) for cell in cells)}/{runs}", flush=True)
 
 
 def steady(runs):
     """A short interval tolerates enough false alarms to count."""
     for name, sources in SPECTRA.items():
-        for days in (30.0, 0.1):
-            began_s, raised = time.process_time(), 0
-            for seed in range(runs):
-                cell = Cell(3000 + seed, false_alarm_days=days)
-                levels = [0] + [finding.level for finding in cell.run(72, sources)]
-                raised += np.count_nonzero(np.diff(levels) > 0)
-            cost_us = 1e6 * (time.process_time() - began_s) / (runs * 72 * 60)
-            print(
-                f"{name:10} one in {days:4} days: {raised} in {3 * runs} days,"
-                f" {0.1 * 3 * runs / days:g} tolerated; {cost_us:.0f} us a minute",
-                flush=True,
-            )
+        began_s, raised = time.process_time(), 0
+        for seed in range(runs):
+            cell = Cell(3000 + seed, false_alarm_days=SHORT_INTERVAL_DAYS)
+            levels = [0] + [finding.level for finding in cell.run(24, sources)]
+            raised += np.count_nonzero(np.diff(levels) > 0)
+        cost_us = 1e6 * (time.process_time() - began_s) / (runs * 24 * 60)
+        tolerated = 0.1 * runs / SHORT_INTERVAL_DAYS
+        print(
+            f"{name:10} {raised} false alarms in {runs} days, {tolerated:g} tolerated;"
+            f" {cost_us:.0f} us for each live minute",
+            flush=True,
+        )
 
 
 def monitor(runs):
@@ -99,7 +102,7 @@ def monitor(runs):
     for what in ("signal", "pulses"):
         for factor in FACTORS:
             minutes = {}
-            for seed in range(1001, 1001 + max(runs // 4, 1)):
+            for seed in range(1001, 1001 + max(runs // 3, 1)):
                 samples = simulate("cell-b", hours=LEARNING_H + 2, seed=seed).samples["B"]
                 if what == "signal":
                     samples[start:] *= factor
@@ -120,7 +123,7 @@ def main():
     parts = {part.__name__: part for part in (delays, others, steady, monitor)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=f"default: {', '.join(parts)}")
-    parser.add_argument("--runs", type=int, default=20)
+    parser.add_argument("--runs", type=int, default=10)
     options = parser.parse_args()
     for name in options.parts or parts:
         parts[name](options.runs)

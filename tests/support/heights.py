@@ -8,7 +8,8 @@ import numpy as np
 from daq_sim import simulate
 from daq_sim.particles import CO57_ELECTRONS, MUONS, Compton, Lines, Moyal
 from daq_sim.scenarios import Background, named
-from streamer.alarms.gain_shift import GainWatch, Height
+from streamer.alarms.gain_shift import GainWatch
+from streamer.alarms.height_histogram import Height
 from streamer.config.alarms import ChannelAlarms
 
 HOUR_S = 3600.0
@@ -38,6 +39,7 @@ BUMP = (0.011, Moyal(124.0, 18.0, 20.0, 800.0))
 COMPTON = (0.02, Compton(Lines((122.0,), (1.0,))))
 FAINT = (0.1, Falling(0.7))
 CONTINUUM = (0.05, Falling(3.0))
+HARDER = (0.03, Falling(8.0))
 SPECTRA = {
     "cell-b": [MUON, ELECTRON],
     "cell-a": [MUON],
