@@ -27,6 +27,7 @@ _ABOVE_THRESHOLD = 1.4
 # These values are chosen by judgement. tests/benchmarks/bench_gain_shift.py measures the result.
 _MOST_FROM_PEAK = 3.0  # The reference's rarest heights are its least certain.
 _NARROWEST_RANGE = 3  # In bins. Other sources must not fit a line more sharply than a shift can.
+_NOISIER = 1.5  # Errors that have grown by less blur nothing that matters.
 _WIDE_BINS = 16  # A range that may have a rate of its own spans a factor of 1.65,
 _COST_OF_RANGE = 2.0  # and costs this much evidence.
 _KEPT_SHARE = 0.85  # Of its rate, for the low end to count as unchanged.
@@ -43,10 +44,10 @@ class GainEvidence:
     ) -> None:
         bins, newest = bin_range(reference, MOST_SHIFT), blocks[-1]
         wider = range(bins.start - MOST_SHIFT, bins.stop + MOST_SHIFT)
-        smoothed = smoothed_counts(reference, newest.error * math.exp(-held * BIN_WIDTH), wider)
+        spectra, rows = _spectra(reference, newest.error, held, wider)
         self._counts = _window_counts(blocks, bins)
         self._held = held + MOST_SHIFT
-        self._expected = smoothed[MOST_SHIFT - held :][: len(bins)]
+        self._expected = spectra[0, MOST_SHIFT - held :][: len(bins)]
         self._exposures = np.cumsum([block.live_s for block in blocks[::-1]]) / reference.live_s
 
         # A shift predicts only the bins that are above the threshold both now and in the reference.
@@ -54,12 +55,12 @@ class GainEvidence:
         self._floors = np.maximum(floor_then + np.maximum(SHIFTS, held), floor_now)
         self._floors = self._floors.clip(0, len(bins) - 1)
         seen = np.flatnonzero(self._counts[-1])
-        logs = np.log(smoothed)
-        ratios = logs[seen + MOST_SHIFT - SHIFTS[:, None]] - logs[seen + MOST_SHIFT - held]
-        ratios *= seen >= self._floors[:, None]
-        sums = np.append(0.0, np.cumsum(smoothed))
-        starts, stop = self._floors + MOST_SHIFT, len(bins) + MOST_SHIFT
-        more = sums[stop - SHIFTS] - sums[starts - SHIFTS] - sums[stop - held] + sums[starts - held]
+        logs = np.log(spectra)[rows[:, None], seen + MOST_SHIFT - SHIFTS[:, None]]
+        ratios = (logs - logs[self._held]) * (seen >= self._floors[:, None])
+        sums = spectra.cumsum(axis=1) - spectra
+        starts, stop = self._floors + MOST_SHIFT, len(bins) + MOST_SHIFT - 1
+        more = sums[rows, stop - SHIFTS] - sums[rows, starts - SHIFTS]
+        more -= sums[0, stop - held] - sums[0, starts - held]
         # The reference has errors too. They matter as the window grows to its size.
         self._weights = 1 / (1 + self._exposures)
         rest = self._for_low_end() - np.outer(self._exposures, more)
@@ -108,6 +109,22 @@ class GainEvidence:
         found = np.cumsum(self._counts[:, first:], axis=1)[:, widths - 1]
         due = np.outer(self._exposures, np.cumsum(self._expected[first:])[widths - 1])
         return np.where(widths > 0, _gains(found, due, _COST_OF_RANGE), 0.0)
+
+
+def _spectra(
+    reference: HeightHistogram, error: float, held: int, bins: range
+) -> tuple[Floats, NDArray[np.intp]]:
+    """The reference at the present resolution, and the row that applies to each of `SHIFTS`.
+
+    More noise blurs the lines, unless the pulses have grown with it, as in a switch of range.
+    """
+    error *= math.exp(-held * BIN_WIDTH)
+    blurred = smoothed_counts(reference, error, bins)
+    if not 0 < _NOISIER * reference.error < error:
+        return blurred[None], np.zeros(len(SHIFTS), np.intp)
+    has_grown = (SHIFTS - held) * BIN_WIDTH > math.log(error / reference.error) / 2
+    sharp = smoothed_counts(reference, reference.error, bins)
+    return np.array([blurred, sharp]), has_grown.astype(np.intp)
 
 
 def _gains(found: Floats, due: Floats, cost: float) -> Floats:

@@ -80,7 +80,7 @@ class GainWatch:
         blocks = self.blocks
         blocks.append(HeightHistogram.of(self.waiting, self.waiting_s))
         self.waiting, self.waiting_s = [], 0.0
-        # A block holds at most two thirds as many peaks as have come since, so few blocks are needed.
+        # A block holds up to two thirds as many peaks as have come since, so few are needed.
         since = 0
         for at in range(len(blocks) - 2, 0, -1):
             since += blocks[at + 1].total
