@@ -2,7 +2,7 @@
 
 import os
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, TextIO
 
 import typer
 
@@ -14,7 +14,13 @@ from streamer.cli.options import (
     with_analysis_flags,
     with_reading_flags,
 )
-from streamer.cli.output_paths import check_report, refuse_overwrite
+from streamer.cli.output_paths import (
+    check_report,
+    check_suffix,
+    refuse_overwrite,
+    say_written,
+    summary_stream,
+)
 from streamer.cli.stop_signals import STOPPED_EARLY, deferred_stop
 from streamer.cli.terminal import printable, progress_bar, tell
 from streamer.errors import InputError
@@ -33,18 +39,26 @@ def analyze(
     files: Annotated[
         list[Path],
         typer.Argument(
-            metavar="FILE...", help="Text, .lvm, .npy, .npz, HDF5, TDMS, or a data folder."
+            metavar="FILE...",
+            help="Text, .lvm, .sig, WAV, NumPy, MATLAB, HDF5, TDMS, Parquet or .xlsx, "
+            "or a data folder.",
         ),
     ],
     analysis: AnalysisFlags,
     reading: ReadingFlags,
     column: ColumnOption = None,
     output: Annotated[
-        Path | None, typer.Option("--output", "-o", metavar="FILE", help="Write the peaks as CSV.")
+        Path | None,
+        typer.Option(
+            "--output",
+            "-o",
+            metavar="FILE",
+            help="Write the peaks as CSV or Parquet; - is standard output.",
+        ),
     ] = None,
     dead_time: Annotated[
         Path | None,
-        typer.Option(metavar="FILE", help="Write disturbances and other dead time as CSV."),
+        typer.Option(metavar="FILE", help="Write disturbances and other dead time likewise."),
     ] = None,
     report: Annotated[
         Path | None, typer.Option(metavar="FILE", help="Write plots and tables as one HTML file.")
@@ -85,32 +99,35 @@ def analyze(
         if files[0].is_dir()
         else FileBatch(files, column or [], reading, settings)
     )
+    for warning in batch.warnings:
+        tell("warning", warning)
+    stream = summary_stream(*paths)
     workers = min(jobs, len(batch.channels))
     with open_executor(workers, scheduler) as executor, OutputFiles(paths) as outputs:
         try:
-            _run(batch, executor, outputs)
+            _run(batch, executor, outputs, stream)
         except KeyboardInterrupt:
             outputs.save_report([*batch.problems, STOPPED_EARLY])
             raise
         outputs.save_report(batch.problems)
     for what, path in zip(("Peaks", "Dead time", "Report"), paths, strict=True):
-        if path is not None:
-            print(f"{what} written to {printable(str(path))}")
+        say_written(what, path, stream)
     if batch.problems:
         raise (ChildProcessError if batch.worker_failed else InputError)("\n".join(batch.problems))
 
 
 def _check_paths(paths: "OutputPaths", files: list[Path], settings: list[Path | None]) -> None:
+    from streamer.files.table_writer import SUFFIXES
     from streamer.store.folder import FILE_NAME
 
     if paths.report is not None:
         check_report(paths.report, [*files, *settings], [paths.peaks, paths.dead_time])
-    if paths.peaks is not None:
-        refuse_overwrite(paths.peaks, files)
-    if paths.dead_time is not None:
-        refuse_overwrite(paths.dead_time, files, "--dead-time")
-        if paths.peaks is not None and paths.peaks.resolve() == paths.dead_time.resolve():
-            raise InputError("--dead-time and --output name the same file")
+    for flag, table in (("--output", paths.peaks), ("--dead-time", paths.dead_time)):
+        if table is not None:
+            refuse_overwrite(table, [*files, *settings], flag)
+            check_suffix(table, SUFFIXES, flag)
+    if paths.peaks and paths.dead_time and paths.peaks.resolve() == paths.dead_time.resolve():
+        raise InputError("--dead-time and --output name the same file")
     if any(path.is_dir() for path in files):
         if len(files) > 1:
             raise InputError("a data folder is analysed on its own: give no other path with it")
@@ -118,7 +135,7 @@ def _check_paths(paths: "OutputPaths", files: list[Path], settings: list[Path | 
             refuse_overwrite(path, list(files[0].glob(f"{FILE_NAME}*")))
 
 
-def _run(batch: "Batch", executor: "Executor", outputs: "OutputFiles") -> None:
+def _run(batch: "Batch", executor: "Executor", outputs: "OutputFiles", stream: TextIO) -> None:
     """Print a summary of each source as it is finished."""
     from streamer.cli.compiling import compiling_announced
     from streamer.cli.summary import describe, describe_misfits
@@ -135,7 +152,6 @@ def _run(batch: "Batch", executor: "Executor", outputs: "OutputFiles") -> None:
             for note in batch.notes.get(source, ()):
                 tell("note", f"{source}: {note}")
             if lines:
-                print(*map(printable, [str(source), *lines]), sep="\n")
+                print(*map(printable, [str(source), *lines]), sep="\n", file=stream)
             for warning in warnings:
                 tell("warning", f"{source}: {warning}")
-            outputs.save_dead_time()

@@ -12,9 +12,10 @@ from streamer.cli.options import (
     with_analysis_flags,
     with_reading_flags,
 )
-from streamer.cli.output_paths import check_writable, refuse_overwrite
+from streamer.cli.output_paths import check_suffix, check_writable, refuse_overwrite
 from streamer.cli.terminal import progress_bar, tell
 from streamer.errors import InputError
+from streamer.files.output import STANDARD_OUTPUT, write_text
 
 
 @with_reading_flags
@@ -22,7 +23,10 @@ from streamer.errors import InputError
     "method", "rate", "rise", "decay", "template", "polarity", "gain", "threshold", "snr_cut"
 )
 def calibrate(
-    file: Annotated[Path, typer.Argument(metavar="FILE", help="A peaks CSV, or a recording.")],
+    file: Annotated[
+        Path,
+        typer.Argument(metavar="FILE", help="A table of peaks, a recording, or a data folder."),
+    ],
     line: Annotated[
         list[float], typer.Option(metavar="ENERGY", help="A known line. May be repeated.")
     ],
@@ -53,28 +57,34 @@ def calibrate(
 ) -> None:
     """Fit known lines, and print the gain as TOML for the config file.
 
-    For a peaks CSV, --gain or --config tells the gain that the peaks were made with.
+    For a table of peaks, --gain or --config tells the gain that the peaks were made with.
     """
     from streamer.config import load_config
     from streamer.offline.calibration.channels import FileCalibration
     from streamer.offline.calibration.line_choice import KnownLines
     from streamer.offline.calibration.text import to_toml
+    from streamer.store.folder import FILE_NAME
 
     known = KnownLines(tuple(line), unit, tuple(near or ()), within)
     load_config(None, {"analysis": {"unit": unit}})  # What is printed has to load.
     settings = load_config(config, {"analysis": analysis})
-    if output is not None:
-        refuse_overwrite(output, [file])
-        if config is not None and output.exists() and output.samefile(config):
-            raise InputError(f"--output {output} would replace the whole config file")
-        check_writable(output)
-    calibration, texts = FileCalibration(known, settings, source_rate, progress_bar), []
+    saved = None if output == STANDARD_OUTPUT else output
+    if saved is not None:
+        refuse_overwrite(saved, [*file.glob(f"{FILE_NAME}*"), file, settings.analysis.template])
+        if config is not None and saved.exists() and saved.samefile(config):
+            raise InputError(f"--output {saved} would replace the whole config file")
+        check_suffix(saved, [".toml"])
+        check_writable(saved)
+    calibration = FileCalibration(known, settings, analysis, source_rate, progress_bar)
+    texts = []
     for result in calibration.run(file, channel or [], reading):
         texts.append(to_toml(result))
-        print(texts[-1], flush=True)
+        write_text(STANDARD_OUTPUT, texts[-1] + "\n")
     for note in calibration.notes:
         tell("note", f"{file}: {note}")
-    if output is not None and texts:
-        output.write_text("\n".join(texts), encoding="utf-8")
+    for warning in calibration.warnings:
+        tell("warning", warning)
+    if saved is not None and texts:
+        write_text(saved, "\n".join(texts))
     if calibration.problems:
         raise InputError("\n".join(calibration.problems))

@@ -8,14 +8,19 @@ from typing import Annotated
 import typer
 
 from streamer.cli.options import ConfigOption
-from streamer.cli.terminal import printable
+from streamer.cli.output_paths import check_suffix, say_written, summary_stream
 from streamer.errors import InputError
 
 _TIME_HELP = "Unix seconds or an ISO date, in UTC unless it names a zone."
 
 
 def export(
-    output: Annotated[Path, typer.Option("--output", "-o", metavar="FILE", help="The CSV file.")],
+    output: Annotated[
+        Path,
+        typer.Option(
+            "--output", "-o", metavar="FILE", help="A CSV or Parquet file; - is standard output."
+        ),
+    ],
     data_dir: Annotated[
         Path | None,
         typer.Option(metavar="DIR", help="The monitor's data folder. Default: that of --config."),
@@ -32,8 +37,11 @@ def export(
     since: Annotated[str | None, typer.Option(metavar="TIME", help=_TIME_HELP)] = None,
     until: Annotated[str | None, typer.Option(metavar="TIME", help="Likewise.")] = None,
 ) -> None:
-    """Write stored peaks, samples, live time or alarms as CSV, even while the monitor runs."""
+    """Write stored peaks, samples, live time or alarms as a table, even while the monitor runs."""
+    from streamer.alarms.alarm import AlarmEvent
+    from streamer.channel.results import Peak
     from streamer.config import load_config
+    from streamer.files.table_writer import SUFFIXES, write_table
     from streamer.store import export as tables
     from streamer.store.folder import FILE_NAME, folder_of
     from streamer.store.reader import Reader
@@ -46,15 +54,17 @@ def export(
     folder = folder_of(load_config(config, {"store": {"directory": data_dir}}))
     if output.resolve().name.startswith(FILE_NAME):
         raise InputError(f"--output {output} would overwrite a store; choose another name")
-    what, rows = {
-        (False, False, False): ("peaks", tables.peak_rows),
-        (True, False, False): ("rows of samples", tables.sample_rows),
-        (False, True, False): ("spans", tables.span_rows),
-        (False, False, True): ("alarm entries", tables.alarm_rows),
+    check_suffix(output, SUFFIXES)
+    what, rows, record = {
+        (False, False, False): ("peaks", tables.peak_rows, Peak),
+        (True, False, False): ("rows of samples", tables.sample_rows, None),
+        (False, True, False): ("spans", tables.span_rows, None),
+        (False, False, True): ("alarm entries", tables.alarm_rows, AlarmEvent),
     }[samples, live_time, alarms]
     with Reader(folder) as reader:
-        count = tables.write_csv(output, rows(tables.Selection(reader, channel or [], start, stop)))
-    print(f"{count} {what} written to {printable(str(output))}")
+        chosen = tables.Selection(reader, channel or [], start, stop)
+        count = write_table(output, rows(chosen), record)
+    say_written(f"{count} {what}", output, summary_stream(output))
 
 
 def _time(flag: str, text: str | None, default: float) -> float:

@@ -33,7 +33,7 @@ def _flag(kind: Any, metavar: str | None, text: str, panel: str = "Analysis") ->
 
 _ANALYSIS_FLAGS = {
     "method": _flag(Literal["matched", "wavelet"], None, "Fitting method. Default: matched."),
-    "rate": _flag(float, "HZ", "Sample rate. Default: from a time column, else 10."),
+    "rate": _flag(float, "HZ", "Sample rate. Default: from the data, else 10."),
     "rise": _flag(float, "S", "Rise time constant of the pulse. Default: learned."),
     "decay": _flag(float, "S", "Decay time constant of the pulse. Default: learned."),
     "template": _flag(Path, "FILE", "Pulse shape saved by 'streamer template'."),
@@ -50,6 +50,7 @@ _READING_FLAGS = {
     "time_unit": _file_flag(
         Literal["s", "ms", "us", "ns", "min", "h", "d"], None, "Unit of the time column."
     ),
+    "tick_rate": _file_flag(float, "HZ", "For a time column that counts the ticks of a clock."),
     "time_zone": _file_flag(str, "NAME", "Zone of dates that name none. Default: UTC."),
     "date_order": _file_flag(Literal["dmy", "mdy"], None, "How to read 01/02/2026."),
     "delimiter": _file_flag(
@@ -58,6 +59,7 @@ _READING_FLAGS = {
     "decimal": _file_flag(Literal["point", "comma"], None, "The decimal mark."),
     "encoding": _file_flag(str, "NAME", "Text encoding, such as cp1252."),
     "header_line": _file_flag(int, "N", "The line with the column names, from 1; 0 for none."),
+    "sheet": _file_flag(str, "NAME", "The sheet of a workbook."),
     "resample": Annotated[
         bool | None,
         typer.Option(

@@ -12,7 +12,7 @@ from streamer.cli.options import (
     with_analysis_flags,
     with_reading_flags,
 )
-from streamer.cli.output_paths import refuse_overwrite
+from streamer.cli.output_paths import check_suffix, refuse_overwrite, say_written, summary_stream
 from streamer.cli.stop_signals import deferred_stop
 from streamer.cli.terminal import printable, progress_bar, tell
 from streamer.errors import InputError
@@ -26,24 +26,29 @@ def template(
     reading: ReadingFlags,
     column: ColumnOption = None,
     output: Annotated[
-        Path, typer.Option("--output", "-o", metavar="FILE", help="Where to save the shape.")
+        Path,
+        typer.Option(
+            "--output", "-o", metavar="FILE", help="Where to save the shape; - is standard output."
+        ),
     ] = Path("template.json"),
 ) -> None:
     """Learn a channel's pulse shape from a recording and save it for --template."""
     from streamer.cli.compiling import compiling_announced
     from streamer.cli.summary import describe_misfits, describe_shape
     from streamer.config import load_config
+    from streamer.files.assumptions import rate_notes
     from streamer.files.recording import open_recording
     from streamer.files.template import write_template
     from streamer.offline.template import learn_template
 
     refuse_overwrite(output, [file])
+    check_suffix(output, [".json"])
     config = load_config(None, {"analysis": analysis})
     recording = open_recording(file, column or [], config.analysis.rate, **reading)
     with deferred_stop() as stopped, compiling_announced(), progress_bar(file.name) as show:
         summary = learn_template(recording, config, show, stopped)
     status = summary.processor.status()
-    for note in recording.notes:
+    for note in recording.notes + rate_notes(recording, config):
         tell("note", f"{file}: {note}")
     if status.shape is None or status.shape_source != "learned":
         raise InputError(
@@ -51,7 +56,8 @@ def template(
             "use a longer recording, or analyse with --rise and --decay"
         )
     write_template(output, status.shape)
-    print(printable(f"{recording.channels[0]}: {describe_shape(status)}"))
+    stream = summary_stream(output)
+    print(printable(f"{recording.channels[0]}: {describe_shape(status)}"), file=stream)
     for warning in describe_misfits(summary):
         tell("warning", f"{file}: {warning}")
-    print(printable(f"Template written to {output}"))
+    say_written("Template", output, stream)

@@ -14,9 +14,17 @@ from streamer.cli.options import (
     with_analysis_flags,
     with_reading_flags,
 )
-from streamer.cli.output_paths import check_report, check_writable, refuse_overwrite
+from streamer.cli.output_paths import (
+    check_report,
+    check_suffix,
+    check_writable,
+    refuse_overwrite,
+    say_written,
+    summary_stream,
+)
 from streamer.cli.terminal import printable, progress_bar, tell
 from streamer.errors import InputError
+from streamer.files.output import write_text
 
 if TYPE_CHECKING:
     from streamer.offline.validation.injected import InjectionStudy
@@ -93,7 +101,12 @@ def validate(
     config: ConfigOption = None,
     output: Annotated[
         Path | None,
-        typer.Option("--output", "-o", metavar="FILE", help="Also save all figures as JSON."),
+        typer.Option(
+            "--output",
+            "-o",
+            metavar="FILE",
+            help="Also save all figures as JSON; - is standard output.",
+        ),
     ] = None,
     report: Annotated[
         Path | None, typer.Option(metavar="FILE", help="Write plots and tables as one HTML file.")
@@ -101,13 +114,15 @@ def validate(
 ) -> None:
     """Measure efficiency and resolution on simulated data, or by injection into a recording."""
     from streamer.config import load_config
+    from streamer.files.assumptions import rate_notes, unmatched_channels
     from streamer.files.recording import open_recording
     from streamer.offline.validation.efficiency import check_energies
     from streamer.offline.validation.injected import InjectionStudy
     from streamer.offline.validation.simulated import Study, has_readout
 
     if output is not None:
-        refuse_overwrite(output, [path for path in (file, config) if path])
+        refuse_overwrite(output, [file, config, analysis.get("template")])
+        check_suffix(output, [".json"])
         check_writable(output)
     if report is not None:
         check_report(report, [file, config, analysis.get("template")], [output])
@@ -142,6 +157,10 @@ def validate(
         for each in (_METHODS if method == "both" else (method,))
     ]
     recording = open_recording(file, column or [], configs[0].analysis.rate, **reading)
+    for note in rate_notes(recording, configs[0]):
+        tell("note", f"{file}: {note}")
+    for warning in unmatched_channels(configs[0], recording.known_channels):
+        tell("warning", warning)
     pulses = pulses or _USUAL_PULSES
     study = InjectionStudy(recording, configs, energy or [], pulses, first_seed, report)
     _on_recording(study, output)
@@ -168,7 +187,8 @@ def _on_scenarios(
     from streamer.offline.validation.simulated import run_studies
     from streamer.offline.validation.tables import details, overview
 
-    console = Console(highlight=False)
+    stream = summary_stream(output)
+    console = Console(file=stream, highlight=False)
     results = []
     with Progress(console=console, transient=True, disable=not console.is_terminal) as progress:
         task = progress.add_task("Fitting", total=sum(len(study.seeds) for study in studies))
@@ -177,10 +197,10 @@ def _on_scenarios(
             console.print(details(result))
     console.print(overview(results))
     if output is not None:
-        output.write_text(to_json(results), encoding="utf-8")
+        write_text(output, to_json(results))
     if report is not None:
         write_scenarios(report, results)
-        print(f"Report written to {printable(str(report))}")
+        say_written("Report", report, stream)
 
 
 def _on_recording(study: "InjectionStudy", output: Path | None) -> None:
@@ -189,18 +209,18 @@ def _on_recording(study: "InjectionStudy", output: Path | None) -> None:
     from streamer.offline.validation.results import to_json
     from streamer.offline.validation.tables import against_energy, injection_lines
 
-    curves = []
+    curves, stream = [], summary_stream(output)
     for curve in study.run(progress_bar):
         curves.append(curve)
-        print(*map(printable, injection_lines(curve)), "", sep="\n")
+        print(*map(printable, injection_lines(curve)), "", sep="\n", file=stream)
         # Figures in volts are long, and read badly when folded.
-        Console(highlight=False, width=100).print(against_energy(curve), "")
+        Console(file=stream, highlight=False, width=100).print(against_energy(curve), "")
     for note in study.recording.notes:
         tell("note", f"{study.recording.path}: {note}")
     if output is not None and curves:
-        output.write_text(to_json(curves, kind="injection"), encoding="utf-8")
+        write_text(output, to_json(curves, kind="injection"))
     if study.report is not None and curves:
         study.save_report()
-        print(f"Report written to {printable(str(study.report))}")
+        say_written("Report", study.report, stream)
     if study.problems:
         raise InputError("\n".join(study.problems))

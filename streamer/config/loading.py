@@ -1,6 +1,7 @@
 """The whole file, with flags laid over it, and errors that name the key and the fix."""
 
 import difflib
+import io
 import tomllib
 from collections.abc import Mapping
 from pathlib import Path
@@ -25,7 +26,9 @@ from streamer.config.section import Section
 from streamer.config.spectra import SpectraConfig
 from streamer.config.store import StoreConfig
 from streamer.errors import InputError
+from streamer.text_encoding import decode_text
 
+MAX_CONFIG_BYTES = 16 * 2**20
 _FLAG_NAMES = {
     ("feed", "address"): "feed",
     ("mqtt", "broker"): "mqtt",
@@ -89,10 +92,19 @@ def load_config(path: Path | None = None, overrides: Mapping[str, Any] | None = 
 
 def _read(path: Path) -> dict[str, Any]:
     try:
-        content = tomllib.loads(path.read_text(encoding="utf-8-sig"))
+        with path.open("rb") as file:
+            encoded = file.read(MAX_CONFIG_BYTES + 1)
+        if len(encoded) > MAX_CONFIG_BYTES:
+            raise InputError(f"{path} is over {MAX_CONFIG_BYTES >> 20} MiB, too large for a config")
+        content = tomllib.loads(io.StringIO(decode_text(encoded), newline=None).read())
     except OSError as error:
         raise InputError(f"cannot read the config file {path}: {error.strerror}") from None
-    except (tomllib.TOMLDecodeError, UnicodeDecodeError) as error:
+    except UnicodeDecodeError as error:
+        line = error.object.count(b"\n", 0, error.start) + 1
+        raise InputError(
+            f"{path} is not valid TOML: line {line} is neither UTF-8 nor UTF-16; save it as UTF-8"
+        ) from None
+    except tomllib.TOMLDecodeError as error:
         raise InputError(f"{path} is not valid TOML: {error}") from None
     channels = content.get("channels")
     own_tables = channels.values() if isinstance(channels, dict) else ()

@@ -11,9 +11,11 @@ from pydantic import BaseModel, Field, FiniteFloat, ValidationError, model_valid
 from streamer.config import AnalysisConfig
 from streamer.config.section import Positive
 from streamer.errors import InputError
+from streamer.files.output import write_text
 from streamer.fit.settings import AnalysisSettings
 from streamer.fit.template.scatter import TYPICAL_MISFIT_PROFILE, PulseScatter
 from streamer.fit.template.shape import PulseShape
+from streamer.text_encoding import decode_text
 
 TEMPLATE_VERSION = 2
 MAX_TEMPLATE_BYTES = 16 * 2**20
@@ -100,7 +102,7 @@ def write_template(path: Path, shape: PulseShape) -> None:
             lead_steps=shape.lead_steps,
             scatter=_Scatter(**asdict(shape.scatter) | {"height": height}),
         )
-        path.write_text(template.model_dump_json(indent=1, exclude_none=True) + "\n", "utf-8")
+        write_text(path, template.model_dump_json(indent=1, exclude_none=True) + "\n")
     except ValidationError as error:
         raise InputError(
             f"the learned shape is not a usable template ({_cause(error)}); use a longer recording"
@@ -113,15 +115,20 @@ def read_template(path: Path) -> PulseShape:
     """Load a shape saved by `write_template`."""
     try:
         with path.open("rb") as file:
-            text = file.read(MAX_TEMPLATE_BYTES + 1)
+            content = file.read(MAX_TEMPLATE_BYTES + 1)
     except OSError as error:
         raise InputError(f"cannot read the template {path}: {error.strerror}") from None
-    if len(text) > MAX_TEMPLATE_BYTES:
+    if len(content) > MAX_TEMPLATE_BYTES:
         raise InputError(f"{path} is over {MAX_TEMPLATE_BYTES >> 20} MiB, too large for a template")
     try:
+        text = decode_text(content)
         if (version := _Stamp.model_validate_json(text).streamer_template) > TEMPLATE_VERSION:
             raise InputError(f"{path} is a template of version {version}: update streamer")
         return (_Format2 if version == 2 else _Format1).model_validate_json(text).shape()
+    except UnicodeDecodeError:
+        raise InputError(
+            f"{path} is not a usable template (it is not text); make one with `streamer template`"
+        ) from None
     except ValidationError as error:
         raise InputError(
             f"{path} is not a usable template ({_cause(error)}); make one with `streamer template`"

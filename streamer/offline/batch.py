@@ -11,6 +11,7 @@ from typing import Any
 from streamer.channel.results import Peak
 from streamer.config import AnalysisConfig, Config
 from streamer.errors import InputError
+from streamer.files.assumptions import ASSUMED_RATE, rate_notes, unmatched_channels
 from streamer.files.recording import RecordingReader, open_recording
 from streamer.files.recording.table import listed
 from streamer.files.template import analysis_settings
@@ -29,6 +30,8 @@ class Batch(ABC):
         self.sources, self.channels = sources, channels
         self.notes: dict[Path, list[str]] = {}
         """What the reading of each source assumed or passed over."""
+        self.warnings: list[str] = []
+        """About the settings, and known before the work begins."""
         self.problems: list[str] = []
         """They are reported at the end, so that a bad file stops no other."""
         self.worker_failed = False
@@ -64,6 +67,7 @@ class FolderBatch(Batch):
     def __init__(self, folder: Path, columns: list[str], config: Config) -> None:
         with Reader(folder) as reader:
             super().__init__([folder], reader.choose(columns), config)
+            self.warnings += unmatched_channels(config, reader.channels)
 
     def plan(self, workers: int, plotted: int) -> list[FolderJob]:
         """One job for each channel."""
@@ -80,7 +84,13 @@ class FolderBatch(Batch):
         for number, name in enumerate(self.channels):
             for record in self._unless_failed(executor.records(number, show), source, [name]):
                 if isinstance(record, ChannelSummary):
-                    outputs.add_channel(source, record)
+                    notes = []
+                    if record.processor.time_base.rate_source == "default":
+                        notes = [
+                            f"no times show the rate of {name!r}, so {ASSUMED_RATE}; give --rate"
+                        ]
+                    self.notes.setdefault(source, []).extend(notes)
+                    outputs.add_channel(source, record, notes)
                     yield record
                 else:
                     outputs.add_peaks(record)
@@ -103,18 +113,22 @@ class FileBatch(Batch):
         channels = [name for recording in recordings for name in recording.channels]
         super().__init__([recording.path for recording in recordings], channels, config)
         self.problems += problems
+        known = dict.fromkeys(name for one in recordings for name in one.known_channels)
+        self.warnings += unmatched_channels(config, known)
+        self.notes = {one.path: rate_notes(one, config) for one in recordings}
         self._recordings, self._columns, self._reading = recordings, columns, reading
         self._channels_by_job: dict[Path, dict[int, list[str]]] = {}
 
     def plan(self, workers: int, plotted: int) -> list[FileJob]:
         """Each job reads its whole file, so a file is split only as far as its size calls for."""
         jobs: list[FileJob] = []
-        fingerprints = [FileFingerprint.of(path) for path in self.sources]
-        total_size = max(sum(fingerprint.size for fingerprint in fingerprints), 1)
-        for recording, fingerprint, aliases in zip(
-            self._recordings, fingerprints, _aliases(self._recordings), strict=True
+        sizes = [path.stat().st_size for path in self.sources]
+        for recording, size, aliases in zip(
+            self._recordings, sizes, _aliases(self._recordings), strict=True
         ):
-            path, count = recording.path, math.ceil(workers * fingerprint.size / total_size)
+            path, count = recording.path, math.ceil(workers * size / max(sum(sizes), 1))
+            # Of a file that changes in place, a worker can only check that it is there.
+            fingerprint = FileFingerprint.of(path, 0 if recording.being_written else size)
             opening = path, fingerprint, self._columns, self._reading
             for names in _split(recording.channels, count):
                 self._channels_by_job.setdefault(path, {})[len(jobs)] = names
@@ -142,14 +156,12 @@ class FileBatch(Batch):
         for piece in zip_longest(*map(pieces, jobs)):
             outputs.add_peaks(sorted_by_time(peak for peaks in piece for peak in peaks or ()))
         outputs.add_peaks(sorted_by_time(peak for end in ends for peak in end.peaks))
-        notes = list(dict.fromkeys(note for end in ends for note in end.notes))
+        self.notes[source][:0] = dict.fromkeys(note for end in ends for note in end.notes)
         if problem := next((end.problem for end in ends if end.problem), None):
             self.problems.append(f"{problem} (the rows before it were analysed)")
-        else:
-            self.notes[source] = notes
         for records in jobs:
             for summary in records:
-                outputs.add_channel(source, summary, notes)
+                outputs.add_channel(source, summary, self.notes[source])
                 yield summary
 
 

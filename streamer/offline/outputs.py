@@ -2,12 +2,13 @@
 
 from collections.abc import Iterable, Sequence
 from contextlib import ExitStack
+from operator import attrgetter
 from pathlib import Path
 from typing import NamedTuple, Self
 
 from streamer.channel.results import DeadTime, Peak
-from streamer.files.dead_time_csv import write_dead_time
-from streamer.files.peak_csv import PeakCsv
+from streamer.files.peak_csv import COLUMNS
+from streamer.files.table_writer import WriteRows, open_table
 from streamer.offline import analysis_report
 from streamer.offline.summary import ChannelSummary
 
@@ -20,6 +21,20 @@ class OutputPaths(NamedTuple):
     report: Path | None = None
 
 
+class _DeadTimeRow(NamedTuple):
+    """On the clock of the peaks' timestamps."""
+
+    channel: str
+    start: float
+    stop: float
+    reason: str
+
+
+def _dead_time_row(channel: str, span: DeadTime) -> _DeadTimeRow:
+    start, stop = (round(float(one), 6) for one in (span.start_timestamp, span.stop_timestamp))
+    return _DeadTimeRow(channel, start, stop, span.reason)
+
+
 class OutputFiles:
     """Takes peaks and finished channels in the order in which they are to appear."""
 
@@ -28,14 +43,17 @@ class OutputFiles:
         """How many of the first channels need plot data."""
         self._paths = paths
         self._report = analysis_report.AnalysisReport()
-        self._dead: list[tuple[str, DeadTime]] = []
+        self._write_peaks: WriteRows | None = None
+        self._write_dead_time: WriteRows | None = None
 
     def __enter__(self) -> Self:
+        # A path that cannot be written should fail before the long part.
         with ExitStack() as stack:
-            path = self._paths.peaks
-            self._peaks = stack.enter_context(PeakCsv(path)) if path else None
-            # A path that cannot be written should fail before the long part.
-            self.save_dead_time()
+            if path := self._paths.peaks:
+                self._write_peaks = stack.enter_context(open_table(path, COLUMNS, Peak))
+            if path := self._paths.dead_time:
+                table = open_table(path, _DeadTimeRow._fields, _DeadTimeRow)
+                self._write_dead_time = stack.enter_context(table)
             self._open_files = stack.pop_all()
         return self
 
@@ -43,20 +61,17 @@ class OutputFiles:
         self._open_files.close()
 
     def add_peaks(self, peaks: Iterable[Peak]) -> None:
-        """They are on disk at once."""
-        if self._peaks is not None:
-            self._peaks.write(peaks)
+        """As text, they are on disk at once."""
+        if self._write_peaks is not None:
+            self._write_peaks(map(attrgetter(*COLUMNS), peaks))
 
     def add_channel(self, source: Path, summary: ChannelSummary, notes: Sequence[str] = ()) -> None:
         """Call after a channel's last sample."""
-        self._dead += [(summary.processor.name, span) for span in summary.dead_spans]
+        if self._write_dead_time is not None:
+            name = summary.processor.name
+            self._write_dead_time(_dead_time_row(name, span) for span in summary.dead_spans)
         if self._paths.report is not None:
             self._report.add(source, summary, notes)
-
-    def save_dead_time(self) -> None:
-        """Of all channels so far."""
-        if self._paths.dead_time is not None:
-            write_dead_time(self._paths.dead_time, self._dead)
 
     def save_report(self, problems: Sequence[str]) -> None:
         """`problems` tell the reader what is missing."""

@@ -120,7 +120,7 @@ def test_a_given_rate_wins_and_the_conflict_is_told(tmp_path):
         ("time,A\n", "no samples"),
         ("time\n0\n1\n", "no column of samples"),
         ("a,b\nx,y\n", "no column holds numbers"),
-        ("A,A\n1,2\n", "two columns are named 'A'"),
+        ("t,A,t,B\n0,1,5,2\n", "two columns are named 't', and their times differ"),
         ("A\n1\n2\noops\n3\n", "line 4: 'oops'"),
         ("A\n1\n#DIV/0!\n3\n", "line 3: '#DIV/0!'"),
         ("time,A\nnoon,1\nlater,2\n", "time column 'time' holds no number"),

@@ -4,7 +4,7 @@ A format only turns a file into a `Table` of numbers. Which column is time, the 
 are then decided in one way for all formats. To add one, write a `Table` and list it in `formats`.
 """
 
-from streamer.files.recording.formats import open_recording
+from streamer.files.recording.formats import open_peaks, open_recording
 from streamer.files.recording.recording import Piece, RecordingReader
 
-__all__ = ["Piece", "RecordingReader", "open_recording"]
+__all__ = ["Piece", "RecordingReader", "open_peaks", "open_recording"]

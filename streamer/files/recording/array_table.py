@@ -17,7 +17,8 @@ from streamer.files.recording.table import MAX_COLUMNS, Rows, Table, block_rows,
 _USABLE_KINDS = "iufMm"
 _TIME_KINDS = "Mm"
 _RATE_KEYS = {"rate", "ratehz", "fs", "samplerate", "sampleratehz", "samplingrate"}
-_STEP_KEYS = {"dt", "wfincrement"}
+_STEP_KEYS = {"dt", "wfincrement", "tinterval", "sampleinterval"}
+_TINY = np.finfo(float).tiny
 
 # The libraries have no exception of their own for a damaged file.
 DAMAGE = (
@@ -85,8 +86,10 @@ class ColumnTable(Table):
         chosen = [self._columns[place] for place in columns]
         length, step = chosen[0].length, block_rows(len(chosen))
         for start in range(0, length, step):
+            # The arrays of a file that is being written may be longer by now.
+            rows = slice(start, min(start + step, length))
             try:
-                parts = [_as_numbers(one.take(slice(start, start + step))) for one in chosen]
+                parts = [as_numbers(one.take(rows)) for one in chosen]
                 values = np.stack(parts, axis=1, dtype=np.float64)
             except DAMAGE as error:
                 raise InputError(f"it is damaged from row {start} on ({error})") from None
@@ -135,9 +138,14 @@ def stated_rate_hz(facts: Mapping[str, Any]) -> float | None:
         plain = key.lower().replace("_", "").replace(" ", "")
         if plain in _RATE_KEYS | _STEP_KEYS:
             with suppress(TypeError, ValueError):
-                if 0 < (value := float(np.asarray(facts[key]).item())) < np.inf:
+                if _TINY < (value := float(np.asarray(facts[key]).item())) < np.inf:
                     return value if plain in _RATE_KEYS else float(f"{1 / value:.12g}")
     return None
+
+
+def mappings_of(arrays: Iterable[Any]) -> list[mmap.mmap]:
+    """Those behind the arrays that are mapped from a file."""
+    return [array.base for array in arrays if isinstance(array.base, mmap.mmap)]
 
 
 def _sampling(column: Column) -> tuple[object, ...]:
@@ -156,7 +164,8 @@ def _take_column(array: Any, place: int, rows: slice) -> Any:
     return array[rows, place]
 
 
-def _as_numbers(values: Any) -> Any:
+def as_numbers(values: Any) -> Any:
+    """Dates and durations as seconds, and numbers as they are."""
     if values.dtype.kind == "M":
         values = values - np.datetime64(0, "s")
     return values / np.timedelta64(1, "s") if values.dtype.kind == "m" else values

@@ -11,12 +11,20 @@ from streamer.files.recording.options import ReadOptions
 DELIMITERS = {"tab": "\t", "semicolon": ";", "bar": "|", "comma": ",", "space": " "}
 # A cell such as #N/A or #DIV/0! is a spreadsheet's error, not a comment.
 COMMENT = re.compile(r'\s*"?(?:#(?!N/A|[A-Z/0]+[!?])#*|%+|//|!)')
+_SPACED_COMMENT = re.compile(r'\s*"?(?:#+|%+|//|!)(?:\s|$)')
 _DECLARATION = re.compile(r'"?sep=(.)"?\W*', re.IGNORECASE)
 _REMARK = re.compile(r"\s+# [^\"]*$")
 _NAME_WITH_UNIT = re.compile(r", | [(\[]")
 _LEADING_ZERO = re.compile(r"[,\s]0\d|^-0,")
 _SAMPLED_LINES = 40
 _SAMPLED_CHARACTERS = 2000
+
+Row = list[str]
+
+
+def is_comment(text: str, options: ReadOptions) -> bool:
+    """Whether a line is a comment."""
+    return bool((_SPACED_COMMENT if options.labelled_rows else COMMENT).match(text))
 
 
 def split_all(texts: Sequence[str], delimiter: str) -> list[list[str]]:

@@ -2,20 +2,22 @@
 
 import re
 from collections import Counter
-from dataclasses import dataclass
-from itertools import pairwise
+from dataclasses import dataclass, replace
+from itertools import islice, pairwise
 
 from streamer.errors import InputError
+from streamer.files.csv_cells import cell_text
 from streamer.files.recording import cells, dates, dialect, naming
+from streamer.files.recording.dialect import Row
+from streamer.files.recording.header import distinct_names, find_header_line, labels
 from streamer.files.recording.options import ReadOptions
-from streamer.files.recording.table import MAX_COLUMNS
+from streamer.files.recording.settings import Setting, read_setting, settings_in
+from streamer.files.recording.side_header import find_side_header
+from streamer.files.recording.table import MAX_COLUMNS, listed
 
 _INSPECTED_CELLS = 6000
 _LYING_ROWS, _LYING_COLUMNS = 16, 100
 _REMARKS = re.compile(r"(comment|remark|note|status|event|flag|label)s?|", re.IGNORECASE)
-_SPACED_NAME = re.compile(r'"([^"]*)"|(\S+(?: [(\[][^)\]]*[)\]])?)')
-
-Row = list[str]
 
 
 @dataclass(frozen=True)
@@ -39,9 +41,12 @@ class TextLayout:
     """The number of the first line of data, from 1."""
     width: int
     header_line: int
-    """0 if the columns have no names."""
+    """0 if no line names the columns."""
+    header: Row
     fields: list[Field]
     unusable: list[str]
+    settings: list[Setting]
+    notes: list[str]
 
 
 def detect_layout(lines: list[str], options: ReadOptions) -> TextLayout:
@@ -49,11 +54,11 @@ def detect_layout(lines: list[str], options: ReadOptions) -> TextLayout:
     filled = {
         at: text
         for at, text in enumerate(lines)
-        if text.strip(' \t,;"') and not dialect.COMMENT.match(text)
+        if text.strip(' \t,;"') and not dialect.is_comment(text, options)
         if at >= (options.header_line or 0)
     }
     if not filled:
-        raise InputError("the file holds no data")
+        raise InputError("it holds no peaks" if options.labelled_rows else "the file holds no data")
     delimiter = dialect.find_delimiter(list(filled.values()), options)
     rows = {at: dialect.split(text, delimiter) for at, text in filled.items()}
     sample = _sample(list(rows.values()))
@@ -67,20 +72,26 @@ def detect_layout(lines: list[str], options: ReadOptions) -> TextLayout:
     width = len(sample[0])
     if len(rows) <= _LYING_ROWS and width >= _LYING_COLUMNS:
         raise InputError(f"it has {len(rows)} lines of {width} values; save one sample per line")
+    side = find_side_header(rows, width)
+    if side.places:
+        sample = list(map(side.blanked, sample))
     columns = [list(column) for column in zip(*sample, strict=True)]
     kinds = [_kind(column) for column in columns]
     start = next((at for at, row in rows.items() if _is_data(row, kinds)), max(rows))
     if options.header_line:
         start = next((at for at, row in rows.items() if any(map(dialect.is_value, row))), start)
     spans = _spans(kinds)
-    above = {at: _labels(text, delimiter, spans) for at, text in enumerate(lines[:start])}
+    filled_width = max((place + 1 for place, kind in enumerate(kinds) if kind), default=width)
+    above = {
+        at: labels(text, delimiter, spans, filled_width) for at, text in enumerate(lines[:start])
+    }
     above = {at: row for at, row in above.items() if any(row) and not row[0].startswith("sep=")}
     units = [row for row in above.values() if len(row) >= width and naming.is_unit_row(row)]
     header_line = options.header_line
     if header_line is None:
         comments = {at for at in above if dialect.COMMENT.match(lines[at])}
-        header_line = _find_header_line(above, comments, delimiter, kinds)
-    header = above.get(header_line - 1, [])
+        header_line = find_header_line(above, comments, delimiter, kinds)
+    header = list(map(cell_text, above.get(header_line - 1, [])))
     if header_line and len(header) < width:
         raise InputError(
             f"line {header_line} has {len(header)} names, but the data has {width} fields. If "
@@ -90,10 +101,17 @@ def detect_layout(lines: list[str], options: ReadOptions) -> TextLayout:
     if not header and delimiter == "," and not options.delimiter:
         _refuse_split_decimals(sample)
 
+    in_header = _settings_in_header(header, header_line, rows)
+    settings = [*side.settings, *in_header.values()]
+    for at, text in enumerate(lines[:start]):
+        settings += settings_in(at + 1, text, dialect.split(text, delimiter))
+
     fields, unusable = [], []
     for places in spans:
+        if places[0] in side.places or places[0] in in_header:
+            continue
         kind = "stamp" if len(places) > 1 else kinds[places[0]]
-        name = header[places[0]] if header else ""
+        name = header[places[0]] if header else side.names.get(places[0], "")
         # A column that starts empty may fill later.
         if kind in ("number", "stamp") or (kind == "" and not _REMARKS.fullmatch(name)):
             if len(places) > 1 and header and naming.is_time(header[places[1]]):
@@ -109,9 +127,43 @@ def detect_layout(lines: list[str], options: ReadOptions) -> TextLayout:
     numbers = [column for column, kind in zip(columns, kinds, strict=True) if kind == "number"]
     mark = {"point": ".", "comma": ","}.get(options.decimal or "")
     mark = mark or cells.find_decimal_mark(numbers, delimiter)
+    others = [row for at, row in reversed(above.items()) if at != header_line - 1]
+    fields, notes = _told_apart(fields, others)
+    width = max(width, len(header))
     return TextLayout(
-        delimiter, mark, start + 1, max(width, len(header)), header_line, fields, unusable
+        delimiter, mark, start + 1, width, header_line, header, fields, unusable, settings, notes
     )
+
+
+def _settings_in_header(header: Row, header_line: int, rows: dict[int, Row]) -> dict[int, Setting]:
+    """Rigol adds `tInc = 1e-3` to the names, or `Increment` with one value below it."""
+    below = {at: row for at, row in rows.items() if at >= header_line}
+    found = {}
+    for place, name in enumerate(header):
+        filled = (at for at, row in below.items() if any(map(str.strip, row[place : place + 1])))
+        first = list(islice(filled, 2))
+        if not first:
+            found[place] = read_setting(header_line, name)
+        elif len(first) == 1 and len(below) > 2:
+            found[place] = read_setting(first[0] + 1, f"{name}: {below[first[0]][place]}")
+    return {place: setting for place, setting in found.items() if setting}
+
+
+def _told_apart(fields: list[Field], neighbours: list[Row]) -> tuple[list[Field], list[str]]:
+    """Fields with distinct names, and notes on those. Time may be written beside each channel."""
+    clocks: dict[str, Field] = {}
+    for one in fields:
+        is_clock = one.name != "T" and naming.is_time(one.name)
+        if is_clock and clocks.setdefault(one.name, one).examples != one.examples:
+            raise InputError(
+                f"two columns are named {one.name!r}, and their times differ; "
+                "save each channel to a file of its own"
+            )
+    fields = [one for one in fields if clocks.get(one.name, one) is one]
+    names = distinct_names({one.places[0]: one.name for one in fields}, neighbours)
+    new = [names[one.places[0]] for one in fields if names[one.places[0]] != one.name]
+    notes = [f"columns that share a name were called {listed(new)}"] if new else []
+    return [replace(one, name=names[one.places[0]]) for one in fields], notes
 
 
 def _sample(rows: list[Row]) -> list[Row]:
@@ -164,65 +216,6 @@ def _spans(kinds: list[str]) -> list[range]:
         else:
             spans.append(range(place, place + 1))
     return spans
-
-
-def _find_header_line(
-    rows: dict[int, Row], comments: set[int], delimiter: str, kinds: list[str]
-) -> int:
-    """Which of the lines above the data names the columns, from 1, or 0 if none does."""
-    width = len(kinds)
-
-    def may_name(at: int) -> bool:
-        row = rows[at]
-        if len(row) < width or (any(row[width:]) and (delimiter == " " or at in comments)):
-            return False
-        if any(map(naming.is_time, row)):
-            return True
-        title = any(kinds[1:]) and not any(row[1:])
-        prose = at in comments and (row[0].endswith(":") or (width == 1 and " " in row[0]))
-        data = any(dialect.is_value(cell) and not cell.isdigit() for cell in row)
-        return not (title or prose or data or row[0].isdigit())
-
-    def merit(at: int) -> tuple[int, ...]:
-        row = rows[at]
-        words = sum(bool(cell) and not dialect.is_value(cell) for cell in row[:width])
-        units = naming.is_unit_row(row)
-        timed = words >= width - 1 and len(row) <= width + 1 and any(map(naming.is_time, row))
-        return (
-            timed,
-            at not in comments,
-            not any(row[width:]),
-            not units,
-            words,
-            -at if units else at,
-        )
-
-    if candidates := [*filter(may_name, rows)]:
-        return max(candidates, key=merit) + 1
-    # Too few names are a fault to report, not a title to skip.
-    last = max(rows.keys() - comments, default=None)
-    return last + 1 if last is not None and delimiter != " " and 1 < len(rows[last]) < width else 0
-
-
-def _labels(text: str, delimiter: str, spans: list[range]) -> Row:
-    width = spans[-1].stop
-    comment = dialect.COMMENT.match(text)
-    # A # alone in its cell is the name of a column of row numbers.
-    if comment and (delimiter == " " or not text.startswith("#" + delimiter)):
-        text = text[comment.end() :]
-    row = dialect.split(text, delimiter)
-    if width > 1 and (delimiter == " " or len(row) == 1):
-        choices = [re.split(r"\s{2,}|\t", text.strip()), re.split(r"\s*[,;]\s*", text.strip())]
-        if delimiter == " " or comment:
-            choices.insert(0, [quoted or bare for quoted, bare in _SPACED_NAME.findall(text)])
-        row = next((one for one in choices if len(one) in (width, len(spans))), row)
-    row = [cell.strip() for cell in row]
-    if len(row) == len(spans) < width:
-        return [name for name, places in zip(row, spans, strict=True) for _ in places]
-    # R leaves out the name of its column of row numbers.
-    if len(row) == width - 1 and text.startswith('"') and any(map(naming.is_time, row)):
-        return ["", *row]
-    return row
 
 
 def _refuse_split_decimals(sample: list[Row]) -> None:

@@ -1,6 +1,7 @@
 """LabVIEW measurement files: a file header, then segments that may have their own."""
 
 import math
+import re
 from collections.abc import Generator, Iterator
 from contextlib import closing
 from dataclasses import dataclass, field
@@ -14,11 +15,14 @@ from streamer.files.recording.dates import Dates
 from streamer.files.recording.options import ReadOptions
 from streamer.files.recording.source import TextFile
 from streamer.files.recording.table import Rows, Table, block_rows
+from streamer.files.recording.timing import LEAST_RATE_ERROR
 
 SIGNATURE = "LabVIEW Measurement"
 _X = "X_Value"
 _KEYS = {"Decimal_Separator", "X_Columns", "Date", "Time", "X0", "Delta_X", "X_Dimension"}
 _COMPARED_ROWS = 100
+# 0.000020 s looks exact, but stands for 51.2 kHz as often as for 50.
+_COARSE_ROUNDING = 0.01
 
 
 @dataclass
@@ -42,10 +46,11 @@ class _LvmSegment:
 class LvmTable(Table):
     """Time, from the X column or from X0 and Delta_X, and a column per channel."""
 
-    def __init__(self, source: TextFile, options: ReadOptions) -> None:
+    def __init__(self, source: TextFile, options: ReadOptions, rate_hz: float | None) -> None:
         super().__init__()
         self.notes = source.notes
-        self._source, self._options = source, options
+        self._source, self._options, self._given_hz = source, options, rate_hz
+        self._steps_s: dict[str, float] = {}
         with closing(self._data_lines()) as lines:
             if (first := next(lines, None)) is None:
                 raise InputError("it holds no samples")
@@ -83,22 +88,32 @@ class LvmTable(Table):
                 yield [x_s + segment.shift_s, *values], progress
 
     def _numbers(self, segment: _LvmSegment, row: list[str]) -> list[float]:
-        def value(cell: str) -> float:
-            try:
-                # The format has no thousands separator, so a comma can only be the decimal mark.
-                return float(cell.replace(",", "."))
-            except ValueError:
-                return float(cells.floats([cell], ".")[0])
-
         row = row + [""] * (len(self._heading) - len(row))
         if segment.entry("X_Columns") == "No":
-            x_s = value(segment.entry("X0")) + segment.rows * value(segment.entry("Delta_X"))
+            x_s = _value(segment.entry("X0")) + segment.rows * self._step_s(
+                segment.entry("Delta_X")
+            )
         else:
-            x_s = value(row[0])
+            x_s = _value(row[0])
             for name, cell in zip(self._heading, row, strict=False):
                 if name == _X and cell not in ("", row[0]):
                     raise ValueError("the channels differ in time; save each to a file of its own")
-        return [x_s, *(value(row[place]) for place in self._places)]
+        return [x_s, *(_value(row[place]) for place in self._places)]
+
+    def _step_s(self, delta_x: str) -> float:
+        """LabVIEW writes six decimals, so 1024 Hz becomes 0.000977 s. A given rate mends that."""
+        if delta_x not in self._steps_s:
+            step_s, error_s = _value(delta_x), _rounding_error(delta_x)
+            if self._given_hz and abs(1 / self._given_hz - step_s) <= error_s:
+                step_s = 1 / self._given_hz
+            elif _looks_rounded(step_s, error_s):
+                self.note(
+                    f"Delta_X is rounded to {delta_x}, so the rate may be anything from "
+                    f"{1 / (step_s + error_s):.6g} to {1 / (step_s - error_s):.6g} Hz; "
+                    "give the true one with --rate"
+                )
+            self._steps_s = {delta_x: step_s}
+        return self._steps_s[delta_x]
 
     def _data_lines(self) -> Generator[tuple[int, _LvmSegment, list[str], float]]:
         header: dict[str, list[str]] = {}
@@ -139,3 +154,26 @@ class LvmTable(Table):
                         delimiter = ","
                     if text.strip(" \t,"):
                         yield number, text.split(delimiter), lines.progress, lines.unended
+
+
+def _value(cell: str) -> float:
+    try:
+        # The format has no thousands separator, so a comma can only be the decimal mark.
+        return float(cell.replace(",", "."))
+    except ValueError:
+        return float(cells.floats([cell], ".")[0])
+
+
+def _rounding_error(cell: str) -> float:
+    """Half a unit of the last digit."""
+    match = re.fullmatch(r"\d*[.,](\d+)(?:[eE]([-+]?\d\d?))?", cell.strip())
+    return 0.5 * 10.0 ** (int(match[2] or 0) - len(match[1])) if match else 0.0
+
+
+def _looks_rounded(step_s: float, error_s: float) -> bool:
+    """A step is taken to be exact if it ends in a zero or gives a whole rate."""
+    if not LEAST_RATE_ERROR * step_s < error_s < step_s:
+        return False
+    whole_rate = math.isclose(1 / step_s, round(1 / step_s))
+    exact = whole_rate or round(step_s / (2 * error_s)) % 10 == 0
+    return not exact or (step_s < 1e-3 and error_s > _COARSE_ROUNDING * step_s)

@@ -1,6 +1,7 @@
 """What the names and units of columns say."""
 
 import re
+from collections.abc import Iterable
 
 SECONDS_PER_UNIT = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9, "min": 60.0, "h": 3600.0}
 SECONDS_PER_UNIT |= {"d": 86_400.0}
@@ -28,6 +29,7 @@ _ANY_UNIT = re.compile(
     re.IGNORECASE,
 )
 _CHANNEL_LABEL = re.compile(r"(?:ch|chan|channel|cell|sensor|variable|name)(?:[ _]?id)?", re.I)
+_PEAK_COLUMNS = {"channel", "energy", "unit", "flags"}
 
 
 def is_time(name: str) -> bool:
@@ -52,6 +54,16 @@ def seconds_in_name(name: str) -> float | None:
 def is_unit_row(row: list[str]) -> bool:
     """Whether a row holds units rather than names."""
     return all(map(_ANY_UNIT.fullmatch, row)) or any(map(unit_seconds, row[:1]))
+
+
+def words(line: str) -> list[str]:
+    """The words of a line, whatever parts them."""
+    return re.findall(r"\w+", line)
+
+
+def are_of_peaks(names: Iterable[str]) -> bool:
+    """Whether these are the columns of a table of peaks."""
+    return {name.lower() for name in names} >= _PEAK_COLUMNS
 
 
 def labels_channels(name: str) -> bool:

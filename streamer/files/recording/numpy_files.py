@@ -1,11 +1,10 @@
 """.npy and .npz files, mapped into memory. Pickled objects are never loaded."""
 
-import mmap
 import shutil
 import tempfile
 import zipfile
 import zlib
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from tokenize import TokenError
 from typing import IO, Any
@@ -17,6 +16,7 @@ from streamer.files.recording.array_table import (
     ArrayTable,
     ColumnTable,
     columns_of,
+    mappings_of,
     stated_rate_hz,
 )
 from streamer.files.recording.source import TextFile, check_expansion
@@ -27,17 +27,12 @@ NPY_SIGNATURE = b"\x93NUMPY"
 
 def open_npy(source: TextFile, wanted: Sequence[str]) -> ColumnTable:
     """One array. A compressed one is unpacked to a temporary file."""
-    with source.path.open("rb") as file:
-        if file.read(len(NPY_SIGNATURE)) == NPY_SIGNATURE:
-            array = _mapped(file, 0)
-        else:
-            with tempfile.TemporaryFile() as unpacked:
-                unpacked.writelines(chunk for chunk, _ in source.chunks())
-                array = _mapped(unpacked, 0)
+    with source.open_unpacked() as file:
+        array = _mapped(file, 0)
     if array is None:
         raise InputError("it holds pickled objects, which are never loaded; save plain numbers")
     table = ArrayTable(array)
-    table.mappings = _mappings([array])
+    table.mappings = mappings_of([array])
     return table
 
 
@@ -56,20 +51,18 @@ def open_npz(source: TextFile, wanted: Sequence[str]) -> ColumnTable:
         for column in columns_of(array, name, rate_hz=rate_hz)
     ]
     table = ColumnTable(columns, wanted)
-    table.mappings = _mappings(vectors.values())
+    table.mappings = mappings_of(vectors.values())
     table.unusable += [name for name, array in arrays.items() if array is None or array.ndim > 2]
     return table
-
-
-def _mappings(arrays: Iterable[Any]) -> list[mmap.mmap]:
-    return [array.base for array in arrays if isinstance(array.base, mmap.mmap)]
 
 
 def _unpack(path: Path) -> dict[str, Any]:
     with zipfile.ZipFile(path) as archive, tempfile.TemporaryFile() as unpacked:
         members = [one for one in archive.infolist() if one.filename.endswith(".npy")]
         if not members:
-            raise InputError("it is a zip archive or a workbook; unpack it, or save it as CSV")
+            raise InputError(
+                "it is a zip archive, or a workbook but not .xlsx; unpack it, or save it as CSV"
+            )
         if len(members) > MAX_COLUMNS:
             raise InputError(f"it has more than {MAX_COLUMNS} arrays")
         check_expansion(path.stat().st_size, sum(one.file_size for one in members))

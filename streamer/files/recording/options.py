@@ -1,6 +1,7 @@
 """What a user can say about a file where the file does not."""
 
 import codecs
+import math
 from dataclasses import dataclass
 from datetime import UTC, tzinfo
 from typing import Literal
@@ -9,6 +10,7 @@ from zoneinfo import ZoneInfo
 from streamer.errors import InputError
 
 NO_TIME_COLUMN = "none"
+_LEAST_TICK_RATE_HZ = 1e-6
 
 
 @dataclass(frozen=True)
@@ -17,6 +19,8 @@ class ReadOptions:
 
     time_column: str | None = None
     time_unit: Literal["s", "ms", "us", "ns", "min", "h", "d"] | None = None
+    tick_rate: float | None = None
+    """In Hz, for a time column that counts the ticks of a clock."""
     time_zone: str | None = None
     date_order: Literal["dmy", "mdy"] | None = None
     delimiter: Literal["comma", "semicolon", "tab", "space", "bar"] | None = None
@@ -24,10 +28,17 @@ class ReadOptions:
     encoding: str | None = None
     header_line: int | None = None
     """Counted from 1; 0 if the columns have no names."""
+    sheet: str | None = None
     resample: bool = False
+    labelled_rows: bool = False
+    """No flag: rows may start with any name, such as #1, and there is no footer."""
 
     def __post_init__(self) -> None:
         self.zone()
+        if self.tick_rate is not None and not _LEAST_TICK_RATE_HZ <= self.tick_rate < math.inf:
+            raise InputError("--tick-rate: should be the clock's frequency in Hz, such as 60e6")
+        if self.tick_rate and self.time_unit:
+            raise InputError("give either --tick-rate or --time-unit")
         if self.encoding is not None:
             try:
                 "".encode(codecs.lookup(self.encoding).name)

@@ -11,10 +11,12 @@ from streamer.errors import InputError
 from streamer.files.recording import naming, runs, timing
 from streamer.files.recording.options import ReadOptions
 from streamer.files.recording.table import Rows, Table, listed
-from streamer.files.recording.time_column import assign_roles, find_unit_s
+from streamer.files.recording.time_column import assign_roles, find_unit_s, usual_step
 from streamer.fit.arrays import Floats
 
 _BY_COUNTER = timing.RowSpacing(rate_hz=1.0, longest_step_s=1.5)
+# The year 2100 or so. A larger number is not in seconds.
+_LATEST_TIME_S = 4.2e9
 _PACKED_SUFFIXES = (".gz", ".bz2", ".xz")
 
 
@@ -63,6 +65,7 @@ class RecordingReader:
         self._clock_place = roles.time if self._has_time else roles.counter
         self._places = self._choose(roles.signals, columns)
         self.channels = list(self._places)
+        self.being_written = table.being_written
         if roles.time is not None:
             self._take_rate_from_column(roles.time)
         else:
@@ -74,6 +77,11 @@ class RecordingReader:
     def notes(self) -> list[str]:
         """What was assumed or passed over so far, for the user to see."""
         return list(dict.fromkeys(self._table.notes))
+
+    @property
+    def has_times(self) -> bool:
+        """Whether its pieces say when they start."""
+        return self._start_s is not None and self.rate_hz is not None
 
     def pieces(self) -> Iterator[Piece]:
         """The whole recording in order, cut at gaps and in pieces of limited size."""
@@ -113,22 +121,31 @@ class RecordingReader:
         if len(signals) == 1 and not self._table.named and not set(columns) & set(signals):
             plain = Path(self.path.stem) if self.path.suffix in _PACKED_SUFFIXES else self.path
             signals = {plain.stem: places[0]}
+        self.known_channels = list(signals)
+        """Those that were not chosen too."""
         if unknown := [name for name in columns if name not in signals]:
             raise InputError(f"it has no channel {unknown[0]!r}; --column takes {listed(signals)}")
         return {name: signals[name] for name in columns or signals}
 
     def _take_stated_rate(self) -> None:
-        stated_hz = self._table.rate_hz
-        if self._options.resample:
-            raise InputError("--resample needs a time column; name it with --time-column")
-        if self.rate_hz and stated_hz and abs(self.rate_hz / stated_hz - 1) > timing.SAME_RATE:
-            self._table.note(f"it states {stated_hz:g} Hz, not {self.rate_hz:g} Hz")
+        stated_hz, line = self._table.rate_hz, self._table.rate_line
+        if self._options.resample or self._options.tick_rate:
+            flag = "--resample" if self._options.resample else "--tick-rate"
+            raise InputError(f"{flag} needs a time column; name it with --time-column")
+        if self.rate_hz is None and line:
+            self._table.note(f"its rate of {stated_hz:g} Hz was read from line {line}")
+        self._note_other_stated_rate()
         self.rate_hz = self.rate_hz or stated_hz
         if self.rate_hz is None and (clocks := [*filter(naming.is_time, self._table.unusable)]):
             raise InputError(
                 f"its time column {clocks[0]!r} holds no number or date for each row; "
                 "save it as seconds or ISO dates, or give --rate to take the rows as even"
             )
+
+    def _note_other_stated_rate(self) -> None:
+        stated_hz = self._table.rate_hz
+        if self.rate_hz and stated_hz and abs(self.rate_hz / stated_hz - 1) > timing.SAME_RATE:
+            self._table.note(f"it states {stated_hz:g} Hz, not {self.rate_hz:g} Hz")
 
     def _take_rate_from_column(self, place: int) -> None:
         table, name = self._table, self._table.names[place]
@@ -138,9 +155,13 @@ class RecordingReader:
         unit_s = find_unit_s(table, name, values, self._options)
         if unit_s is None and (self.rate_hz is None or self._options.resample):
             raise InputError(
-                f"column {name!r} names no unit, and its steps are unlikely to be seconds; "
-                "give --time-unit, such as ms or s"
+                f"column {name!r} names no unit: what are its steps of {usual_step(values):g} in? "
+                "Give --time-unit, such as ms or s, or if it counts the ticks of a clock, "
+                "that clock's --tick-rate in Hz, such as 60e6"
             )
+        if unit_s is None and abs(values[0]) > _LATEST_TIME_S:
+            table.note(f"column {name!r} names no unit, so times count from the first row")
+            return
         self._time_unit_s = unit_s or 1.0
         time_s = values * self._time_unit_s
         self._start_s = float(time_s[0])
@@ -158,6 +179,7 @@ class RecordingReader:
             table.note(f"it was resampled to {self.rate_hz:g} Hz")
         else:
             self._take_even_rate(time_s)
+            self._note_other_stated_rate()
 
     def _take_even_rate(self, time_s: Floats) -> None:
         try:

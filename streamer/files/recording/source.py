@@ -5,30 +5,27 @@ import codecs
 import gzip
 import io
 import lzma
+import tempfile
 import zlib
-from collections.abc import Callable, Generator
-from contextlib import closing
+from collections.abc import Callable, Generator, Iterator
+from contextlib import closing, contextmanager
+from itertools import takewhile
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import IO, Any, NamedTuple
 
 from streamer.errors import InputError
+from streamer.files.recording import binary
+from streamer.text_encoding import evident_encoding
 
 MAX_LINE_CHARACTERS = 2**20
 MAX_EXPANSION = 200
 """How far a compressed file may grow, once past `FREE_EXPANSION_BYTES`. Samples reach about 10."""
 FREE_EXPANSION_BYTES = 2**26
-_CHUNK_BYTES = 2**17
+CHUNK_BYTES = 2**17
 _UNPACKERS: dict[bytes, Callable[[Any], Any]] = {
     b"\x1f\x8b": gzip.open,
     b"BZh": bz2.open,
     b"\xfd7zXZ": lzma.open,
-}
-_ENCODINGS_BY_MARK = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-    codecs.BOM_UTF8: "utf-8",
 }
 
 
@@ -73,6 +70,17 @@ class TextFile:
                     check_expansion(raw.tell(), unpacked_bytes)
                     yield chunk, min(raw.tell() / size_bytes, 1.0)
 
+    @contextmanager
+    def open_unpacked(self) -> Iterator[IO[bytes]]:
+        """The file itself, or a temporary one if it is compressed."""
+        with self.path.open("rb") as file:
+            if not file.peek(8).startswith(tuple(_UNPACKERS)):
+                yield file
+                return
+        with tempfile.TemporaryFile() as unpacked:
+            unpacked.writelines(chunk for chunk, _ in self.chunks())
+            yield unpacked
+
     def lines(self) -> Generator[LineBlock]:
         """The text, in blocks of whole lines."""
         characters = codecs.getincrementaldecoder(self._find_encoding())(errors="replace")
@@ -84,26 +92,37 @@ class TextFile:
                     text = rest + decoder.decode(chunk).replace("\ufeff", "")
                 except UnicodeError as error:
                     raise InputError(f"{error}; give another --encoding") from None
-                *texts, rest = text.split("\n")
-                if len(texts[0] if texts else rest) > MAX_LINE_CHARACTERS:
+                suspect = binary.has_controls(text)
+                *texts, rest = (binary.shorten_zeros(text) if suspect else text).split("\n")
+                if texts and len(texts[0]) <= MAX_LINE_CHARACTERS:
+                    block = LineBlock(number, texts, progress)
+                    yield from self._text_only(block) if suspect else [block]
+                    number += len(texts)
+                if suspect and binary.is_binary(rest):
+                    raise binary.not_text(number)
+                if max(map(len, [*texts[:1], rest])) > MAX_LINE_CHARACTERS:
                     raise InputError(f"line {number} is over {MAX_LINE_CHARACTERS} characters long")
-                # A power cut leaves zeros at the end of a file, but not in its first lines.
-                if number == 1 and "\0" in text.rstrip("\0")[:1000]:
-                    raise InputError(
-                        "it is neither text nor .npy, .npz, HDF5 or TDMS; "
-                        "if it is text, give its --encoding"
-                    )
-                if texts:
-                    yield LineBlock(number, texts, progress)
-                number += len(texts)
         ended = decoder.decode(b"", final=True).endswith("\n")
+        # A power cut leaves zeros at the end of a file.
         if rest := rest.rstrip("\0\x1a"):
-            yield LineBlock(number, [rest], 1.0, unended=not ended)
+            yield from self._text_only(LineBlock(number, [rest], 1.0, unended=not ended))
+
+    def _text_only(self, block: LineBlock) -> Iterator[LineBlock]:
+        """The lines up to any binary data, at which reading stops."""
+        lines = takewhile(lambda line: not binary.is_binary(line), block.texts)
+        if texts := [binary.without_zeros(line, self._note) for line in lines]:
+            yield block._replace(texts=texts)
+        if len(texts) < len(block.texts):
+            raise binary.not_text(block.first + len(texts))
+
+    def _note(self, text: str) -> None:
+        if text not in self.notes:
+            self.notes.append(text)
 
     def _next_chunk(self, file: Any) -> bytes:
         chunk = b""
         try:
-            while len(chunk) < _CHUNK_BYTES and (more := file.read1(_CHUNK_BYTES)):
+            while len(chunk) < CHUNK_BYTES and (more := file.read1(CHUNK_BYTES)):
                 chunk += more
         except EOFError:
             self.notes.append("the compressed data is cut short and was read as far as it goes")
@@ -114,13 +133,8 @@ class TextFile:
     def _find_encoding(self) -> str:
         if self._encoding:
             return self._encoding
-        for mark, encoding in _ENCODINGS_BY_MARK.items():
-            if self.start.startswith(mark):
-                return encoding
-        even, odd = self.start[:2000:2], self.start[1:2000:2]
-        for high, low, encoding in ((odd, even, "utf-16-le"), (even, odd, "utf-16-be")):
-            if 2 * high.count(0) > len(high) and 10 * low.count(0) < len(low):
-                return encoding
+        if encoding := evident_encoding(self.start):
+            return encoding
         try:
             codecs.getincrementaldecoder("utf-8")().decode(self.start)
         except UnicodeError:

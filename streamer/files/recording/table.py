@@ -12,6 +12,7 @@ from streamer.errors import InputError
 from streamer.fit.arrays import Floats
 
 MAX_COLUMNS = 10_000
+MAX_LABELS = 10_000
 _BLOCK_ROWS = 16_384
 _BLOCK_VALUES = 2**19
 _LISTED_NAMES = 20
@@ -24,6 +25,25 @@ class Rows(NamedTuple):
     """One row per sample, with NaN for an empty cell."""
     progress: float
     """The part of the file that is read with these, from 0 to 1."""
+
+
+class Labels:
+    """The distinct texts of a column. A block of rows holds each one's place in `texts`."""
+
+    def __init__(self) -> None:
+        self._places: dict[str, int] = {}
+
+    @property
+    def texts(self) -> list[str]:
+        """Those read so far."""
+        return list(self._places)
+
+    def numbers(self, cells: Iterable[str]) -> Floats:
+        """The place of each cell's text."""
+        places = [self._places.setdefault(cell, len(self._places)) for cell in cells]
+        if len(self._places) > MAX_LABELS:
+            raise InputError(f"a column of names has over {MAX_LABELS} different ones")
+        return np.array(places, dtype=np.float64)
 
 
 class Table(ABC):
@@ -43,6 +63,10 @@ class Table(ABC):
         self.rate_hz: float | None = None
         self.start_s: float | None = None
         """Rate and start, where the file states them."""
+        self.rate_line: int | None = None
+        """The line of text from which the rate was read."""
+        self.being_written = False
+        """Whether another program may change the file in place, and not only at its end."""
 
     @abstractmethod
     def blocks(self, columns: list[int]) -> Generator[Rows]:
@@ -68,6 +92,10 @@ class Table(ABC):
             yield Rows(held, progress if problem else 1.0)
         if problem:
             raise problem
+
+    def read_as_labels(self, name: str) -> Labels:
+        """Have a column of text among `names`, and numbers for its texts in the blocks."""
+        raise InputError(f"column {name!r} cannot be read as text in this format")
 
     def head(self, columns: list[int]) -> Floats:
         """The first block."""

@@ -1,23 +1,24 @@
 """Delimited text, such as CSV."""
 
-from collections.abc import Generator, Iterator
+import re
+from collections.abc import Generator
 from contextlib import closing
-
-import numpy as np
 
 from streamer.errors import InputError
 from streamer.files.recording import cells, dialect
-from streamer.files.recording.dates import Dates
-from streamer.files.recording.layout import Field, Row, detect_layout
+from streamer.files.recording.dialect import Row
+from streamer.files.recording.layout import Field, detect_layout
 from streamer.files.recording.options import ReadOptions
-from streamer.files.recording.source import LineBlock, TextFile
-from streamer.files.recording.table import Rows, Table
-from streamer.fit.arrays import Floats
+from streamer.files.recording.row_parser import RowParser
+from streamer.files.recording.source import TextFile
+from streamer.files.recording.table import Labels, Rows, Table
+from streamer.files.recording.timing import LEAST_ROWS_TO_RECOGNISE, SAME_RATE
 
 _INSPECTED_LINES = 1000
 _INSPECTED_CHARACTERS = 2**22
-_MAX_FOOTER_LINES = 20
-_COMPARED_ROWS = 100
+# Twenty full lines of a terminal.
+_LONGEST_FOOTER_CHARACTERS = 1600
+_LONG_HEADER_LINES = 50
 
 
 class TextTable(Table):
@@ -27,23 +28,37 @@ class TextTable(Table):
         super().__init__()
         self.notes = source.notes
         self.source, self.options = source, options
-        head = self._first_lines()
-        self.layout = detect_layout(head, options)
-        self.preamble = {text.strip() for text in head[: self.layout.first_line - 1]}
-        self.named, self.unusable = self.layout.header_line > 0, self.layout.unusable
-        fields = self.layout.fields
-        self.set_names([field.name for field in fields])
-        self.time_units_s = {one.name: one.time_unit_s for one in fields if one.time_unit_s}
-        for number, text in enumerate(head[: self.layout.first_line - 1], start=1):
-            row = dialect.split(text, self.layout.delimiter)
-            adjoins = number == self.layout.first_line - 1 and not dialect.COMMENT.match(text)
+        self.labels: dict[str, Labels] = {}
+        head, unended = self._first_lines()
+        self.layout = layout = detect_layout(head if len(head) > 2 else head + unended, options)
+        self._refuse_other_than_rows(head + unended)
+        self.preamble = {text.strip() for text in head[: layout.first_line - 1]}
+        self.named = any(field.name != str(field.places[0]) for field in layout.fields)
+        self.named |= layout.header_line > 0
+        self.unusable, self._fields = layout.unusable, list(layout.fields)
+        self.set_names([field.name for field in self._fields])
+        self.time_units_s = {one.name: one.time_unit_s for one in self._fields if one.time_unit_s}
+        self.notes += layout.notes
+        self._take_settings()
+        understood = {layout.header_line, *(setting.line for setting in layout.settings)}
+        for number, text in enumerate(head[: layout.first_line - 1], start=1):
+            row = dialect.split(text, layout.delimiter)
+            adjoins = number == layout.first_line - 1 and not dialect.COMMENT.match(text)
             spoilt = adjoins and any(dialect.is_value(cell) for cell in row)
-            if number != self.layout.header_line and (spoilt or (row and dialect.is_value(row[0]))):
+            if number not in understood and (spoilt or (row and dialect.is_value(row[0]))):
                 self.note(f"line {number} does not fit the rows below it and was left out")
+
+    def read_as_labels(self, name: str) -> Labels:
+        """See `Table`."""
+        if name not in self.names:
+            place = self.layout.header.index(name)
+            self.names.append(name)
+            self._fields.append(Field(name, range(place, place + 1), False, None, []))
+        return self.labels.setdefault(name, Labels())
 
     def blocks(self, columns: list[int]) -> Generator[Rows]:
         """The chosen columns, in blocks."""
-        reader = _RowParser(self, [self.layout.fields[column] for column in columns])
+        reader = RowParser(self, [self._fields[column] for column in columns])
         with closing(self.source.lines()) as blocks:
             for lines in blocks:
                 for values in reader.convert(lines):
@@ -51,104 +66,60 @@ class TextTable(Table):
         if reader.footer:
             self.note(f"the text from line {reader.footer[0][0]} on was taken for a footer")
 
-    def _first_lines(self) -> list[str]:
+    def _first_lines(self) -> tuple[list[str], list[str]]:
+        """The whole ones, and the last of a short file if it has no line end."""
         head: list[str] = []
         count = _INSPECTED_LINES + (self.options.header_line or 0)
         with closing(self.source.lines()) as blocks:
             for lines in blocks:
-                if not lines.unended or len(head) < 3:
-                    head += lines.texts
+                if lines.unended:
+                    return head, lines.texts
+                head += lines.texts
                 if len(head) >= count or sum(map(len, head)) > _INSPECTED_CHARACTERS:
                     break
-        return head[:count]
+        return head[:count], []
 
-
-class _RowParser:
-    """One pass over a file."""
-
-    def __init__(self, table: TextTable, fields: list[Field]) -> None:
-        self._table, self._layout, self._fields = table, table.layout, fields
-        self._dates = {one.name: Dates(table.options, one.examples) for one in fields if one.dated}
-        self._least_width = self._layout.fields[-1].places.stop
-        self._last_cells: list[str] = []
-        self.footer: list[tuple[int, str]] = []
-        """Lines of text, each with what is wrong with it if data follows."""
-
-    def convert(self, lines: LineBlock) -> Iterator[Floats]:
-        """A block's values: at once if all is well, and else line by line."""
-        skipped = max(self._layout.first_line - lines.first, 0)
-        texts = lines.texts[skipped:]
-        rows = dialect.split_all(texts, self._layout.delimiter)
-        if lines.unended and rows and self._is_cut(rows[0]):
-            self._table.note(f"line {lines.first}, the last, is incomplete and was left out")
-            return
-        self._last_cells += [row[-1] for row in rows[-_COMPARED_ROWS:] if row]
-        del self._last_cells[:-_COMPARED_ROWS]
-        numbers = range(lines.first + skipped, lines.first + len(lines.texts))
-        # Nearly every line starts with a digit, and then needs no closer look.
-        kept = [at for at, text in enumerate(texts) if text[:1].isdigit() or self._counts(text)]
-        if len(kept) < len(rows):
-            rows = [rows[at] for at in kept]
-        if rows and not self.footer:
-            before = {name: dates.previous_s for name, dates in self._dates.items()}
-            try:
-                yield self._values(rows)
-                return
-            except (ValueError, InputError):
-                for name, previous_s in before.items():
-                    self._dates[name].previous_s = previous_s
-        yield from self._one_by_one([numbers[at] for at in kept], rows, lines.unended)
-
-    def _counts(self, text: str) -> bool:
-        if self._layout.width == 1 and text == '""':
-            return True
-        return bool(
-            text.strip(' \t,;"|')
-            and not dialect.COMMENT.match(text)
-            and text.strip() not in self._table.preamble
-        )
-
-    def _is_cut(self, row: Row) -> bool:
-        return len(row) == self._least_width and cells.looks_cut(row[-1], self._last_cells)
-
-    def _one_by_one(self, numbers: list[int], rows: list[Row], unended: bool) -> Iterator[Floats]:
-        for number, row in zip(numbers, rows, strict=True):
-            try:
-                values = self._values([row])
-            except InputError as error:
-                raise InputError(f"line {number}: {error}") from None
-            except ValueError as error:
-                problem = f"line {number}: {error}"
-                if unended:
-                    self._table.note(f"line {number}, the last, is incomplete and was left out")
-                    return
-                self.footer.append((number, problem))
-                if (row and dialect.is_value(row[0])) or len(self.footer) > _MAX_FOOTER_LINES:
-                    raise InputError(self.footer[0][1]) from None
+    def _refuse_other_than_rows(self, head: list[str]) -> None:
+        """Binary samples may all be printable. A header's numbers must not pass for the data."""
+        first, place = self.layout.first_line, self.layout.fields[0].places[-1]
+        above = {text.strip() for text in head[: first - 1]}
+        rows, row_characters, other_characters, other_line = 0, 0, 0, 0
+        for number, text in enumerate(head[first - 1 :], start=first):
+            if text.strip() in above or dialect.is_comment(text, self.options):
+                continue
+            row = dialect.split(text, self.layout.delimiter)
+            if len(row) <= 2 * self.layout.width and _fits(row[place : place + 1]):
+                rows, row_characters = rows + 1, row_characters + len(text) + 1
             else:
-                if self.footer:
-                    raise InputError(self.footer[0][1])
-                yield values
+                other_characters, other_line = (
+                    other_characters + len(text) + 1,
+                    other_line or number,
+                )
+        few_under_much = (
+            rows < LEAST_ROWS_TO_RECOGNISE and other_line and first > _LONG_HEADER_LINES
+        )
+        if few_under_much or other_characters > max(row_characters, _LONGEST_FOOTER_CHARACTERS):
+            raise InputError(
+                f"line {other_line} and most of what is near it are no rows of numbers; if that is "
+                "binary data, export it as CSV, and else check --delimiter and --header-line"
+            )
 
-    def _values(self, rows: list[Row]) -> Floats:
-        width = self._layout.width
-        for count in set(map(len, rows)):
-            if count < self._least_width or (
-                count > width and any(cell.strip() for row in rows for cell in row[width:])
-            ):
-                raise ValueError(f"it has {count} fields, but the others have {width}")
-        return np.stack([self._column(field, rows) for field in self._fields], axis=1)
+    def _take_settings(self) -> None:
+        rates = {one.value: one.line for one in self.layout.settings if one.is_rate}
+        if len(rates) > 1 and max(rates) > (1 + SAME_RATE) * min(rates):
+            self.note(f"lines {' and '.join(map(str, rates.values()))} state different rates")
+        elif rates:
+            self.rate_hz, self.rate_line = next(iter(rates.items()))
+            starts_s = (one.value for one in self.layout.settings if not one.is_rate)
+            self.start_s = next(starts_s, None)
+            # Rigol's start is that of row number 0, which need not be the first.
+            if self.start_s is not None and self.names[0] == "X" and self.layout.header[0] == "X":
+                first = self._fields[0].examples[0].strip()
+                self.start_s += int(first) / self.rate_hz if re.fullmatch(r"\d{1,9}", first) else 0
 
-    def _column(self, field: Field, rows: list[Row]) -> Floats:
-        start, stop = field.places.start, field.places.stop
-        if field.dated:
-            stamps = [" ".join(map(str.strip, row[start:stop])) for row in rows]
-            return self._dates[field.name].seconds(stamps)
-        mark = self._layout.decimal_mark
-        try:
-            return cells.floats([row[start] for row in rows], mark)
-        except ValueError as error:
-            raise ValueError(
-                f"{error} with the decimal mark {mark!r}; correct it, empty the cell to mark a "
-                "missing sample, or check --decimal, --header-line and --column"
-            ) from None
+
+def _fits(cells_there: Row) -> bool:
+    return any(
+        cells.is_missing(cell) or dialect.is_value(cell) or cell.strip().upper() in ("AM", "PM")
+        for cell in cells_there
+    )

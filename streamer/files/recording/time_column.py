@@ -14,6 +14,8 @@ from streamer.fit.arrays import Floats
 _UNIX_TIMES_S = (6e8, 4.2e9)
 # Beyond these steps a bare number is more likely to count milliseconds, or days.
 _LIKELY_STEPS_S = (5e-5, 4.0)
+# No pulse is seen at a longer step, which the ticks of a fast clock give if taken for Unix time.
+_LONGEST_UNIX_STEP_S = 30.0
 _INSPECTED_COLUMNS = 16
 
 
@@ -70,25 +72,47 @@ def assign_roles(table: Table, wanted: Sequence[str], options: ReadOptions) -> R
         elif options.time_column is None:
             table.note(f"column {names[place]!r} was taken for a second clock and left out")
     signals = [place for place in range(len(names)) if place != time and place not in others]
+    if _is_from_lab_one(table) and 0 in signals and names[0] not in wanted:
+        signals.remove(0)
+        table.note(f"column {names[0]!r} was taken for a block number")
     use_counter = counters and time is None and options.time_column is None
     return Roles(signals, time, counters[0] if use_counter else None)
 
 
 def find_unit_s(table: Table, name: str, values: Floats, options: ReadOptions) -> float | None:
     """The unit of a time column, or None if seconds would be a poor guess."""
+    if options.tick_rate:
+        return 1 / options.tick_rate
     if options.time_unit:
         return naming.SECONDS_PER_UNIT[options.time_unit]
     if stated := table.time_units_s.get(name) or naming.seconds_in_name(name):
         return stated
-    steps = np.diff(values)
-    step = float(np.median(steps[steps > 0])) if np.any(steps > 0) else 1.0
+    step = usual_step(values)
+    for unit_s in naming.SECONDS_PER_UNIT.values() if table.rate_hz else ():
+        if abs(step * unit_s * (table.rate_hz or 0.0) - 1) < timing.SAME_RATE:
+            return unit_s
+    if "tick" in name.lower() or (_is_from_lab_one(table) and step > _LIKELY_STEPS_S[1]):
+        return None
     for unit in ("ms", "us", "ns"):
         unit_s = naming.SECONDS_PER_UNIT[unit]
         if _UNIX_TIMES_S[0] < values[0] * unit_s < _UNIX_TIMES_S[1]:
+            if step * unit_s > _LONGEST_UNIX_STEP_S:
+                return None
             table.note(f"column {name!r} was taken for Unix time in {unit}")
             return unit_s
     unix = _UNIX_TIMES_S[0] < values[0] < _UNIX_TIMES_S[1] and step < 100
     return 1.0 if unix or _LIKELY_STEPS_S[0] < step < _LIKELY_STEPS_S[1] else None
+
+
+def usual_step(values: Floats) -> float:
+    """The median of a column's steps forward, or 1 if it makes none."""
+    steps = np.diff(values)
+    return float(np.median(steps[steps > 0])) if np.any(steps > 0) else 1.0
+
+
+def _is_from_lab_one(table: Table) -> bool:
+    """Zurich Instruments' LabOne numbers its blocks beside a timestamp, which counts ticks."""
+    return table.names[:2] == ["chunk", "timestamp"]
 
 
 def _heads(table: Table, places: list[int]) -> dict[int, Floats]:

@@ -13,7 +13,7 @@ _MOST_UNEVEN_STEPS = 0.25
 _GAP_PERIODS = 1.5
 _GAP_JITTERS = 7.0
 # A DAQ's crystal is no better, and the channel's clock follows what is left as drift.
-_LEAST_RATE_ERROR = 2e-5
+LEAST_RATE_ERROR = 2e-5
 _LEAST_ROUNDED_STEPS = 8
 _LEAST_BURSTS = 8
 SAME_RATE = 0.01
@@ -85,7 +85,7 @@ def measure_sampling(time_s: Floats, given_hz: float | None = None) -> RowSpacin
     # Jitter cancels in a sum of steps, except at the two ends of each unbroken run.
     runs = 1 + len(steps) - len(regular)
     scatter_s = regular.std() + np.spacing(np.abs(time_s).max())
-    relative_error = max(3 * scatter_s * np.sqrt(runs) / regular.sum(), _LEAST_RATE_ERROR)
+    relative_error = max(3 * scatter_s * np.sqrt(runs) / regular.sum(), LEAST_RATE_ERROR)
     return RowSpacing(roundest(float(1 / regular.mean()), float(relative_error)), longest_s)
 
 
@@ -131,7 +131,7 @@ def _rounded_sampling(time_s: Floats) -> RowSpacing | None:
     worst_s = np.abs(run_s[known] - offset_s - period_s * known).max()
     if worst_s > (1.5 if crowded else 0.6) * tick_s:
         return None
-    error = max(2 * min(period_s, tick_s) / run_s[-1], _LEAST_RATE_ERROR)
+    error = max(2 * min(period_s, tick_s) / run_s[-1], LEAST_RATE_ERROR)
     longest_s = (1.5 if period_s < tick_s else 2.5) * tick_s
     return RowSpacing(roundest(float(1 / period_s), float(error)), longest_s, tick_s)
 

@@ -86,7 +86,9 @@ def calibrate(spectrum: PeakEnergies, known: KnownLines) -> Calibration:
     least = _HINTED_SIGNIFICANCE if known.near or known.within else _SIGNIFICANCE
     seen = fit_lines(energies, errors, find_bumps(energies, errors, least))
     chosen, ground = choose(seen, known, spectrum.unit)
-    lines = tuple(map(CalibratedLine, known.energies, chosen))
+    lines = tuple(
+        map(CalibratedLine, known.energies, (_with_skew(one, energies) for one in chosen))
+    )
 
     slopes = np.array([line.fit.position.value / line.energy for line in lines])
     weights = np.array([line.energy / line.fit.position.error for line in lines]) ** 2
@@ -97,6 +99,12 @@ def calibrate(spectrum: PeakEnergies, known: KnownLines) -> Calibration:
         for line in lines
         if line.fit.position.value < _NEAR_THRESHOLD_ERRORS * line.fit.peak_error
     ]
+    warnings += [
+        f"{line.energy:g} {known.unit} was given to a broad bump, whose top, centre and mean may "
+        "differ; the error includes that, and a narrow line calibrates better"
+        for line in lines
+        if line.fit.broad
+    ]
     if freedom and chi2.sf(misfit, freedom) < _UNLIKELY:
         error *= math.sqrt(misfit / freedom)
         warnings.append(
@@ -106,6 +114,17 @@ def calibrate(spectrum: PeakEnergies, known: KnownLines) -> Calibration:
     factor = Estimate(1 / slope, error / slope**2)
     others = tuple(line for line in seen if line not in chosen)
     return Calibration(spectrum, known.unit, factor, lines, ground, others, tuple(warnings))
+
+
+def _with_skew(line: Line, energies: Floats) -> Line:
+    """A Gaussian finds a centre between the top and the mean of a skewed bump, as of muons."""
+    own = energies[np.abs(energies - line.position.value) < _LINE_REACH_SIGMAS * line.sigma.value]
+    if not (line.broad and len(own)):
+        return line
+    # By Pearson's rule, the top is three times as far from the mean as the median is.
+    half_span = 1.5 * float(own.mean() - np.median(own))
+    error = math.hypot(line.position.error, half_span)
+    return replace(line, position=Estimate(line.position.value, error))
 
 
 def spectrum_of(reference: ReferenceRun) -> PeakEnergies:

@@ -1,19 +1,30 @@
-"""Calibrates each channel of a peaks CSV or of a recording."""
+"""Calibrates each channel of a table of peaks, a data folder or a recording."""
 
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
 
-from streamer.config import Config
+from streamer.config import AnalysisConfig, Config
 from streamer.errors import InputError
-from streamer.files.recording import RecordingReader, open_recording
+from streamer.files.assumptions import rate_notes, unmatched_channels
+from streamer.files.recording import RecordingReader, open_peaks, open_recording
+from streamer.files.recording.recording import blaming
+from streamer.files.recording.table import Table
 from streamer.files.template import analysis_settings
-from streamer.offline.calibration.calibration import Calibration, calibrate, spectrum_of, with_rates
+from streamer.offline.calibration.calibration import (
+    Calibration,
+    PeakEnergies,
+    calibrate,
+    spectrum_of,
+    with_rates,
+)
 from streamer.offline.calibration.line_choice import KnownLines
-from streamer.offline.calibration.peak_file import holds_peaks, read_spectra
+from streamer.offline.calibration.peak_file import read_spectra
+from streamer.offline.calibration.stored_peaks import stored_spectrum
 from streamer.offline.injection import ProgressBar, ReferenceRun
+from streamer.store.reader import Reader
 
 
 @dataclass
@@ -22,24 +33,66 @@ class FileCalibration:
 
     known: KnownLines
     config: Config
+    flags: dict[str, Any]
+    """The analysis flags that were given, which `config` includes."""
     source_rates: bool
     """Whether to inject pulses into a recording, for the true rate of each line."""
     progress_bar: ProgressBar
     notes: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
     problems: list[str] = field(default_factory=list)
 
     def run(
         self, file: Path, channels: list[str], reading: dict[str, Any]
     ) -> Iterator[Calibration]:
         """Yield the calibration of each of `channels`, or of all that the file has."""
-        if holds_peaks(file):
-            for spectrum in read_spectra(file, channels, self.config):
-                yield from self._try(spectrum.channel, partial(calibrate, spectrum, self.known))
+        if file.is_dir():
+            spectra = self._from_folder(file, channels)
+        elif table := open_peaks(file, **reading):
+            spectra = self._from_table(file, table, channels)
+        else:
+            recording = open_recording(file, channels, self.config.analysis.rate, **reading)
+            self.warnings += unmatched_channels(self.config, recording.known_channels)
+            for name in recording.channels:
+                yield from self._try(name, partial(self._from_recording, recording, name))
+            self.notes += recording.notes + rate_notes(recording, self.config)
             return
-        recording = open_recording(file, channels, self.config.analysis.rate, **reading)
-        for name in recording.channels:
-            yield from self._try(name, partial(self._from_recording, recording, name))
-        self.notes += recording.notes
+        for spectrum in spectra:
+            yield from self._try(spectrum.channel, partial(calibrate, spectrum, self.known))
+
+    def _from_folder(self, folder: Path, channels: list[str]) -> list[PeakEnergies]:
+        self._note_unused(self.flags)
+        with Reader(folder) as reader:
+            self.warnings += unmatched_channels(self.config, reader.channels)
+            return [stored_spectrum(reader, name) for name in reader.choose(channels)]
+
+    def _from_table(self, file: Path, table: Table, channels: list[str]) -> list[PeakEnergies]:
+        self._note_unused(name for name in self.flags if name != "gain")
+        with blaming(file):
+            peaks = read_spectra(table, channels)
+        self.notes += table.notes
+        self.warnings += unmatched_channels(self.config, peaks.channels)
+        return [replace(one, gain=self._gain_behind(one)) for one in peaks.spectra]
+
+    def _gain_behind(self, spectrum: PeakEnergies) -> float | None:
+        """A config in another unit than the peaks is not the one that they were made with."""
+        analysis, default = self.config.analysis_for(spectrum.channel), AnalysisConfig()
+        told = analysis.model_fields_set
+        if spectrum.unit == analysis.unit or ("gain" in told and "unit" not in told):
+            return analysis.gain
+        if "gain" in self.flags:
+            return float(self.flags["gain"])
+        if spectrum.unit != default.unit:
+            return None
+        self.notes.append(
+            f"the peaks of {spectrum.channel!r} are in {spectrum.unit!r} and the config is in "
+            f"{analysis.unit!r}, so they were taken to have a gain of 1; if not, give --gain"
+        )
+        return default.gain
+
+    def _note_unused(self, names: Iterable[str]) -> None:
+        if flags := ", ".join(f"--{name.replace('_', '-')}" for name in names):
+            self.notes.append(f"its peaks are fitted already, so {flags} had no effect")
 
     def _try(self, name: str, fit: Callable[[], Calibration]) -> Iterator[Calibration]:
         try:
@@ -50,7 +103,8 @@ class FileCalibration:
         if result.gain is None:
             self.problems.append(
                 f"channel {name!r}: its peaks are in {result.spectrum.unit!r} already; "
-                "for the new gain, give the one they were made with by --gain or --config"
+                "for the new gain, give the one they were made with by --gain, "
+                "or by a --config in that unit"
             )
         yield result
 

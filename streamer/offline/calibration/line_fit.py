@@ -7,16 +7,19 @@ from typing import Self
 
 from streamer.fit.arrays import Floats
 from streamer.offline.calibration.line_model import LineModel
-from streamer.offline.calibration.line_search import Bump, typical_error
+from streamer.offline.calibration.line_search import UNLIKE_WIDTHS, Bump, typical_error
 
 # In widths: how far the fit looks to each side of its line, and of a neighbour in reach.
 _REACH = 6.0
 _NEIGHBOUR_REACH = 3.0
-_UNLIKE = 4.0
 _LEAST_COUNT = 8
+# Five standard deviations, since the search tries thousands of places and widths.
+_LINE_CHI2 = 25.0
 # Where a hidden neighbour is tried, and the width of both.
 _SHOULDERS = ((-4.0, 1.2), (-1.8, 0.7), (1.8, 0.7), (4.0, 1.2))
 _SHOULDER_CHI2 = 16.0
+# Whether a round looks for shoulders, and whether its windows are good enough to judge a line.
+_ROUNDS = ((False, False), (True, False), (False, True), (False, True))
 _BROAD_SHARE = 0.1
 _BROAD_ERRORS = 3.0
 
@@ -59,9 +62,9 @@ class Line:
 def fit_lines(energies: Floats, errors: Floats, bumps: Sequence[Bump]) -> list[Line]:
     """A line for each bump that bears a fit. Each round takes its windows from the one before."""
     lines: list[Line] = []
-    for look_for_shoulders in (False, True, False, False):
+    for look_for_shoulders, final in _ROUNDS:
         fits = [_BumpFit.of(energies, errors, bump, bumps) for bump in bumps]
-        lines = [line for fit in fits if fit for line in fit.lines(look_for_shoulders)]
+        lines = [line for fit in fits if fit for line in fit.lines(look_for_shoulders, final)]
         bumps = []
         # Two fits may have come upon the same line.
         for line in sorted(lines, key=lambda line: line.position.error):
@@ -79,9 +82,9 @@ def _window(bump: Bump, bumps: Sequence[Bump]) -> tuple[list[Bump], tuple[float,
         distance, margin = other.centre - bump.centre, _NEIGHBOUR_REACH * other.width
         in_reach = abs(distance) < _REACH * bump.width + margin
         # A much wider bump is background here, and the window stops short of a much narrower one.
-        if other is bump or not in_reach or other.width > _UNLIKE * bump.width:
+        if other is bump or not in_reach or other.width > UNLIKE_WIDTHS * bump.width:
             continue
-        if other.width * _UNLIKE > bump.width or abs(distance) - margin < 2 * bump.width:
+        if other.width * UNLIKE_WIDTHS > bump.width or abs(distance) - margin < 2 * bump.width:
             members.append(other)
             low, high = min(low, other.centre - margin), max(high, other.centre + margin)
         elif distance < 0:
@@ -114,10 +117,12 @@ class _BumpFit:
         guesses = [((m.centre - bump.centre) / bump.width, m.width / bump.width) for m in members]
         return cls(bump, model, guesses)
 
-    def lines(self, look_for_shoulder: bool) -> list[Line]:
+    def lines(self, look_for_shoulder: bool, final: bool) -> list[Line]:
         """The bump's line, or two if it hides a neighbour too close to make a bump of its own."""
         alone = self.model.solve(self.guesses)
         lines = [line for line in self._read(alone, [0]) if line.stands_out]
+        if final and lines and self._chi2_between(self.guesses[1:], alone) < _LINE_CHI2:
+            return []
         if not (look_for_shoulder and lines) or lines[0].broad:
             return lines
         splits = [[(0.0, width), (at, width), *self.guesses[1:]] for at, width in _SHOULDERS]
@@ -128,6 +133,11 @@ class _BumpFit:
             return lines
         apart = abs(pair[0].position.value - pair[1].position.value)
         return pair if apart > sum(line.sigma.value for line in pair) else lines
+
+    def _chi2_between(self, others: list[tuple[float, float]], best: Floats) -> float:
+        """Twice the logarithm of the likelihood ratio, against a spectrum of the `others` alone."""
+        without = self.model.cost(self.model.solve(others))
+        return 2 * len(self.model.x) * (without - self.model.cost(best))
 
     def _read(self, best: Floats, which: list[int]) -> list[Line]:
         values, errors = best[2:].reshape(-1, 3), self.model.errors(best)[2:].reshape(-1, 3)

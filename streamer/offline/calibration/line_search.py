@@ -1,6 +1,6 @@
 """Where a spectrum has bumps, at whatever scale its energies come."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.special import xlogy
@@ -8,6 +8,8 @@ from scipy.special import xlogy
 from streamer.fit.arrays import Floats
 
 MAX_BUMPS = 24
+UNLIKE_WIDTHS = 4.0
+"""A bump so many times wider than a line is that line's background."""
 # In widths: a bump's core reaches so far to each side, and a side band is so wide.
 _CORE = 1.5
 _SIDE = 2.0
@@ -39,11 +41,7 @@ def find_bumps(energies: Floats, errors: Floats, least_significance: float) -> l
             best = int(np.argmax(excess))
             bump = Bump(float(centres[best]), width, float(excess[best]))
             excess[np.abs(centres - bump.centre) < 2 * _CORE * width] = 0
-            known = [old for old in bumps if abs(old.centre - bump.centre) < 2 * _CORE * width]
-            if not known:
-                bumps.append(bump)
-            elif len(known) == 1 and _describes_better(bump, known[0]):
-                bumps[bumps.index(known[0])] = bump
+            _admit(bump, bumps, ordered, least_significance)
         width *= _WIDTH_STEP
     strongest = sorted(bumps, key=lambda bump: -bump.significance)[:MAX_BUMPS]
     return sorted(strongest, key=lambda bump: bump.centre)
@@ -53,6 +51,23 @@ def typical_error(errors: Floats) -> float:
     """The median of the errors that are known, else zero."""
     known = errors[np.isfinite(errors) & (errors > 0)]
     return float(np.median(known)) if len(known) else 0.0
+
+
+def _admit(bump: Bump, bumps: list[Bump], ordered: Floats, least_significance: float) -> None:
+    """Add a bump to those found so far, unless it is one of them seen more widely."""
+    known = [old for old in bumps if abs(old.centre - bump.centre) < 2 * _CORE * bump.width]
+    peers = [old for old in known if UNLIKE_WIDTHS * old.width > bump.width]
+    if narrow := [old for old in known if old not in peers]:
+        # A line or a fluctuation on top of a broad bump must neither hide it nor make it.
+        for old in narrow:
+            ordered = ordered[np.abs(ordered - old.centre) > 2 * _CORE * old.width]
+        with np.errstate(invalid="ignore"):
+            rest = _excess(ordered, np.array([bump.centre]), bump.width)
+        bump = replace(bump, significance=float(rest[0]))
+    if not peers and bump.significance >= least_significance:
+        bumps.append(bump)
+    elif len(peers) == 1 and _describes_better(bump, peers[0]):
+        bumps[bumps.index(peers[0])] = bump
 
 
 def _describes_better(new: Bump, old: Bump) -> bool:
