@@ -1,4 +1,5 @@
 import json
+import tomllib
 from pathlib import Path
 
 import numpy as np
@@ -8,6 +9,9 @@ import daq_sim
 from streamer.config import load_config
 from streamer.errors import InputError
 from tests.support.commands import invoke
+from tests.support.recordings import parquet_bytes, workbook_bytes
+from tests.support.signals import with_pulses
+from tests.support.stores import Station
 
 COUNTS_PER_KEV = 40.0
 
@@ -63,6 +67,56 @@ def test_flagged_peaks_a_poor_channel_and_a_half_written_row_spoil_nothing():
         run("calibrate", "peaks.csv", "--line", 7.3, "--output", "gain.toml")
     assert gain_of("-B") == pytest.approx(0.1, rel=0.005)
     assert "900 flagged" in run("calibrate", "peaks.csv", "--line", 7.3, "--channel=-B")
+    with pytest.raises(InputError, match="no peaks of channel 'Z'"):
+        run("calibrate", "peaks.csv", "--line", 7.3, "--channel=Z")
+
+
+def printed_gain(*arguments):
+    (table,) = tomllib.loads(run("calibrate", *arguments, "--line", 7.3))["channels"].values()
+    return table["gain"]
+
+
+def test_a_config_in_another_unit_is_not_the_one_that_made_the_peaks():
+    save_peaks(("A", 73, 40, ""))
+    gain = printed_gain("peaks.csv", "-o", "gain.toml")
+    assert gain == pytest.approx(0.1, rel=0.01)
+    assert printed_gain("peaks.csv", "--config", "gain.toml", "-o", "-") == gain
+    assert printed_gain("peaks.csv", "--config", "gain.toml", "--gain", 2) == pytest.approx(
+        2 * gain
+    )
+    Path("peaks.csv").write_text(Path("peaks.csv").read_text().replace("raw", "mV"))
+    with pytest.raises(InputError, match="in 'mV' already"):
+        printed_gain("peaks.csv", "--config", "gain.toml")
+
+
+def test_peaks_give_the_same_gain_however_they_were_saved():
+    save_peaks(("#1", 73, 40, ""), ("#1", 99, 50, "clipped"))
+    text, gain = Path("peaks.csv").read_text(), printed_gain("peaks.csv")
+    assert gain == pytest.approx(0.1, rel=0.01)
+    header, *rows = (line.split(",") for line in text.splitlines())
+    rows = [[name, float(energy), float(error), *rest] for name, energy, error, *rest in rows]
+    for content in (
+        ("Run 5\n" + text.replace(",", ";").replace(".", ",")).encode("utf-16"),
+        workbook_bytes(Peaks=[header, *rows]),
+        parquet_bytes(**dict(zip(header, zip(*rows, strict=True), strict=True))),
+    ):
+        Path("resaved").write_bytes(content)
+        assert printed_gain("resaved") == gain
+    with pytest.raises(InputError, match="holds peaks, not samples"):
+        run("analyze", "resaved")
+
+
+def test_a_data_folder_gives_the_gain_whatever_its_peaks_were_published_with():
+    signal = with_pulses(range(200, 9000, 300), 9000, height=73)
+    shape = {"rate": 10.0, "rise": 1.1, "decay": 3.0, "polarity": "positive"}
+    for start, stop, own in [(0, 4500, {}), (4500, 9000, {"gain": 0.11, "unit": "keV"})]:
+        with Station(Path("data"), analysis=shape | own) as station:
+            station.send({"A": signal}, start, stop, size=500)
+            station.stop()
+    text = run("calibrate", "data", "--line", 7.3)
+    assert "Also seen" not in text
+    assert "taken to be 0.11\n" in text
+    assert tomllib.loads(text)["channels"]["A"]["gain"] == pytest.approx(0.1, rel=0.005)
 
 
 def test_validate_prints_and_saves_what_became_of_injected_pulses():
@@ -82,7 +136,6 @@ def test_validate_prints_and_saves_what_became_of_injected_pulses():
     [
         ("calibrate peaks.csv --line -1", "above zero"),
         ("calibrate peaks.csv --line 1 --range 5 2", "lowest"),
-        ("calibrate peaks.csv --line 1 --channel Z", "no peaks of channel 'Z'"),
         ("calibrate peaks.csv --line 1", "line 32"),
         ("calibrate peaks.csv --line 1 --output peaks.csv", "overwrite"),
         ("calibrate none.csv --line 1", "cannot read"),

@@ -3,7 +3,6 @@
 import bz2
 import contextlib
 import gzip
-import io
 import lzma
 import os
 from typing import get_args
@@ -20,6 +19,14 @@ from streamer.errors import InputError
 from streamer.feed.formats import decode
 from streamer.feed.formats.block import MAX_TIME_S, name_problem
 from streamer.files.recording import open_recording
+from tests.support.recordings import (
+    matlab_bytes,
+    parquet_bytes,
+    sig_bytes,
+    wav_bytes,
+    workbook_bytes,
+    written,
+)
 
 EXAMPLES = int(os.environ.get("STREAMER_FUZZ_EXAMPLES", "60"))
 VALUES = np.random.default_rng(0).normal(100, 1, 24)
@@ -72,12 +79,6 @@ def test_a_damaged_message_is_decoded_or_refused(kind, data):
                 assert len(values) and not np.isinf(values).any()
 
 
-def written(write):
-    buffer = io.BytesIO()
-    write(buffer)
-    return buffer.getvalue()
-
-
 def write_hdf5(buffer):
     with h5py.File(buffer, "w") as file:
         file["A"] = VALUES
@@ -108,6 +109,13 @@ FILES = {
     "npz": written(lambda buffer: np.savez_compressed(buffer, A=VALUES, time=np.arange(24.0))),
     "hdf5": written(write_hdf5),
     "tdms": written(write_tdms),
+    "scope": ("X,A,Start,Increment,\nSequence,Volt,-1,0.1,\n" + rows("{n},{v:.2f},\n")).encode(),
+    "side": ("Sample Interval,0.1,s,-0.1,99\n" + rows(",,,{t},{v:.2f}\n")).encode(),
+    "sig": sig_bytes(VALUES),
+    "wav": wav_bytes(VALUES.astype("i2")),
+    "matlab": matlab_bytes(run={"A": VALUES, "fs": 10, "by": "me"}),
+    "parquet": parquet_bytes(time=np.arange(24.0), A=VALUES),
+    "xlsx": workbook_bytes(Data=[[value] for value in VALUES]),
 }
 
 

@@ -3,6 +3,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from scipy.stats import chi2
 
 from streamer.errors import InputError
 from streamer.offline.calibration.calibration import PeakEnergies, calibrate
@@ -37,6 +38,19 @@ def test_lines_are_found_without_a_hint_at_any_scale(scale, energies):
 def test_a_hint_picks_a_weaker_line(hint):
     result = calibrate(cell_b(), KnownLines((13.6,), **hint))
     assert result.gain.value == pytest.approx(1 / 37, rel=0.005)
+
+
+@pytest.mark.parametrize(("extra", "narrow"), [(11, False), (60, True)])
+def test_a_hint_at_the_muons_takes_their_bump_unless_a_real_line_is_there(extra, narrow):
+    rng = np.random.default_rng(3)
+    muons = 62 - 9 * np.log(chi2.ppf((np.arange(600) + 0.5) / 600, 1))
+    spectrum = spectrum_of(np.append(muons, np.full(extra, 66.0)), 1.0, rng)
+    result = calibrate(spectrum, KnownLines((67.0,), near=(67.0,)))
+    assert result.lines[0].fit.count.value == pytest.approx(extra if narrow else 600, rel=0.2)
+    assert [line.broad for line in result.others] == [True] * narrow
+    if not narrow:
+        assert "broad bump" in result.warnings[0]
+        assert result.gain.value == pytest.approx(1, abs=result.gain.error)
 
 
 def test_peaks_that_are_nearly_calibrated_give_the_nearest_line_and_a_combined_gain():

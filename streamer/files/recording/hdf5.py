@@ -68,7 +68,7 @@ def open_hdf5(source: TextFile, wanted: Sequence[str]) -> ColumnTable:
     except InputError:
         raise
     except DAMAGE as error:
-        if "already open for write" in str(error):
+        if "not already open for SWMR" in str(error):
             raise InputError(
                 "a program is writing it without SWMR, or did not close it; "
                 "wait for that program, or clear the mark with: h5clear -s FILE"

@@ -11,7 +11,7 @@ from streamer.files.recording import cells, dates, dialect, naming
 from streamer.files.recording.dialect import Row
 from streamer.files.recording.header import distinct_names, find_header_line, labels
 from streamer.files.recording.options import ReadOptions
-from streamer.files.recording.settings import Setting, read_setting, settings_in
+from streamer.files.recording.settings import Setting, is_setting, read_setting, settings_in
 from streamer.files.recording.side_header import find_side_header
 from streamer.files.recording.table import MAX_COLUMNS, listed
 
@@ -85,7 +85,12 @@ def detect_layout(lines: list[str], options: ReadOptions) -> TextLayout:
     above = {
         at: labels(text, delimiter, spans, filled_width) for at, text in enumerate(lines[:start])
     }
-    above = {at: row for at, row in above.items() if any(row) and not row[0].startswith("sep=")}
+    above = {
+        at: row
+        for at, row in above.items()
+        if any(row) and not row[0].startswith("sep=")
+        if at + 1 == options.header_line or not is_setting(row)
+    }
     units = [row for row in above.values() if len(row) >= width and naming.is_unit_row(row)]
     header_line = options.header_line
     if header_line is None:
@@ -104,7 +109,9 @@ def detect_layout(lines: list[str], options: ReadOptions) -> TextLayout:
     in_header = _settings_in_header(header, header_line, rows)
     settings = [*side.settings, *in_header.values()]
     for at, text in enumerate(lines[:start]):
-        settings += settings_in(at + 1, text, dialect.split(text, delimiter))
+        settings += settings_in(
+            at + 1, [text] if delimiter == " " else dialect.split(text, delimiter)
+        )
 
     fields, unusable = [], []
     for places in spans:

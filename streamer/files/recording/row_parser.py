@@ -16,7 +16,7 @@ from streamer.fit.arrays import Floats
 if TYPE_CHECKING:
     from streamer.files.recording.text_table import TextTable
 
-_MAX_FOOTER_LINES = 20
+MAX_FOOTER_LINES = 20
 _COMPARED_ROWS = 100
 
 
@@ -82,7 +82,7 @@ class RowParser:
                     self._table.note(f"line {number}, the last, is incomplete and was left out")
                     return
                 self.footer.append((number, problem))
-                if (row and dialect.is_value(row[0])) or len(self.footer) > _MAX_FOOTER_LINES:
+                if (row and dialect.is_value(row[0])) or len(self.footer) > MAX_FOOTER_LINES:
                     raise InputError(self.footer[0][1]) from None
             else:
                 if self.footer:

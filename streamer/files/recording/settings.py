@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from typing import NamedTuple
 
 from streamer.files.recording import cells, naming
@@ -19,7 +19,7 @@ _KEYS = {
 _KEY = r"[\s#%/!\"]*(?P<key>[a-z][a-z0_ ]{0,30}?) ?(?:[(\[](?P<key_unit>[^)\]]{1,12})[)\]])?"
 # Siglent writes "Sample Interval,CH1:0.01 CH2:0.01".
 _SETTING = re.compile(
-    rf"{_KEY}\"?\s*[:=,;|\t ][\s\"]*(?:CH\d:)?(?P<value>[-+]?\d*[.,]?\d+(?:e[-+]?\d+)?)"
+    rf"{_KEY}\"?\s*[:=,;|\t ][\s\":=,]*(?:CH\d:)?(?P<value>[-+]?\d*[.,]?\d+(?:e[-+]?\d+)?)"
     r"(?: CH\d:\S+)*[\s\",;|]*(?P<unit>[^\s\d\",;|]*)[\s\",;|]*",
     re.IGNORECASE,
 )
@@ -27,6 +27,7 @@ _RATE_UNIT = re.compile(r"([kKMG]?)(?i:hz|sps|(?:s|sa|samples?)/s(?:ec)?)")
 _PREFIXES = {"": 1.0, "k": 1e3, "K": 1e3, "M": 1e6, "G": 1e9}
 _LONGEST_SETTING = 200
 # As for a time column, a longer step with no unit is more likely to count milliseconds.
+# An oscilloscope's increment is always in seconds.
 _LONGEST_BARE_STEP_S = 4.0
 
 
@@ -46,8 +47,9 @@ def read_setting(line: int, text: str) -> Setting | None:
     kind = next((kind for kind, pattern in _KEYS.items() if pattern.fullmatch(key)), None)
     point, comma = (cells.number(match["value"], mark) for mark in ".,")
     value = comma if point is None else point
-    # 1,000 may be one or a thousand.
-    if kind is None or value is None or ("," in match["value"] and point is not None):
+    # 1,000 may be one or a thousand, and in fs,10,20 the commas part cells.
+    doubtful = "," in match["value"] and (point is not None or "," in text[: match.start("value")])
+    if kind is None or value is None or doubtful:
         return None
     unit = match["unit"] or match["key_unit"]
     if kind == "rate":
@@ -58,16 +60,22 @@ def read_setting(line: int, text: str) -> Setting | None:
         return None
     elif kind == "start":
         return Setting(line, False, value * unit_s) if math.isfinite(value * unit_s) else None
-    elif value * unit_s > 0 and (unit or value < _LONGEST_BARE_STEP_S):
+    elif value * unit_s > 0 and (unit or "inc" in key or value < _LONGEST_BARE_STEP_S):
         value = float(f"{1 / (value * unit_s):.12g}")
     else:
         return None
     return Setting(line, True, value) if 0 < value < math.inf else None
 
 
-def settings_in(line: int, text: str, row: Iterable[str]) -> Iterator[Setting]:
+def is_setting(row: list[str]) -> bool:
+    """Whether a row is one setting, and so no row of names."""
+    return read_setting(0, " ".join(row)) is not None
+
+
+def settings_in(line: int, row: list[str]) -> Iterator[Setting]:
     """Those of a line above the data: the whole of it, or each of its cells."""
-    if whole := read_setting(line, text):
+    # A value may be repeated for each channel.
+    if whole := read_setting(line, " ".join(dict.fromkeys(map(str.strip, row)))):
         yield whole
     else:
         yield from filter(None, (read_setting(line, cell) for cell in row))

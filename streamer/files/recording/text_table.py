@@ -4,21 +4,17 @@ import re
 from collections.abc import Generator
 from contextlib import closing
 
-from streamer.errors import InputError
-from streamer.files.recording import cells, dialect
-from streamer.files.recording.dialect import Row
+from streamer.files.recording import dialect
 from streamer.files.recording.layout import Field, detect_layout
 from streamer.files.recording.options import ReadOptions
+from streamer.files.recording.row_check import refuse_other_than_rows
 from streamer.files.recording.row_parser import RowParser
 from streamer.files.recording.source import TextFile
 from streamer.files.recording.table import Labels, Rows, Table
-from streamer.files.recording.timing import LEAST_ROWS_TO_RECOGNISE, SAME_RATE
+from streamer.files.recording.timing import SAME_RATE
 
 _INSPECTED_LINES = 1000
 _INSPECTED_CHARACTERS = 2**22
-# Twenty full lines of a terminal.
-_LONGEST_FOOTER_CHARACTERS = 1600
-_LONG_HEADER_LINES = 50
 
 
 class TextTable(Table):
@@ -31,7 +27,7 @@ class TextTable(Table):
         self.labels: dict[str, Labels] = {}
         head, unended = self._first_lines()
         self.layout = layout = detect_layout(head if len(head) > 2 else head + unended, options)
-        self._refuse_other_than_rows(head + unended)
+        refuse_other_than_rows(head, unended, layout, source.start, options)
         self.preamble = {text.strip() for text in head[: layout.first_line - 1]}
         self.named = any(field.name != str(field.places[0]) for field in layout.fields)
         self.named |= layout.header_line > 0
@@ -39,7 +35,7 @@ class TextTable(Table):
         self.set_names([field.name for field in self._fields])
         self.time_units_s = {one.name: one.time_unit_s for one in self._fields if one.time_unit_s}
         self.notes += layout.notes
-        self._take_settings()
+        self._take_settings((head + unended)[layout.first_line - 1])
         understood = {layout.header_line, *(setting.line for setting in layout.settings)}
         for number, text in enumerate(head[: layout.first_line - 1], start=1):
             row = dialect.split(text, layout.delimiter)
@@ -79,32 +75,7 @@ class TextTable(Table):
                     break
         return head[:count], []
 
-    def _refuse_other_than_rows(self, head: list[str]) -> None:
-        """Binary samples may all be printable. A header's numbers must not pass for the data."""
-        first, place = self.layout.first_line, self.layout.fields[0].places[-1]
-        above = {text.strip() for text in head[: first - 1]}
-        rows, row_characters, other_characters, other_line = 0, 0, 0, 0
-        for number, text in enumerate(head[first - 1 :], start=first):
-            if text.strip() in above or dialect.is_comment(text, self.options):
-                continue
-            row = dialect.split(text, self.layout.delimiter)
-            if len(row) <= 2 * self.layout.width and _fits(row[place : place + 1]):
-                rows, row_characters = rows + 1, row_characters + len(text) + 1
-            else:
-                other_characters, other_line = (
-                    other_characters + len(text) + 1,
-                    other_line or number,
-                )
-        few_under_much = (
-            rows < LEAST_ROWS_TO_RECOGNISE and other_line and first > _LONG_HEADER_LINES
-        )
-        if few_under_much or other_characters > max(row_characters, _LONGEST_FOOTER_CHARACTERS):
-            raise InputError(
-                f"line {other_line} and most of what is near it are no rows of numbers; if that is "
-                "binary data, export it as CSV, and else check --delimiter and --header-line"
-            )
-
-    def _take_settings(self) -> None:
+    def _take_settings(self, first_row: str) -> None:
         rates = {one.value: one.line for one in self.layout.settings if one.is_rate}
         if len(rates) > 1 and max(rates) > (1 + SAME_RATE) * min(rates):
             self.note(f"lines {' and '.join(map(str, rates.values()))} state different rates")
@@ -113,13 +84,6 @@ class TextTable(Table):
             starts_s = (one.value for one in self.layout.settings if not one.is_rate)
             self.start_s = next(starts_s, None)
             # Rigol's start is that of row number 0, which need not be the first.
-            if self.start_s is not None and self.names[0] == "X" and self.layout.header[0] == "X":
-                first = self._fields[0].examples[0].strip()
-                self.start_s += int(first) / self.rate_hz if re.fullmatch(r"\d{1,9}", first) else 0
-
-
-def _fits(cells_there: Row) -> bool:
-    return any(
-        cells.is_missing(cell) or dialect.is_value(cell) or cell.strip().upper() in ("AM", "PM")
-        for cell in cells_there
-    )
+            number = re.match(r"\d{1,9}(?=[,;\t])", first_row)
+            if self.start_s is not None and number and self.layout.header[:1] == ["X"]:
+                self.start_s += int(number[0]) / self.rate_hz

@@ -44,9 +44,13 @@ def assign_roles(table: Table, wanted: Sequence[str], options: ReadOptions) -> R
     marked = [at for at in marked if at not in heads or not _wanders(heads[at])]
     marked += [at for at in rising if naming.seconds_in_name(names[at])]
     clocks = [*named, *marked]
+    # Time may be written again beside each channel.
+    again = [at for at in rising[1:] if np.array_equal(heads[at], heads[rising[0]])]
     # Further to the right, a column with another name may be a ramp that the lab drives.
     rising = [
-        at for at in rising if at <= len(counters) or at in clocks + counters or names[at].isdigit()
+        at
+        for at in rising
+        if at <= len(counters) or at in clocks + counters + again or names[at].isdigit()
     ]
     unmarked = [place for place in rising if place not in clocks + counters]
 
@@ -67,7 +71,8 @@ def assign_roles(table: Table, wanted: Sequence[str], options: ReadOptions) -> R
     others = [place for place in dict.fromkeys(clocks + rising) if place != time]
     for place in others:
         if place in counters and place not in clocks:
-            hint = "" if time is not None else "; if it is in seconds, give it as --time-column"
+            timed = time is not None or table.rate_hz
+            hint = "" if timed else "; if it is in seconds, give it as --time-column"
             table.note(f"column {names[place]!r} was taken for a row number{hint}")
         elif options.time_column is None:
             table.note(f"column {names[place]!r} was taken for a second clock and left out")

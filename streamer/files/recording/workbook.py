@@ -47,8 +47,8 @@ class SheetText(TextFile):
                 if sheet is not None and sheet not in sheets:
                     raise InputError(f"it has no sheet {sheet!r}; --sheet takes {listed(sheets)}")
                 chosen = sheet or max(sheets, key=lambda title: _count_numbers(sheets[title]))
-                for row in _rows(sheets[chosen], _MAX_ROWS):
-                    self._text.write(("\t".join(map(_cell_text, row)) + "\n").encode())
+                for lines in _lines(sheets[chosen]):
+                    self._text.write(lines.encode())
                     check_expansion(path.stat().st_size, self._text.tell())
             except InputError:
                 raise
@@ -65,6 +65,20 @@ class SheetText(TextFile):
         for start in range(0, size_bytes, CHUNK_BYTES):
             self._text.seek(start)
             yield self._text.read(CHUNK_BYTES), min((start + CHUNK_BYTES) / size_bytes, 1.0)
+
+
+def _lines(sheet: Any) -> Iterator[str]:
+    """A line for each row, so that an error gives the row's number."""
+    empty, after_number = 0, False
+    for row in _rows(sheet, _MAX_ROWS):
+        line = "\t".join(map(_cell_text, row))
+        # In a lone column, an empty row between two others is a missing sample.
+        if not line.strip():
+            empty += 1
+            continue
+        filler = '""\n' if len(row) == 1 and after_number else "\n"
+        yield f"{filler * empty}{line}\n"
+        empty, after_number = 0, isinstance(row[0], int | float)
 
 
 def _rows(sheet: Any, count: int) -> Iterator[list[Any]]:

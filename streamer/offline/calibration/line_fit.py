@@ -15,6 +15,10 @@ _NEIGHBOUR_REACH = 3.0
 _LEAST_COUNT = 8
 # Five standard deviations, since the search tries thousands of places and widths.
 _LINE_CHI2 = 25.0
+_SURE_ERRORS = 8.0
+# Under a line that is not so many times narrower, a bump is too curved to pass for a slope.
+# In simulations, the curve of the muon bump gave false lines of a sixth of its width.
+_CURVED_WIDTHS = 12.0
 # Where a hidden neighbour is tried, and the width of both.
 _SHOULDERS = ((-4.0, 1.2), (-1.8, 0.7), (1.8, 0.7), (4.0, 1.2))
 _SHOULDER_CHI2 = 16.0
@@ -53,6 +57,11 @@ class Line:
         return strong and self.sigma.value > self.peak_error / _BROAD_ERRORS
 
     @property
+    def beyond_doubt(self) -> bool:
+        """So strong that neither chance nor a wrong background could have made it."""
+        return self.count.value > _SURE_ERRORS * self.count.error
+
+    @property
     def broad(self) -> bool:
         """Too wide for one energy, as the bump of muons is."""
         limit = max(_BROAD_SHARE * self.position.value, _BROAD_ERRORS * self.peak_error)
@@ -67,11 +76,24 @@ def fit_lines(energies: Floats, errors: Floats, bumps: Sequence[Bump]) -> list[L
         lines = [line for fit in fits if fit for line in fit.lines(look_for_shoulders, final)]
         bumps = []
         # Two fits may have come upon the same line.
-        for line in sorted(lines, key=lambda line: line.position.error):
+        for line in sorted(_without_parts(lines), key=lambda line: line.position.error):
             new = Bump(line.position.value, line.sigma.value)
             if all(abs(new.centre - old.centre) > min(new.width, old.width) for old in bumps):
                 bumps = [*bumps, new]
-    return sorted(lines, key=lambda line: line.position.value)
+    return sorted(_without_parts(lines), key=lambda line: line.position.value)
+
+
+def _without_parts(lines: list[Line]) -> list[Line]:
+    """Two Gaussians fit a skewed bump better than one, but the narrower is no line of its own."""
+
+    def is_part(line: Line, whole: Line) -> bool:
+        sigma, whole_sigma = line.sigma.value, whole.sigma.value
+        near = abs(line.position.value - whole.position.value) < sigma + 2 * whole_sigma
+        ratio = UNLIKE_WIDTHS if line.beyond_doubt else _CURVED_WIDTHS
+        wide = sigma > max(_BROAD_ERRORS * line.peak_error, whole_sigma / ratio)
+        return whole.broad and near and wide and sigma < whole_sigma
+
+    return [line for line in lines if not any(is_part(line, whole) for whole in lines)]
 
 
 def _window(bump: Bump, bumps: Sequence[Bump]) -> tuple[list[Bump], tuple[float, float]]:
@@ -121,7 +143,8 @@ class _BumpFit:
         """The bump's line, or two if it hides a neighbour too close to make a bump of its own."""
         alone = self.model.solve(self.guesses)
         lines = [line for line in self._read(alone, [0]) if line.stands_out]
-        if final and lines and self._chi2_between(self.guesses[1:], alone) < _LINE_CHI2:
+        doubtful = final and not all(line.beyond_doubt for line in lines)
+        if doubtful and self._chi2_between(self.guesses[1:], alone) < _LINE_CHI2:
             return []
         if not (look_for_shoulder and lines) or lines[0].broad:
             return lines
