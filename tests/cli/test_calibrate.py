@@ -96,7 +96,8 @@ def test_peaks_give_the_same_gain_however_they_were_saved():
     header, *rows = (line.split(",") for line in text.splitlines())
     rows = [[name, float(energy), float(error), *rest] for name, energy, error, *rest in rows]
     for content in (
-        ("Run 5\n" + text.replace(",", ";").replace(".", ",")).encode("utf-16"),
+        f"Run 5\n{text.replace(',', ';').replace('.', ',')};7890,1;;;\n".encode("utf-16"),
+        text.replace("energy_error", "Energy Error").encode(),
         workbook_bytes(Peaks=[header, *rows]),
         parquet_bytes(**dict(zip(header, zip(*rows, strict=True), strict=True))),
     ):

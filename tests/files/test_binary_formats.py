@@ -128,6 +128,8 @@ def test_hdf5_that_is_being_written_is_read_up_to_its_shortest_column(path, tmp_
     recording, _, samples = read_whole(path)
     assert (recording.rate_hz, samples) == (100, {"A": SIGNAL[:240]})
     assert "open for writing" in recording.notes[0]
+    # As `analyze` does, which opens a file once to plan and once to read.
+    assert read_whole(path)[2] == samples
 
 
 def test_a_workbook_is_read_from_its_sheet_of_numbers_or_the_named_one(read):

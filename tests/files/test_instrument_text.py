@@ -63,7 +63,7 @@ FORMS = {
         "A",
         0,
     ),
-    "rate above": ("#Sample rate: 0.1 kHz\n#Samples: 120\nA\n" + rows("{v}"), "A", None),
+    "rate above": ("#Sample rate: 0.1\u00a0kHz\n#Samples: 120\nA\n" + rows("{v}"), "A", None),
     "rate and no names": ("Sample rate,100\n" + rows("{v},{w}"), "0,1", None),
     "interval above": ("Interval (ms),10,10\nA,B\n" + rows("{v},{w}"), "A,B", None),
     "interval gives the unit": ("dt = 0.01 s\ntime,A\n" + rows("{ms},{v}"), "A", 0),

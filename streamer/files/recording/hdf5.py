@@ -96,9 +96,11 @@ def open_hdf5(source: TextFile, wanted: Sequence[str]) -> ColumnTable:
 def _open(h5py: Any, path: Path) -> tuple[Any, bool]:
     """The file, and whether a writer has it open for SWMR (single writer, multiple readers)."""
     try:
-        return h5py.File(path, "r", locking=False), False
+        file = h5py.File(path, "r", locking=False)
     except OSError:
         return h5py.File(path, "r", locking=False, swmr=True), True
+    # The library shares a file that this process has open already, in the mode that it has.
+    return file, bool(file.swmr_mode)
 
 
 def _cut_to_common_length(columns: list[Column]) -> list[Column]:

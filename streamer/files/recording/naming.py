@@ -29,7 +29,7 @@ _ANY_UNIT = re.compile(
     re.IGNORECASE,
 )
 _CHANNEL_LABEL = re.compile(r"(?:ch|chan|channel|cell|sensor|variable|name)(?:[ _]?id)?", re.I)
-_PEAK_COLUMNS = {"channel", "energy", "unit", "flags"}
+PEAK_COLUMNS = {"channel", "energy", "unit", "flags"}
 
 
 def is_time(name: str) -> bool:
@@ -61,9 +61,15 @@ def words(line: str) -> list[str]:
     return re.findall(r"\w+", line)
 
 
+def plain(name: str) -> str:
+    """`Energy Error` as `energy_error`."""
+    return "_".join(words(name.lower()))
+
+
 def are_of_peaks(names: Iterable[str]) -> bool:
-    """Whether these are the columns of a table of peaks."""
-    return {name.lower() for name in names} >= _PEAK_COLUMNS
+    """Whether these are the columns of a table of peaks, of which one may have been deleted."""
+    found = set(map(plain, names))
+    return found >= PEAK_COLUMNS or found >= {"energy", "energy_error", "significance"}
 
 
 def labels_channels(name: str) -> bool:

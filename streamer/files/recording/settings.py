@@ -2,6 +2,7 @@
 
 import math
 import re
+import unicodedata
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -41,6 +42,7 @@ class Setting(NamedTuple):
 
 def read_setting(line: int, text: str) -> Setting | None:
     """From text such as `Sample rate: 2 kHz`, `tInc = 1e-3` or `Interval (ms),10`."""
+    text = unicodedata.normalize("NFKC", text)
     if len(text) > _LONGEST_SETTING or not (match := _SETTING.fullmatch(text)):
         return None
     key = re.sub("[_ ]", "", match["key"].lower())

@@ -25,30 +25,28 @@ class SideHeader:
 
 
 def find_side_header(rows: dict[int, Row], width: int) -> SideHeader:
-    """Columns that are empty further down, and hold a word and its value beside the first rows."""
+    """Columns that are empty further down, and hold a word and its value beside the first row."""
     side = SideHeader()
     full = {at: row for at, row in rows.items() if len(row) == width}
     later = list(full.values())[len(full) // 2 :]
     empty = {place for place in range(width) if not any(row[place].strip() for row in later)}
     if not any(place + 1 in empty for place in empty):
         return side
-    numeric = [place for place in range(width) if dialect.is_value(later[0][place])]
-    for at, row in rows.items():
-        if not numeric or len(row) <= numeric[-1]:
+    numeric = {place for place in range(width) if dialect.is_value(later[0][place])}
+    data = {at: row for at, row in full.items() if all(dialect.is_value(row[n]) for n in numeric)}
+    first = next(iter(data.values()))
+    for place in sorted(empty):
+        key = first[place].strip()
+        has_value = place + 1 in empty and first[place + 1].strip()
+        if place in side.places or not (has_value and key[:1].isalpha()) or dialect.is_value(key):
             continue
-        for place in sorted(empty):
-            span = [one for one in range(place, place + _WIDTH) if one in empty and one < len(row)]
-            if span[:2] != [place, place + 1] or place - 1 in side.places:
-                continue
+        span = [one for one in range(place, place + _WIDTH) if one in empty]
+        side.places.update(span)
+        for at, row in data.items():
             key, value, *unit = (row[one].strip() for one in span)
-            if not (key[:1].isalpha() and value) or dialect.is_value(key):
-                continue
-            if not all(dialect.is_value(row[one]) for one in numeric):
-                continue
-            side.places.update(span)
             if setting := read_setting(at + 1, " ".join([f"{key}:", value, *unit])):
                 side.settings.append(setting)
             # A time and a sample follow each block of settings.
-            if key == "Source" and {span[-1] + 1, span[-1] + 2} <= set(numeric):
+            if key == "Source" and {span[-1] + 1, span[-1] + 2} <= numeric:
                 side.names[span[-1] + 2] = value
     return side

@@ -1,8 +1,9 @@
 """Delimited text, such as CSV."""
 
-import re
 from collections.abc import Generator
 from contextlib import closing
+
+import numpy as np
 
 from streamer.files.recording import dialect
 from streamer.files.recording.layout import Field, detect_layout
@@ -35,7 +36,7 @@ class TextTable(Table):
         self.set_names([field.name for field in self._fields])
         self.time_units_s = {one.name: one.time_unit_s for one in self._fields if one.time_unit_s}
         self.notes += layout.notes
-        self._take_settings((head + unended)[layout.first_line - 1])
+        self._take_settings()
         understood = {layout.header_line, *(setting.line for setting in layout.settings)}
         for number, text in enumerate(head[: layout.first_line - 1], start=1):
             row = dialect.split(text, layout.delimiter)
@@ -75,7 +76,7 @@ class TextTable(Table):
                     break
         return head[:count], []
 
-    def _take_settings(self, first_row: str) -> None:
+    def _take_settings(self) -> None:
         rates = {one.value: one.line for one in self.layout.settings if one.is_rate}
         if len(rates) > 1 and max(rates) > (1 + SAME_RATE) * min(rates):
             self.note(f"lines {' and '.join(map(str, rates.values()))} state different rates")
@@ -84,6 +85,8 @@ class TextTable(Table):
             starts_s = (one.value for one in self.layout.settings if not one.is_rate)
             self.start_s = next(starts_s, None)
             # Rigol's start is that of row number 0, which need not be the first.
-            number = re.match(r"\d{1,9}(?=[,;\t])", first_row)
-            if self.start_s is not None and number and self.layout.header[:1] == ["X"]:
-                self.start_s += int(number[0]) / self.rate_hz
+            counters = [at for at, name in enumerate(self.names) if name.upper() == "X"]
+            if self.start_s is not None and counters:
+                numbers = self.head(counters[:1])[:2, 0]
+                if np.diff(numbers).tolist() == [1]:
+                    self.start_s += float(numbers[0]) / self.rate_hz

@@ -7,6 +7,7 @@ import numpy as np
 
 from streamer.errors import InputError
 from streamer.files.csv_cells import cell_text
+from streamer.files.recording import naming
 from streamer.files.recording.cells import is_missing
 from streamer.files.recording.table import Table
 from streamer.offline.calibration.calibration import PeakEnergies
@@ -22,7 +23,9 @@ class PeakFile(NamedTuple):
 
 def read_spectra(table: Table, channels: Sequence[str]) -> PeakFile:
     """The named channels, or all."""
-    spelling = {name.lower(): name for name in table.names + table.unusable}
+    spelling = {naming.plain(name): name for name in table.names + table.unusable}
+    if lacking := sorted(naming.PEAK_COLUMNS - spelling.keys()):
+        raise InputError(f"its peaks lack the column {lacking[0]!r}; save them with all columns")
     texts = [spelling[name] for name in ("channel", "unit", "flags")]
     names, units, flags = map(table.read_as_labels, texts)
     numbers = [spelling[name] for name in ("energy", "energy_error") if name in spelling]
@@ -35,6 +38,10 @@ def read_spectra(table: Table, channels: Sequence[str]) -> PeakFile:
     errors = stated[0] if stated else np.full_like(energies, np.nan)
     clean = np.array(list(map(is_missing, flags.texts)))[flags_of.astype(int)]
     places = {cell_text(name): place for place, name in enumerate(names.texts)}
+    if places.pop("", None) is not None:
+        table.note("rows with no channel were left out")
+    if not places:
+        raise InputError("none of its peaks names a channel")
 
     def spectra() -> Iterator[PeakEnergies]:
         for name in dict.fromkeys(channels or places):
