@@ -3,7 +3,7 @@
 import re
 from collections import Counter
 from dataclasses import dataclass, replace
-from itertools import islice, pairwise
+from itertools import pairwise
 
 from streamer.errors import InputError
 from streamer.files.csv_cells import cell_text
@@ -11,7 +11,7 @@ from streamer.files.recording import cells, dates, dialect, naming
 from streamer.files.recording.dialect import Row
 from streamer.files.recording.header import distinct_names, find_header_line, labels
 from streamer.files.recording.options import ReadOptions
-from streamer.files.recording.settings import Setting, is_setting, read_setting, settings_in
+from streamer.files.recording.settings import Setting, is_setting, settings_in, settings_in_header
 from streamer.files.recording.side_header import find_side_header
 from streamer.files.recording.table import MAX_COLUMNS, listed
 
@@ -106,7 +106,7 @@ def detect_layout(lines: list[str], options: ReadOptions) -> TextLayout:
     if not header and delimiter == "," and not options.delimiter:
         _refuse_split_decimals(sample)
 
-    in_header = _settings_in_header(header, header_line, rows)
+    in_header = settings_in_header(header, header_line, rows)
     settings = [*side.settings, *in_header.values()]
     for at, text in enumerate(lines[:start]):
         settings += settings_in(
@@ -140,20 +140,6 @@ def detect_layout(lines: list[str], options: ReadOptions) -> TextLayout:
     return TextLayout(
         delimiter, mark, start + 1, width, header_line, header, fields, unusable, settings, notes
     )
-
-
-def _settings_in_header(header: Row, header_line: int, rows: dict[int, Row]) -> dict[int, Setting]:
-    """Rigol adds `tInc = 1e-3` to the names, or `Increment` with one value below it."""
-    below = {at: row for at, row in rows.items() if at >= header_line}
-    found = {}
-    for place, name in enumerate(header):
-        filled = (at for at, row in below.items() if any(map(str.strip, row[place : place + 1])))
-        first = list(islice(filled, 2))
-        if not first:
-            found[place] = read_setting(header_line, name)
-        elif len(first) == 1 and len(below) > 2:
-            found[place] = read_setting(first[0] + 1, f"{name}: {below[first[0]][place]}")
-    return {place: setting for place, setting in found.items() if setting}
 
 
 def _told_apart(fields: list[Field], neighbours: list[Row]) -> tuple[list[Field], list[str]]:

@@ -4,9 +4,11 @@ import math
 import re
 import unicodedata
 from collections.abc import Iterator
+from itertools import islice
 from typing import NamedTuple
 
 from streamer.files.recording import cells, naming
+from streamer.files.recording.dialect import Row
 
 _SAMPLE = "(?:sample|sampling|scan|data|acquisition|log|logging)"
 _KEYS = {
@@ -81,3 +83,17 @@ def settings_in(line: int, row: list[str]) -> Iterator[Setting]:
         yield whole
     else:
         yield from filter(None, (read_setting(line, cell) for cell in row))
+
+
+def settings_in_header(header: Row, header_line: int, rows: dict[int, Row]) -> dict[int, Setting]:
+    """Rigol adds `tInc = 1e-3` to the names, or `Increment` with one value below it."""
+    below = {at: row for at, row in rows.items() if at >= header_line}
+    found = {}
+    for place, name in enumerate(header):
+        filled = (at for at, row in below.items() if any(map(str.strip, row[place : place + 1])))
+        first = list(islice(filled, 2))
+        if not first:
+            found[place] = read_setting(header_line, name)
+        elif len(first) == 1 and len(below) > 2:
+            found[place] = read_setting(first[0] + 1, f"{name}: {below[first[0]][place]}")
+    return {place: setting for place, setting in found.items() if setting}

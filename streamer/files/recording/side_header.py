@@ -1,6 +1,7 @@
 """Settings in columns beside the first samples, as Tektronix and LeCroy oscilloscopes write."""
 
 from dataclasses import dataclass, field
+from itertools import islice
 
 from streamer.files.recording import dialect
 from streamer.files.recording.dialect import Row
@@ -8,6 +9,8 @@ from streamer.files.recording.settings import Setting, read_setting
 
 # A name, a value and a unit.
 _WIDTH = 3
+# Tektronix writes under 20 settings.
+_MAX_ROWS = 100
 
 
 @dataclass
@@ -27,14 +30,15 @@ class SideHeader:
 def find_side_header(rows: dict[int, Row], width: int) -> SideHeader:
     """Columns that are empty further down, and hold a word and its value beside the first row."""
     side = SideHeader()
-    full = {at: row for at, row in rows.items() if len(row) == width}
-    later = list(full.values())[len(full) // 2 :]
+    usual = [row for row in rows.values() if len(row) == width]
+    later = usual[len(usual) // 2 :]
     empty = {place for place in range(width) if not any(row[place].strip() for row in later)}
     if not any(place + 1 in empty for place in empty):
         return side
     numeric = {place for place in range(width) if dialect.is_value(later[0][place])}
-    data = {at: row for at, row in full.items() if all(dialect.is_value(row[n]) for n in numeric)}
-    first = next(iter(data.values()))
+    padded = ((at, row + [""] * (width - len(row))) for at, row in islice(rows.items(), _MAX_ROWS))
+    data = {at: row for at, row in padded if all(dialect.is_value(row[one]) for one in numeric)}
+    first = next(iter(data.values()), later[0])
     for place in sorted(empty):
         key = first[place].strip()
         has_value = place + 1 in empty and first[place + 1].strip()

@@ -22,13 +22,13 @@ class WavTable(Table):
         import soundfile
 
         super().__init__()
+        # With no name, since the library would take a suffix such as .raw for the format.
+        file = os.fdopen(os.open(source.path, os.O_RDONLY | getattr(os, "O_BINARY", 0)), "rb")
+        weakref.finalize(self, file.close)
         try:
-            with source.path.open("rb") as file:
-                # A file of our own, since the library would take a name such as x.raw for a format.
-                self._sound = soundfile.SoundFile(os.dup(file.fileno()))
+            self._sound = soundfile.SoundFile(file)
         except soundfile.LibsndfileError as error:
             raise InputError(f"not a whole WAV file ({error.error_string})") from None
-        weakref.finalize(self, self._sound.close)
         if self._sound.subtype not in _FULL_SCALES:
             raise InputError(
                 f"its samples are compressed as {self._sound.subtype_info}; save them as PCM"

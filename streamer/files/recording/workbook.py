@@ -18,6 +18,8 @@ from streamer.files.recording.table import listed
 
 _INSPECTED_ROWS = 1000
 _MAX_ROWS = 2**20
+# A sheet with one formatted row states all 16,384 columns.
+_MAX_STATED_WIDTH = 256
 _BREAKS = re.compile(r'[\t\r\n"]')
 
 
@@ -84,11 +86,14 @@ def _lines(sheet: Any) -> Iterator[str]:
 def _rows(sheet: Any, count: int) -> Iterator[list[Any]]:
     """Rows that are no narrower than the sheet says, or than any above them."""
     # Some programs state a wrong size, beyond which the library would not read.
-    width = sheet.max_column or 0
+    width = min(sheet.max_column or 0, _MAX_STATED_WIDTH)
     sheet.reset_dimensions()
     for row in islice(sheet.iter_rows(values_only=True), count):
-        width = max(width, len(row))
-        yield [*row, *[None] * (width - len(row))]
+        cells = list(row)
+        while cells and cells[-1] is None:
+            cells.pop()
+        width = max(width, len(cells))
+        yield cells and cells + [None] * (width - len(cells))
 
 
 def _count_numbers(sheet: Any) -> int:
