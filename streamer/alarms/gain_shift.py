@@ -29,7 +29,8 @@ _PEAKS_FOR_FORM = 100  # A shift that leads by less needs so many peaks.
 _BY_CHANCE = 4.0  # The evidence that a change of sources can have when there is none.
 _WINDOWS_TRIED = 3  # Against a change of sources: those with the most evidence for a shift.
 _RANGE_EVIDENCE = 3.0  # Shifts within this of the best make up the range that is reported.
-# The alarm waits until the shifts within twice that span so few bins, so that its factor is right,
+_FIRST_RANGE_EVIDENCE = 6.0  # More at first: the window was chosen for its evidence.
+# The alarm waits until the range spans so few bins that its factor is about right,
 # or until there is `_BEYOND_DOUBT` times the evidence needed.
 _WIDEST_RANGE = 14
 _BEYOND_DOUBT = 4.0
@@ -90,8 +91,10 @@ class GainWatch:
         while blocks and self._has_too_many_recent():
             # The reference's rates have held for this long, so an earlier change did not last.
             oldest, self.other_sources_s = blocks.pop(0), None
-            if not self.shift and self.reference.total < _MOST_REFERENCE_PEAKS:
-                self.reference += oldest
+            # An estimated shift is not exact, so its peaks would blur the reference.
+            most = _FEWEST_REFERENCE_PEAKS if self.shift else _MOST_REFERENCE_PEAKS
+            if self.reference.total < most:
+                self.reference += oldest.shifted(-self.shift)
 
     def _has_too_many_recent(self) -> bool:
         learned, recent = self.reference.total, sum(block.total for block in self.blocks)
@@ -123,13 +126,13 @@ class GainWatch:
         for window in np.argsort(-margins)[:_WINDOWS_TRIED].tolist():
             if margins[window] < needed:
                 break
-            shift, (low, high) = _estimate(evidence.for_shifts[window])
+            shift, (low, high) = _estimate(evidence.for_shifts[window], _FIRST_RANGE_EVIDENCE)
             lead = evidence.for_shifts[window].max() - evidence.for_other_sources(window)
             shift_leads |= lead > 0
-            _, (lowest, highest) = _estimate(evidence.for_shifts[window], 2 * _RANGE_EVIDENCE)
-            is_clear = highest - lowest <= _WIDEST_RANGE or margins[window] > _BEYOND_DOUBT * needed
+            is_clear = high - low <= _WIDEST_RANGE or margins[window] > _BEYOND_DOUBT * needed
             if is_clear and lead > self._lead_needed(evidence, window, shift, needed):
-                self.shift, self.shift_range = shift, (low, high)
+                is_back = low <= 0 <= high
+                self.shift, self.shift_range = 0 if is_back else shift, (low, high)
                 self.blocks = self.blocks[-window - 1 :]
                 break
         return shift_leads
@@ -150,16 +153,17 @@ class GainWatch:
 
     def _refine(self, evidence: GainEvidence) -> bool:
         """Adopt a new estimate of a known shift, if it differs or is far more precise."""
-        if not self.shift:
+        if not self.shift or self.other_sources_s is not None:
             return False
         near = np.abs(SHIFTS - self.shift) <= _WIDEST_RANGE
         nearby = np.where(near, evidence.for_shifts[-1], -math.inf)
         shift, (low, high) = _estimate(nearby)
         known_low, known_high = self.shift_range
-        if low <= self.shift <= high and 2 * (high - low) >= known_high - known_low:
+        agrees = low <= self.shift <= high
+        if agrees and 2 * (high - low) >= known_high - known_low:
             return False
         # A source that comes or goes during the alarm must not pull the estimate.
-        if evidence.for_other_sources(-1, _COARSE_STEP) > nearby.max() + _BY_CHANCE:
+        if evidence.for_other_sources(-1, _COARSE_STEP) > nearby.max() + agrees * _BY_CHANCE:
             return False
         self.shift, self.shift_range = shift, (low, high)
         return True
@@ -181,8 +185,8 @@ class GainWatch:
             self.other_sources_s = 0.0
             return
         self.other_sources_s += changed.live_s
-        if self.other_sources_s >= learn_s and not self.shift:
-            self.reference, self.other_sources_s = changed, None
+        if self.other_sources_s >= learn_s:
+            self.reference, self.other_sources_s = changed.shifted(-self.shift), None
 
     def _finding(self, before: int) -> Finding:
         if not self.shift:

@@ -72,6 +72,11 @@ class HeightHistogram:
         """The number of peaks."""
         return sum(self.counts.values())
 
+    def shifted(self, bins: int) -> "HeightHistogram":
+        """The same with every height so many bins higher."""
+        counts, factor = {at + bins: n for at, n in self.counts.items()}, math.exp(bins * BIN_WIDTH)
+        return HeightHistogram(self.live_s, counts, factor * self.error, factor * self.threshold)
+
     def __add__(self, other: "HeightHistogram") -> "HeightHistogram":
         share = other.total / max(self.total + other.total, 1)
         return HeightHistogram(
