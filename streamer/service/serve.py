@@ -50,11 +50,12 @@ async def serve(config: Config, stop: asyncio.Event, *displays: Display) -> None
     outbox.problem = "The broker has not been reached yet"
     async with contextlib.AsyncExitStack() as stack:
         writer = stack.enter_context(contextlib.closing(Writer(folder_of(config), config.store)))
-        notifier = Notifier(config.notify, config.alarms.guidance_for)
+        notifier = Notifier(config.notify, config.alarms.guidance_for, config.mqtt.name)
         stack.push_async_callback(asyncio.to_thread, notifier.close)
         feed = stack.enter_context(contextlib.closing(Feed(config.feed.address, config.feed)))
         loop = LiveLoop(config, feed, writer, outbox, notifier)
         page_url = await stack.enter_async_context(page_server(config, loop))
+        notifier.page_url = page_url
         broker = await stack.enter_async_context(_broker(config.mqtt))
         for display in displays:
             running = Running(broker, lambda: loop.overview, page_url)

@@ -1,6 +1,5 @@
-"""A data folder's contents as CSV, row by row."""
+"""A data folder's contents as tables: a header, and then row by row."""
 
-import csv
 import heapq
 import json
 import math
@@ -10,13 +9,12 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, fields
 from itertools import groupby
 from operator import attrgetter, itemgetter
-from pathlib import Path
 
 from streamer.alarms.alarm import AlarmEvent
 from streamer.channel.results import Peak
 from streamer.channel.timeline import CLOCK_JUMP_S
 from streamer.errors import InputError
-from streamer.files.peak_csv import COLUMNS, csv_cell
+from streamer.files.peak_csv import COLUMNS
 from streamer.store.reader import Reader
 
 Row = Sequence[str | float | bool | None]
@@ -41,21 +39,6 @@ class Selection:
     def channels(self) -> list[str]:
         """The chosen channels."""
         return self.reader.choose(self.names)
-
-
-def write_csv(path: Path, rows: Iterator[Row]) -> int:
-    """Write a header and what follows it. Returns how many rows followed."""
-    header, count = next(rows), 0
-    try:
-        with path.open("w", encoding="utf-8", errors="backslashreplace", newline="") as file:
-            writer = csv.writer(file, lineterminator="\n")
-            writer.writerow(map(csv_cell, header))
-            for row in rows:
-                writer.writerow(map(csv_cell, row))
-                count += 1
-    except OSError as error:
-        raise InputError(f"cannot write {path}: {error.strerror}") from None
-    return count
 
 
 def peak_rows(chosen: Selection) -> Iterator[Row]:

@@ -8,7 +8,7 @@ import pytest
 from streamer.cli.alarms import alarms
 from streamer.errors import InputError
 from streamer.store.folder import FILE_NAME
-from tests.support.brokers import subscribe, until
+from tests.support.brokers import subscribe, until, with_mosquitto_only
 from tests.support.live import monitoring, streamer_program
 
 
@@ -22,6 +22,7 @@ async def streamer_alarms(*arguments):
         return await child.exit_status(), child.output
 
 
+@with_mosquitto_only
 async def test_a_stale_alarm_is_listed_acknowledged_and_kept_across_a_restart(daq, broker):
     def on_broker(*arguments):
         return streamer_alarms(*arguments, "--mqtt", broker.address)

@@ -15,34 +15,29 @@ from tests.support.live import streamer_program
 from tests.support.traffic import payloads
 
 
-async def test_the_demo_publishes_peaks_of_three_cells_where_it_says():
-    async with streamer_program("demo", "--speed", 500, "--no-browser") as running:
+async def test_the_demo_publishes_peaks_of_three_cells_where_it_says(monkeypatch):
+    monkeypatch.setenv("BROWSER", "echo Opened %s")
+    async with streamer_program("demo", "--speed", 500) as running:
         await running.says("Peaks:")
         broker = BrokerAddress.parse(re.search(r"Broker: (\S+)", running.output)[1])
         async with subscribe(broker) as heard:
             for cell in "ABC":
                 await heard.first(f"streamer/{cell}/peak", unit="keV")
+        await running.says("Opened")
         running.process.send_signal(signal.SIGINT)
         assert await running.exit_status() == 0
     assert re.search(r"Cell B: stopped, [1-9]\d* peaks", running.output)
     assert "\x1b" not in running.output
-
-
-async def test_the_demo_ends_by_itself_after_its_duration():
-    async with streamer_program("demo", "--duration", 0.2, "--no-browser") as running:
-        assert await running.exit_status() == 0
-
-
-@pytest.mark.parametrize("flags", [[], ["--no-browser"]])
-async def test_the_demo_opens_its_page_unless_told_not_to(flags, monkeypatch):
-    monkeypatch.setenv("BROWSER", "echo Opened %s")
-    async with streamer_program("demo", *flags) as running:
-        await running.says("Found channel C" if flags else "Opened")
-        await running.says("Page:")
-        running.process.send_signal(signal.SIGINT)
-        assert await running.exit_status() == 0
     page = re.search(r"Page: +(\S+)", running.output)[1]
-    assert re.findall(r"Opened (\S+)", running.output) == ([] if flags else [page])
+    assert re.findall(r"Opened (\S+)", running.output) == [page]
+
+
+async def test_the_demo_ends_after_its_duration_and_opens_no_page_if_told_so(monkeypatch):
+    monkeypatch.setenv("BROWSER", "echo Opened %s")
+    async with streamer_program("demo", "--duration", 1, "--no-browser") as running:
+        assert await running.exit_status() == 0
+    assert "Page:" in running.output
+    assert "Opened" not in running.output
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="other systems always have a display")

@@ -4,7 +4,7 @@ import pytest
 
 from streamer.alarms.monitor_health import ServiceHealth
 from streamer.errors import InputError
-from tests.support.brokers import subscribe, until
+from tests.support.brokers import subscribe, until, with_mosquitto_only
 from tests.support.commands import invoke
 from tests.support.live import pulses, streamer_program
 from tests.support.signals import SHAPE_FLAGS
@@ -73,6 +73,7 @@ def test_bad_requests_name_the_cause_and_write_nothing(table, tmp_path, flags, c
     assert not (tmp_path / "out.csv").exists()
 
 
+@with_mosquitto_only
 async def test_a_killed_monitor_resumes_where_it_was(daq, broker, tmp_path):
     run = ["run", "--feed", daq.address, "--mqtt", broker.address, "--data-dir", tmp_path]
     async with subscribe(broker.address) as heard:

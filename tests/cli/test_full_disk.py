@@ -3,13 +3,14 @@ import sys
 import psutil
 import pytest
 
-from tests.support.brokers import subscribe
+from tests.support.brokers import subscribe, with_mosquitto_only
 from tests.support.live import pulses, streamer_program
 from tests.support.signals import SHAPE_FLAGS
 from tests.support.stores import stored_peaks
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="only Linux can limit another process's files")
+@with_mosquitto_only
 async def test_a_full_disk_raises_an_alarm_and_loses_only_what_a_stop_names(daq, broker, tmp_path):
     run = ["run", "--feed", daq.address, "--mqtt", broker.address, "--data-dir", tmp_path]
     async with subscribe(broker.address) as heard, streamer_program(*run, *SHAPE_FLAGS) as monitor:

@@ -6,7 +6,7 @@ import numpy as np
 import psutil
 import pytest
 
-from tests.support.brokers import free_port, subscribe, system_program, until
+from tests.support.brokers import free_port, subscribe, system_program, until, with_mosquitto_only
 from tests.support.live import program, pulses, streamer_program
 from tests.support.real_data import real_columns, real_data
 
@@ -51,6 +51,7 @@ async def test_a_bad_address_ends_with_status_2_and_the_fix():
     assert "tcp://HOST:PORT" in monitor.output
 
 
+@with_mosquitto_only
 async def test_a_replayed_helium_recording_puts_its_pulses_on_the_broker(broker):
     recording, feed = real_data("he3_quiet.csv"), f"tcp://127.0.0.1:{free_port()}"
     watch = [system_program("mosquitto_sub"), "-h", "127.0.0.1", "-p", broker.address.port]

@@ -130,3 +130,9 @@ async def subscribe(address, topic="#"):
             task.cancel()
             with contextlib.suppress(asyncio.CancelledError):
                 await task
+
+
+with_mosquitto_only = pytest.mark.parametrize(
+    "broker", [mosquitto], indirect=True, ids=["mosquitto"]
+)
+"""For a slow test whose subject is not the broker."""
