@@ -128,7 +128,9 @@ class FileBatch(Batch):
         ):
             path, count = recording.path, math.ceil(workers * size / max(sum(sizes), 1))
             # Of a file that changes in place, a worker can only check that it is there.
-            fingerprint = FileFingerprint.of(path, 0 if recording.being_written else size)
+            fingerprint = (
+                FileFingerprint.of(path, 0) if recording.being_written else FileFingerprint.of(path)
+            )
             opening = path, fingerprint, self._columns, self._reading
             for names in _split(recording.channels, count):
                 self._channels_by_job.setdefault(path, {})[len(jobs)] = names
