@@ -1,6 +1,7 @@
 """Commands from the command topic: their form, and what those about alarms do."""
 
 import contextlib
+import heapq
 import json
 from collections.abc import Callable, Mapping, Sequence
 from typing import Annotated, Literal, NamedTuple, Self
@@ -122,7 +123,8 @@ def _look_up(command: Command, alarms: AlarmManager) -> CommandResult:
     if command.action == "list":
         wanted = [alarm for alarm in found if alarm.state != "ok"]
         return _listing(command, wanted, "not ok", alarms)
-    events = sorted((e for alarm in found for e in alarm.history), key=lambda e: e.timestamp)
+    # Merged and not sorted, so that each alarm keeps its order if the feed's clock steps back.
+    events = list(heapq.merge(*(alarm.history for alarm in found), key=lambda e: e.timestamp))
     message = _counted(len(events), "event", "kept")
     newest = events[-_MOST_IN_REPLY:]
     return CommandResult(id=command.id, ok=True, message=message, events=newest)
@@ -138,7 +140,12 @@ def _change(command: Command, alarms: AlarmManager, unix_s: float) -> CommandRes
     actions: dict[str, tuple[Callable[[Alarm], object], Callable[..., None], str, str]] = {
         "ack": (lambda a: a.latched, table.acknowledge, "acknowledged", "unacknowledged"),
         "unshelve": (lambda a: a.state == "shelved", table.unshelve, "unshelved", "shelved"),
-        "accept": (alarms.can_accept, alarms.accept, "accepted", "active rate, noise or drift"),
+        "accept": (
+            alarms.can_accept,
+            alarms.accept,
+            "accepted",
+            "active rate, gain or level",
+        ),
     }
     applies, act, done, needed = actions[command.action]
     if not (chosen := [alarm for alarm in _matching(command, alarms) if applies(alarm)]):

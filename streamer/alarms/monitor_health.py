@@ -56,8 +56,8 @@ class MonitorHealth:
         ):
             hysteresis = self._hysteresis(finding.name)
             delay_s = raise_after_s if finding.level > hysteresis.level else _DELAY_S
-            if hysteresis.follow(finding.level, elapsed_s, delay_s):
-                findings.append(finding)
+            if finding.message and (news := hysteresis.report(finding, elapsed_s, delay_s)):
+                findings.append(news)
         if self._is_new_broker_cause(health.broker_problem, now_s):
             findings += [] if _broker(health) in findings else [_broker(health)]
         return findings
@@ -81,15 +81,18 @@ class MonitorHealth:
             return Finding("backlog", ALARM, "The backlog is full, and messages are being dropped")
         excess = health.backlog_s / self._config.backlog_s
         level = self._hysteresis("backlog").grade(excess, _ALARM_OVER_WARNING)
-        return Finding("backlog", level, f"The analysis is {health.backlog_s:.0f} s behind")
+        message = f"The analysis is {health.backlog_s:.0f} s behind"
+        return Finding("backlog", level, message, severity=excess)
 
     def _disk(self, health: ServiceHealth) -> Finding:
         hysteresis = self._hysteresis("disk_low")
         if health.free_disk_bytes is None:
             return Finding("disk_low", hysteresis.level, "")
         free_mb = max(health.free_disk_bytes, 1) / _MEGABYTE
-        level = hysteresis.grade(self._config.disk_free_mb / free_mb, _ALARM_OVER_WARNING)
-        return Finding("disk_low", level, f"The data folder's disk has {free_mb:.0f} MB free")
+        excess = self._config.disk_free_mb / free_mb
+        message = f"The data folder's disk has {free_mb:.0f} MB free"
+        level = hysteresis.grade(excess, _ALARM_OVER_WARNING)
+        return Finding("disk_low", level, message, severity=excess)
 
 
 def _store(health: ServiceHealth) -> Finding:

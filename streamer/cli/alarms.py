@@ -1,7 +1,6 @@
 """`streamer alarms`."""
 
 import contextlib
-import getpass
 import json
 import re
 from collections import deque
@@ -12,7 +11,7 @@ from typing import Annotated, Any, Literal
 import typer
 
 from streamer.cli.options import ConfigOption
-from streamer.cli.terminal import printable
+from streamer.cli.terminal import printable, user_name
 from streamer.errors import InputError
 
 _SECONDS = {"": 1, "s": 1, "m": 60, "min": 60, "h": 3600, "d": 86400}
@@ -80,7 +79,7 @@ def alarms(
         if duration is not None:
             command["duration"] = _seconds(duration)
         settings = load_config(config, {"mqtt": {"broker": mqtt, "prefix": prefix}})
-        reply = ask(settings.mqtt, command | {"by": _user()})
+        reply = ask(settings.mqtt, command | {"by": user_name()})
     for alarm in reply["alarms"]:
         print(json.dumps(alarm) if as_json else _alarm_text(alarm))
     for event in deque(reply["events"], maxlen=last):
@@ -121,12 +120,6 @@ def _seconds(duration: str) -> float:
     if not found or found[2] not in _SECONDS:
         raise InputError(f"--for: should be a time such as 90s, 30m, 2h or 1d, not {duration!r}")
     return float(found[1]) * _SECONDS[found[2]]
-
-
-def _user() -> str:
-    with contextlib.suppress(KeyError, OSError):
-        return getpass.getuser()[:64]
-    return ""
 
 
 def _alarm_text(alarm: dict[str, Any]) -> str:

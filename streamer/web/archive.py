@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from streamer.config import SpectraConfig
-from streamer.files.peak_csv import csv_cell
+from streamer.files.csv_cells import csv_cell
 from streamer.monitor.spectra import energy_range, energy_spectrum
 from streamer.mqtt.messages import SpectrumMessage
 from streamer.plots import RatePoint

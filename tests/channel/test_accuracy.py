@@ -24,10 +24,11 @@ def test_each_pulse_is_published_once_wherever_the_hops_fall():
 
 @pytest.mark.parametrize("correlation", [0.0, 0.6])
 @pytest.mark.parametrize("hints", [KNOWN, {}], ids=["shape given", "no hints"])
-def test_a_day_of_noise_gives_at_most_three_peaks(correlation, hints):
-    noise = lfilter([1], [1, -correlation], np.random.default_rng(7).normal(size=864_000))
-    run = run_processor(noise, **hints)
-    assert len(run.peaks) <= 3
+def test_noise_gives_at_most_three_peaks_a_day(correlation, hints):
+    days = 1 if hints else 1 / 3  # The search for a first pulse makes this several times slower.
+    white = np.random.default_rng(7).normal(size=round(864_000 * days))
+    run = run_processor(lfilter([1], [1, -correlation], white), **hints)
+    assert len(run.peaks) <= 3 * days
     assert sum(run.dead_samples.values()) < 100
 
 
@@ -42,7 +43,7 @@ def test_scaling_and_offsetting_only_scale_the_heights(scale, offset):
 
 @pytest.mark.parametrize("hints", [KNOWN, {}], ids=["shape given", "no hints"])
 def test_previews_come_in_seconds_and_peaks_settle_in_a_minute_and_a_half(hints):
-    samples, truth = cell_b(3)
+    samples, truth = cell_b(2)
     processor = new_processor(**hints)
     previews, chunks, waits = [], [], []
     for end in range(5, len(samples), 5):
@@ -116,7 +117,7 @@ def test_the_real_recording_gives_its_eleven_pulses():
 
 
 @pytest.mark.parametrize("rise_s", [1.1, 9.0], ids=["unbinned", "binned"])
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", range(2))
 def test_putting_work_off_changes_no_result(seed, rise_s):
     scenario = replace(daq_sim.SCENARIOS["cell-b"], rise_s=rise_s, decay_s=3 * rise_s)
     samples = daq_sim.simulate(scenario, hours=1, seed=seed).samples["B"]

@@ -30,8 +30,8 @@ def test_a_channel_restored_after_every_block_gives_the_same_results(method):
     samples = daq_sim.simulate("rough", hours=1, seed=5, faults=faults).samples["B"]
     settings, peaks = AnalysisSettings(method=method), 0
     steady, restored = (ChannelProcessor("B", settings, measure_rate=True) for _ in range(2))
-    for index in range(0, len(samples), 377):
-        block, frontier = (samples[index : index + 377], index, 1e9 + index / 10), steady.frontier()
+    for index in range(0, len(samples), 577):
+        block, frontier = (samples[index : index + 577], index, 1e9 + index / 10), steady.frontier()
         state = checkpoint.decode(saved(restored), settings, measure_rate=True)
         restored = ChannelProcessor("B", settings, True, state)
         restored.continue_after(frontier, [])

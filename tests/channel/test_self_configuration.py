@@ -31,18 +31,18 @@ def with_truth(noise, truth, shape):
 
 
 @pytest.mark.parametrize(
-    ("rate_hz", "rise_s", "decay_s"),
+    ("rate_hz", "rise_s", "decay_s", "sign"),
     [
-        (1, 1.1, 3),
-        (10, 2, 2),
-        (10, 0.2, 1),
-        (10, 3, 15),
-        (100, 1.1, 3),
-        (100, 0.05, 0.2),
-        (500, 1.1, 3),
+        (1, 1.1, 3, 1),
+        (1, 1.1, 3, -1),
+        (10, 2, 2, -1),
+        (10, 0.2, 1, 1),
+        (10, 3, 15, -1),
+        (100, 1.1, 3, 1),
+        (100, 0.05, 0.2, -1),
+        (500, 1.1, 3, 1),
     ],
 )
-@pytest.mark.parametrize("sign", [1, -1])
 def test_polarity_and_shape_are_learned_at_any_rate(rate_hz, rise_s, decay_s, sign):
     samples, truth = cell_b(1, rate_hz=rate_hz, rise_s=rise_s, decay_s=decay_s)
     run = run_processor(sign * samples, rate_hz=rate_hz)

@@ -9,6 +9,7 @@ from streamer.cli.alarms import alarms
 from streamer.errors import InputError
 from streamer.store.folder import FILE_NAME
 from tests.support.brokers import subscribe, until, with_mosquitto_only
+from tests.support.commands import invoke
 from tests.support.live import monitoring, streamer_program
 
 
@@ -41,7 +42,7 @@ async def test_a_stale_alarm_is_listed_acknowledged_and_kept_across_a_restart(da
             _, listed = await on_broker("--json")
     states = {alarm["name"]: alarm["state"] for alarm in map(json.loads, listed.splitlines())}
     assert states == {"stale": "acknowledged", "feed_stale": "active"}
-    _, history = await streamer_alarms("history", "A", "--data-dir", default_data_dir(), "--json")
+    history = invoke("alarms", "history", "A", "--data-dir", default_data_dir(), "--json").stdout
     actions = [json.loads(line)["action"] for line in history.splitlines()]
     assert actions == ["raised", "acknowledged"]
 

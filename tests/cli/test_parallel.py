@@ -143,6 +143,7 @@ def test_a_data_folder_comes_out_as_from_one_process(analyze, parallel):
 def under_way(folder, scratch, parallel, channels):
     """`analyze` on the long file, once so many channels have sent results."""
     command = "streamer", "analyze", folder / "long.npy", *SHAPE_FLAGS, *OUTPUTS, *parallel
+    command += "--rate", 10
     options = {"env": {**os.environ, "TMPDIR": str(scratch)}, "start_new_session": True}
     with running(*command, cwd=scratch, stderr=subprocess.PIPE, text=True, **options) as process:
         until(lambda: process.poll() or len(list(scratch.glob("streamer-*/*.records"))) >= channels)
@@ -181,7 +182,7 @@ def test_the_work_of_killed_workers_is_done_again(analyze, folder, tmp_path, par
             os.kill(pid, signal.SIGKILL)
         _, err = process.communicate(timeout=200)
     assert (process.returncode, err) == (0, "")
-    written = analyze(folder / "long.npy")[3]
+    written = analyze(folder / "long.npy", "--rate", 10)[3]
     assert [name for name in written if (tmp_path / name).read_bytes() != written[name]] == []
 
 
@@ -209,7 +210,7 @@ def test_a_file_that_workers_cannot_see_is_named(analyze, cluster, monkeypatch, 
     monkeypatch.setattr(
         FileFingerprint,
         "of",
-        lambda path: seen(path)._replace(**change if path.name == "one.npy" else {}),
+        lambda path, *size: seen(path, *size)._replace(**change if path.name == "one.npy" else {}),
     )
     status, out, err, _ = analyze("one.npy", "wide.csv", "--scheduler", cluster.scheduler.address)
     assert status == 2

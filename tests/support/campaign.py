@@ -121,8 +121,18 @@ class Subscriber:
         }
 
 
+def wait_for(condition):
+    # A start that has to compile the fit takes longest.
+    deadline_s = time.monotonic() + 2 * PATIENCE_S
+    while not condition():
+        assert time.monotonic() < deadline_s, "waited in vain"
+        time.sleep(0.02)
+
+
 class Lab:
     """The three processes, and the means to disturb and to watch them."""
+
+    wait_for = staticmethod(wait_for)
 
     def __init__(self, folder, seed, stack, own_kernel_cache):
         self.chance, self.folder, self.data = random.Random(seed), folder, folder / "data"
@@ -182,13 +192,6 @@ class Lab:
         service.end(gently)
         time.sleep(away_s)
         self.start_monitor() if service is self.monitor else service.start()
-
-    def wait_for(self, condition):
-        # A start that has to compile the fit takes longest.
-        deadline_s = time.monotonic() + 2 * PATIENCE_S
-        while not condition():
-            assert time.monotonic() < deadline_s, f"waited in vain; the logs are in {self.folder}"
-            time.sleep(0.02)
 
     def is_analysing(self):
         status = self.subscriber.status

@@ -9,9 +9,11 @@ import zmq
 
 import daq_sim
 from tests.support.brokers import free_port
-from tests.support.campaign import CELLS, EPOCH, RATE_HZ, Service, wait_for
+from tests.support.campaign import Service, wait_for
+from tests.support.campaign_daq import CELLS, EPOCH
 from tests.support.commands import STREAMER
 
+RATE_HZ = 10
 _BLOCK = 600
 _MESSAGES_AHEAD = 400
 _SETTINGS = """
