@@ -12,6 +12,7 @@ from streamer.alarms.alarm import ALARM, OK, Finding
 from streamer.alarms.hysteresis import Hysteresis
 from streamer.channel.mismatch import describe_mismatch, explain_mismatch
 from streamer.channel.results import FitStatus
+from streamer.channel.timeline import RATE_TOLERANCE
 from streamer.config.alarms import ChannelAlarms
 
 # These values are chosen by judgement. Steady simulated runs raise no alarm with them (see
@@ -26,9 +27,6 @@ _JUMP_OVER_TYPICAL = 5.0  # A jump is this many times the noise and the median m
 _GLITCH_S = 120.0  # A rise of the noise within so many seconds is taken for a glitch,
 _GLITCH_LINGERS_S = 1800.0  # until it has lasted so many. A glitch stays in a fit's whole window.
 
-_RATE_TOLERANCE = (
-    0.01  # As in the processor, which takes a smaller change for a drift of the clock.
-)
 NOISE_ALARMS = ("noise_high", "noise_low")
 
 # Saved state may have `Health.hystereses` under either name.
@@ -77,7 +75,7 @@ class Health:
         """The noise of one sample depends on the sample rate, so a new rate needs a new level."""
         if self.rate_hz is None:
             self.rate_hz = rate_hz
-        elif abs(rate_hz / self.rate_hz - 1) > _RATE_TOLERANCE:
+        elif abs(rate_hz / self.rate_hz - 1) > RATE_TOLERANCE:
             self.noise, self.noises, self.rate_hz = ReferenceLevel(), [], rate_hz
 
     def advance(self, elapsed_s: float, live_s: float) -> bool:

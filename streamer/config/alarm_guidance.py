@@ -17,7 +17,7 @@ CHANNEL_GUIDANCE = {
     "baseline": "Check the cryostat's temperature and the bias. If intended, accept it.",
     "poor_fit": "Compare recent pulses with the shape in use, and look at the noise spectrum.",
     "shape_mismatch": "Compare the mean pulse with the template. Check the readout's filter.",
-    "clock": "Check the DAQ's clock and its sample rate. Live time and rates are not affected.",
+    "clock": "Check the DAQ's clock, and the sample rate if one is given.",
     "live_low": "The channel's status gives the dead time by reason. Start with the largest.",
 }
 MONITOR_GUIDANCE = {
