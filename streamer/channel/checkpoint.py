@@ -13,6 +13,7 @@ from typing import Any
 import msgspec
 import numpy as np
 
+from streamer.channel.front_end import FrontEnd
 from streamer.channel.time_base import TimeBase
 from streamer.fit.method import METHODS, Method
 from streamer.fit.preprocessing import Preprocessor
@@ -33,6 +34,8 @@ class RawSamples:
     window: Window
     offset: int
     """It grows with each gap that is too long to be kept as missing samples."""
+    front_end: FrontEnd
+    """What made them, with the inputs that still wait."""
 
 
 @dataclass
@@ -81,7 +84,7 @@ def encode(checkpoint: Checkpoint, settings: AnalysisSettings) -> bytes:
     return zlib.crc32(body).to_bytes(_CHECKSUM_BYTES) + body
 
 
-def decode(data: bytes, settings: AnalysisSettings, measure_rate: bool) -> Checkpoint:
+def decode(data: bytes, channel: str, settings: AnalysisSettings, measure_rate: bool) -> Checkpoint:
     """As much of a stored checkpoint as holds under today's settings and version."""
     body = data[_CHECKSUM_BYTES:]
     intact = zlib.crc32(body).to_bytes(_CHECKSUM_BYTES) == data[:_CHECKSUM_BYTES]
@@ -99,6 +102,8 @@ def decode(data: bytes, settings: AnalysisSettings, measure_rate: bool) -> Check
     time_base, samples = part("time_base", TimeBase), part("samples", RawSamples)
     if time_base is None or samples is None or measure_rate == (time_base.rate_source == "given"):
         return checkpoint
+    if not samples.front_end.suits(FrontEnd.open(channel, settings)):
+        return checkpoint
     rate_hz = time_base.rate_hz
     if not measure_rate and rate_hz != settings.rate_hz:
         return Checkpoint()  # The template was learned on a wrong time scale.
@@ -115,7 +120,7 @@ def decode(data: bytes, settings: AnalysisSettings, measure_rate: bool) -> Check
 
 def _fit_settings(settings: AnalysisSettings) -> bytes:
     """The settings that the fit depends on. Gain and unit only scale its results."""
-    return _pack(replace(settings, gain=1.0, unit=""))
+    return _pack(replace(settings, gain=1.0, unit="", heater_energy=None))
 
 
 def _pack(record: object) -> bytes:

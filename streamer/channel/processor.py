@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike
 
 from streamer.channel.checkpoint import Checkpoint, FitState, RawSamples
 from streamer.channel.dating import dated_chunks, dated_peak
+from streamer.channel.front_end import FrontEnd
 from streamer.channel.overlap import Overlap
 from streamer.channel.previews import Previewer
 from streamer.channel.results import FitStatus, Frontier, Peak, RateSource, ResultChunk
@@ -57,7 +58,8 @@ class ChannelProcessor:
         self._chunks: list[ResultChunk] = []
         self._overlap: Overlap | None = None
 
-        raw = saved.samples or RawSamples(Window(), 0)
+        raw = saved.samples or RawSamples(Window(), 0, FrontEnd.open(name, settings))
+        self.front_end = raw.front_end
         if saved.fit is None:
             self._start_afresh(raw.offset + raw.window.start, saved.template)
             self._keep(raw.window.values)
@@ -89,18 +91,22 @@ class ChannelProcessor:
         time_s: float | None = None,
         arrival_s: float | None = None,
         message: int | None = None,
+        source: str | None = None,
     ) -> list[ResultChunk]:
         """Take a block in which NaN marks a missing sample. It waits for `fit_next`.
 
         `index` and `time_s` belong to its first sample. `arrival_s`, the Unix time at which it
         came, stands in for the time of a feed that sends none, and `message` is its number in
         the store. Only a very long gap or a new sample rate settles anything here.
+        A channel that is made of several is given each under its name, as `source`.
         """
         block, base = np.asarray(samples, dtype=np.float64), self.time_base
         if time_s is not None and not math.isfinite(time_s):
             time_s = None
         if len(block):
-            self._follow(base.receive(HeldBlock(block, index, time_s, arrival_s, message)))
+            held = HeldBlock(block, index, time_s, arrival_s, message)
+            for joined in self.front_end.join(source or self.name, held):
+                self._follow(base.receive(joined))
         return self._take_chunks()
 
     def fit_next(self) -> list[ResultChunk]:
@@ -116,6 +122,8 @@ class ChannelProcessor:
 
     def flush(self) -> list[ResultChunk]:
         """Settle everything received. More samples may follow."""
+        for joined in self.front_end.flush():
+            self._follow(self.time_base.receive(joined))
         self._follow(self.time_base.flush())
         self._settle_all()
         return self._take_chunks()
@@ -208,10 +216,12 @@ class ChannelProcessor:
                 template = self._learned_template() if base.rate_source == "measured" else None
                 self.settings = replace(self.settings, rate_hz=base.rate_hz)
                 base.origin_s, self._overlap = self.settled_s, None
+                self.front_end.width.interrupt()
                 self._start_afresh(0, template)
 
     def _append(self, placed: Placed) -> None:
-        block, (kind, skipped, repeated), totals = placed.samples, placed.placement, self.totals
+        (kind, skipped, repeated), totals = placed.placement, self.totals
+        block, _ = self.front_end.signal(placed, self.settings.rate_hz)
         if kind != "next":
             totals.restarts += kind == "restart"
             totals.missing += skipped if kind == "gap" else 0
@@ -256,7 +266,7 @@ class ChannelProcessor:
         learner = TemplateLearner.open(self.settings, history, template)
         template = template or learner.first_choice
         self._fit = FitState(learner, *start_fit(self.settings, *template, 0), history)
-        self._raw, self._settled = RawSamples(Window(), position), position
+        self._raw, self._settled = RawSamples(Window(), position, self.front_end), position
         self._previewer = Previewer(self.settings.threshold)
         if learner.stage == "learned":
             self._widen_history(0)

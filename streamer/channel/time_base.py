@@ -30,6 +30,7 @@ class HeldBlock(NamedTuple):
     """One channel's part of a message."""
 
     samples: Floats
+    """A column for each input, if the channel has several."""
     first_index: int | None
     time_s: float | None
     arrival_s: float | None
@@ -37,6 +38,12 @@ class HeldBlock(NamedTuple):
     """Its number in the store."""
     offset: int = 0
     """How many samples were held before it."""
+
+    @property
+    def stamped(self) -> tuple[Floats, int | None, float | None, float | None]:
+        """What the timeline needs of it."""
+        lead = self.samples if self.samples.ndim == 1 else self.samples[:, 0]
+        return lead, self.first_index, self.time_s, self.arrival_s
 
 
 class Placed(NamedTuple):
@@ -91,7 +98,7 @@ class TimeBase:
         """Take a block. Act on each event before asking for the next, as the timeline moves on."""
         timeline = self.timeline
         in_doubt = bool(self.held) or self.rate_source == "measuring"
-        in_doubt = in_doubt or (self.fault is None and timeline.is_unexpected(*block[:4]))
+        in_doubt = in_doubt or (self.fault is None and timeline.is_unexpected(*block.stamped))
         if self.meter is None and not (in_doubt or timeline.drifts):
             yield self._place(block)
             return
@@ -206,7 +213,7 @@ class TimeBase:
     def _adopt(self, rate_hz: float, is_new: bool) -> Iterator[Event]:
         old, was_measuring = self.timeline, self.rate_source == "measuring"
         if is_new or was_measuring:
-            if gap := old.skip_to(*self.held[0][:4]):
+            if gap := old.skip_to(*self.held[0].stamped):
                 yield Placed(self.held[0].samples[:0], gap, None)
             yield "rate_ends"
             self.timeline, self.notes.due = Timeline(Clock(rate_hz)), 0
@@ -220,7 +227,11 @@ class TimeBase:
     def _release(self) -> Iterator[Placed]:
         newest = len(self.held) - 1
         for number, block in enumerate(self.held):
-            if self.fault is None and number < newest and self.timeline.is_unexpected(*block[:4]):
+            if (
+                self.fault is None
+                and number < newest
+                and self.timeline.is_unexpected(*block.stamped)
+            ):
                 later = [*range(number + 1, min(number + _OUTLIER_REACH_BLOCKS, newest)), newest]
                 block = next(filter(None, (self._corrected(number, one) for one in later)), block)
             yield self._place(block)
@@ -232,7 +243,7 @@ class TimeBase:
         before, anchor, was_timed = timeline.position, clock.anchors[-1], timeline.timed
         if timeline.interrupted:  # The monitor may have been started with another sample rate.
             self.notes.due = 0
-        placement = timeline.place(samples, index, time_s, arrival_s)
+        placement = timeline.place(block.stamped[0], index, time_s, arrival_s)
         samples = samples[placement.repeated :] if placement.repeated else samples
         position = timeline.position - len(samples)
         is_due = position >= self.notes.due and not placement.repeated

@@ -9,6 +9,7 @@ from pydantic import (
 )
 
 from streamer.config.section import Positive, Section
+from streamer.config.wires import ChannelName
 from streamer.fit.settings import MethodName, Polarity
 
 
@@ -33,4 +34,17 @@ class AnalysisConfig(Section):
             raise ValueError("give both rise and decay, or neither to have the shape learned")
         if self.template is not None and self.rise is not None:
             raise ValueError("give either a template or rise and decay, not both")
+        return self
+
+
+class ChannelConfig(AnalysisConfig):
+    """A table `[channels.NAME]`, which has some keys that make no sense for all channels."""
+
+    heater: ChannelName | None = None
+    heater_energy: Positive | None = None
+
+    @model_validator(mode="after")
+    def _energy_needs_a_heater(self) -> Self:
+        if self.heater_energy is not None and self.heater is None:
+            raise ValueError("heater_energy needs heater, the channel that marks its pulses")
         return self

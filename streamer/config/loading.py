@@ -3,7 +3,7 @@
 import difflib
 import io
 import tomllib
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any, Self, get_args
 
@@ -17,7 +17,7 @@ from pydantic import (
 from pydantic_core import ErrorDetails
 
 from streamer.config.alarms import AlarmsConfig, CoincidenceConfig
-from streamer.config.analysis import AnalysisConfig
+from streamer.config.analysis import AnalysisConfig, ChannelConfig
 from streamer.config.feed import FeedConfig
 from streamer.config.http import HttpConfig
 from streamer.config.mqtt import MqttConfig
@@ -25,6 +25,7 @@ from streamer.config.notify import NotifyConfig
 from streamer.config.section import Section
 from streamer.config.spectra import SpectraConfig
 from streamer.config.store import StoreConfig
+from streamer.config.wires import WireConfig
 from streamer.errors import InputError
 from streamer.text_encoding import decode_text
 
@@ -41,7 +42,8 @@ class Config(Section):
     """The whole file. `[analysis]` is for all channels, and `[channels.NAME]` for what differs."""
 
     analysis: AnalysisConfig = AnalysisConfig()
-    channels: dict[str, AnalysisConfig] = Field(default_factory=dict)
+    channels: dict[str, ChannelConfig] = Field(default_factory=dict)
+    wires: dict[str, WireConfig] = Field(default_factory=dict)
     feed: FeedConfig = FeedConfig()
     mqtt: MqttConfig = MqttConfig()
     http: HttpConfig = HttpConfig()
@@ -74,6 +76,44 @@ class Config(Section):
     def analysis_for(self, channel: str) -> AnalysisConfig:
         """The settings of one channel."""
         return self.channels.get(channel, self.analysis)
+
+    def sources(self, channel: str) -> list[str]:
+        """The channels of a feed or a recording that a fitted channel is made of."""
+        wire, own = self.wires.get(channel), self.channels.get(channel)
+        return [
+            *(wire.inputs if wire else [channel]),
+            *([own.heater] if own and own.heater else []),
+        ]
+
+    def readers(self) -> dict[str, list[str]]:
+        """For each channel that is not simply fitted itself, the fitted ones that read it."""
+        readers: dict[str, list[str]] = {name: [] for name in self.wires}
+        for name in self.channels | self.wires:
+            for source in self.sources(name):
+                if source != name:
+                    readers.setdefault(source, []).append(name)
+        return readers
+
+    def fitted(self, present: Iterable[str]) -> list[str]:
+        """The channels to fit, of a feed or a recording that has these."""
+        readers = self.readers()
+        found = (
+            one
+            for name in present
+            for one in readers.get(name, [name])
+            if one == name or (one in self.wires and name in self.wires[one].inputs)
+        )
+        return list(dict.fromkeys(found))
+
+    @model_validator(mode="after")
+    def _inputs_are_of_the_feed(self) -> Self:
+        for name in self.channels | self.wires:
+            sources = self.sources(name)
+            if made := [one for one in sources if one in self.wires]:
+                raise ValueError(f"{made[0]!r} is a wire, so it cannot be an input of {name!r}")
+            if len(set(sources)) < len(sources):
+                raise ValueError(f"the heater of {name!r} should be a channel of its own")
+        return self
 
 
 def load_config(path: Path | None = None, overrides: Mapping[str, Any] | None = None) -> Config:
@@ -111,6 +151,10 @@ def _read(path: Path) -> dict[str, Any]:
     for table in (content.get("analysis"), *own_tables):
         if isinstance(table, dict) and isinstance(table.get("template"), str):
             table["template"] = path.parent / Path(table["template"]).expanduser()
+    wires = content.get("wires")
+    for table in wires.values() if isinstance(wires, dict) else ():
+        if isinstance(table, dict) and isinstance(table.get("sweep"), str):
+            table["sweep"] = path.parent / Path(table["sweep"]).expanduser()
     store = content.get("store")
     if isinstance(store, dict) and isinstance(store.get("directory"), str):
         store["directory"] = path.parent / Path(store["directory"]).expanduser()

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Literal
 
 from streamer.fit.template.shape import PulseShape
+from streamer.fit.wire.resonance import Wire
 
 MethodName = Literal["matched", "wavelet"]
 Polarity = Literal["auto", "positive", "negative"]
@@ -21,3 +22,12 @@ class AnalysisSettings:
     unit: str = "raw"
     threshold: float = 5.0
     snr_cut: float = 5.0
+    wire: Wire | None = None
+    heater: str | None = None
+    """The channel that marks heater pulses."""
+    heater_energy: float | None = None
+
+    def sources(self, channel: str) -> tuple[str, ...]:
+        """The channels of the feed that a channel with these settings is made of."""
+        signal = self.wire.inputs if self.wire else (channel,)
+        return signal if self.heater is None else (*signal, self.heater)

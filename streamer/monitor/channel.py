@@ -3,6 +3,7 @@
 import math
 from collections import deque
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 
@@ -53,6 +54,11 @@ class MonitoredChannel:
     def name(self) -> str:
         """As the feed spells it."""
         return self.processor.name
+
+    @cached_property
+    def lead(self) -> str:
+        """The channel of the feed whose silence makes it stale."""
+        return self.processor.settings.sources(self.name)[0]
 
     @property
     def phase(self) -> float:

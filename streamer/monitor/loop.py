@@ -10,7 +10,7 @@ import threading
 import time
 from collections import deque
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import replace
+from itertools import chain
 
 import streamer
 from streamer.alarms.alarm import AlarmEvent
@@ -65,10 +65,13 @@ class LiveLoop:
         self._config, self._feed, self._writer = config, feed, writer
         self._outbox, self._notifier = outbox, notifier
         with Reader(writer.folder) as store:
-            self.monitor = Monitor(config, store.state(), store.channels)
-            recent = _recent_channels(store, config, self.monitor.retired.names)
-        self.backlog = Backlog(config.feed, recent)
-        self.recorder = Recorder(writer)
+            stored = _fitted_before(store, config)
+            self.monitor = Monitor(config, store.state(), stored)
+            recent = _recent_channels(store, config, stored, self.monitor.retired.names)
+        self.backlog = Backlog(
+            config.feed, (one for name in recent for one in config.sources(name))
+        )
+        self.recorder = Recorder(writer, chain.from_iterable(config.readers().values()))
         self.stopping = threading.Event()
         self.commands: deque[bytes] = deque(maxlen=_MAX_COMMANDS)
         self.views, self.actions = WorkerRequests(), WorkerRequests()
@@ -197,8 +200,9 @@ class LiveLoop:
 
     def receive(self, message: Received) -> None:
         """Give the monitor a message. An absent channel that is heard again is recovered first."""
-        block = message.block
-        if names := self.monitor.absent.intersection(block.samples):
+        if names := self.monitor.absent.intersection(
+            self.monitor.readers_of(message.block.samples)
+        ):
             if self._commit_for_reading():
                 self.backlog.channels |= names
                 with Reader(self._writer.folder) as store:
@@ -206,8 +210,6 @@ class LiveLoop:
                         self._recover(name, store, Place(message.number - 1))
             else:  # Their samples are in the journal, and are replayed with the rest.
                 self._log.warning("Channel %s is back, and waits for the store to work", min(names))
-                others = {name: own for name, own in block.samples.items() if name not in names}
-                message = message._replace(block=replace(block, samples=others))
         self.monitor.receive(message)
 
     def _commit_for_reading(self) -> bool:
@@ -330,10 +332,22 @@ def _connections(status: ServiceStatus) -> tuple[bool, bool]:
     return status.feed_connected, status.broker_connected
 
 
-def _recent_channels(store: Reader, config: Config, retired: set[str]) -> list[str]:
+def _fitted_before(store: Reader, config: Config) -> list[str]:
+    """The stored channels to fit. A new wire starts now, and not with the first stored X and Y."""
+    fitted = config.fitted(store.channels)
+    return [
+        name
+        for name in fitted
+        if name not in config.wires or (name in store.channels and store.frontier(name)[0].message)
+    ]
+
+
+def _recent_channels(
+    store: Reader, config: Config, stored: list[str], retired: set[str]
+) -> list[str]:
     """The stored channels that this monitor takes, less the retired and the long silent ones."""
-    names = [name for name in store.channels if config.feed.takes(name) and name not in retired]
-    arrivals_s = {name: store.last_arrival_s(name) or 0.0 for name in names}
+    names = [name for name in stored if config.feed.takes(name) and name not in retired]
+    arrivals_s = {name: store.last_arrival_s(config.sources(name)[0]) or 0.0 for name in names}
     absent_s = max(arrivals_s.values(), default=0.0) - _ABSENT_AFTER_S
     recent = [name for name, arrival_s in arrivals_s.items() if arrival_s >= absent_s]
     return recent[: config.feed.max_channels]

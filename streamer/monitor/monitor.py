@@ -3,7 +3,7 @@
 import heapq
 import json
 import logging
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import asdict, dataclass, field
 from itertools import islice
 from typing import Any
@@ -19,6 +19,7 @@ from streamer.channel.totals import ChannelTotals
 from streamer.config import Config
 from streamer.errors import InputError
 from streamer.feed.subscriber import Moment
+from streamer.files.settings import channel_settings
 from streamer.files.template import analysis_settings
 from streamer.fit.settings import AnalysisSettings
 from streamer.monitor.alarm_messages import AlarmMessages
@@ -36,7 +37,15 @@ from streamer.mqtt.messages import ChannelState, ChannelStatus, Reply, ServiceSt
 from streamer.mqtt.topics import Delivery, Publication, channel_topic, own_topic
 from streamer.saved_state import SavedState
 from streamer.store.reader import Reader
-from streamer.store.rows import AlarmEntry, Changes, Mark, Place, spans_of
+from streamer.store.rows import (
+    INPUTS_KEY,
+    AlarmEntry,
+    Changes,
+    ChannelInputs,
+    Mark,
+    Place,
+    spans_of,
+)
 from streamer.throttled_log import ThrottledLog
 
 log = logging.getLogger(__name__)
@@ -79,7 +88,19 @@ class Monitor:
         """Previews and replies, which are not stored. The caller empties this list."""
         # Read now, so that a bad template stops the start and not a channel hours later.
         self._shared_settings = analysis_settings(config.analysis)
-        self._own_settings = {name: analysis_settings(own) for name, own in config.channels.items()}
+        self._own_settings = {
+            name: channel_settings(config, name) for name in config.channels | config.wires
+        }
+        self._readers = {
+            source: [name for name in names if config.feed.takes(name)]
+            for source, names in config.readers().items()
+        }
+        inputs = {
+            name: ChannelInputs(own.sources(name), own.wire)
+            for name, own in self._own_settings.items()
+            if len(own.sources(name)) > 1
+        }
+        self._saved.touch(INPUTS_KEY, inputs)
         self._results = Results()
         self._coincidences = CoincidenceSearch(config.coincidence)
         self._spectra = PublishedSpectra(config.spectra)
@@ -123,21 +144,32 @@ class Monitor:
         self._look_for_previews(channel, publish=False)  # They went out before the restart.
         return is_exact or history.stop_timestamp is None
 
+    def readers_of(self, sources: Collection[str]) -> Iterable[str]:
+        """The fitted channels that take samples of these channels of the feed."""
+        if not self._readers:
+            return sources
+        return (name for source in sources for name in self._readers.get(source, (source,)))
+
     def receive(self, message: Received) -> None:
         """Give each channel its samples. Their fits wait for `fit_next`."""
         number, block, arrival = message
         place, stamp = Place(number), (block.index, block.time_s, arrival.unix_s, number)
-        for name, samples in block.samples.items():
-            channel = self.channels.get(name) or self._discover(name, arrival)
-            channel.place = place
-            if channel.hear(samples, arrival.monotonic_s):
-                if channel.rhythm.hear(arrival.monotonic_s):
-                    self._saved.touch(f"pauses/{name}", channel.rhythm.pauses_s)
-                if channel.condition == "stale":
-                    channel.condition = None
-                    self._coincidences.expect(name, channel.processor.settled_timestamp)
-            self._to_preview[name] = channel
-            self._run(channel, arrival, channel.processor.receive, samples, *stamp)
+        for source, samples in block.samples.items():
+            for name in self._readers.get(source, (source,)):
+                if name in self.absent:  # It waits for the store to work, and is then replayed.
+                    continue
+                channel = self.channels.get(name) or self._discover(name, arrival)
+                channel.place, self._to_preview[name] = place, channel
+                if source == channel.lead and channel.hear(samples, arrival.monotonic_s):
+                    self._note_heard(channel, arrival)
+                self._run(channel, arrival, channel.processor.receive, samples, *stamp, source)
+
+    def _note_heard(self, channel: MonitoredChannel, arrival: Moment) -> None:
+        if channel.rhythm.hear(arrival.monotonic_s):
+            self._saved.touch(f"pauses/{channel.name}", channel.rhythm.pauses_s)
+        if channel.condition == "stale":
+            channel.condition = None
+            self._coincidences.expect(channel.name, channel.processor.settled_timestamp)
 
     def fit_next(self, now: Moment) -> None:
         """Do one fit: an overdue one, or else the one that has waited longest."""

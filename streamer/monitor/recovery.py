@@ -42,21 +42,23 @@ def recover(
 ) -> Recovered:
     """Replay a channel's input up to a place. `totals` are those saved with its frontier."""
     frontier_place, frontier = store.frontier(name)
-    place, checkpoint = Place(), Checkpoint()
+    place, checkpoint, sources = Place(), Checkpoint(), settings.sources(name)
     if stored := store.checkpoint(name):
-        place, checkpoint = stored[0], decode(stored[1], settings, measure_rate)
-    steps = list(store.steps(name, place, frontier_place)) if checkpoint.time_base else []
+        place, checkpoint = stored[0], decode(stored[1], name, settings, measure_rate)
+    steps = list(store.steps(name, place, frontier_place, sources)) if checkpoint.time_base else []
     if not checkpoint.time_base or (steps[-1].place if steps else place) != frontier_place:
         # Without a time base that the stored samples lead on from, start a window earlier.
         checkpoint = Checkpoint(_time_base(frontier, measure_rate), template=checkpoint.template)
-        place = store.place_before(name, frontier_place, frontier.pending_samples + WINDOW_SAMPLES)
-        steps = list(store.steps(name, place, frontier_place))
+        place = store.place_before(
+            sources[0], frontier_place, frontier.pending_samples + WINDOW_SAMPLES
+        )
+        steps = list(store.steps(name, place, frontier_place, sources))
 
     processor = ChannelProcessor(name, settings, measure_rate, checkpoint)
     _replay(processor, steps)
     processor.continue_after(frontier, store.newest_onsets_s(name, _PEAKS_COMPARED))
     processor.totals = totals or processor.totals
-    chunks = _replay(processor, store.steps(name, frontier_place, until))
+    chunks = _replay(processor, store.steps(name, frontier_place, until, sources))
     return Recovered(processor, chunks, checkpoint.fit is not None)
 
 

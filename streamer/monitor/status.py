@@ -44,6 +44,7 @@ def channel_status(
     """The channel's status now, with rate and live fraction over the last `span_s`."""
     processor, recent = channel.processor, channel.history.last(span_s)
     fit, totals, time_base = processor.status(), processor.totals, processor.time_base
+    is_wire = processor.settings.wire is not None
     measuring = time_base.rate_source == "measuring"
     learning = measuring or fit.shape_source == "learning"
     condition = channel.condition or (None if channel.has_had_values else "stale")
@@ -70,6 +71,9 @@ def channel_status(
         shape_source=fit.shape_source,
         rise=fit.shape.rise_s if fit.shape else None,
         decay=fit.shape.decay_s if fit.shape else None,
+        missing_inputs=joiner.missing if (joiner := processor.front_end.joiner) else [],
+        base_width=fit.baseline if is_wire else None,
+        detuning=processor.front_end.width.detuning_hz if is_wire else None,
         polarity=None if fit.polarity == "auto" else fit.polarity,
         **_dead_time_fields(totals),
     )

@@ -123,6 +123,12 @@ class ChannelStatus(Message):
     """The decay time constant in use."""
     polarity: Literal["positive", "negative"] | None
     """The sign of the pulses."""
+    missing_inputs: list[str] = []
+    """Of a wire or a heater: the channels of the feed that do not come, while others do."""
+    base_width: MaybeHertz = None
+    """A wire's resonance width between pulses, which is the cell's thermometer."""
+    detuning: MaybeHertz = None
+    """A wire's drive frequency less its resonance frequency."""
     missing_count: int
     """Dead spans so far for gaps and samples without a value."""
     missing_time: Seconds

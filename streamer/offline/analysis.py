@@ -15,7 +15,7 @@ from streamer.config import Config, load_config
 from streamer.errors import InputError
 from streamer.files.recording import Piece, RecordingReader
 from streamer.files.recording.array_table import ArrayTable
-from streamer.files.template import analysis_settings
+from streamer.files.settings import channel_settings
 from streamer.offline.summary import ChannelSummary
 
 
@@ -38,10 +38,15 @@ class OfflineRun:
         only: Sequence[str] = (),
     ) -> None:
         self.summaries: dict[str, ChannelSummary] = {}
+        # By the name under which its processor knows it, the column of each input.
+        self._columns: dict[str, dict[str, str]] = {}
         for column in only or recording.channels:
-            settings = analysis_settings(config.analysis_for(column), recording.rate_hz)
+            settings = channel_settings(config, column, recording.rate_hz)
             name = (aliases or {}).get(column, column)
             self.summaries[column] = ChannelSummary(ChannelProcessor(name, settings))
+            self._columns[column] = dict(
+                zip(settings.sources(name), settings.sources(column), strict=True)
+            )
         # From each of these indices on, the index is ahead of the data row by so much.
         self._gap_indices = [0]
         self._index_offsets = [0]
@@ -53,7 +58,8 @@ class OfflineRun:
             self._index_offsets.append(piece.index - piece.row)
         peaks = []
         for column, summary in self.summaries.items():
-            peaks += summary.process(piece.samples[column], piece.index, piece.time_s)
+            samples = {name: piece.samples[own] for name, own in self._columns[column].items()}
+            peaks += summary.process_inputs(samples, piece.index, piece.time_s)
         return self._in_rows(peaks)
 
     def finish(self) -> list[Peak]:

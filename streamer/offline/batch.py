@@ -10,10 +10,12 @@ from typing import Any
 
 from streamer.channel.results import Peak
 from streamer.config import AnalysisConfig, Config
+from streamer.config.wires import WireConfig
 from streamer.errors import InputError
 from streamer.files.assumptions import ASSUMED_RATE, rate_notes, unmatched_channels
-from streamer.files.recording import RecordingReader, open_recording
+from streamer.files.recording import RecordingReader
 from streamer.files.recording.table import listed
+from streamer.files.settings import channel_settings, open_channels
 from streamer.files.template import analysis_settings
 from streamer.offline.analysis import sorted_by_time
 from streamer.offline.executors import Executor, Job, Progress
@@ -37,9 +39,11 @@ class Batch(ABC):
         self.worker_failed = False
         """Whether a problem is not the input's fault."""
         self._config = _portable(config)
-        # A bad template is refused before any output is begun.
+        # A bad template or sweep is refused before any output is begun.
         for own in {own.template: own for own in map(config.analysis_for, channels)}.values():
             analysis_settings(own)
+        for name in config.wires.keys() & channels:
+            channel_settings(config, name)
 
     @abstractmethod
     def plan(self, workers: int, plotted: int) -> Sequence[Job]:
@@ -66,14 +70,23 @@ class FolderBatch(Batch):
 
     def __init__(self, folder: Path, columns: list[str], config: Config) -> None:
         with Reader(folder) as reader:
-            super().__init__([folder], reader.choose(columns), config)
-            self.warnings += unmatched_channels(config, reader.channels)
+            # What was an input then is not fitted now, unless it is asked for by name.
+            read = {
+                one for name, own in reader.inputs.items() for one in own.sources if one != name
+            }
+            fitted = config.fitted(reader.channels)
+            known = list(
+                dict.fromkeys([*(one for one in fitted if one not in read), *reader.inputs])
+            )
+            reader.choose([name for name in columns if name not in known] or list(reader.channels))
+            super().__init__([folder], list(dict.fromkeys(columns)) or known, config)
+            self.warnings += unmatched_channels(config, known)
 
     def plan(self, workers: int, plotted: int) -> list[FolderJob]:
         """One job for each channel."""
         folder = self.sources[0].absolute()
         return [
-            FolderJob(folder, name, self._config.analysis_for(name), number < plotted)
+            FolderJob(folder, name, self._config, number < plotted)
             for number, name in enumerate(self.channels)
         ]
 
@@ -105,7 +118,7 @@ class FileBatch(Batch):
         recordings, problems = [], []
         for path in {path.resolve(): path for path in paths}.values():
             try:
-                recordings.append(open_recording(path, columns, config.analysis.rate, **reading))
+                recordings.append(open_channels(path, columns, config, **reading))
             except InputError as error:
                 problems.append(str(error))
         if not recordings:
@@ -191,11 +204,15 @@ def _portable(config: Config) -> Config:
         template = analysis.template and analysis.template.absolute()
         return analysis.model_copy(update={"template": template})
 
+    def with_absolute_sweep(wire: WireConfig) -> WireConfig:
+        return wire.model_copy(update={"sweep": wire.sweep and wire.sweep.absolute()})
+
     blank = Config()
     return config.model_copy(
         update={
             "analysis": absolute(config.analysis),
             "channels": {name: absolute(own) for name, own in config.channels.items()},
+            "wires": {name: with_absolute_sweep(own) for name, own in config.wires.items()},
             **{name: getattr(blank, name) for name in ("mqtt", "http", "notify")},
         }
     )

@@ -3,16 +3,15 @@
 import hashlib
 import socket
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from streamer.channel.processor import ChannelProcessor
 from streamer.channel.results import Peak
-from streamer.config import AnalysisConfig, Config
+from streamer.config import Config
 from streamer.errors import InputError
-from streamer.files.recording import open_recording
-from streamer.files.template import analysis_settings
+from streamer.files.settings import channel_settings, open_channels
 from streamer.offline.analysis import OfflineRun
 from streamer.offline.executors import Stopped
 from streamer.offline.plot_data import PlotData
@@ -84,8 +83,7 @@ class FileJob:
 
     def __call__(self, stopped: Stopped) -> Iterator[tuple[float, object]]:
         self.fingerprint.check()
-        rate_hz = self.config.analysis.rate
-        recording = open_recording(self.fingerprint.path, self.columns, rate_hz, **self.reading)
+        recording = open_channels(self.fingerprint.path, self.columns, self.config, **self.reading)
         recording.path = self.path  # Messages name the file as the user did.
         run = OfflineRun(recording, self.config, self.aliases, self.channels)
         for summary in list(run.summaries.values())[: self.plotted]:
@@ -112,18 +110,22 @@ class FolderJob:
 
     folder: Path
     channel: str
-    analysis: AnalysisConfig
+    config: Config
     plotted: bool
 
     def __call__(self, stopped: Stopped) -> Iterator[tuple[float, object]]:
         if not self.folder.is_dir():
             raise _not_visible(self.folder, "no such folder")
-        settings, measure_rate = analysis_settings(self.analysis), self.analysis.rate is None
-        processor = ChannelProcessor(self.channel, settings, measure_rate)
-        summary = ChannelSummary(processor, PlotData() if self.plotted else None)
+        name, settings = self.channel, channel_settings(self.config, self.channel)
         with Reader(self.folder) as reader:
-            reader.choose([self.channel])
-            for step in reader.steps(self.channel):
+            if settings.wire is None and (stored := reader.inputs.get(name)) and stored.wire:
+                settings = replace(settings, wire=stored.wire)
+            sources = reader.choose(list(settings.sources(name)))
+            processor = ChannelProcessor(
+                name, settings, self.config.analysis_for(name).rate is None
+            )
+            summary = ChannelSummary(processor, PlotData() if self.plotted else None)
+            for step in reader.steps(name, sources=sources):
                 if peaks := summary.add(replay_step(processor, step, fit=True)):
                     yield 0.0, peaks
                 if stopped():

@@ -1,6 +1,7 @@
 """What one channel of a recording or a data folder adds up to."""
 
 from collections import Counter
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 from streamer.channel.processor import ChannelProcessor
@@ -42,8 +43,16 @@ class ChannelSummary:
 
     def process(self, samples: Floats, index: int, time_s: float | None) -> list[Peak]:
         """Fit a block, and return the peaks that settle."""
-        chunks = self.processor.receive(samples, index, time_s) + self.processor.fit_all()
-        return self.add(chunks)
+        return self.add(self.processor.receive(samples, index, time_s) + self.processor.fit_all())
+
+    def process_inputs(
+        self, samples: Mapping[str, Floats], index: int | None, time_s: float | None
+    ) -> list[Peak]:
+        """The same for a block of each of the channel's inputs, by name."""
+        processor, chunks = self.processor, []
+        for source, own in samples.items():
+            chunks += processor.receive(own, index, time_s, source=source)
+        return self.add(chunks + processor.fit_all())
 
     def flush(self) -> list[Peak]:
         """Return the peaks that were still pending at the end."""

@@ -92,7 +92,7 @@ class Parts:
             for channel, (start, stop) in zip(channels, bounds, strict=True)
         }
 
-    def entries(self) -> Iterator[Entry]:
+    def entries(self, source: str | None = None) -> Iterator[Entry]:
         """The parts one by one."""
         start = 0
         for _, count, message, index, time_s, arrival_s in self.heads.tolist():
@@ -102,6 +102,7 @@ class Parts:
                 None if index == _NO_INDEX else index,
                 None if time_s != time_s else time_s,
                 arrival_s,
+                source,
             )
             start += count
 

@@ -5,7 +5,7 @@ import logging
 import math
 import sqlite3
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import fields
 from functools import cached_property
 from itertools import chain, pairwise, takewhile
@@ -15,14 +15,26 @@ from typing import Any, Self
 
 import numpy as np
 
+from streamer.channel.front_end import FrontEnd
 from streamer.channel.peak_records import PeakHistory, PeakRecord, as_records
 from streamer.channel.results import ClockPiece, Frontier, Peak, RateSource
+from streamer.channel.time_base import TimeBase
 from streamer.errors import InputError
 from streamer.fit.arrays import Floats
 from streamer.fit.settings import AnalysisSettings
+from streamer.saved_state import SavedState
 from streamer.store import folder as folders
 from streamer.store.parts import DamagedPartsError, Parts
-from streamer.store.rows import LIVE, AlarmEntry, Entry, Mark, Place, Span
+from streamer.store.rows import (
+    INPUTS_KEY,
+    LIVE,
+    AlarmEntry,
+    ChannelInputs,
+    Entry,
+    Mark,
+    Place,
+    Span,
+)
 from streamer.store.samples import StoredSamples, is_break, replay, runs_within
 from streamer.store.writer import PEAK_FIELDS, read_journal
 
@@ -55,6 +67,13 @@ class Reader:
         """The id of each channel, in the order of their discovery."""
         return dict(self._db.execute("SELECT name, id FROM channels ORDER BY id"))
 
+    @cached_property
+    def inputs(self) -> dict[str, ChannelInputs]:
+        """Of each channel that was made of others when the monitor last started."""
+        rows = self._db.execute("SELECT key, value FROM state WHERE key = ?", (INPUTS_KEY,))
+        stored = SavedState(dict(rows)).take(INPUTS_KEY, dict[str, ChannelInputs]) or {}
+        return {name: inputs for name, inputs in stored.items() if name in self.channels}
+
     def choose(self, names: list[str]) -> list[str]:
         """The channels that a user named, or all of them."""
         for name in names:
@@ -64,8 +83,9 @@ class Reader:
         return list(dict.fromkeys(names or self.channels))
 
     def rate_hz(self, channel: str) -> float:
-        """The sample rate at which the channel was last analysed."""
-        return self.frontier(channel)[1].rate_hz
+        """The sample rate at which the channel, or one that reads it, was last analysed."""
+        readers = (name for name, inputs in self.inputs.items() if channel in inputs.sources)
+        return self.frontier(next(readers, channel))[1].rate_hz
 
     def frontier(self, channel: str) -> tuple[Place, Frontier]:
         """How far the channel's results are final, and at which place in its input."""
@@ -203,13 +223,18 @@ class Reader:
         self, channel: str, start: float = -math.inf, stop: float = math.inf
     ) -> Iterator[StoredSamples]:
         """Raw samples placed as the monitor placed them, without repeats."""
-        source = self.frontier(channel)[1].rate_source
+        source, inputs = self.frontier(channel)[1].rate_source, self.inputs.get(channel)
+        wire = inputs.wire if inputs else None
         for run in runs_within(self._clock_pieces(channel), start, stop):
             first, end = run.pieces[0], run.stop_message
             until = None if end is None else Place(end - 1, sys.maxsize)
-            steps = self.steps(channel, Place(first.message - 1), until)
+            steps = self.steps(
+                channel, Place(first.message - 1), until, wire.inputs if wire else ()
+            )
             unsure: RateSource = "measuring" if math.isnan(first.timestamp) else "measured"
-            yield from replay(run, steps, "given" if source == "given" else unsure, start, stop)
+            front_end = FrontEnd.open(channel, AnalysisSettings(wire=wire))
+            time_base = TimeBase.open(first.rate_hz, "given" if source == "given" else unsure)
+            yield from replay(run, steps, front_end, time_base, start, stop)
 
     def clock_restarts(self, channel: str) -> list[int]:
         """The messages at which the feed's clock stepped back, or the sample rate changed."""
@@ -221,18 +246,26 @@ class Reader:
         ]
 
     def steps(
-        self, channel: str, after: Place | None = None, until: Place | None = None
+        self,
+        channel: str,
+        after: Place | None = None,
+        until: Place | None = None,
+        sources: Sequence[str] = (),
     ) -> Iterator[Entry | Mark]:
-        """All that the channel was given after one place and up to another, in order."""
+        """All that the channel was given after one place and up to another, in order.
+
+        `sources` are its inputs, if it is not its own.
+        """
         after = after or Place()
         query = (
             "SELECT message, mark, kind FROM marks "
             "WHERE channel = ? AND (message, mark) > (?, ?) ORDER BY message, mark"
         )
-        rows = self._db.execute(query, (self.channels[channel], *after))
+        rows = self._db.execute(query, (self.channels.get(channel), *after))
         marks = (Mark(Place(message, mark), kind) for message, mark, kind in rows)
-        entries = self.entries(channel, after.message + 1)
-        steps: Iterator[Entry | Mark] = heapq.merge(entries, marks, key=attrgetter("place"))
+        names = [name for name in sources or [channel] if name in self.channels]
+        entries = [self.entries(name, after.message + 1) for name in names]
+        steps: Iterator[Entry | Mark] = heapq.merge(*entries, marks, key=attrgetter("place"))
         return steps if until is None else takewhile(lambda step: step.place <= until, steps)
 
     def place_before(self, channel: str, place: Place, samples: int) -> Place:
@@ -241,7 +274,9 @@ class Reader:
             "SELECT last_message, samples FROM chunks WHERE channel = ? AND last_message <= ? "
             "ORDER BY last_message DESC"
         )
-        for last_message, count in self._db.execute(query, (self.channels[channel], place.message)):
+        for last_message, count in self._db.execute(
+            query, (self.channels.get(channel), place.message)
+        ):
             if samples <= 0:
                 return Place(last_message)
             samples -= count
@@ -250,14 +285,17 @@ class Reader:
     def last_arrival_s(self, channel: str) -> float | None:
         """When the channel's last stored message came."""
         query = "SELECT max(last_message) FROM chunks WHERE channel = ?"
-        (last_message,) = self._db.execute(query, (self.channels[channel],)).fetchone()
-        newest = list(self._parts(self.channels[channel], last_message or 0))
+        if (number := self.channels.get(channel)) is None:
+            return None
+        (last_message,) = self._db.execute(query, (number,)).fetchone()
+        newest = list(self._parts(number, last_message or 0))
         return float(newest[-1].heads["arrival"][-1]) if newest else None
 
     def entries(self, channel: str, first_message: int = 0) -> Iterator[Entry]:
         """The channel's part of each message from that one on, as it came."""
         for parts in self._parts(self.channels[channel], first_message):
-            yield from (one for one in parts.entries() if one.place.message >= first_message)
+            entries = parts.entries(channel)
+            yield from (one for one in entries if one.place.message >= first_message)
 
     def _peaks(
         self, channel: str, index: str, column: str, start: float, stop: float
@@ -271,7 +309,8 @@ class Reader:
 
     def _clock_pieces(self, channel: str) -> list[ClockPiece]:
         """Samples that come before all stored pieces get one of which nothing is known."""
-        if (first := next(self.entries(channel), None)) is None:
+        lead = self.inputs[channel].sources[0] if channel in self.inputs else channel
+        if lead not in self.channels or (first := next(self.entries(lead), None)) is None:
             return []
         query = (
             f"SELECT {', '.join(ClockPiece._fields)} FROM clock_pieces "

@@ -3,6 +3,7 @@
 import logging
 import time
 from collections import Counter, deque
+from collections.abc import Iterable
 from itertools import islice
 
 from streamer.feed.formats import Block
@@ -26,7 +27,8 @@ _MOST_NEWS = 3  # In one alarm. The log has all.
 class Recorder:
     """One commit holds all that happened since the last, so the store is always consistent."""
 
-    def __init__(self, writer: Writer) -> None:
+    def __init__(self, writer: Writer, derived: Iterable[str] = ()) -> None:
+        """`derived` channels get an entry in the store though no message names them."""
         self.unstored = Changes()
         """What the next commit writes. It only grows while the disk fails."""
         self.error: str | None = None
@@ -44,6 +46,9 @@ class Recorder:
         # An earlier run may have left a journal.
         self._unpacked_samples = _PACK_SAMPLES
         self._log = ThrottledLog()
+        for name in derived:
+            if name not in writer.channels:
+                self._enter(name)
 
     @property
     def is_due(self) -> bool:

@@ -18,7 +18,12 @@ def replay_step(processor: ChannelProcessor, step: Entry | Mark, fit: bool) -> l
     try:
         if isinstance(step, Entry):
             chunks += processor.receive(
-                step.samples, step.first_index, step.time_s, step.arrival_s, step.place.message
+                step.samples,
+                step.first_index,
+                step.time_s,
+                step.arrival_s,
+                step.place.message,
+                step.source,
             )
         elif step.kind == "flush":
             chunks += processor.flush()

@@ -6,12 +6,25 @@ from typing import Literal, NamedTuple
 from streamer.channel.peak_records import PeakRecord
 from streamer.channel.results import ClockPiece, Frontier, ResultChunk
 from streamer.fit.arrays import Floats
+from streamer.fit.wire.resonance import Wire
 
 LIVE = ""
 """The reason of a span that is not dead."""
 
 # A query by time reads whole spans, so those of live time are kept short.
 _LONGEST_LIVE_SPAN_S = 600.0
+
+
+INPUTS_KEY = "inputs"
+"""That of the saved state which has the `ChannelInputs` by name."""
+
+
+@dataclass(frozen=True)
+class ChannelInputs:
+    """How a channel is made of others, so that a reader needs no config file."""
+
+    sources: tuple[str, ...]
+    wire: Wire | None
 
 
 class Place(NamedTuple):
@@ -29,6 +42,8 @@ class Entry(NamedTuple):
     first_index: int | None
     time_s: float | None
     arrival_s: float
+    source: str | None = None
+    """The channel that it came as."""
 
 
 class Mark(NamedTuple):

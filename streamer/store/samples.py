@@ -2,13 +2,14 @@
 
 import math
 from collections.abc import Iterable, Iterator, Sequence
-from itertools import pairwise
+from itertools import chain, pairwise
 from typing import NamedTuple
 
-from streamer.channel.results import ClockPiece, RateSource
+from streamer.channel.front_end import FrontEnd
+from streamer.channel.results import ClockPiece
 from streamer.channel.time_base import Event, HeldBlock, Placed, TimeBase
 from streamer.fit.arrays import Floats
-from streamer.store.rows import Entry, Mark
+from streamer.store.rows import Entry, Mark, Place
 
 # A piece is read if it comes this near a range. Those of an upgraded store are not exact.
 _MARGIN_S = 60.0
@@ -56,19 +57,25 @@ def runs_within(pieces: Sequence[ClockPiece], start: float, stop: float) -> list
 
 
 def replay(
-    run: Run, steps: Iterable[Entry | Mark], rate_source: RateSource, start: float, stop: float
+    run: Run,
+    steps: Iterable[Entry | Mark],
+    front_end: FrontEnd,
+    time_base: TimeBase,
+    start: float,
+    stop: float,
 ) -> Iterator[StoredSamples]:
     """The run's samples within the range, without repeats."""
     first = run.pieces[0]
     exact = {piece.message: piece for piece in run.pieces if not math.isnan(piece.start_s)}
-    time_base, origin_s = TimeBase.open(first.rate_hz, rate_source), math.nan
-    for event in _events(time_base, steps, first.timed):
+    origin_s = math.nan
+    for event in _events(front_end, time_base, steps, first.timed):
         if not isinstance(event, Placed):
             origin_s = math.nan
             continue
         if event.message is None or not len(event.samples):
             continue
         timeline, rate_hz = time_base.timeline, time_base.rate_hz
+        signal, _ = front_end.signal(event, rate_hz)
         clock, position = timeline.clock, timeline.position - len(event.samples)
         if piece := exact.get(event.message):
             clock.set(position, round(clock.index(position)), piece.timestamp)
@@ -82,17 +89,22 @@ def replay(
         )
         if high > low:
             times_s = timestamp + low / rate_hz, origin_s + (position + low) / rate_hz
-            values = event.samples[low:high]
+            values = signal[low:high]
             yield StoredSamples(event.message, position + low, *times_s, rate_hz, values)
 
 
-def _events(time_base: TimeBase, steps: Iterable[Entry | Mark], timed: bool) -> Iterator[Event]:
-    for step in steps:
+def _events(
+    front_end: FrontEnd, time_base: TimeBase, steps: Iterable[Entry | Mark], timed: bool
+) -> Iterator[Event]:
+    for step in chain(steps, [Mark(Place(), "flush")]):
         if isinstance(step, Entry):
             stamp = step.first_index, step.time_s if timed else None, step.arrival_s
-            yield from time_base.receive(HeldBlock(step.samples, *stamp, step.place.message))
+            block = HeldBlock(step.samples, *stamp, step.place.message)
+            for joined in front_end.join(step.source or "", block):
+                yield from time_base.receive(joined)
         elif step.kind == "flush":
+            for joined in front_end.flush():
+                yield from time_base.receive(joined)
             yield from time_base.flush()
         else:
             time_base.timeline.interrupted = True
-    yield from time_base.flush()

@@ -32,7 +32,7 @@ def test_a_channel_restored_after_every_block_gives_the_same_results(method):
     steady, restored = (ChannelProcessor("B", settings, measure_rate=True) for _ in range(2))
     for index in range(0, len(samples), 577):
         block, frontier = (samples[index : index + 577], index, 1e9 + index / 10), steady.frontier()
-        state = checkpoint.decode(saved(restored), settings, measure_rate=True)
+        state = checkpoint.decode(saved(restored), "B", settings, measure_rate=True)
         restored = ChannelProcessor("B", settings, True, state)
         restored.continue_after(frontier, [])
         expected, found = (
@@ -51,7 +51,7 @@ def test_a_fit_is_restored_only_for_the_very_same_given_template(change):
     processor = ChannelProcessor("A", AnalysisSettings(shape=shape, polarity="positive"))
     process(processor, with_pulses([300], 1000))
     data, other = saved(processor), replace(shape, **change)
-    restored = checkpoint.decode(data, processor.settings, measure_rate=False).fit
+    restored = checkpoint.decode(data, "B", processor.settings, measure_rate=False).fit
     np.testing.assert_equal(
         dataclasses.asdict(restored.learner.settings.shape), dataclasses.asdict(shape)
     )
@@ -66,7 +66,7 @@ def learned():
 
 
 def parts(data, measure_rate=False, **changes):
-    restored = checkpoint.decode(data, replace(AnalysisSettings(), **changes), measure_rate)
+    restored = checkpoint.decode(data, "B", replace(AnalysisSettings(), **changes), measure_rate)
     return " ".join(name for name, part in vars(restored).items() if part)
 
 

@@ -109,7 +109,7 @@ def test_a_pulse_is_drawn_from_its_own_samples_where_the_clock_passed_twice(tmp_
 def test_the_report_of_a_data_folder_has_true_rates_and_names_the_step(tmp_path, name):
     with Station(tmp_path) as station:
         play(station, CLOCKS[name], indexed=True)
-    job = FolderJob(tmp_path, "A", config().analysis, plotted=True)
+    job = FolderJob(tmp_path, "A", config(), plotted=True)
     *_, (_, summary) = job(lambda: False)
     channel_plots(summary, summary.plot_data)
     points = summary.plot_data.time_bins.rates(summary.plot_data.dead)

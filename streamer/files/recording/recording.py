@@ -91,7 +91,7 @@ class RecordingReader:
                     time_s = None
                     if self._start_s is not None and self.rate_hz is not None:
                         time_s = self._start_s + index / self.rate_hz
-                samples = dict(zip(self.channels, np.ascontiguousarray(values.T), strict=True))
+                samples = dict(zip(self._places, np.ascontiguousarray(values.T), strict=True))
                 yield Piece(row, index, time_s, samples, progress)
 
     def _runs(self) -> Iterator[runs.EvenRows]:

@@ -1,0 +1,1 @@
+"""A vibrating wire: its resonance, and its width from lock-in X and Y."""

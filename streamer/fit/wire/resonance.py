@@ -1,0 +1,37 @@
+"""What a frequency sweep tells of a wire, and where its signals come from."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Resonance:
+    """With drive D at frequency f, X + i `y_sign` Y = D (C / (W + 2i (f - f0)) + background).
+
+    Complex numbers are given as their real and imaginary parts.
+    """
+
+    frequency_hz: float
+    """f0."""
+    width_hz: float
+    """W, during the sweep."""
+    amplitude: tuple[float, float]
+    """C."""
+    background: tuple[float, float] = (0.0, 0.0)
+    y_sign: int = 1
+
+
+@dataclass(frozen=True)
+class Wire:
+    """Each input is the name of a channel. Drive and frequency may be constants instead."""
+
+    x: str
+    y: str
+    drive: str | float
+    frequency: str | float
+    resonance: Resonance
+
+    @property
+    def inputs(self) -> tuple[str, ...]:
+        """The channels, in the order of the columns that `WidthFilter.push` takes."""
+        every = (self.x, self.y, self.drive, self.frequency)
+        return tuple(one for one in every if isinstance(one, str))
