@@ -93,6 +93,8 @@ class Subscriber:
     def __init__(self, port):
         self.peaks, self.alarms, self.status, self.channels = [], [], {}, {}
         self.client = paho.Client(paho.CallbackAPIVersion.VERSION2, "campaign", clean_session=False)
+        # With an ACL, Mosquitto 2.0.11 keeps nothing over its restart for an anonymous subscriber.
+        self.client.username_pw_set("collector")
         self.subscribed = threading.Event()
         topics = [(f"streamer/{leaf}", 1) for leaf in ("+/peak", "status", "+/status", "+/alarm/+")]
         self.client.on_connect = lambda client, *_: client.subscribe(topics)
@@ -138,7 +140,7 @@ class Lab:
         self.chance, self.folder, self.data = random.Random(seed), folder, folder / "data"
         self.kernel_cache, self.doubtful_s = folder / "kernels", []
         port, self._page_port, feed = free_port(), free_port(), f"tcp://127.0.0.1:{free_port()}"
-        (folder / "acl").write_text("topic readwrite #\n")
+        self._write_acl("readwrite")
         (folder / "mosquitto.conf").write_text(
             f"listener {port} 127.0.0.1\nallow_anonymous true\nuser root\nmax_queued_messages 0\n"
             f"persistence true\npersistence_location {folder}/\nacl_file {folder}/acl\n"
@@ -180,8 +182,11 @@ class Lab:
         if "rate_hz" in changes:
             self._rate_set_s = time.time()
 
-    def set_acl(self, text):
-        (self.folder / "acl").write_text(text)
+    def _write_acl(self, rights):
+        (self.folder / "acl").write_text(f"topic {rights} #\nuser collector\ntopic read #\n")
+
+    def set_monitors_rights(self, rights):
+        self._write_acl(rights)
         self.broker.process.send_signal(signal.SIGHUP)
 
     def start_monitor(self):
@@ -310,7 +315,10 @@ def check(outcome):
     first = {}
     for peak in outcome.heard:
         assert first.setdefault(peak["id"], peak) == peak, "a peak was revised"
-    assert sorted(first) == sorted(peak["id"] for peak in outcome.stored)
+    stored = {peak["id"] for peak in outcome.stored}
+    assert not (unheard := sorted(stored - set(first))), f"never delivered: {unheard}"
+    assert not (unstored := sorted(set(first) - stored)), f"not in the store: {unstored}"
+    assert len(stored) == len(outcome.stored), "a peak was stored twice"
     assert "Traceback" not in outcome.log
 
     totals = defaultdict(float, peaks=len(first), redeliveries=len(outcome.heard) - len(first))

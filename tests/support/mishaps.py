@@ -93,9 +93,9 @@ def lose_broker(lab):
 def deny_topics(lab):
     lab.wait_until_clear("broker_lost")
     with lab.expecting("broker_lost"):
-        lab.set_acl("topic read #\n")
+        lab.set_monitors_rights("read")
         lab.wait_for(lambda: lab.page_shows("broker_lost"))
-        lab.set_acl("topic readwrite #\n")
+        lab.set_monitors_rights("readwrite")
 
 
 def stall_console(lab):
