@@ -9,9 +9,9 @@ INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c c
 demo: $(VENV)/.installed
 	$(BIN)/streamer demo $(ARGS)
 
-# Many tests wait for a process or a socket, so four workers pay even on two cores.
+# Many tests wait for a process or a socket, so three workers pay even on two cores.
 test: $(VENV)/.installed-dev
-	$(BIN)/python -m pytest -n 4 --dist worksteal $(ARGS)
+	$(BIN)/python -m pytest -n 3 --dist worksteal $(ARGS)
 
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .

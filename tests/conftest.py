@@ -1,3 +1,6 @@
+import os
+import tempfile
+
 import pytest
 
 from streamer.monitor.kernels import load_kernels
@@ -17,3 +20,6 @@ def pytest_configure(config):
     """Compile the kernels once, before the workers start and any test waits for a result."""
     if not hasattr(config, "workerinput"):
         load_kernels()
+        folder = tempfile.TemporaryDirectory(prefix="streamer-tests-")
+        config.add_cleanup(folder.cleanup)
+        os.environ["STREAMER_TEST_FOLDER"] = folder.name  # For what the workers share.

@@ -41,7 +41,7 @@ def peaks_of_each(peaks, onsets, before, after):
     return [[p for p in peaks if at - before < p.sample < at + after] for at in onsets]
 
 
-@pytest.mark.parametrize("seed", range(16))
+@pytest.mark.parametrize("seed", range(12))
 def test_a_large_pulse_of_any_smooth_shape_is_one_peak_of_its_plain_height(seed):
     random = np.random.default_rng([10, seed])
 

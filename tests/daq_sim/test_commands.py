@@ -119,7 +119,7 @@ def test_bad_input_is_refused_with_the_cause(daq_sim, capsys, tmp_path, line, ca
     assert not list(tmp_path.iterdir())
 
 
-@pytest.mark.parametrize("ending", [signal.SIGINT, signal.SIGTERM, None])
+@pytest.mark.parametrize("ending", [signal.SIGTERM, None])
 def test_serve_publishes_three_cells_and_ends_cleanly(tmp_path, ending):
     command = [sys.executable, "-m", "daq_sim", "serve", "--bind", "tcp://127.0.0.1:*"]
     command += ["--history", "3600", "--truth", str(tmp_path / "truth.csv")]

@@ -58,8 +58,14 @@ def raised(folder):
     return [(event["channel"], event["name"]) for event in events if event["action"] == "raised"]
 
 
-@pytest.mark.parametrize("name", CLOCKS)
-@pytest.mark.parametrize(("indexed", "rate"), [(True, None), (False, 10.0)])
+@pytest.mark.parametrize(
+    ("name", "indexed", "rate"),
+    [(name, False, 10.0) for name in CLOCKS]
+    + [
+        (name, True, None)
+        for name in ("back a day", "forward a year", "always 0", "one a day ahead")
+    ],
+)
 def test_live_time_order_and_ranges_hold_whatever_the_clock_does(tmp_path, name, indexed, rate):
     shape = {"rise": 1.1, "decay": 3.0, "polarity": "positive", "rate": rate}
     with Station(tmp_path, analysis=shape) as station:

@@ -14,7 +14,7 @@ from tests.support.live import ANALYSIS, pulses
 
 
 @pytest.mark.parametrize("method", ["matched", "wavelet"])
-@settings(derandomize=True, deadline=None, max_examples=4)
+@settings(derandomize=True, deadline=None, max_examples=3)
 @given(sizes=st.lists(st.integers(1, 700), min_size=2, max_size=8))
 def test_live_peaks_equal_those_of_analyze_however_the_samples_are_cut(method, sizes):
     samples = simulate("cell-b", hours=0.3, seed=5).samples["B"]

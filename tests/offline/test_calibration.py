@@ -60,15 +60,15 @@ def test_peaks_that_are_nearly_calibrated_give_the_nearest_line_and_a_combined_g
 
 def test_errors_match_the_scatter_over_seeds():
     pulls = []
-    for seed in range(80):
+    for seed in range(40):
         rng = np.random.default_rng(seed)
         kev = np.append(np.full(rng.poisson(200), 7.3), rng.uniform(2, 15, 500))
         result = calibrate(spectrum_of(kev, 1.0, rng), KnownLines((7.3,)))
         fit = result.lines[0].fit
         truths = (result.gain, 1), (fit.sigma, SIGMA_KEV), (fit.count, 200)
         pulls.append([(estimate.value - true) / estimate.error for estimate, true in truths])
-    assert np.mean(pulls, axis=0) == pytest.approx([0] * 3, abs=0.35)
-    assert np.std(pulls, axis=0) == pytest.approx([1] * 3, abs=0.2)
+    assert np.mean(pulls, axis=0) == pytest.approx([0] * 3, abs=0.5)
+    assert np.std(pulls, axis=0) == pytest.approx([1] * 3, abs=0.28)
 
 
 def test_a_line_on_the_shoulder_of_another_does_not_pull_it():

@@ -1,8 +1,11 @@
-"""What the demo publishes on a real broker, recorded once in each test process."""
+"""What the demo publishes on a real broker, recorded once in each run of the tests."""
 
 import asyncio
 import functools
 import json
+import os
+import pickle
+from pathlib import Path
 
 import aiomqtt
 
@@ -21,7 +24,14 @@ COMMANDS = [
 @functools.cache
 def demo_traffic():
     """Every message from before the start to after the stop, with an alarm and commands."""
-    return asyncio.run(_record())
+    if (shared := os.environ.get("STREAMER_TEST_FOLDER")) is None:
+        return asyncio.run(_record())
+    path = Path(shared, "demo-traffic")
+    if not path.exists():
+        own = path.with_suffix(f".{os.getpid()}")
+        own.write_bytes(pickle.dumps(list(asyncio.run(_record()))))
+        own.replace(path)
+    return pickle.loads(path.read_bytes())
 
 
 def payloads(topic_filter):

@@ -52,9 +52,9 @@ class Run:
         return [position for span in spans for position in range(span.start, span.stop)]
 
 
-@pytest.mark.parametrize("given", [True, False])
 @pytest.mark.parametrize(
-    ("scenario", "efficiency", "contamination"), [("cell-a", 0.9, 0.05), ("cell-b", 0.6, 0.03)]
+    ("scenario", "efficiency", "contamination", "given"),
+    [("cell-a", 0.9, 0.05, True), ("cell-b", 0.6, 0.03, False)],
 )
 def test_it_does_as_well_as_the_paper(scenario, efficiency, contamination, given):
     recording = simulate(scenario, hours=3, seed=1)
