@@ -72,7 +72,7 @@ class Checks:
             if chunk.live_s > 0:
                 for name, band in state.bands.items():
                     news += band.update(chunk, offsets_s, state.clock, self._rate_limits[name])
-                heights = heights_of(chunk.peaks, processor.settings)
+                heights = heights_of(chunk.peaks, processor.settings, processor.base_gain)
                 news.append(state.gain.update(heights, chunk.live_s, self._config))
             yield from ((finding, chunk.stop_timestamp) for finding in news if finding)
         if reading_due:

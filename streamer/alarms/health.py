@@ -9,6 +9,7 @@ from typing import Annotated
 from pydantic import AliasChoices, Field
 
 from streamer.alarms.alarm import ALARM, OK, Finding
+from streamer.alarms.gain_reference import REFERENCE_ALARMS, judge_reference
 from streamer.alarms.hysteresis import Hysteresis
 from streamer.channel.mismatch import describe_mismatch, explain_mismatch
 from streamer.channel.results import FitStatus
@@ -88,6 +89,7 @@ class Health:
         """Judge the time since the last reading, and return the findings that are news."""
         weight_s = min(self.elapsed_s, max(limits.delay_s / _FEWEST_READINGS, READING_EVERY_S))
         readings = [self._live(limits, weight_s)]
+        readings += self._gain_reference(status, limits)
         # The status is that of the last fit, so it says nothing new if all the time was dead.
         if self.live_s > 0:
             if math.isfinite(status.chi2):
@@ -135,6 +137,12 @@ class Health:
         excess = (1 - self.live_fraction) / allowed if limits.live_fraction else 0.0
         message = f"The live fraction is {self.live_fraction:.0%}"
         return self._graded("live_low", excess, message, (1 - limits.live_fraction / 5) / allowed)
+
+    def _gain_reference(self, status: FitStatus, limits: ChannelAlarms) -> list[Finding]:
+        """An alarm about a reference that is no longer configured ends."""
+        own = [judge_reference(status.stabilised, limits)] if status.stabilised else []
+        ended = REFERENCE_ALARMS & self.hystereses.keys() - {finding.name for finding in own}
+        return own + [Finding(name, OK, "The settings changed") for name in sorted(ended)]
 
     def _fit(self, chi2: float, limits: ChannelAlarms) -> Finding:
         self.chi2s = [*self.chi2s, chi2][-_FEWEST_READINGS:]

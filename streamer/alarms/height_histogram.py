@@ -33,11 +33,11 @@ class Height(NamedTuple):
     threshold: float
 
 
-def heights_of(peaks: Iterable[Peak], settings: AnalysisSettings) -> list[Height]:
-    """The clean peaks, less the configured gain: a new calibration is no shift."""
+def heights_of(peaks: Iterable[Peak], settings: AnalysisSettings, gain: float) -> list[Height]:
+    """The clean peaks, less the base gain: neither a new calibration nor undone drift is a shift."""
     heights = []
     for peak in peaks:
-        value, error = peak.energy / settings.gain, peak.energy_error / settings.gain
+        value, error = peak.energy / gain, peak.energy_error / gain
         if peak.flags or not (0 < value < math.inf and 0 <= error < math.inf):
             continue
         if settings.method == "wavelet" and peak.snr > 0:

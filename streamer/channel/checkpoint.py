@@ -1,6 +1,6 @@
 """A channel's checkpoint: the state that lets its analysis go on exactly after a restart.
 
-It has four parts, each a typed record with a version of its own. A part that is missing, of
+It has five parts, each a typed record with a version of its own. A part that is missing, of
 another version or made under other settings is left out, and the others are still restored.
 tests/channel/checkpoint_format.txt lists every field, so that none changes without its version.
 """
@@ -14,6 +14,7 @@ import msgspec
 import numpy as np
 
 from streamer.channel.front_end import FrontEnd
+from streamer.channel.gain.stabiliser import Stabiliser
 from streamer.channel.time_base import TimeBase
 from streamer.fit.method import METHODS, Method
 from streamer.fit.preprocessing import Preprocessor
@@ -23,7 +24,7 @@ from streamer.fit.window import Window
 
 log = logging.getLogger(__name__)
 
-VERSIONS = {"time_base": 1, "samples": 1, "template": 1, "fit": 1}
+VERSIONS = {"time_base": 1, "samples": 1, "template": 1, "fit": 1, "gain": 1}
 _CHECKSUM_BYTES = 4
 
 
@@ -60,6 +61,8 @@ class Checkpoint:
     template: TemplateChoice | None = None
     """The learned template, from which the fit starts if its own state cannot be used."""
     fit: FitState | None = None
+    gain: Stabiliser | None = None
+    """What a heater or a line has told of the gain. It outlasts all other parts."""
 
 
 @dataclass
@@ -94,7 +97,7 @@ def decode(data: bytes, channel: str, settings: AnalysisSettings, measure_rate: 
         version, record = parts.get(name, (None, b""))
         return _unpack(record, kind) if version == VERSIONS[name] else None
 
-    checkpoint = Checkpoint()
+    checkpoint = Checkpoint(gain=part("gain", Stabiliser))
     if settings.shape is None and (template := part("template", TemplateChoice)):
         polarity = "positive" if template.sign > 0 else "negative"
         checkpoint.template = template if settings.polarity in ("auto", polarity) else None
@@ -106,7 +109,7 @@ def decode(data: bytes, channel: str, settings: AnalysisSettings, measure_rate: 
         return checkpoint
     rate_hz = time_base.rate_hz
     if not measure_rate and rate_hz != settings.rate_hz:
-        return Checkpoint()  # The template was learned on a wrong time scale.
+        return Checkpoint(gain=checkpoint.gain)  # The template was learned on a wrong time scale.
     checkpoint.time_base, checkpoint.samples = time_base, samples
 
     fit = part("fit", _StoredFit)
@@ -120,7 +123,8 @@ def decode(data: bytes, channel: str, settings: AnalysisSettings, measure_rate: 
 
 def _fit_settings(settings: AnalysisSettings) -> bytes:
     """The settings that the fit depends on. Gain and unit only scale its results."""
-    return _pack(replace(settings, gain=1.0, unit="", heater_energy=None))
+    unscaled = replace(settings, gain=1.0, unit="", heater_energy=None)
+    return _pack(replace(unscaled, gain_line=None, gain_line_window=0.0))
 
 
 def _pack(record: object) -> bytes:

@@ -3,7 +3,8 @@
 import math
 
 from streamer.channel.clock_notes import ClockNote
-from streamer.channel.results import ClockPiece, DeadTime, Peak, ResultChunk
+from streamer.channel.gain.stabiliser import ScaledPulse
+from streamer.channel.results import HEATER, ClockPiece, DeadTime, Peak, ResultChunk
 from streamer.channel.time_base import TimeBase
 from streamer.channel.timeline import Timeline
 from streamer.fit.results import FitResult, Pulse
@@ -62,14 +63,20 @@ def _chunk(
     def timestamp(position: int) -> float:
         return stop if position == result.stop else clock.timestamp(position)
 
+    dated = [(pulse, dated_peak(pulse, channel, settings, timeline)) for pulse in result.pulses]
+    particles = [(pulse, peak) for pulse, peak in dated if HEATER not in pulse.flags]
+    of_heater = [(pulse, peak) for pulse, peak in dated if HEATER in pulse.flags]
     return ResultChunk(
         start_s=start_s,
         stop_s=sample_time(result.stop),
         start_timestamp=start_timestamp,
         stop_timestamp=stop,
         live_s=result.live_samples / clock.rate_hz,
-        peaks=[dated_peak(pulse, channel, settings, timeline) for pulse in result.pulses],
-        onsets_s=[sample_time(pulse.onset) for pulse in result.pulses],
+        peaks=[peak for _, peak in particles],
+        onsets_s=[sample_time(pulse.onset) for pulse, _ in particles],
+        heater_peaks=[peak for _, peak in of_heater],
+        heater_onsets_s=[sample_time(pulse.onset) for pulse, _ in of_heater],
+        base_gains={peak.id: one.base_gain for one, peak in dated if isinstance(one, ScaledPulse)},
         dead=[
             DeadTime(
                 start_s=sample_time(span.start),
@@ -92,7 +99,10 @@ def _chunk(
 
 def dated_peak(pulse: Pulse, channel: str, settings: AnalysisSettings, timeline: Timeline) -> Peak:
     """A pulse as it is published."""
-    onset, gain = float(pulse.onset), settings.gain
+    onset, height, error = float(pulse.onset), float(pulse.height), float(pulse.height_error)
+    gain = settings.gain
+    if isinstance(pulse, ScaledPulse):
+        gain, error = pulse.gain, math.hypot(error, height * pulse.relative_gain_error)
     chi2, rise_ratio, decay_ratio = (
         float(value) if math.isfinite(value) else None
         for value in (pulse.chi2, pulse.rise_ratio, pulse.decay_ratio)
@@ -103,8 +113,8 @@ def dated_peak(pulse: Pulse, channel: str, settings: AnalysisSettings, timeline:
         channel=channel,
         timestamp=timeline.clock.timestamp(onset),
         sample=timeline.clock.index(onset),
-        energy=float(pulse.height) * gain,
-        energy_error=float(pulse.height_error) * gain,
+        energy=height * gain,
+        energy_error=error * gain,
         unit=settings.unit,
         snr=float(pulse.snr),
         significance=float(pulse.significance),
@@ -113,4 +123,5 @@ def dated_peak(pulse: Pulse, channel: str, settings: AnalysisSettings, timeline:
         chi2=chi2,
         rise_ratio=rise_ratio,
         decay_ratio=decay_ratio,
+        height=height,
     )

@@ -14,7 +14,7 @@ from streamer.fit.arrays import Floats
 RECORD = np.dtype(
     [
         ("onset_s", np.float64),
-        ("height", np.float64),  # In signal units, so that a spectrum can follow a new gain.
+        ("height", np.float64),  # The steady one, so that a spectrum can follow a new gain.
         ("pileup", np.bool_),
         ("flags", object),
         ("coincident", np.float32),  # 1 or 0, and NaN until that is decided.
@@ -29,9 +29,24 @@ class PeakRecord(NamedTuple):
     onset_s: float
     """In sample time."""
     gain: float
-    """The one that is in its energy."""
+    """Its energy over its steady height, which is in signal units with any drift undone."""
     coincident: bool | None
     """Whether it is part of a coincidence. None while other channels may still add to one."""
+
+
+def records_of(
+    chunk: ResultChunk, gain: float, coincident: bool | None
+) -> tuple[list[PeakRecord], list[PeakRecord]]:
+    """Those of the particles, and of the heater. `gain` is the configured one."""
+
+    def made(peaks: list[Peak], onsets_s: list[float], mark: bool | None) -> list[PeakRecord]:
+        return [
+            PeakRecord(peak, onset_s, chunk.base_gains.get(peak.id, gain), mark)
+            for peak, onset_s in zip(peaks, onsets_s, strict=True)
+        ]
+
+    of_heater = made(chunk.heater_peaks, chunk.heater_onsets_s, False)
+    return made(chunk.peaks, chunk.onsets_s, coincident), of_heater
 
 
 @dataclass(frozen=True)

@@ -15,6 +15,7 @@ from numpy.typing import ArrayLike
 from streamer.channel.checkpoint import Checkpoint, FitState, RawSamples
 from streamer.channel.dating import dated_chunks, dated_peak
 from streamer.channel.front_end import FrontEnd
+from streamer.channel.gain.stabiliser import Context, Stabiliser
 from streamer.channel.overlap import Overlap
 from streamer.channel.previews import Previewer
 from streamer.channel.results import FitStatus, Frontier, Peak, RateSource, ResultChunk
@@ -60,6 +61,9 @@ class ChannelProcessor:
 
         raw = saved.samples or RawSamples(Window(), 0, FrontEnd.open(name, settings))
         self.front_end = raw.front_end
+        self.stabiliser = stabiliser = Stabiliser.open(settings, saved.gain)
+        if stabiliser and saved.samples is None:
+            stabiliser.forget_positions()
         if saved.fit is None:
             self._start_afresh(raw.offset + raw.window.start, saved.template)
             self._keep(raw.window.values)
@@ -67,12 +71,26 @@ class ChannelProcessor:
             self._raw, self._fit = raw, saved.fit
             self._previewer = Previewer(settings.threshold)
             self._settled = raw.offset + saved.fit.preprocessor.settled_until
+            if stabiliser and stabiliser.held:
+                self._settled = stabiliser.held.start
             self._plan()
 
     @property
     def timeline(self) -> Timeline:
         """Positions of the samples, and the feed's index and time at each."""
         return self.time_base.timeline
+
+    @property
+    def gain(self) -> float:
+        """Energy per unit of signal, at the end of the results."""
+        if (stabiliser := self.stabiliser) is None:
+            return self.settings.gain
+        return stabiliser.gain_at(stabiliser.seen_until_s, self.settings).value
+
+    @property
+    def base_gain(self) -> float:
+        """Energy per unit of the steady heights that peak records hold."""
+        return self.stabiliser.base_gain(self.settings) if self.stabiliser else self.settings.gain
 
     @property
     def has_work(self) -> bool:
@@ -146,6 +164,8 @@ class ChannelProcessor:
             return []
         pulses = self._previewer.look(raw.window, fit.preprocessor, fit.method)
         pulses = [replace(pulse, onset=pulse.onset + raw.offset) for pulse in pulses]
+        if pulses and self.stabiliser:
+            pulses = self.stabiliser.previews(pulses, self._gain_context())
         return [dated_peak(pulse, self.name, self.settings, self.timeline) for pulse in pulses]
 
     def newest_samples(self, count: int) -> Floats:
@@ -155,8 +175,10 @@ class ChannelProcessor:
     def status(self) -> FitStatus:
         """Template, polarity and levels as they stand."""
         fit, given = self._fit, self.settings
+        stabilised = self.stabiliser.status(given) if self.stabiliser else None
         if fit.learner.stage == "learning":
-            return FitStatus("learning", given.shape, given.polarity, math.nan, math.nan, math.nan)
+            levels = math.nan, math.nan, math.nan
+            return FitStatus("learning", given.shape, given.polarity, *levels, None, stabilised)
         return FitStatus(
             shape_source="given" if given.shape is not None else fit.learner.stage,
             shape=fit.method.shape,
@@ -165,6 +187,7 @@ class ChannelProcessor:
             noise_rms=fit.preprocessor.noise_rms(self._raw.window, fit.method.residuals),
             chi2=fit.method.chi2,
             shape_check=fit.learner.check,
+            stabilised=stabilised,
         )
 
     def noise_spectrum(self) -> tuple[Floats, Floats] | None:
@@ -174,7 +197,8 @@ class ChannelProcessor:
 
     def checkpoint(self) -> Checkpoint:
         """The present state. It is not a copy, so encode it before anything else is done."""
-        return Checkpoint(self.time_base, self._raw, self._learned_template(), self._fit)
+        template = self._learned_template()
+        return Checkpoint(self.time_base, self._raw, template, self._fit, self.stabiliser)
 
     def frontier(self) -> Frontier:
         """How far the results reach."""
@@ -217,11 +241,16 @@ class ChannelProcessor:
                 self.settings = replace(self.settings, rate_hz=base.rate_hz)
                 base.origin_s, self._overlap = self.settled_s, None
                 self.front_end.width.interrupt()
+                if self.stabiliser:
+                    self.stabiliser.forget_positions()
                 self._start_afresh(0, template)
 
     def _append(self, placed: Placed) -> None:
         (kind, skipped, repeated), totals = placed.placement, self.totals
-        block, _ = self.front_end.signal(placed, self.settings.rate_hz)
+        block, marker = self.front_end.signal(placed, self.settings.rate_hz)
+        if self.stabiliser:
+            position = self._raw.offset + self._raw.window.end
+            self.stabiliser.receive(position, skipped, kind == "restart", marker)
         if kind != "next":
             totals.restarts += kind == "restart"
             totals.missing += skipped if kind == "gap" else 0
@@ -268,6 +297,8 @@ class ChannelProcessor:
         self._fit = FitState(learner, *start_fit(self.settings, *template, 0), history)
         self._raw, self._settled = RawSamples(Window(), position, self.front_end), position
         self._previewer = Previewer(self.settings.threshold)
+        if self.stabiliser:
+            self.stabiliser.restart_fit()
         if learner.stage == "learned":
             self._widen_history(0)
         self._plan()
@@ -296,6 +327,8 @@ class ChannelProcessor:
         self._fit_until(raw)
         if fit.preprocessor.settled_until < raw.end:
             self._report(fit.preprocessor.fit(fit.method, raw, raw.end, final=True))
+        if self.stabiliser and (held := self.stabiliser.flush(self._gain_context())):
+            self._emit_new_part(held)
         self._plan()
 
     def _learn(self, raw: Window, final: bool) -> None:
@@ -341,8 +374,18 @@ class ChannelProcessor:
     # Reporting.
 
     def _report(self, result: FitResult) -> None:
-        """Pass on a result of the fit, less what an earlier run has reported."""
-        new: FitResult | None = result.shifted(self._raw.offset)
+        """Pass on a result of the fit. The gain also learns from those of a replay."""
+        result = result.shifted(self._raw.offset)
+        if self.stabiliser:
+            result = self.stabiliser.follow(result, self._gain_context())
+        self._emit_new_part(result)
+
+    def _gain_context(self) -> Context:
+        return Context(self.settings, self._fit.method.shape, self.time_base.origin_s)
+
+    def _emit_new_part(self, result: FitResult) -> None:
+        """Leave out what an earlier run has reported."""
+        new: FitResult | None = result
         if new and (overlap := self._overlap):
             # Two fits of one pulse differ in its onset by less than its rise.
             tolerance = max(self._fit.method.shape.peak_s * self.settings.rate_hz, 2.0)

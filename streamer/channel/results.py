@@ -1,5 +1,6 @@
 """What a channel reports: the fit's results in the feed's own index, time and unit."""
 
+import math
 from dataclasses import dataclass, field, replace
 from typing import Literal, NamedTuple
 
@@ -10,6 +11,13 @@ from streamer.fit.template.shape import PulseShape
 ShapeSource = Literal["given", "learning", "learned", "default"]
 RateSource = Literal["given", "measuring", "measured", "default"]
 _ENERGY_UNIT = "the message's unit of energy"
+
+HEATER = "heater"
+"""The flag of a pulse that the heater made."""
+GAIN_UNCERTAIN = "gain_uncertain"
+"""That of a peak whose gain is not known yet, out of date or contradicted."""
+NO_MARKER = "no_marker"
+"""That of a peak that may be the heater's, since the marker was missing."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -33,7 +41,7 @@ class Peak:
     energy: float = field(metadata={"unit": _ENERGY_UNIT})
     """Pulse height times gain, positive for either polarity."""
     energy_error: float = field(metadata={"unit": _ENERGY_UNIT, "nullable": True})
-    """The standard error of `energy`."""
+    """The standard error of `energy`, with that of a stabilised gain."""
     unit: str
     """The unit of energy, as set by `--unit`."""
     snr: float = field(metadata={"nullable": True})
@@ -51,6 +59,13 @@ class Peak:
     """The pulse's rise constant over the template's. Null if not measurable."""
     decay_ratio: float | None = None
     """The pulse's decay constant over the template's. Null if not measurable."""
+    height: float | None = field(default=None, metadata={"unit": "the feed's unit"})
+    """The pulse height before gain and stabilisation, positive for either polarity."""
+
+    @property
+    def is_heater(self) -> bool:
+        """Whether the heater made it."""
+        return HEATER in self.flags.split()
 
 
 @dataclass(frozen=True, slots=True)
@@ -105,6 +120,7 @@ class ResultChunk:
     stop_timestamp: float
     live_s: float
     peaks: list[Peak] = field(default_factory=list)
+    """Without the heater's, so that whatever counts peaks counts particles."""
     onsets_s: list[float] = field(default_factory=list)
     """Of each peak, in sample time."""
     dead: list[DeadTime] = field(default_factory=list)
@@ -114,6 +130,17 @@ class ResultChunk:
     """By how much `start_timestamp` is later than the end of the chunk before."""
     clock_problem: str | None = None
     """A sentence, if the feed's clock stepped as the chunk began or is unusable during it."""
+    heater_peaks: list[Peak] = field(default_factory=list)
+    heater_onsets_s: list[float] = field(default_factory=list)
+    base_gains: dict[str, float] = field(default_factory=dict)
+    """By a peak's id, if the gain is stabilised: its energy over its steady height."""
+
+    @property
+    def all_peaks(self) -> list[Peak]:
+        """With the heater's, in order of onset."""
+        if not self.heater_peaks:
+            return self.peaks
+        return sorted(self.peaks + self.heater_peaks, key=lambda peak: peak.timestamp)
 
 
 class Frontier(NamedTuple):
@@ -128,6 +155,33 @@ class Frontier(NamedTuple):
 
 
 @dataclass(frozen=True)
+class GainStatus:
+    """A stabilised gain, as of the end of the results."""
+
+    reference: Literal["heater", "line"]
+    gain: float
+    gain_error: float
+    is_certain: bool
+    unmeasured_s: float
+    """The time since the reference last gave a reading, or since the start."""
+    is_overdue: bool
+    """Whether that is too long."""
+    resolution: float | None = None
+    """The standard deviation of the heater pulses' energies."""
+    fired: int = 0
+    """Short firings in live time."""
+    found: int = 0
+    recent: tuple[bool, ...] = ()
+    """Whether the pulse of each of the last firings was found."""
+    unfired_s: float = math.inf
+
+    @property
+    def found_share(self) -> float | None:
+        """Of the last firings."""
+        return sum(self.recent) / len(self.recent) if self.recent else None
+
+
+@dataclass(frozen=True)
 class FitStatus:
     """How the channel looks now. Levels are in signal units, and NaN until they are known."""
 
@@ -139,3 +193,5 @@ class FitStatus:
     chi2: float
     shape_check: ShapeCheck | None = None
     """None until a large pulse has been seen."""
+    stabilised: GainStatus | None = None
+    """None if the gain is fixed."""

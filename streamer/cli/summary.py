@@ -35,7 +35,8 @@ def describe(summary: ChannelSummary) -> list[str]:
         flags = ", ".join(f"{count} {flag}" for flag, count in summary.flags.most_common())
         lines.append(f"  flags  on {summary.flagged_count} of the peaks: {flags}")
     if math.isfinite(status.noise_rms):
-        lines.append(f"  noise  {status.noise_rms * settings.gain:.3g} {settings.unit} rms")
+        lines.append(f"  noise  {status.noise_rms * processor.gain:.3g} {settings.unit} rms")
+    lines += [f"  {name:6} {text}" for name, text in summary.gain_figures().items()]
     lines.append(f"  pulse  {describe_shape(status)}")
     return [*lines, *(f"  WARNING: {misfit.finding}" for misfit in misfits(summary))]
 

@@ -14,6 +14,8 @@ CHANNEL_GUIDANCE = {
     "noise_high": "Look for new lines in the noise spectrum: pumps, grounding, vibration.",
     "noise_low": "Check the readout's range, gain and wiring. If intended, accept it.",
     "gain_shift": "Energies are off. Check range and bias. If intended, recalibrate and accept it.",
+    "heater_lost": "Energies may drift. Check the pulser, its marker channel and the readout.",
+    "line_lost": "Energies may drift. Find the line in the spectrum, and correct the gain.",
     "baseline": "Check the cryostat's temperature and the bias. If intended, accept it.",
     "poor_fit": "Compare recent pulses with the shape in use, and look at the noise spectrum.",
     "shape_mismatch": "Compare the mean pulse with the template. Check the readout's filter.",

@@ -63,6 +63,8 @@ class ChannelAlarms(RateConfig):
     chi2: _Factor = 2.0
     shape_mismatch: Annotated[float, Field(ge=_LEAST_MISMATCH, strict=True)] = _LEAST_MISMATCH
     live_fraction: Annotated[_NotNegative, Field(lt=1)] = 0.5
+    heater_found: Annotated[_NotNegative, Field(le=1)] = 0.75
+    """The lowest share of the last firings whose pulse is found."""
 
     @property
     def names(self) -> list[str]:

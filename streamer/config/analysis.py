@@ -10,7 +10,7 @@ from pydantic import (
 
 from streamer.config.section import Positive, Section
 from streamer.config.wires import ChannelName
-from streamer.fit.settings import MethodName, Polarity
+from streamer.fit.settings import AnalysisSettings, MethodName, Polarity
 
 
 class AnalysisConfig(Section):
@@ -42,9 +42,15 @@ class ChannelConfig(AnalysisConfig):
 
     heater: ChannelName | None = None
     heater_energy: Positive | None = None
+    gain_line: Positive | None = None
+    gain_line_window: Annotated[Positive, Field(le=1)] = AnalysisSettings.gain_line_window
 
     @model_validator(mode="after")
-    def _energy_needs_a_heater(self) -> Self:
+    def _has_one_reference(self) -> Self:
         if self.heater_energy is not None and self.heater is None:
             raise ValueError("heater_energy needs heater, the channel that marks its pulses")
+        if self.gain_line is not None and self.heater is not None:
+            raise ValueError("give either heater or gain_line to hold the gain, not both")
+        if self.gain_line is None and "gain_line_window" in self.model_fields_set:
+            raise ValueError("gain_line_window needs gain_line, the energy of the line")
         return self

@@ -19,7 +19,13 @@ def channel_settings(config: Config, name: str, rate_hz: float | None = None) ->
     analysis, own = config.analysis_for(name), config.channels.get(name)
     settings = analysis_settings(analysis, rate_hz)
     if own is not None:
-        settings = replace(settings, heater=own.heater, heater_energy=own.heater_energy)
+        settings = replace(
+            settings,
+            heater=own.heater,
+            heater_energy=own.heater_energy,
+            gain_line=own.gain_line,
+            gain_line_window=own.gain_line_window,
+        )
     if (wire := config.wires.get(name)) is not None:
         unit = analysis.unit if "unit" in analysis.model_fields_set else "Hz"
         settings = replace(settings, wire=_wire(wire), unit=unit)

@@ -26,6 +26,9 @@ class AnalysisSettings:
     heater: str | None = None
     """The channel that marks heater pulses."""
     heater_energy: float | None = None
+    gain_line: float | None = None
+    """The energy of a line that holds the gain, in place of a heater."""
+    gain_line_window: float = 0.15
 
     def sources(self, channel: str) -> tuple[str, ...]:
         """The channels of the feed that a channel with these settings is made of."""

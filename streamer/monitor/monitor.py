@@ -12,7 +12,7 @@ from streamer.alarms.alarm import AlarmEvent
 from streamer.alarms.commands import Command, carry_out
 from streamer.alarms.manager import AlarmManager
 from streamer.channel import checkpoint
-from streamer.channel.peak_records import PeakHistory, PeakRecord
+from streamer.channel.peak_records import PeakHistory, PeakRecord, records_of
 from streamer.channel.processor import ChannelProcessor
 from streamer.channel.results import ResultChunk
 from streamer.channel.totals import ChannelTotals
@@ -353,19 +353,17 @@ class Monitor:
         name, processor, results = channel.name, channel.processor, self._results
         coincident = None if self._coincidences.is_searched(name) else False
         for chunk in chunks:
-            records = [
-                PeakRecord(peak, onset_s, processor.settings.gain, coincident)
-                for peak, onset_s in zip(chunk.peaks, chunk.onsets_s, strict=True)
-            ]
-            results.changes.peaks += records
+            records, of_heater = records_of(chunk, processor.settings.gain, coincident)
+            results.changes.peaks += records + of_heater
             results.changes.clock_pieces += [(name, piece) for piece in chunk.clock_pieces]
             self._channel_log.follow_clock(name, chunk.clock_problem)
             for span in spans_of(chunk, channel.last_span):
                 channel.last_span = results.changes.spans[name, span.start_s] = span
             channel.history.add(chunk, records)
             self._coincidences.add_peaks(name, records, chunk.stop_timestamp, now.monotonic_s)
-            for peak in chunk.peaks:
-                topic, channel.last_peak = channel_topic(name, "peak"), peak
+            channel.last_peak = chunk.peaks[-1] if chunk.peaks else channel.last_peak
+            for peak in chunk.all_peaks:
+                topic = channel_topic(name, "heater" if peak.is_heater else "peak")
                 results.publications.append(Publication(topic, peak_payload(peak), Delivery.EVENT))
             self.peaks += len(chunk.peaks)
         if channel.condition == "stale":  # Missing samples settle too, and need no waiting for.
@@ -375,7 +373,7 @@ class Monitor:
             self._to_checkpoint[name] = channel
         try:
             self.alarms.check(processor, chunks)
-            if any(chunk.peaks for chunk in chunks):
+            if any(chunk.all_peaks for chunk in chunks):
                 self._update_status(channel, now)
         except Exception:
             self._note_error(channel)

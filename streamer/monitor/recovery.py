@@ -48,13 +48,18 @@ def recover(
     steps = list(store.steps(name, place, frontier_place, sources)) if checkpoint.time_base else []
     if not checkpoint.time_base or (steps[-1].place if steps else place) != frontier_place:
         # Without a time base that the stored samples lead on from, start a window earlier.
-        checkpoint = Checkpoint(_time_base(frontier, measure_rate), template=checkpoint.template)
+        time_base = _time_base(frontier, measure_rate)
+        checkpoint = Checkpoint(time_base, template=checkpoint.template, gain=checkpoint.gain)
         place = store.place_before(
             sources[0], frontier_place, frontier.pending_samples + WINDOW_SAMPLES
         )
         steps = list(store.steps(name, place, frontier_place, sources))
 
     processor = ChannelProcessor(name, settings, measure_rate, checkpoint)
+    stabiliser = processor.stabiliser
+    is_new = stabiliser is not None and checkpoint.gain is None and settings.heater is not None
+    if stabiliser and is_new and (height := store.steady_heater_height(name)):
+        stabiliser.keep_scale(height)  # Or new peaks would not match the stored ones.
     _replay(processor, steps)
     processor.continue_after(frontier, store.newest_onsets_s(name, _PEAKS_COMPARED))
     processor.totals = totals or processor.totals

@@ -6,7 +6,6 @@ from dataclasses import dataclass, field
 from streamer.channel.peak_records import PeakHistory
 from streamer.channel.spectrum import histogram, upper_edge
 from streamer.config import SpectraConfig
-from streamer.fit.settings import AnalysisSettings
 from streamer.monitor.channel import MonitoredChannel
 from streamer.mqtt.messages import Message, NoiseMessage, SpectrumMessage
 from streamer.mqtt.topics import Delivery, Publication, channel_topic, topic_level
@@ -20,17 +19,18 @@ def energy_range(config: SpectraConfig, channel: str, top: float | None) -> tupl
 def energy_spectrum(
     channel: str,
     history: PeakHistory,
-    settings: AnalysisSettings,
+    gain: float,
+    unit: str,
     span_s: float,
     limits: tuple[float, float],
     bins: int,
     without_coincidences: bool = False,
 ) -> SpectrumMessage:
-    """A cut on the peak records, at the present gain. A top of NaN follows the energies."""
+    """A cut on the peak records, at the present base gain. A top of NaN follows the energies."""
     seen, (low, high) = history.last(span_s), limits
     # A peak that is not yet decided is left out too.
     kept = seen.records[seen.records["coincident"] == 0] if without_coincidences else seen.records
-    energies = settings.gain * kept["height"]
+    energies = gain * kept["height"]
     high = upper_edge(energies, math.nan, None) if math.isnan(high) else high
     return SpectrumMessage(
         channel=channel,
@@ -38,7 +38,7 @@ def energy_spectrum(
         **vars(histogram(energies, low, high, bins)),
         live_time=seen.live_s,
         span=span_s,
-        unit=settings.unit,
+        unit=unit,
     )
 
 
@@ -83,7 +83,7 @@ class PublishedSpectra:
     def _messages(self, channel: MonitoredChannel) -> dict[str, Message]:
         """All spans have the same edges, so that they can be compared."""
         config, processor, history = self.config, channel.processor, channel.history
-        gain = processor.settings.gain
+        gain, unit = processor.base_gain, processor.settings.unit
         energies = gain * history.last(history.keep_s).records["height"]
         noise = gain * processor.status().noise_rms
         channel.spectrum_top = upper_edge(energies, noise, channel.spectrum_top)
@@ -93,7 +93,7 @@ class PublishedSpectra:
         messages: dict[str, Message] = {}
         for leaf, (span_s, vetoed) in published_spans(config).items():
             spectrum = energy_spectrum(
-                channel.name, history, processor.settings, span_s, limits, config.bins, vetoed
+                channel.name, history, gain, unit, span_s, limits, config.bins, vetoed
             )
             messages[leaf] = spectrum.model_copy(update={"timestamp": timestamp})
         if (noise_spectrum := processor.noise_spectrum()) is not None:

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from streamer.alarms.rate_change import RateWatch
-from streamer.channel.results import Peak
+from streamer.channel.results import GainStatus, Peak
 from streamer.channel.totals import ChannelTotals
 from streamer.monitor.channel import MonitoredChannel
 from streamer.mqtt.messages import AlarmMessage, ChannelStatus, ServiceStatus
@@ -75,8 +75,21 @@ def channel_status(
         base_width=fit.baseline if is_wire else None,
         detuning=processor.front_end.width.detuning_hz if is_wire else None,
         polarity=None if fit.polarity == "auto" else fit.polarity,
+        **_gain_fields(fit.stabilised, processor.settings.gain),
         **_dead_time_fields(totals),
     )
+
+
+def _gain_fields(stabilised: GainStatus | None, configured: float) -> dict[str, Any]:
+    if stabilised is None:
+        return {"gain": configured}
+    return {
+        "gain": stabilised.gain,
+        "gain_error": stabilised.gain_error,
+        "gain_uncertain": not stabilised.is_certain,
+        "heater_resolution": stabilised.resolution,
+        "heater_found": stabilised.found_share,
+    }
 
 
 def _dead_time_fields(totals: ChannelTotals) -> dict[str, Any]:

@@ -129,6 +129,16 @@ class ChannelStatus(Message):
     """A wire's resonance width between pulses, which is the cell's thermometer."""
     detuning: MaybeHertz = None
     """A wire's drive frequency less its resonance frequency."""
+    gain: float | None = None
+    """Energy per unit of signal, as configured or as a heater or a line has set it."""
+    gain_error: float | None = None
+    """The standard error of a stabilised `gain`."""
+    gain_uncertain: bool = False
+    """Whether peaks now get the flag of that name."""
+    heater_resolution: Annotated[float | None, _in("the peaks' unit of energy")] = None
+    """The standard deviation of the energies of the last 100 heater pulses."""
+    heater_found: float | None = None
+    """The share of the last 20 firings in live time whose pulse was found."""
     missing_count: int
     """Dead spans so far for gaps and samples without a value."""
     missing_time: Seconds

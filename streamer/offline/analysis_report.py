@@ -66,7 +66,7 @@ def channel_plots(summary: ChannelSummary, plot_data: PlotData) -> dict[str, Plo
     plot_data.finish(processor)
     if (time_bins := plot_data.time_bins) is None:
         return {}
-    gain, unit, status = processor.settings.gain, processor.settings.unit, processor.status()
+    gain, unit, status = processor.gain, processor.settings.unit, processor.status()
     trace, made = plot_data.trace(processor, dead), {}
     shown_s = float(np.ptp(trace.times_s)) if len(trace.times_s) else 0.0
     partial = shown_s < 0.99 * (time_bins.last_s - time_bins.first_s)
@@ -110,7 +110,8 @@ def _whole(time_bins: TimeBins, summary: ChannelSummary, dead: list[DeadTime]) -
     time = style.TimeAxis(time_bins.first_s, time_bins.last_s)
     x = time.at(np.repeat(time_bins.first_s + (np.arange(used) + 0.5) * time_bins.width_s, 2))
     y = style.numbers(
-        np.column_stack([time_bins.lows, time_bins.highs])[:used].ravel() * settings.gain
+        np.column_stack([time_bins.lows, time_bins.highs])[:used].ravel()
+        * summary.processor.base_gain
     )
     return style.figure(
         [style.curve("Raw", x, y, style.BLUE, {"width": 1})],
@@ -128,12 +129,14 @@ def _settings(summary: ChannelSummary) -> str:
     cut = f"threshold {settings.threshold:g}"
     if settings.method == "wavelet":
         cut = f"S/N cut {settings.snr_cut:g}"
-    return f"{settings.rate_hz:g} Hz, method {settings.method}, {cut}, gain {settings.gain:g}"
+    gain = "; ".join(f"{name} {text}" for name, text in summary.gain_figures().items())
+    gain = gain or f"gain {settings.gain:g}"
+    return f"{settings.rate_hz:g} Hz, method {settings.method}, {cut}, {gain}"
 
 
 def _row(summary: ChannelSummary) -> list[str]:
     settings, live_s = summary.processor.settings, summary.live_s
-    noise = summary.processor.status().noise_rms * settings.gain
+    noise = summary.processor.status().noise_rms * summary.processor.gain
     peak_count, elapsed_s = summary.processor.totals.peaks, summary.elapsed_s
     error = math.sqrt(max(peak_count, 1))
     return [

@@ -43,6 +43,7 @@ class _Excerpt(NamedTuple):
     peaks: list[Peak]
     status: FitStatus
     until_s: float
+    gain: float
 
 
 class TimeBins:
@@ -122,7 +123,7 @@ class PlotData:
             self._stepped_s = back_s = self._stepped_s + chunk.clock_step_s
             self._waiting += [
                 replace(peak, timestamp=peak.timestamp - back_s) if back_s else peak
-                for peak in chunk.peaks
+                for peak in chunk.all_peaks
             ]
             for span in chunk.dead:
                 start, stop = span.start_timestamp - back_s, span.stop_timestamp - back_s
@@ -189,7 +190,7 @@ class PlotData:
             dead=dead,
             shape=shape,
             polarity=kept.status.polarity,
-            gain=settings.gain,
+            gain=kept.gain,
             unit=settings.unit,
         )
 
@@ -204,12 +205,15 @@ class PlotData:
 
     def _take_excerpt(self, processor: ChannelProcessor) -> _Excerpt:
         status = processor.status()
-        return _Excerpt(list(self._blocks), list(self._recent), status, self._settled_s)
+        return _Excerpt(
+            list(self._blocks), list(self._recent), status, self._settled_s, processor.gain
+        )
 
     def _add_waiting_peaks(self, processor: ChannelProcessor) -> None:
         peaks, self._waiting = self._waiting, []
+        particles = [peak for peak in peaks if not peak.is_heater]
         if peaks and self.time_bins is not None:
-            self.time_bins.add_peaks(peaks)
+            self.time_bins.add_peaks(particles)
             self._recent += peaks
             self._excerpt = self._take_excerpt(processor)
         elif (kept := self._excerpt) and kept.blocks and kept.blocks[0] is self._blocks[0]:
@@ -220,7 +224,7 @@ class PlotData:
             self._seen += 1
             if len(self.peaks) > MAX_PEAKS:
                 self.peaks, self.every = self.peaks[::2], 2 * self.every
-        self._energies += [peak.energy for peak in peaks]
+        self._energies += [peak.energy for peak in particles]
         if len(self._energies) >= MAX_ENERGIES:
             self._count_energies()
 

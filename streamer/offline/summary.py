@@ -41,6 +41,25 @@ class ChannelSummary:
         """Live and dead time together."""
         return self.live_s + self.dead_s
 
+    def gain_figures(self) -> dict[str, str]:
+        """A stabilised gain and its heater in words, by heading. Empty if the gain is fixed."""
+        if (status := self.processor.status().stabilised) is None:
+            return {}
+        unit = self.processor.settings.unit
+        held = "but uncertain" if not status.is_certain else f"held by the {status.reference}"
+        figures = {
+            "gain": f"{status.gain:.5g} +/- {status.gain_error:.2g} {unit} per unit of signal "
+            f"at the end, {held}"
+        }
+        if status.reference == "heater":
+            figures["heater"] = "never fired in live time"
+        if status.fired:
+            share = status.found / status.fired
+            figures["heater"] = f"{status.found} of {status.fired} pulses found ({share:.1%})"
+        if status.resolution is not None:
+            figures["heater"] += f", resolution {status.resolution:.3g} {unit}"
+        return figures
+
     def process(self, samples: Floats, index: int, time_s: float | None) -> list[Peak]:
         """Fit a block, and return the peaks that settle."""
         return self.add(self.processor.receive(samples, index, time_s) + self.processor.fit_all())
@@ -59,7 +78,7 @@ class ChannelSummary:
         return self.add(self.processor.flush())
 
     def add(self, chunks: list[ResultChunk]) -> list[Peak]:
-        """Count chunks, and return their peaks."""
+        """Count chunks, and return their peaks, with the heater's."""
         peaks = [peak for chunk in chunks for peak in chunk.peaks]
         self.flagged_count += sum(bool(peak.flags) for peak in peaks)
         self.flags.update(flag for peak in peaks for flag in peak.flags.split())
@@ -74,4 +93,4 @@ class ChannelSummary:
         if self.plot_data is not None:
             self.plot_data.add_results(chunks)
             self.plot_data.add_samples(self.processor)
-        return peaks
+        return [peak for chunk in chunks for peak in chunk.all_peaks]

@@ -110,9 +110,9 @@ def fit_trace(
         and all(abs(early.timestamp - peak.timestamp) > shape.peak_s / 2 for peak in peaks)
     ]
     knot = max(round(_KNOT_WIDTHS * shape.width_s / step_s), _LEAST_KNOT_SAMPLES)
-    settled = _pulses(times_s, _onsets_and_heights(peaks, sign), shape)
-    settled += _shape_changes(times_s, raw - settled, peaks, sign, shape)
-    early = _onsets_and_heights(previews, sign)
+    settled = _pulses(times_s, _onsets_and_heights(peaks, sign, gain), shape)
+    settled += _shape_changes(times_s, raw - settled, peaks, sign, gain, shape)
+    early = _onsets_and_heights(previews, sign, gain)
     pending = _pulses(times_s, early, shape)
     live, pieces = _live_pieces(times_s, raw - settled - pending, dead, shape, step_s)
     rest = np.where(live, raw - settled, np.nan)
@@ -130,7 +130,7 @@ def fit_trace(
         tops_s = [min(peak.timestamp + shape.peak_s, float(last_s)) for peak in some]
         feet = np.interp(tops_s, times_s[known], baseline[known]).tolist() if some else []
         return [
-            Marker(peak, top_s, foot, foot + sign * peak.energy)
+            Marker(peak, top_s, foot, foot + sign * _size(peak, gain))
             for peak, top_s, foot in zip(some, tops_s, feet, strict=True)
         ]
 
@@ -189,8 +189,13 @@ def _live_pieces(
     return live, runs(joined)
 
 
-def _onsets_and_heights(peaks: Sequence[Peak], sign: float) -> Floats:
-    return np.array([(peak.timestamp, sign * peak.energy) for peak in peaks]).reshape(-1, 2)
+def _size(peak: Peak, gain: float) -> float:
+    """At the trace's gain, which may not be the one in the peak's energy."""
+    return peak.energy if peak.height is None else peak.height * gain
+
+
+def _onsets_and_heights(peaks: Sequence[Peak], sign: float, gain: float) -> Floats:
+    return np.array([(peak.timestamp, sign * _size(peak, gain)) for peak in peaks]).reshape(-1, 2)
 
 
 def _pulses(times_s: Floats, pulses: Floats, shape: PulseShape) -> Floats:
@@ -206,7 +211,12 @@ def _pulses(times_s: Floats, pulses: Floats, shape: PulseShape) -> Floats:
 
 
 def _shape_changes(
-    times_s: Floats, rest: Floats, peaks: Sequence[Peak], sign: float, shape: PulseShape
+    times_s: Floats,
+    rest: Floats,
+    peaks: Sequence[Peak],
+    sign: float,
+    gain: float,
+    shape: PulseShape,
 ) -> Floats:
     """What large peaks' own time constants add to the template.
 
@@ -218,7 +228,7 @@ def _shape_changes(
     for peak in sorted(large, key=lambda peak: -peak.energy)[:_MAX_RESHAPED]:
         span = slice(*times_s.searchsorted(peak.timestamp + np.r_[-shape.lead_s, reach_s(shape)]))
         ages_s, left = times_s[span] - peak.timestamp, rest[span] - changes[span]
-        change = sign * peak.energy * (_own_shape(peak, shape).at(ages_s) - shape.at(ages_s))
+        change = sign * _size(peak, gain) * (_own_shape(peak, shape).at(ages_s) - shape.at(ages_s))
         known = np.isfinite(left)
         if known.any() and np.var((left - change)[known]) < np.var(left[known]):
             changes[span] += change

@@ -14,13 +14,15 @@ Coordinates = Callable[[Sequence[Peak]], Sequence[float | None]]
 
 
 def peak_points(peaks: Sequence[Peak], x: Coordinates, y: Coordinates, **more: Any) -> list[Part]:
-    """Clean and flagged peaks, or every so many of them. A point's `customdata` is its id."""
+    """Clean, flagged and heater peaks, or every so many of them. A point's `customdata` is its id."""
     every = max(math.ceil(len(peaks) / MAX_PEAKS), 1)
     shown = peaks[::every]
     size = 6 if len(shown) < 300 else 4 if len(shown) < 1500 else 3
+    flagged = [peak for peak in shown if peak.flags and not peak.is_heater]
     groups = (
         ("Peaks", style.BLUE, "circle", size, [peak for peak in shown if not peak.flags]),
-        ("Flagged", style.RED, "x", size + 2, [peak for peak in shown if peak.flags]),
+        ("Flagged", style.RED, "x", size + 2, flagged),
+        ("Heater", style.GREY, "diamond", size, [peak for peak in shown if peak.is_heater]),
     )
     return [
         style.points(

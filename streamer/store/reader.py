@@ -41,6 +41,8 @@ from streamer.store.writer import PEAK_FIELDS, read_journal
 log = logging.getLogger(__name__)
 
 _NULL_AS = {one.name: None if one.default is None else math.nan for one in fields(Peak)}
+_IS_HEATER = "flags GLOB '*heater*'"  # As the index `heater_peaks` spells it.
+_HEATER_PEAKS_FOR_SCALE = 100
 
 
 class Reader:
@@ -133,27 +135,43 @@ class Reader:
         rows = self._db.execute(query, (self.channels[channel], count))
         return [_peak_from(channel, row) for row in rows]
 
-    def onsets_between(self, channel: str, start_s: float, stop_s: float) -> Floats:
+    def onsets_between(
+        self, channel: str, start_s: float, stop_s: float, with_heater: bool = False
+    ) -> Floats:
         """Only the onsets of `peaks_between`, which is much faster."""
-        query = (
-            "SELECT elapsed_s FROM peaks "
-            "WHERE channel = ? AND elapsed_s >= ? AND elapsed_s < ? ORDER BY elapsed_s"
+        within = "channel = ?1 AND elapsed_s >= ?2 AND elapsed_s < ?3"
+        # Both parts read an index alone.
+        of_heater = (
+            f"SELECT number FROM peaks INDEXED BY heater_peaks WHERE {within} AND {_IS_HEATER}"
         )
+        chosen = within if with_heater else f"{within} AND number NOT IN ({of_heater})"
+        query = f"SELECT elapsed_s FROM peaks WHERE {chosen} ORDER BY elapsed_s"
         rows = self._db.execute(query, (self.channels[channel], start_s, stop_s))
         return np.fromiter(chain.from_iterable(rows), np.float64)
 
     def peak_history(self, channel: str, span_s: float) -> PeakHistory:
-        """The peak records and dead time of the last `span_s` of sample time."""
+        """The particles' records and the dead time of the last `span_s` of sample time."""
         number, stop_s = self.channels[channel], self.frontier(channel)[1].elapsed_s
         query = (
             "SELECT elapsed_s, energy / gain, pileup, flags, coincident FROM peaks "
-            "WHERE channel = ? AND elapsed_s >= ? AND energy NOT NULL ORDER BY elapsed_s"
+            f"WHERE channel = ? AND elapsed_s >= ? AND energy NOT NULL AND NOT {_IS_HEATER} "
+            "ORDER BY elapsed_s"
         )
         records = as_records(self._db.execute(query, (number, stop_s - span_s)))
         spans = self.spans_between(channel, stop_s - span_s, stop_s)
         dead_s = np.array([span[:2] for span in spans if span.reason != LIVE]).reshape(-1, 2)
         start_s = spans[0].start_s if spans else stop_s
         return PeakHistory(span_s, start_s, stop_s, self.settled_until(channel), records, dead_s)
+
+    def steady_heater_height(self, channel: str) -> float | None:
+        """The median of the last clean heater pulses, on the scale of the peak records."""
+        query = (
+            "SELECT energy / gain FROM peaks INDEXED BY heater_peaks "
+            f"WHERE channel = ? AND {_IS_HEATER} AND flags = 'heater' AND energy > 0 "
+            "ORDER BY elapsed_s DESC LIMIT ?"
+        )
+        rows = self._db.execute(query, (self.channels[channel], _HEATER_PEAKS_FOR_SCALE)).fetchall()
+        return float(np.median(rows)) if rows else None
 
     def newest_onsets_s(self, channel: str, count: int) -> list[float]:
         """Those of the last peaks, in sample time."""

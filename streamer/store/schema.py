@@ -67,7 +67,7 @@ MIGRATIONS = [
     );
     """,
     # Checkpoints replace snapshots, and the coincidence mark moves from the state to the peaks,
-    # which also gain their shape figures. A span in which the feed's clock stepped is split, just
+    # which also gain their shape figures and height. A span in which the clock stepped is split just
     # before its first peak on the new clock, and the earlier ones get their true sample time.
     # Chunks over which the clock ran evenly become pieces.
     """
@@ -128,6 +128,9 @@ MIGRATIONS = [
     ALTER TABLE peaks ADD COLUMN chi2 REAL;
     ALTER TABLE peaks ADD COLUMN rise_ratio REAL;
     ALTER TABLE peaks ADD COLUMN decay_ratio REAL;
+    ALTER TABLE peaks ADD COLUMN height REAL;
+    UPDATE peaks SET height = energy / gain;
+    CREATE INDEX heater_peaks ON peaks (channel, elapsed_s) WHERE flags GLOB '*heater*';
 
     ALTER TABLE spans ADD COLUMN step_s REAL NOT NULL DEFAULT 0;
     CREATE INDEX clock_steps ON spans (channel, start_s) WHERE step_s != 0;

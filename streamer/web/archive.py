@@ -30,7 +30,8 @@ def spectrum(
     low, high = energy_range(config, view.channel, view.spectrum_top)
     limits = (low, high) if top is None else (low if low < top else 0.0, top)
     history = store.peak_history(view.channel, span_s)
-    return energy_spectrum(view.channel, history, view.settings, span_s, limits, config.bins)
+    gain, unit = view.base_gain, view.settings.unit
+    return energy_spectrum(view.channel, history, gain, unit, span_s, limits, config.bins)
 
 
 def rate_points(period: Period) -> list[RatePoint]:

@@ -17,6 +17,8 @@ class ChannelView:
 
     channel: str
     settings: AnalysisSettings
+    gain: float
+    base_gain: float
     status: FitStatus
     samples: Floats
     stop_timestamp: float
@@ -38,6 +40,8 @@ def channel_view(monitor: Monitor, name: str, span_s: float, with_noise: bool) -
     return ChannelView(
         channel=name,
         settings=processor.settings,
+        gain=processor.gain,
+        base_gain=processor.base_gain,
         status=processor.status(),
         samples=processor.newest_samples(count),
         stop_timestamp=processor.timeline.clock.timestamp(processor.timeline.position),

@@ -10,6 +10,7 @@ from streamer.web import metrics
 
 MOST_ALARMS = 200
 _FIELDS = ("channel", "state", "rate", "rate_error", "noise_rms", "live_fraction", "peaks")
+_STABILISED_FIELDS = ("gain_error", "gain_uncertain", "heater_resolution", "heater_found")
 
 
 def summary(overview: Overview, config: Config, now_s: float) -> dict[str, Any]:
@@ -23,7 +24,9 @@ def summary(overview: Overview, config: Config, now_s: float) -> dict[str, Any]:
         own = alarms.get(channel.status.channel, [])
         row = {name: getattr(channel.status, name) for name in _FIELDS}
         analysis = config.analysis_for(channel.status.channel)
-        row["gain"], row["unit"] = analysis.gain, analysis.unit
+        row["gain"], row["unit"] = channel.status.gain or analysis.gain, analysis.unit
+        if channel.status.gain_error is not None:
+            row |= {name: getattr(channel.status, name) for name in _STABILISED_FIELDS}
         row["level"] = max((alarm.level for alarm in own), default=0)
         row["alarms"] = {alarm.name: alarm.state for alarm in own}
         channels.append(row)

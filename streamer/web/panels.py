@@ -3,6 +3,7 @@
 import json
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -52,6 +53,8 @@ def pulse(store: Reader, view: ChannelView, onset: float) -> Figure:
     times_s = np.concatenate([p.timestamp + np.arange(len(p.values)) / p.rate_hz for p in pieces])
     samples = np.concatenate([piece.values for piece in pieces])
     period = Period(store, view.channel, at_s - 1.5 * length_s, at_s + length_s, at_s)
+    if view.status.stabilised and peak.height:  # The gain has drifted since.
+        view = replace(view, gain=peak.energy / peak.height)
     return plots.pulse_figure(_fitted(period, view, times_s, samples), peak)
 
 
@@ -119,7 +122,7 @@ def shape_energy(store: Reader, view: ChannelView, span_s: float) -> Figure:
 def noise(view: ChannelView) -> Figure:
     """The noise spectrum, in the unit of the energies."""
     frequencies_hz, density = view.noise_spectrum or (np.empty(0), np.empty(0))
-    gain, unit = view.settings.gain, view.settings.unit
+    gain, unit = view.gain, view.settings.unit
     return plots.noise_figure(frequencies_hz, gain * density, unit, key=view.channel)
 
 
@@ -139,7 +142,7 @@ def _fitted(period: Period | None, view: ChannelView, times_s: Floats, samples: 
         dead,
         shape=shape,
         polarity=view.status.polarity,
-        gain=view.settings.gain,
+        gain=view.gain,
         unit=view.settings.unit,
         settled_until_s=settled_until,
     )

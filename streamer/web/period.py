@@ -51,12 +51,13 @@ class Period:
         return np.asarray(np.interp(sample_times_s, known_s, times_s))
 
     def onsets_s(self) -> Floats:
-        """Of its peaks, in sample time."""
+        """Of its particles, in sample time."""
         return self._store.onsets_between(self._channel, self.start_s, self.stop_s)
 
     def peaks(self, most: int) -> list[Peak]:
-        """The newest ones."""
-        if not len(onsets_s := self.onsets_s()[-most:]):
+        """The newest ones, with the heater's."""
+        every = self._store.onsets_between(self._channel, self.start_s, self.stop_s, True)
+        if not len(onsets_s := every[-most:]):
             return []
         found = self._store.peaks_between(self._channel, float(onsets_s[0]), self.stop_s)
         shifts_s = self._shifts_s[self._span_at(onsets_s)].tolist()

@@ -42,7 +42,7 @@ def test_live_traffic_fits_the_schemas_and_covers_every_topic():
         assert heard.payload.keys() <= SCHEMAS[filters[topic]]["properties"].keys()
         seen.add(topic)
     of_named_monitors = {"status/+", "command/reply/+"}
-    assert seen == set(filters) - of_named_monitors
+    assert seen == set(filters) - of_named_monitors - {"+/heater"}  # The demo has no heater.
 
 
 @pytest.mark.parametrize("name", MODELS)

@@ -17,7 +17,7 @@ from tests.support.manual import DOCS
 FOLDER = DOCS / "schemas"
 
 PUBLISHED = {
-    "peak": (Peak, ("+/peak", "+/preview")),
+    "peak": (Peak, ("+/peak", "+/preview", "+/heater")),
     "spectrum": (messages.SpectrumMessage, ("+/spectrum", "+/spectrum/+")),
     "noise": (messages.NoiseMessage, ("+/noise",)),
     "channel-status": (messages.ChannelStatus, ("+/status",)),

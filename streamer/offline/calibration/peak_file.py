@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from streamer.channel.results import HEATER
 from streamer.errors import InputError
 from streamer.files.csv_cells import cell_text
 from streamer.files.recording import naming
@@ -37,6 +38,7 @@ def read_spectra(table: Table, channels: Sequence[str]) -> PeakFile:
     name_of, unit_of, flags_of, energies, *stated = np.concatenate(blocks).T
     errors = stated[0] if stated else np.full_like(energies, np.nan)
     clean = np.array(list(map(is_missing, flags.texts)))[flags_of.astype(int)]
+    of_heater = np.array([HEATER in text.split() for text in flags.texts])[flags_of.astype(int)]
     places = {cell_text(name): place for place, name in enumerate(names.texts)}
     if places.pop("", None) is not None:
         table.note("rows with no channel were left out")
@@ -55,7 +57,7 @@ def read_spectra(table: Table, channels: Sequence[str]) -> PeakFile:
                     "keep the peaks of one gain"
                 )
             used = own & clean
-            flagged = int(own.sum() - used.sum())
+            flagged = int((own & ~of_heater).sum() - used.sum())
             yield PeakEnergies(name, energies[used], errors[used], unit, None, flagged)
 
     return PeakFile(list(spectra()), list(places))

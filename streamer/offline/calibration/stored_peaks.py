@@ -14,7 +14,8 @@ MAX_PEAKS = 200_000
 
 def stored_spectrum(reader: Reader, channel: str) -> PeakEnergies:
     """All at the gain and in the unit of the newest peak, whatever each was published with."""
-    peaks = [one for one in reader.newest_peaks(channel, MAX_PEAKS) if math.isfinite(one.energy)]
+    newest = reader.newest_peaks(channel, MAX_PEAKS)
+    peaks = [one for one in newest if math.isfinite(one.energy) and not one.is_heater]
     if not peaks:
         return PeakEnergies(channel, np.empty(0), np.empty(0), AnalysisConfig().unit, None)
     heights = reader.peak_history(channel, math.inf).records["height"][::-1][: len(peaks)]

@@ -10,17 +10,18 @@ export function toneOf({ level, state }) {
 
 export function tile(channel) {
   const state = element("span", { className: "state" });
-  const readings = ["Rate", "Noise", "Live"].map((label) => {
+  const readings = ["Rate", "Noise", "Live", "Gain", "Resolution", "Heater found"].map((label) => {
     const [value, unit] = [element("b"), element("small")];
     const node = element("span", {}, element("small", { className: "label" }, label), value, unit);
     return { node, value, unit };
   });
+  const row = element("div", { className: "readings" });
   const node = element(
     "a",
     { className: "tile", href: cellLink(channel) },
     element("h2", { title: channel }, channel),
     state,
-    element("div", { className: "readings" }, ...readings.map((reading) => reading.node)),
+    row,
   );
   let shown = "";
 
@@ -38,6 +39,13 @@ export function tile(channel) {
       [scaled(cell.noise_rms, cell.gain), cell.unit],
       [scaled(cell.live_fraction, 100), "%"],
     ];
+    if ("gain_error" in cell) texts.push([number(cell.gain, 4), cell.gain_uncertain ? "uncertain" : ""]);
+    if ((cell.heater_found ?? null) !== null) {
+      texts.push([number(cell.heater_resolution), cell.unit], [scaled(cell.heater_found, 100), "%"]);
+    }
+    if (row.children.length !== texts.length) {
+      row.replaceChildren(...readings.slice(0, texts.length).map((reading) => reading.node));
+    }
     texts.forEach(([value, unit], at) => {
       setText(readings[at].value, value);
       setText(readings[at].unit, ` ${unit}`);
