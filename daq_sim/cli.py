@@ -10,7 +10,13 @@ from typing import Annotated
 import typer
 
 from daq_sim.errors import ScenarioError, require_positive
-from daq_sim.files import check_recording_name, truth_file, write_faults, write_recording
+from daq_sim.files import (
+    check_recording_name,
+    truth_file,
+    write_faults,
+    write_recording,
+    write_sweep,
+)
 from daq_sim.options import SimulationOptions, with_simulation_options
 from daq_sim.publisher import Pace, Publisher
 from daq_sim.scenarios import SCENARIOS, Scenario, named
@@ -57,6 +63,9 @@ def serve(
     if hours is not None:
         require_positive("the length in hours", hours)
     pace = Pace(speed, history, None if hours is None else hours * 3600, wait)
+    simulator = Simulator(scenario, options.seed)
+    if options.sweep is not None:
+        write_sweep(options.sweep, simulator)
     if options.fault_truth is not None:
         write_faults(options.fault_truth, scenario)
     # Both signals raise, which also ends the wait for a subscriber that has stopped reading.
@@ -64,7 +73,7 @@ def serve(
         signal.signal(number, signal.default_int_handler)
     try:
         with (
-            Publisher(bind, Simulator(scenario, options.seed), pace) as publisher,
+            Publisher(bind, simulator, pace) as publisher,
             truth_file(options.truth, options.rate) as on_hits,
         ):
             typer.echo(f"Serving {_describe(name, scenario)} on {publisher.endpoint}")
@@ -86,10 +95,17 @@ def write(
     if hours is not None:
         scenario = replace(scenario, hours=hours)
     simulator = Simulator(scenario, options.seed)
-    check_recording_name(file)
-    for flag, path in ("--truth", options.truth), ("--fault-truth", options.fault_truth):
+    check_recording_name(file, scenario)
+    others = {
+        "--truth": options.truth,
+        "--fault-truth": options.fault_truth,
+        "--sweep": options.sweep,
+    }
+    for flag, path in others.items():
         if path is not None and path.resolve() == file.resolve():
             raise ScenarioError(f"{flag} names the recording itself; give it a file of its own")
+    if options.sweep is not None:
+        write_sweep(options.sweep, simulator)
     if options.fault_truth is not None:
         write_faults(options.fault_truth, scenario)
     with truth_file(options.truth, options.rate) as on_hits:
@@ -99,7 +115,7 @@ def write(
 
 def _describe(name: str, scenario: Scenario) -> str:
     count = len(scenario.cells)
-    return f"{name} ({count} cell{'s' if count > 1 else ''} at {scenario.rate_hz:g} Hz)"
+    return f"{name} ({count} cell{'s' if count > 1 else ''} at {scenario.mean_rate_hz:g} Hz)"
 
 
 def main() -> None:

@@ -27,12 +27,19 @@ class _OddPulse(NamedTuple):
 class Damage:
     """The faults of one cell. For each chunk in turn, call the methods in their order here.
 
-    `level_kev` is the nominal baseline as the converter sees it.
+    `level_kev` is the nominal baseline as the converter sees it. A sample of the scenario spans
+    `oversampling` points of the grid.
     """
 
     def __init__(
-        self, scenario: Scenario, cell: str, rng: np.random.Generator, level_kev: float
+        self,
+        scenario: Scenario,
+        cell: str,
+        rng: np.random.Generator,
+        level_kev: float,
+        oversampling: int,
     ) -> None:
+        self._oversampling = oversampling
         self._scenario, self._cell, self._rng = scenario, cell, rng
         self._faults = scenario.faults_of(cell)
         self._sources = [source for source in scenario.sources if cell in source.cells]
@@ -118,7 +125,8 @@ class Damage:
         rate_hz = self._scenario.rate_hz
         for fault in self._of_kind(*kinds):
             first = round(fault.at_s * rate_hz) - start
-            stop = first + max(1, round(min(fault.duration_s * rate_hz, start + count)))
+            length = round(min(fault.duration_s * rate_hz, start + count))
+            stop = first + max(self._oversampling, length)
             if first < count and stop > 0:
                 yield fault, slice(max(first, 0), stop)
 

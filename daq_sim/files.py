@@ -49,15 +49,24 @@ def write_faults(path: Path, scenario: Scenario) -> None:
                 table.writerow([cell, fault.kind, fault.at_s, fault.duration_s, fault.size])
 
 
-def check_recording_name(path: Path) -> None:
+def write_sweep(path: Path, simulator: Simulator) -> None:
+    """Write a frequency sweep of the scenario's wire as CSV."""
+    columns = simulator.sweep()
+    rows = np.transpose(list(columns.values()))
+    np.savetxt(path, rows, fmt="%.12g", delimiter=",", header=",".join(columns), comments="")
+
+
+def check_recording_name(path: Path, scenario: Scenario) -> None:
     """Refuse a name that promises a format which is not written."""
     if path.suffix.lower() not in (".csv", ".npy"):
         raise ScenarioError(f"cannot write {path.name!r}: the name must end in .csv or .npy")
+    if scenario.polling and path.suffix.lower() == ".npy":
+        raise ScenarioError(f"cannot write {path.name!r}: polled samples need .csv for their times")
 
 
 def write_recording(path: Path, simulator: Simulator, on_hits: HitSink = ignore_hits) -> None:
     """Write the scenario's length as CSV with a time column, or as .npy with a column a cell."""
-    check_recording_name(path)
+    check_recording_name(path, simulator.scenario)
     start = _start_npy if path.suffix.lower() == ".npy" else _start_csv
     with path.open("wb") as file:
         append = start(file, simulator)
@@ -68,18 +77,17 @@ def write_recording(path: Path, simulator: Simulator, on_hits: HitSink = ignore_
 
 def _start_csv(file: BinaryIO, simulator: Simulator) -> Callable[[SimulatedBlock], object]:
     scenario = simulator.scenario
-    file.write((",".join(["time", *scenario.cells]) + "\n").encode())
-    formats = ["%.15g", *[f"%.{scenario.decimals}f"] * len(scenario.cells)]
+    file.write((",".join(["time", *scenario.channels]) + "\n").encode())
+    formats = ["%.15g", *[f"%.{scenario.decimals}f"] * len(scenario.channels)]
 
     def append(block: SimulatedBlock) -> None:
-        time_s = (block.index + np.arange(block.samples.shape[1])) / scenario.rate_hz
-        np.savetxt(file, np.vstack([time_s, block.samples]).T, fmt=formats, delimiter=",")
+        np.savetxt(file, np.vstack([block.time_s, block.samples]).T, fmt=formats, delimiter=",")
 
     return append
 
 
 def _start_npy(file: BinaryIO, simulator: Simulator) -> Callable[[SimulatedBlock], object]:
-    rows, columns = simulator.scenario.sample_count, len(simulator.scenario.cells)
+    rows, columns = simulator.scenario.sample_count, len(simulator.scenario.channels)
     shape = (rows,) if columns == 1 else (rows, columns)
     np.lib.format.write_array_header_1_0(
         file, {"descr": "<f8", "fortran_order": False, "shape": shape}

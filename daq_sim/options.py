@@ -2,6 +2,7 @@
 
 import functools
 import inspect
+import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -11,6 +12,7 @@ from typer import Option
 
 from daq_sim.errors import ScenarioError
 from daq_sim.faults import FAULT_KINDS, parse_faults
+from daq_sim.polling import Polling
 from daq_sim.readout import Readout
 from daq_sim.scenarios import RateChange, Scenario
 
@@ -70,6 +72,16 @@ class SimulationOptions:
     ringing: Annotated[
         list[str] | None, _readout_option("S", "One damped sine in every S seconds.")
     ] = None
+    poll: Annotated[
+        str | None,
+        Option(
+            metavar="MIN:MAX[:STALL:N]",
+            help="Sample at random steps of MIN to MAX seconds. One step in N lasts STALL seconds.",
+        ),
+    ] = None
+    sweep: Annotated[
+        Path | None, Option(help="Write a frequency sweep of the wire to this CSV file.")
+    ] = None
 
     def applied_to(self, scenario: Scenario) -> Scenario:
         """The scenario as these options change it."""
@@ -90,6 +102,7 @@ class SimulationOptions:
             gain=self.gain,
             offset=self.offset,
             readouts=(*scenario.readouts, *self._readouts()),
+            polling=scenario.polling if self.poll is None else _polling(self.poll),
         )
 
     def _readouts(self) -> Iterator[Readout]:
@@ -136,6 +149,20 @@ def _parsed(
         except (ValueError, IndexError):
             raise ScenarioError(f"{flag} takes {form} or {form}:CELL, not {text!r}") from None
         yield numbers, parts[count] if len(parts) > count else None
+
+
+def _polling(text: str) -> Polling:
+    try:
+        numbers = [float(part) for part in text.split(":")]
+    except ValueError:
+        numbers = []
+    if len(numbers) == 2:
+        return Polling(numbers[0], numbers[1], numbers[1], math.inf)
+    if len(numbers) == 4:
+        return Polling(*numbers)
+    raise ScenarioError(
+        f"--poll takes MIN:MAX or MIN:MAX:STALL:N, as in 0.07:0.16:0.4:100, not {text!r}"
+    )
 
 
 def _rate_change(text: str) -> RateChange:

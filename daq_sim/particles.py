@@ -65,5 +65,6 @@ class ParticleSource:
 
 MUONS = Moyal(mode_kev=62.0, scale_kev=9.0, low_kev=10.0, high_kev=400.0)
 CO57_ELECTRONS = Lines((1.3, 2.0, 5.6, 7.3, 13.6), (0.10, 0.15, 0.25, 0.40, 0.10))
+NEUTRON_CAPTURES = Lines((764.0,), (1.0,))
 CO57_ABSORBED_GAMMAS = Lines((14.4,), (1.0,))
 CO57_SCATTERED_GAMMAS = Compton(Lines((122.0, 136.0), (0.89, 0.11)))

@@ -85,11 +85,12 @@ class Publisher:
     def run(self, on_hits: HitSink = ignore_hits) -> None:
         """Publish until the end or until `stop`. `on_hits` gets the truth of what was sent."""
         pace, simulator = self._pace, self._simulator
-        rate_hz = simulator.scenario.rate_hz
+        rate_hz = simulator.scenario.mean_rate_hz
         history = round(pace.history_s * rate_hz)
         end = math.inf if pace.duration_s is None else history + round(pace.duration_s * rate_hz)
         self._await_subscriber()
         began_s, first_time = time.monotonic(), time.time() - history / rate_hz
+        is_polled = simulator.scenario.polling is not None
         while simulator.index < end:
             in_history = simulator.index < history
             speed = 0.0 if in_history else pace.speed
@@ -97,7 +98,8 @@ class Publisher:
             block = simulator.read(int(min(self._block_size(speed), left)))
             if speed:
                 # A block is due when its last sample is taken. Due times never drift.
-                due_s = began_s + (simulator.index - history) / (rate_hz * speed)
+                taken_s = block.time_s[-1] if is_polled else simulator.index / rate_hz
+                due_s = began_s + (taken_s - history / rate_hz) / speed
                 self._stopping.wait(min(due_s - time.monotonic(), threading.TIMEOUT_MAX))
             if not self._send(self._encode(block, first_time)):
                 return
@@ -114,7 +116,9 @@ class Publisher:
 
     def _block_size(self, speed: float) -> int:
         scenario = self._simulator.scenario
-        largest = min(_MAX_BLOCK_SAMPLES, _MAX_MESSAGE_VALUES // len(scenario.cells))
+        if scenario.polling:  # A message has one time.
+            return 1
+        largest = min(_MAX_BLOCK_SAMPLES, _MAX_MESSAGE_VALUES // len(scenario.channels))
         wanted = scenario.rate_hz * speed / _MESSAGES_PER_WALL_S if speed else largest
         return max(1, round(min(wanted, largest)))
 
@@ -124,9 +128,11 @@ class Publisher:
         rows[np.isnan(block.samples)] = None
         message = {
             "index": block.index,
-            "time": first_time + block.index / scenario.rate_hz,
-            "samples": dict(zip(scenario.cells, rows.tolist(), strict=True)),
+            "time": first_time + float(block.time_s[0]),
+            "samples": dict(zip(scenario.channels, rows.tolist(), strict=True)),
         }
+        if scenario.polling:
+            del message["index"]
         return json.dumps(message, separators=(",", ":")).encode()
 
     def _send(self, payload: bytes) -> bool:

@@ -1,7 +1,7 @@
 """A whole simulated run in memory."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from numpy.typing import NDArray
@@ -17,7 +17,7 @@ from daq_sim.simulator import Simulator
 class Truth:
     """The pulses and faults of one cell in order of time. A pulse that a fault hides is listed.
 
-    A pulse's kind is muon, gamma, electron or huge.
+    A pulse's kind is muon, gamma, electron, neutron, heater or huge.
     """
 
     onset_s: Floats
@@ -28,11 +28,13 @@ class Truth:
 
 @dataclass(frozen=True, eq=False)
 class Recording:
-    """Samples and truth, both by cell name. The first sample is at time zero."""
+    """Samples by channel, and truth by cell. The first sample is at time zero."""
 
     rate_hz: float
     samples: dict[str, Floats]
     truth: dict[str, Truth]
+    time_s: Floats = field(default_factory=lambda: np.empty(0))
+    """Of each sample."""
 
 
 def simulate(
@@ -56,14 +58,15 @@ def simulate(
     for hit in block.hits:
         hits[hit.cell].append(hit)
     return Recording(
-        scenario.rate_hz,
-        samples=dict(zip(scenario.cells, block.samples, strict=True)),
+        scenario.mean_rate_hz,
+        samples=dict(zip(scenario.channels, block.samples, strict=True)),
         truth={cell: _truth(hits[cell], scenario, cell) for cell in scenario.cells},
+        time_s=block.time_s,
     )
 
 
 def _truth(hits: list[TrueHit], scenario: Scenario, cell: str) -> Truth:
-    length_s = scenario.sample_count / scenario.rate_hz
+    length_s = scenario.sample_count / scenario.mean_rate_hz
     return Truth(
         onset_s=np.array([hit.onset_s for hit in hits]),
         energy_kev=np.array([hit.energy_kev for hit in hits]),

@@ -5,19 +5,24 @@ from dataclasses import dataclass, replace
 
 from daq_sim.errors import ScenarioError, require_positive
 from daq_sim.faults import MAX_RATE_FACTOR, Fault
+from daq_sim.heater import MARKER_CHANNEL, Heater
 from daq_sim.particles import (
     CO57_ABSORBED_GAMMAS,
     CO57_ELECTRONS,
     CO57_SCATTERED_GAMMAS,
     MUONS,
+    NEUTRON_CAPTURES,
     ParticleSource,
 )
+from daq_sim.polling import Polling
 from daq_sim.readout import Readout
+from daq_sim.wire import WIRE_CHANNELS, Wire
 
 MAX_CELLS = 10_000
 SAMPLE_RATES_HZ = (0.1, 10_000.0)
 MUON_RATE_HZ = 0.011
 ELECTRON_RATE_HZ = 0.02
+NEUTRON_RATE_HZ = 0.002
 
 
 @dataclass(frozen=True)
@@ -82,13 +87,21 @@ class Scenario:
     gain: float = 1.0
     offset: float = 0.0
     readouts: tuple[Readout, ...] = ()
+    gain_swing: float = 0.0
+    """The gain is multiplied by one plus a sine of this amplitude."""
+    gain_period_s: float = 7 * 3600.0
+    heater: Heater | None = None
+    wire: Wire | None = None
+    """Reads the one cell, whose own channel is then left out."""
+    polling: Polling | None = None
 
     def __post_init__(self) -> None:
         require_positive("the length in hours", self.hours)
         require_positive("the rise time", self.rise_s)
         require_positive("the decay time", self.decay_s)
         low_hz, high_hz = SAMPLE_RATES_HZ
-        if not low_hz <= self.rate_hz <= high_hz:
+        # The grid of a polled scenario is finer than its rate.
+        if not low_hz <= self.rate_hz <= (math.inf if self.polling else high_hz):
             raise ScenarioError(
                 f"the sample rate must be from {low_hz:g} to {high_hz:g} Hz, not {self.rate_hz:g}"
             )
@@ -102,15 +115,53 @@ class Scenario:
             if cell is not None and cell not in self.cells:
                 known = ", ".join(self.cells[:9]) + (", ..." if len(self.cells) > 9 else "")
                 raise ScenarioError(f"{what} names cell {cell!r}; there are {known}")
+        require_positive("the period of the gain", self.gain_period_s)
+        if not abs(self.gain_swing) < 1:
+            raise ScenarioError(f"the gain's swing must be below 1, not {self.gain_swing:g}")
+        if self.polling and self.background.noise_correlation < 0:
+            raise ScenarioError("polling needs a noise correlation of zero or more")
+        if self.wire:
+            self._check_wire()
+
+    def _check_wire(self) -> None:
+        """Refuse what the wire would silently ignore."""
+        low_passes = all(
+            one == Readout(filter_order=one.filter_order, filter_s=one.filter_s, cell=one.cell)
+            for one in self.readouts
+        )
+        unsupported = {
+            "more cells than one": len(self.cells) != 1,
+            "faults": self.faults,
+            "readout but a low-pass": not low_passes,
+            "gain or offset": (self.gain, self.gain_swing, self.offset) != (1, 0, 0),
+            "rise time": self.rise_s != Scenario.rise_s,
+            "noise in keV": replace(self.background, waves=()) != Background(waves=()),
+        }
+        for what, is_asked in unsupported.items():
+            if is_asked:
+                raise ScenarioError(f"a scenario with a wire takes no {what}")
+
+    @property
+    def channels(self) -> tuple[str, ...]:
+        """The names of the signals, in the order of their rows."""
+        signals = WIRE_CHANNELS if self.wire else self.cells
+        return (*signals, MARKER_CHANNEL) if self.heater else signals
+
+    @property
+    def mean_rate_hz(self) -> float:
+        """Samples in a second."""
+        return 1 / self.polling.mean_step_s if self.polling else self.rate_hz
 
     @property
     def sample_count(self) -> int:
         """Samples of each cell in a recording of this length."""
-        return round(self.hours * 3600 * self.rate_hz)
+        return round(self.hours * 3600 * self.mean_rate_hz)
 
     @property
     def decimals(self) -> int:
         """How many a text format needs in order to keep 0.0001 keV."""
+        if self.wire:
+            return max(6, 7 - math.floor(math.log10(abs(self.wire.first_signal))))
         return max(0, 4 - math.floor(math.log10(abs(self.gain))))
 
     def faults_of(self, cell: str) -> tuple[Fault, ...]:
@@ -198,6 +249,13 @@ SCENARIOS = {
     "ac-coupled": _cell_b_through(Readout(high_pass_hz=0.01)),
     "compressed": _cell_b_through(Readout(compression_kev=300.0)),
     "ringing": _cell_b_through(Readout(ringing_every_s=8 * 3600 / 100)),
+    "wire": Scenario(
+        ("B",),
+        (*_cell_b(), ParticleSource("neutron", NEUTRON_RATE_HZ, NEUTRON_CAPTURES, ("B",))),
+        hours=12.0,
+        wire=Wire(),
+    ),
+    "heater": Scenario(("B",), _cell_b(), gain_swing=0.15, heater=Heater()),
 }
 
 

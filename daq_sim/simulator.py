@@ -6,26 +6,23 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from daq_sim.arrivals import Arrivals, TrueHit
-from daq_sim.damage import Damage
+from daq_sim import wire_motion
+from daq_sim.arrivals import TrueHit
+from daq_sim.detector import CHUNK_SAMPLES, POLLS, SWEEP, Detector
 from daq_sim.errors import ScenarioError
 from daq_sim.particles import Floats
-from daq_sim.response import Backgrounds, Pulses
 from daq_sim.scenarios import Scenario
-from daq_sim.signal_chain import SignalChain
-
-# Random numbers are drawn in chunks of this fixed size, so the size of a read changes nothing.
-_CHUNK_SAMPLES = 1024
-_ARRIVALS, _NOISE, _FAULTS, _READOUT = range(4)
 
 
 @dataclass(frozen=True, eq=False)
 class SimulatedBlock:
-    """Samples from `index` on, one row a cell, and the hits that begin there, in order."""
+    """Samples from `index` on, one row a channel, and the hits that begin there, in order."""
 
     index: int
     samples: Floats
     hits: list[TrueHit]
+    time_s: Floats
+    """Of each sample."""
 
 
 class Simulator:
@@ -34,80 +31,57 @@ class Simulator:
     def __init__(self, scenario: Scenario, seed: int = 0) -> None:
         if seed < 0:
             raise ScenarioError(f"the seed must be zero or more, not {seed}")
-        self.scenario = scenario
+        self.scenario, self._seed = scenario, seed
         self.index = 0
-        # A generator for each source and cell: adding cells leaves the earlier ones as they were.
-        self._arrivals = [
-            Arrivals(source, scenario.rate_changes, np.random.default_rng([seed, _ARRIVALS, n]))
-            for n, source in enumerate(scenario.sources)
-        ]
-        noise_rngs = [np.random.default_rng([seed, _NOISE, n]) for n in range(len(scenario.cells))]
-        self._backgrounds = Backgrounds(scenario, noise_rngs)
-        self._pulses = Pulses(scenario)
-        self._chains: dict[str, SignalChain] = {}
-        self._damages: dict[str, Damage] = {}
-        for n, cell in enumerate(scenario.cells):
-            level_kev = scenario.background.level_kev
-            if scenario.readouts_of(cell):
-                rng = np.random.default_rng([seed, _READOUT, n])
-                self._chains[cell] = SignalChain(scenario, cell, rng)
-                level_kev = self._chains[cell].level_kev
-            if scenario.faults_of(cell):
-                rng = np.random.default_rng([seed, _FAULTS, n])
-                self._damages[cell] = Damage(scenario, cell, rng, level_kev)
-        self._unread = np.empty((len(scenario.cells), 0))
+        self._detector = Detector(scenario, seed)
+        self._poll_rng = np.random.default_rng([seed, POLLS])
+        # The points of the detector's grid at which the next samples are taken.
+        self._points = np.zeros(1, dtype=np.int64)
+        self._unread = np.empty((len(scenario.channels), 0))
         self._unread_hits: list[TrueHit] = []
 
     def read(self, count: int) -> SimulatedBlock:
-        """The next `count` samples of every cell."""
-        start, stop = self.index, self.index + count
-        missing = range(start + self._unread.shape[1], stop, _CHUNK_SAMPLES)
-        if missing:
-            self._unread = np.hstack([self._unread, *map(self._draw_chunk, missing)])
-        due = bisect_left(
-            self._unread_hits, stop / self.scenario.rate_hz, key=lambda hit: hit.onset_s
-        )
-        block = SimulatedBlock(start, self._unread[:, :count], self._unread_hits[:due])
-        self._unread = self._unread[:, count:]
+        """The next `count` samples of every channel."""
+        detector = self._detector
+        self._plan(count + 1)
+        pieces, taken = [self._unread], self._unread.shape[1]
+        while detector.index < self._points[count]:
+            start = detector.index
+            samples, hits = detector.draw_chunk()
+            self._plan(taken + samples.shape[1] + 1, detector.index)
+            stop = int(self._points.searchsorted(detector.index))
+            pieces.append(samples[:, self._points[taken:stop] - start])
+            self._unread_hits += hits
+            taken = stop
+        unread = np.hstack(pieces) if len(pieces) > 1 else self._unread
+        time_s = self._points[: count + 1] / detector.rate_hz
+        due = bisect_left(self._unread_hits, time_s[-1], key=lambda hit: hit.onset_s)
+        block = SimulatedBlock(self.index, unread[:, :count], self._unread_hits[:due], time_s[:-1])
+        self._unread, self._points = unread[:, count:], self._points[count:]
         del self._unread_hits[:due]
-        self.index = stop
+        self.index += count
         return block
 
-    def blocks(self, count: int, size: int = _CHUNK_SAMPLES) -> Iterator[SimulatedBlock]:
+    def blocks(self, count: int, size: int = CHUNK_SAMPLES) -> Iterator[SimulatedBlock]:
         """The next `count` samples, at most `size` at a time."""
         for done in range(0, count, size):
             yield self.read(min(size, count - done))
 
-    def _draw_chunk(self, start: int) -> Floats:
-        start_s = start / self.scenario.rate_hz
-        stop_s = (start + _CHUNK_SAMPLES) / self.scenario.rate_hz
-        hits = [hit for source in self._arrivals for hit in source.between(start_s, stop_s)]
-        damages = self._damages
-        hits += [hit for damage in damages.values() for hit in damage.add_hits(start_s, stop_s)]
-        hits.sort()
-        self._unread_hits += hits
-        usual = [
-            hit for hit in hits if not (hit.cell in damages and damages[hit.cell].take_if_odd(hit))
-        ]
-        background_kev, noise_kev = self._backgrounds.render(start, _CHUNK_SAMPLES)
-        samples_kev = self._pulses.render(usual, start, _CHUNK_SAMPLES) + background_kev
-        for row, cell in enumerate(self.scenario.cells):
-            if cell in damages or cell in self._chains:
-                self._read_out(cell, samples_kev[row], background_kev[row], noise_kev[row], start)
-        return self.scenario.gain * samples_kev + self.scenario.offset
+    def sweep(self) -> dict[str, Floats]:
+        """A frequency sweep of the wire before the run: time, frequency, x, y and drive."""
+        if self.scenario.wire is None:
+            raise ScenarioError("a sweep needs a scenario with a wire, such as wire")
+        return wire_motion.sweep(self.scenario.wire, np.random.default_rng([self._seed, SWEEP]))
 
-    def _read_out(
-        self, cell: str, samples_kev: Floats, background_kev: Floats, noise_kev: Floats, start: int
-    ) -> None:
-        """Take one cell's samples, in place, from the sensor to the converter."""
-        damage, chain = self._damages.get(cell), self._chains.get(cell)
-        if damage:
-            damage.add_odd_pulses(samples_kev, start)
-        if chain:
-            chain.add_tails(samples_kev, background_kev)
-        if damage:
-            damage.disturb(samples_kev, noise_kev, start)
-        if chain:
-            chain.apply(samples_kev, start)
-        if damage:
-            damage.digitise(samples_kev, start)
+    def _plan(self, count: int, last_point: float = np.inf) -> None:
+        """Choose the points of `count` samples, or up to `last_point` if that takes fewer."""
+        polling, pieces = self.scenario.polling, [self._points]
+        for _ in range(len(self._points), count, CHUNK_SAMPLES):
+            if pieces[-1][-1] >= last_point:
+                break
+            steps = np.ones(CHUNK_SAMPLES, dtype=np.int64)
+            if polling:
+                steps = polling.draw_steps(self._poll_rng, CHUNK_SAMPLES, self._detector.rate_hz)
+            pieces.append(pieces[-1][-1] + steps.cumsum())
+        if len(pieces) > 1:
+            self._points = np.concatenate(pieces)
