@@ -34,7 +34,7 @@ class Height(NamedTuple):
 
 
 def heights_of(peaks: Iterable[Peak], settings: AnalysisSettings, gain: float) -> list[Height]:
-    """The clean peaks, less the base gain: neither a new calibration nor undone drift is a shift."""
+    """The clean peaks, less the base gain: a new calibration or an undone drift is no shift."""
     heights = []
     for peak in peaks:
         value, error = peak.energy / gain, peak.energy_error / gain

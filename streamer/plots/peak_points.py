@@ -14,7 +14,7 @@ Coordinates = Callable[[Sequence[Peak]], Sequence[float | None]]
 
 
 def peak_points(peaks: Sequence[Peak], x: Coordinates, y: Coordinates, **more: Any) -> list[Part]:
-    """Clean, flagged and heater peaks, or every so many of them. A point's `customdata` is its id."""
+    """Peaks by kind, or every so many of them. A point's `customdata` is its id."""
     every = max(math.ceil(len(peaks) / MAX_PEAKS), 1)
     shown = peaks[::every]
     size = 6 if len(shown) < 300 else 4 if len(shown) < 1500 else 3

@@ -67,8 +67,8 @@ MIGRATIONS = [
     );
     """,
     # Checkpoints replace snapshots, and the coincidence mark moves from the state to the peaks,
-    # which also gain their shape figures and height. A span in which the clock stepped is split just
-    # before its first peak on the new clock, and the earlier ones get their true sample time.
+    # which also gain their shape figures and height. A span in which the clock stepped is split,
+    # just before its first peak on the new clock, and the earlier ones get their true sample time.
     # Chunks over which the clock ran evenly become pieces.
     """
     DROP TABLE snapshots;

@@ -34,6 +34,8 @@ TYPICAL_SLOPE_PER_S = 0.15 / 3600
 class DriftFilter:
     """Each array has an entry for each guess, as of the last reading."""
 
+    pace: float
+    """All guesses expect the level to move this many times as fast."""
     time_s: float
     level: Floats
     slope: Floats
@@ -43,11 +45,11 @@ class DriftFilter:
     log_likelihood: Floats
 
     @classmethod
-    def open(cls, time_s: float, level: float, error: float) -> Self:
+    def open(cls, pace: float, time_s: float, level: float, error: float) -> Self:
         """One that has had a single reading."""
         zeros = np.zeros(len(_SCATTER))
         variances = error**2 + _SCATTER**2, zeros, zeros + TYPICAL_SLOPE_PER_S**2
-        return cls(time_s, zeros + level, zeros, *variances, zeros)
+        return cls(pace, time_s, zeros + level, zeros, *variances, zeros)
 
     def predict(self, time_s: float, with_scatter: bool = False) -> tuple[float, float]:
         """The level and its standard error, or `with_scatter` those of an exact reading."""
@@ -73,7 +75,7 @@ class DriftFilter:
 
     def _advanced(self, time_s: float) -> tuple[Floats, Floats, Floats, Floats]:
         """The level, its variance, its covariance with the slope, and the slope's variance."""
-        age_s = max(time_s - self.time_s, 0.0)
+        age_s = self.pace * max(time_s - self.time_s, 0.0)
         variance = self.level_variance + age_s * (2 * self.covariance + _LEVEL_NOISE)
         variance += age_s**2 * self.slope_variance + age_s**3 * _SLOPE_NOISE / 3
         covariance = self.covariance + age_s * self.slope_variance + age_s**2 * _SLOPE_NOISE / 2

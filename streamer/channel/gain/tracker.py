@@ -38,6 +38,8 @@ class Estimate(NamedTuple):
 class HeightTracker:
     """Times are sample time."""
 
+    pace: float = 1.0
+    """Below 1, only a slower drift is followed, and more readings are averaged."""
     drift: DriftFilter | None = None
     is_confirmed: bool = False
     """Whether a second reading has agreed with the first."""
@@ -84,7 +86,7 @@ class HeightTracker:
             self.outliers.append(reading)
             is_up = reading.level > drift.predict(reading.time_s)[0]
             needed = _READINGS_FOR_STEP_UP if is_up else _READINGS_FOR_STEP_DOWN
-            if len(last := self.outliers[-needed:]) == needed and _are_alike(last):
+            if len(last := self.outliers[-needed:]) == needed and _are_alike(last, self.pace):
                 self._start(last)
             elif len(self.outliers) >= _MOST_OUTLIERS:
                 self._start([reading])
@@ -98,7 +100,7 @@ class HeightTracker:
         return False
 
     def _start(self, readings: list[Reading]) -> None:
-        self.drift = DriftFilter.open(*readings[0])
+        self.drift = DriftFilter.open(self.pace, *readings[0])
         for reading in readings[1:]:
             self.drift.update(*reading)
         if len(readings) > 1 and not self.intervals_s:
@@ -111,8 +113,8 @@ def _agrees(drift: DriftFilter, reading: Reading) -> bool:
     return abs(reading.level - level) < _OUTLIER_SIGMAS * math.hypot(error, reading.error)
 
 
-def _are_alike(readings: list[Reading]) -> bool:
-    drift = DriftFilter.open(*readings[0])
+def _are_alike(readings: list[Reading], pace: float) -> bool:
+    drift = DriftFilter.open(pace, *readings[0])
     for reading in readings[1:]:
         if not _agrees(drift, reading):
             return False

@@ -108,7 +108,9 @@ def _check(fit: SweepFit, frequency_hz: Floats) -> None:
     if np.count_nonzero(abs(frequency_hz - centre_hz) <= width_hz) < _MIN_POINTS_IN_RESONANCE:
         raise NoResonanceError(f"{best} rests on too few points; sweep in smaller steps")
     if fit.residual_share > _MAX_RESIDUAL_SHARE:
-        raise NoResonanceError(f"{best} misses the points by {fit.residual_share:.0%} of its height")
+        raise NoResonanceError(
+            f"{best} misses the points by {fit.residual_share:.0%} of its height"
+        )
     if not fit.width_error_hz <= _MAX_WIDTH_ERROR_SHARE * width_hz:
         raise NoResonanceError(f"{best} has an error of {fit.width_error_hz:.2g} Hz in its width")
 
