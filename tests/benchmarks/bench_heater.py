@@ -45,9 +45,10 @@ ROWS = {
     "fast": Row(replace(HEATER, gain_period_s=7200.0), MARKED),
     "rare": Row(replace(HEATER, heater=Heater(every_s=900.0)), MARKED),
     "weak": Row(replace(HEATER, heater=Heater(energy_kev=10.0)), MARKED | {"heater_energy": 10.0}),
+    "line": Row(replace(HEATER, heater=None), {"gain_line": 7.3}),
     "slow-unheld": Row(SLOW_DRIFT, {}),
     "slow-line": Row(SLOW_DRIFT, {"gain_line": 7.3}),
-    "slow-muons": Row(SLOW_DRIFT, {"gain_line": 67.0, "gain_line_window": 0.5}),
+    "slow-muons": Row(SLOW_DRIFT, {"gain_line": 67.4, "gain_line_window": 0.5}),
 }
 
 

@@ -10,11 +10,11 @@ PEAK = Peak("A-0-12.50", "A", 1766188921.25, 12.5, 7.3, 0.2, "keV", math.nan, 30
 
 def test_the_file_has_the_public_columns_and_is_complete_while_open(tmp_path):
     with OutputFiles(OutputPaths(tmp_path / "peaks.csv")) as table:
-        table.add_peaks([replace(PEAK, chi2=1.25, decay_ratio=0.5)])
+        table.add_peaks([replace(PEAK, chi2=1.25, decay_ratio=0.5, height=2.0)])
         assert (tmp_path / "peaks.csv").read_text().splitlines() == [
             "id,channel,timestamp,sample,energy,energy_error,unit,snr,significance,pileup,flags,"
-            "chi2,rise_ratio,decay_ratio",
-            "A-0-12.50,A,1766188921.25,12.5,7.3,0.2,keV,,30.0,true,,1.25,,0.5",
+            "chi2,rise_ratio,decay_ratio,height",
+            "A-0-12.50,A,1766188921.25,12.5,7.3,0.2,keV,,30.0,true,,1.25,,0.5,2.0",
         ]
 
 

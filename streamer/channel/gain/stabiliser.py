@@ -11,7 +11,7 @@ from statistics import median
 from typing import NamedTuple
 
 from streamer.channel.gain.heater import Heater, HeaterLengths, with_dead_time
-from streamer.channel.gain.line import LineMeter
+from streamer.channel.gain.line import LineMeter, line_pace
 from streamer.channel.gain.tracker import HeightTracker, Reading
 from streamer.channel.results import GAIN_UNCERTAIN, HEATER, NO_MARKER, GainStatus
 from streamer.fit.arrays import Floats
@@ -28,8 +28,6 @@ _HARMLESS_FLAGS = {HEATER, "poor_fit", "crowded"}
 _RESIDUALS_KEPT, _FEWEST_RESIDUALS = 100, 5
 _MAX_RESTARTS = 64
 _SIGMAS_PER_MAD = 1.4826
-# A line's readings are rare and noisy. From the rows `slow-*` of the benchmark, on seeds 1 to 3.
-_LINE_PACE = 0.1
 
 
 class Gain(NamedTuple):
@@ -99,12 +97,13 @@ class Stabiliser:
         if saved is None or saved.reference != reference:
             saved = cls(reference, settings.gain)
             if settings.gain_line:
-                saved.tracker = HeightTracker(_LINE_PACE)
                 saved.keep_scale(settings.gain_line / settings.gain)
-        elif settings.gain_line and saved.configured_gain != settings.gain:
+        pace = line_pace(settings.gain_line_window)
+        is_as_before = (saved.configured_gain, saved.tracker.pace) == (settings.gain, pace)
+        if settings.gain_line and not is_as_before:
             # The user says where the line is, perhaps because another was taken for it.
             saved.configured_gain = settings.gain
-            saved.tracker, saved.line = HeightTracker(_LINE_PACE), LineMeter()
+            saved.tracker, saved.line = HeightTracker(pace), LineMeter()
         return saved
 
     def keep_scale(self, first_height: float) -> None:
