@@ -108,7 +108,7 @@ class InputJoiner:
 
     def _join(self, now_s: float | None) -> list[HeldBlock]:
         lead, *others = self.inputs
-        joined = []
+        joined: list[HeldBlock] = []
         while lead.blocks:
             block = lead.blocks[0]
             waited_s = (now_s or 0.0) - (block.arrival_s or 0.0)

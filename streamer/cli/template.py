@@ -8,6 +8,7 @@ import typer
 from streamer.cli.options import (
     AnalysisFlags,
     ColumnOption,
+    ConfigOption,
     ReadingFlags,
     with_analysis_flags,
     with_reading_flags,
@@ -31,24 +32,25 @@ def template(
             "--output", "-o", metavar="FILE", help="Where to save the shape; - is standard output."
         ),
     ] = Path("template.json"),
+    config: ConfigOption = None,
 ) -> None:
     """Learn a channel's pulse shape from a recording and save it for --template."""
     from streamer.cli.compiling import compiling_announced
     from streamer.cli.summary import describe_misfits, describe_shape
     from streamer.config import load_config
     from streamer.files.assumptions import rate_notes
-    from streamer.files.recording import open_recording
+    from streamer.files.settings import open_channels
     from streamer.files.template import write_template
     from streamer.offline.template import learn_template
 
-    refuse_overwrite(output, [file])
+    refuse_overwrite(output, [file, config])
     check_suffix(output, [".json"])
-    config = load_config(None, {"analysis": analysis})
-    recording = open_recording(file, column or [], config.analysis.rate, **reading)
+    settings = load_config(config, {"analysis": analysis})
+    recording = open_channels(file, column or [], settings, **reading)
     with deferred_stop() as stopped, compiling_announced(), progress_bar(file.name) as show:
-        summary = learn_template(recording, config, show, stopped)
+        summary = learn_template(recording, settings, show, stopped)
     status = summary.processor.status()
-    for note in recording.notes + rate_notes(recording, config):
+    for note in recording.notes + rate_notes(recording, settings):
         tell("note", f"{file}: {note}")
     if status.shape is None or status.shape_source != "learned":
         raise InputError(

@@ -115,7 +115,7 @@ def validate(
     """Measure efficiency and resolution on simulated data, or by injection into a recording."""
     from streamer.config import load_config
     from streamer.files.assumptions import rate_notes, unmatched_channels
-    from streamer.files.recording import open_recording
+    from streamer.files.settings import open_channels
     from streamer.offline.validation.efficiency import check_energies
     from streamer.offline.validation.injected import InjectionStudy
     from streamer.offline.validation.simulated import Study, has_readout
@@ -156,7 +156,7 @@ def validate(
         load_config(config, {"analysis": analysis | {"method": each}})
         for each in (_METHODS if method == "both" else (method,))
     ]
-    recording = open_recording(file, column or [], configs[0].analysis.rate, **reading)
+    recording = open_channels(file, column or [], configs[0], **reading)
     for note in rate_notes(recording, configs[0]):
         tell("note", f"{file}: {note}")
     for warning in unmatched_channels(configs[0], recording.known_channels):

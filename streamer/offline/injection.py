@@ -7,8 +7,10 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from streamer.channel.front_end import FrontEnd
 from streamer.channel.processor import ChannelProcessor
 from streamer.channel.results import FitStatus, ResultChunk
+from streamer.channel.time_base import Placed
 from streamer.channel.timeline import MAX_GAP_S
 from streamer.errors import InputError
 from streamer.files.recording import RecordingReader
@@ -87,6 +89,11 @@ class ReferenceRun:
 
     def require_noise(self) -> float:
         """The noise in the unit of energy, which a channel must have to be injected into."""
+        if self.settings.heater is not None:
+            raise InputError(
+                "its gain follows a heater, so injected pulses would have no known energy; "
+                "leave heater out of its settings for this"
+            )
         if not (self.live_s > 0 and self.found.noise_rms > 0):
             raise InputError("it has no live time to inject into: it is too short, flat or missing")
         return self.found.noise_rms
@@ -176,6 +183,20 @@ class _InjectedPulses:
         return onset, self.energies[(slot + self.number) % len(self.energies)]
 
 
+@dataclass(kw_only=True)
+class _InjectingFrontEnd(FrontEnd):
+    """Adds the pulses to the signal that is fitted, which for a wire is its width."""
+
+    injected: _InjectedPulses
+    position: int = 0
+
+    def signal(self, placed: Placed, rate_hz: float) -> tuple[Floats, Floats | None]:
+        signal, marker = super().signal(placed, rate_hz)
+        start = self.position + placed.placement.skipped
+        self.position = start + len(signal)
+        return signal + self.injected.signal(start, len(signal)), marker
+
+
 def _analyse(
     recording: RecordingReader,
     channel: str,
@@ -184,6 +205,8 @@ def _analyse(
     on_progress: Progress,
 ) -> PassResult:
     processor, rate_hz = ChannelProcessor(channel, settings), settings.rate_hz
+    if injected is not None:
+        processor.front_end = _InjectingFrontEnd(**vars(processor.front_end), injected=injected)
     rows: list[tuple[float, float, float, bool]] = []
     dead: list[tuple[int, int]] = []
     noises = []
@@ -199,10 +222,10 @@ def _analyse(
         # A longer gap would count as a restart, and part the peaks' index from the sample time.
         gap = min(max(piece.index - next_index, 0), int(MAX_GAP_S * rate_hz))
         start, next_index = processor.timeline.position + gap, piece.index + len(piece)
-        samples = piece.samples[channel]
-        if injected is not None:
-            samples = samples + injected.signal(start, len(samples))
-        keep(processor.receive(samples, start) + processor.fit_all())
+        chunks = []
+        for source in settings.sources(channel):
+            chunks += processor.receive(piece.samples[source], start, source=source)
+        keep(chunks + processor.fit_all())
         on_progress(piece.progress)
     keep(processor.flush())
     onsets, energies, errors, clean = np.array(rows, dtype=float).reshape(-1, 4).T

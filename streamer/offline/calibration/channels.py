@@ -9,10 +9,10 @@ from typing import Any
 from streamer.config import AnalysisConfig, Config
 from streamer.errors import InputError
 from streamer.files.assumptions import rate_notes, unmatched_channels
-from streamer.files.recording import RecordingReader, open_peaks, open_recording
+from streamer.files.recording import RecordingReader, open_peaks
 from streamer.files.recording.recording import blaming
 from streamer.files.recording.table import Table
-from streamer.files.template import analysis_settings
+from streamer.files.settings import channel_settings, open_channels
 from streamer.offline.calibration.calibration import (
     Calibration,
     PeakEnergies,
@@ -51,7 +51,7 @@ class FileCalibration:
         elif table := open_peaks(file, **reading):
             spectra = self._from_table(file, table, channels)
         else:
-            recording = open_recording(file, channels, self.config.analysis.rate, **reading)
+            recording = open_channels(file, channels, self.config, **reading)
             self.warnings += unmatched_channels(self.config, recording.known_channels)
             for name in recording.channels:
                 yield from self._try(name, partial(self._from_recording, recording, name))
@@ -109,7 +109,7 @@ class FileCalibration:
         yield result
 
     def _from_recording(self, recording: RecordingReader, name: str) -> Calibration:
-        settings = analysis_settings(self.config.analysis_for(name), recording.rate_hz)
+        settings = channel_settings(self.config, name, recording.rate_hz)
         with self.progress_bar(f"Analysing {name}") as show:
             reference = ReferenceRun.of(recording, name, settings, show)
         result = calibrate(spectrum_of(reference), self.known)

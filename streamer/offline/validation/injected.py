@@ -8,7 +8,7 @@ from pathlib import Path
 from streamer.config import Config
 from streamer.errors import InputError
 from streamer.files.recording import RecordingReader
-from streamer.files.template import analysis_settings
+from streamer.files.settings import channel_settings
 from streamer.offline.analysis_report import MAX_PLOTTED_CHANNELS
 from streamer.offline.html_report import ReportSection, write_report
 from streamer.offline.injection import ProgressBar, ReferenceRun
@@ -33,7 +33,7 @@ class InjectionStudy:
         """Yield each curve as it is measured."""
         for name, config in product(self.recording.channels, self.configs):
             try:
-                settings = analysis_settings(config.analysis_for(name), self.recording.rate_hz)
+                settings = channel_settings(config, name, self.recording.rate_hz)
                 with progress_bar(f"Analysing {name}") as show:
                     reference = ReferenceRun.of(self.recording, name, settings, show)
                 with progress_bar(f"Injecting into {name}") as show:

@@ -49,7 +49,10 @@ def _as_recorded(reference: ReferenceRun) -> list[Plot]:
     plot_data = PlotData()
     summary = ChannelSummary(ChannelProcessor(reference.channel, reference.settings), plot_data)
     for piece in reference.recording.pieces():
-        summary.process(piece.samples[reference.channel], piece.index, piece.time_s)
+        samples = {
+            name: piece.samples[name] for name in reference.settings.sources(reference.channel)
+        }
+        summary.process_inputs(samples, piece.index, piece.time_s)
     summary.flush()
     plots = channel_plots(summary, plot_data)
     own = [plots[name] for name in ("trace", "shape", "spectrum 0") if name in plots]
