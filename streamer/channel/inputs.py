@@ -6,7 +6,7 @@ are matched by index where both count alike, else by time, and else by counting 
 
 import math
 from dataclasses import dataclass, field
-from statistics import median
+from statistics import median_low
 from typing import Literal
 
 import numpy as np
@@ -19,7 +19,7 @@ from streamer.fit.arrays import Floats
 _LONGEST_WAIT_S, _LONGEST_WAIT_PAUSES = 10.0, 3.0
 MAX_WAITING_SAMPLES = 2**18
 """Of each input."""
-_PERIODS_KEPT = 5
+_STEPS_KEPT = 16
 # Inputs count alike if their periods agree to this share. One is slow at this many of the lead's.
 _SAME_PERIOD_SHARE, _SLOW_PERIODS = 0.2, 1.5
 # Blocks with one index belong together if their times are this close.
@@ -36,19 +36,22 @@ class _Input:
 
     blocks: list[HeldBlock] = field(default_factory=list)
     last: HeldBlock | None = None
-    periods_s: list[float] = field(default_factory=list)
+    steps: list[tuple[float, int]] = field(default_factory=list)
+    """The seconds and the samples from each of its last messages to the next."""
+    period_s: float | None = None
     pause_s: float = 0.0
     """Between its last two messages."""
     is_missing: bool = False
 
     @property
-    def period_s(self) -> float | None:
-        return median(self.periods_s) if self.periods_s else None
-
-    @property
     def waiting_samples(self) -> int:
         blocks = self.blocks
         return blocks[-1].offset - blocks[0].offset if blocks else 0
+
+    @property
+    def has_known_times(self) -> bool:
+        """Those within a block are known only once the period is."""
+        return self.period_s is not None or all(len(one.samples) == 1 for one in self.blocks)
 
     def add(self, block: HeldBlock) -> None:
         offset, last = 0, self.last
@@ -57,16 +60,25 @@ class _Input:
             if block.first_index is not None and last.first_index is not None:
                 count = block.first_index - last.first_index
             if block.time_s is not None and last.time_s is not None and count > 0:
-                period_s = (block.time_s - last.time_s) / count
-                self.periods_s = [*self.periods_s, *[period_s] * (period_s > 0)][-_PERIODS_KEPT:]
+                self._follow_period(block.time_s - last.time_s, count)
             if not self.is_missing:
                 self.pause_s = (block.arrival_s or 0.0) - (last.arrival_s or 0.0)
         self.last = block._replace(samples=block.samples.copy(), offset=offset)
         self.blocks.append(self.last)
         self.is_missing = False
 
+    def _follow_period(self, step_s: float, count: int) -> None:
+        """The mean over the last steps, less those that hold a gap or a step of the clock."""
+        if step_s > 0:
+            self.steps = [*self.steps, (step_s, count)][-_STEPS_KEPT:]
+            usual_s = median_low(step_s / count for step_s, count in self.steps)
+            even = [
+                one for one in self.steps if one[0] < (1 + _SAME_PERIOD_SHARE) * usual_s * one[1]
+            ]
+            self.period_s = sum(one[0] for one in even) / sum(one[1] for one in even)
+
     def places(self, block: HeldBlock, axis: _Axis) -> Floats:
-        """Of a block's samples. Until the period is known, they all have the block's time."""
+        """Of a block's samples."""
         steps = np.arange(len(block.samples), dtype=float)
         if axis == "time":
             return (block.time_s or 0.0) + steps * (self.period_s or 0.0)
@@ -135,8 +147,8 @@ def _values_for(block: HeldBlock, lead: _Input, other: _Input, give_up: bool) ->
         if _is_same_place(block, own):
             del other.blocks[:number]
             return own.samples
-    if axis == "time" and len(block.samples) > 1 and lead.period_s is None and not give_up:
-        return None
+    if axis == "time" and not (lead.has_known_times and other.has_known_times):
+        return np.full(len(block.samples), np.nan) if give_up else None
     wanted = lead.places(block, axis)
     step = (lead.period_s or 0.0) if axis == "time" else 1.0
     own_step = (other.period_s or step) if axis == "time" else 1.0
