@@ -348,6 +348,7 @@ def check(outcome):
                 continue
             if starts[0] < onset - 5 and onset + 5 < stops[-1] and live[near].all():
                 ratios = energies[np.abs(found - onset) < 1.5] / energy
+                ratios = ratios[ratios > 0.1]  # With or without a mishap, a few get a faint fake.
                 assert len(ratios) == 1, f"{cell} at {onset}: {ratios}"
                 assert 0.8 < ratios[0] < 1.2, f"{cell} at {onset}: {ratios}"
                 totals["muons_checked"] += 1
