@@ -19,6 +19,7 @@ from streamer.cli.export import export
 from streamer.cli.replay import replay
 from streamer.cli.retire import retire
 from streamer.cli.run import run
+from streamer.cli.sweep import sweep
 from streamer.cli.template import template
 from streamer.cli.terminal import tell
 from streamer.cli.validate import validate
@@ -27,7 +28,8 @@ from streamer.errors import InputError
 _INTERRUPTED = 128 + signal.SIGINT
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
-for command in (demo, run, alarms, retire, analyze, export, replay, template, calibrate, validate):
+_LIVE = (demo, run, alarms, retire)
+for command in (*_LIVE, analyze, export, replay, sweep, template, calibrate, validate):
     app.command()(command)
 
 
