@@ -1,6 +1,7 @@
 """A warming wire, from X, Y and a sweep to energies, with no hints.
 
     python -m tests.benchmarks.bench_wire [ROW ...] [--seeds N ...] [--hours H] [--via WAY ...]
+        [--threshold SIGMA]
 
 The ways are `analyze` on a file, the monitor, and the steady-state width for comparison. One gain
 and one delay are taken from the muons of the first sixth of the run. A shorter run warms faster.
@@ -19,6 +20,7 @@ from daq_sim import Readout, Simulator, simulate
 from daq_sim.files import write_sweep
 from streamer.feed.formats import Block
 from streamer.files.sweep import read_resonance
+from streamer.fit.settings import AnalysisSettings
 from streamer.offline.scoring import align, score
 from tests.support.bench import EPOCH, Bench
 from tests.support.commands import invoke
@@ -36,18 +38,18 @@ ROWS = {
 }
 
 
-def through_analyze(recording, sweep):
+def through_analyze(recording, sweep, threshold):
     folder = sweep.parent
     np.savez(folder / "run.npz", **recording.samples)
     keys = "".join(f"{key} = '{name}'\n" for key, name in (INPUTS | {"sweep": sweep}).items())
     (config := folder / "wire.toml").write_text(f"[wires.B]\n{keys}")
-    flags = "--config", config, "--rate", str(recording.rate_hz), "-o", "-"
+    flags = "--config", config, "--rate", recording.rate_hz, "--threshold", threshold, "-o", "-"
     peaks = csv.DictReader(invoke("analyze", folder / "run.npz", *flags).stdout.splitlines())
     return [(float(peak["sample"]), float(peak["energy"])) for peak in peaks]
 
 
-def through_monitor(recording, sweep):
-    bench = Bench(wires={"B": INPUTS | {"sweep": sweep}})
+def through_monitor(recording, sweep, threshold):
+    bench = Bench(wires={"B": INPUTS | {"sweep": sweep}}, analysis={"threshold": threshold})
     for at in range(0, len(recording.time_s), 300):
         samples = {name: own[at : at + 300] for name, own in recording.samples.items()}
         bench.receive(Block(samples, at, EPOCH + recording.time_s[at]))
@@ -56,23 +58,23 @@ def through_monitor(recording, sweep):
     return [(peak["sample"], peak["energy"]) for peak in bench.on("B/peak")]
 
 
-def through_steady_state(recording, sweep):
+def through_steady_state(recording, sweep, threshold):
     resonance, samples = read_resonance(sweep), recording.samples
     signal = (samples["X"] + 1j * resonance.y_sign * samples["Y"]) / samples["drive"]
     width_hz = (complex(*resonance.amplitude) / (signal - complex(*resonance.background))).real
-    peaks = streamer.analyze(width_hz, rate=recording.rate_hz).peaks
+    peaks = streamer.analyze(width_hz, rate=recording.rate_hz, threshold=threshold).peaks
     return [(peak.sample, peak.energy) for peak in peaks]
 
 
 WAYS = {"analyze": through_analyze, "monitor": through_monitor, "steady": through_steady_state}
 
 
-def figures(scenario, seed, way):
+def figures(scenario, seed, way, threshold):
     """Efficiency, contamination, and the errors of the late muons and of the neutron line, in %."""
     recording = simulate(scenario, seed=seed)
     with tempfile.TemporaryDirectory() as folder:
         write_sweep(sweep := Path(folder) / "sweep.csv", Simulator(scenario, seed))
-        samples, heights = np.transpose(WAYS[way](recording, sweep))
+        samples, heights = np.transpose(WAYS[way](recording, sweep, threshold))
     truth, sixth_s = recording.truth["B"], scenario.hours * 600
     muons = truth.kind == "muon"
     early = muons & (truth.onset_s < sixth_s)
@@ -94,6 +96,7 @@ def main():
     parser.add_argument("--seeds", nargs="+", type=int, default=range(1001, 1006))
     parser.add_argument("--hours", type=float, default=12.0)
     parser.add_argument("--via", nargs="+", choices=WAYS, default=["analyze", "monitor"])
+    parser.add_argument("--threshold", type=float, default=AnalysisSettings.threshold)
     options = parser.parse_args()
     print("Efficiency / contamination, late muons, neutron line, in %")
     for name in options.rows:
@@ -101,7 +104,7 @@ def main():
         wire = replace(ROWS[name].wire, warming_s=length_s, drive_every_s=length_s / 6)
         scenario = replace(ROWS[name], hours=options.hours, wire=wire)
         for way in options.via:
-            runs = [figures(scenario, seed, way) for seed in options.seeds]
+            runs = [figures(scenario, seed, way, options.threshold) for seed in options.seeds]
             texts = [
                 "{:.1f} / {:.1f} {:+.2f} {:+.2f}".format(*run) for run in (np.mean(runs, 0), *runs)
             ]

@@ -2,15 +2,26 @@
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
-# For white noise, this many mean changes from row to row are 5.6 sigma.
-_NOISE_FACTOR = 7.0
-_NOISE_ROWS = 100
+# For white noise, this many mean reversals are about five sigma of a change.
+_NOISE_FACTOR = 8.0
+_REVERSALS_AVERAGED = 50
 # These two are in settling times, and chosen by judgement. The reference follows with the first,
-# and changes that are closer than the second belong together.
-_REFERENCE_SETTLINGS, _TOGETHER_SETTLINGS = 3.0, 6.0
+# and steps that are closer than the second belong to one sweep.
+_REFERENCE_SETTLINGS, _SWEEP_SETTLINGS = 3.0, 6.0
 # In a sweep, the next step may come this much later than the last one did.
 _SWEEP_MARGIN = 1.5
+
+
+class StepLimits(NamedTuple):
+    """Changes that keep coming count only once they add up, so that tracking stays live."""
+
+    lone: float
+    """A change above this is a step, if the value was held for `held_settlings` before."""
+    held_settlings: float
+    drift: float
+    """Any other is a step if it takes the value this far from its running mean."""
 
 
 @dataclass
@@ -18,36 +29,41 @@ class RetuningWatch:
     """Follows one setting. It has to see only the rows at which the value changes."""
 
     value: float = math.nan
+    earlier_value: float = math.nan
     reference: float = math.nan
     """The running mean since the last step."""
-    mean_change: float = 0.0
-    """From row to row, which is the noise of a value that is read back."""
+    mean_reversal: float = 0.0
+    """How far the value goes to and fro. Noise does that, and steps and sweeps do not."""
     changed_row: int = 0
     stepped_row: int | None = None
 
     def dead_rows(
-        self, value: float, row: int, settling_rows: int, lone_limit: float, drift_limit: float
+        self, value: float, row: int, settling_rows: int, limits: StepLimits, scale: float
     ) -> int:
-        """How many rows a new value spoils, from this one on.
-
-        A lone change is a step above `lone_limit`. Changes that keep coming are a step only once
-        they have moved the value by `drift_limit`, so that tracking costs no live time.
-        """
-        last, held_rows = self.value, row - self.changed_row
-        self.value, self.changed_row = value, row
+        """How many rows a new value spoils, from this one on. `limits` are shares of `scale`."""
+        earlier, last, held = (
+            self.earlier_value,
+            self.value,
+            (row - self.changed_row) / settling_rows,
+        )
+        self.earlier_value, self.value, self.changed_row = last, value, row
         if math.isnan(last):
             self.reference = value
             return 0
-        memory = math.exp(-held_rows / (_REFERENCE_SETTLINGS * settling_rows))
-        self.reference = last + memory * (self.reference - last)
-        self.mean_change *= math.exp(-held_rows / _NOISE_ROWS)
-        together_rows = _TOGETHER_SETTLINGS * settling_rows
-        limit = lone_limit if held_rows > together_rows else drift_limit
-        limit = max(limit, _NOISE_FACTOR * self.mean_change)
-        self.mean_change += min(abs(value - last), limit) / _NOISE_ROWS
-        if abs(value - self.reference) <= limit:
+        self.reference = last + math.exp(-held / _REFERENCE_SETTLINGS) * (self.reference - last)
+        if held > _SWEEP_SETTLINGS:
+            self.mean_reversal = 0.0
+        # The last digit of a read-back flickers between two values.
+        is_lone = held > limits.held_settlings and value != earlier
+        noise = _NOISE_FACTOR * self.mean_reversal
+        limit = max(scale * limits.drift, noise)
+        if held <= 1 and (value - last) * (last - earlier) < 0:
+            reversal = min(abs(value - last), abs(last - earlier), limit)
+            self.mean_reversal += (reversal - self.mean_reversal) / _REVERSALS_AVERAGED
+        is_lone_step = is_lone and abs(value - last) > max(scale * limits.lone, noise)
+        if not is_lone_step and abs(value - self.reference) <= limit:
             return 0
         apart_rows = math.inf if self.stepped_row is None else row - self.stepped_row
         self.reference, self.stepped_row = value, row
-        is_sweep = apart_rows < together_rows
+        is_sweep = apart_rows < _SWEEP_SETTLINGS * settling_rows
         return settling_rows + (math.ceil(_SWEEP_MARGIN * apart_rows) if is_sweep else 0)

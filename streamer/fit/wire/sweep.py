@@ -17,8 +17,8 @@ Complexes = NDArray[np.complex128]
 MIN_FREQUENCIES = 8
 _MIN_POINTS_IN_RESONANCE = 4
 _MAX_WIDTH_ERROR_SHARE = 0.2
-# The rms residual, as a share of the resonance's height, for a refusal and for a warning.
-_MAX_RESIDUAL_SHARE, _NOTABLE_RESIDUAL_SHARE = 0.2, 0.005
+# As shares of the resonance's height: the rms residual, and its smooth part for a warning.
+_MAX_RESIDUAL_SHARE, _NOTABLE_DISTORTION_SHARE = 0.2, 0.0075
 # A resonance must beat a smooth background by this much in chi-square.
 _MIN_CHI2_GAIN = 50.0
 _START_CENTRES, _START_WIDTHS, _START_POINTS = 25, 12, 1000
@@ -91,7 +91,7 @@ def fit_sweep(sweep: Sweep) -> SweepFit:
         amplitude_error=scale * float(errors[2]),
         background_error=scale * float(errors[4]),
         residual_share=share,
-        is_distorted=bool(is_correlated and share > _NOTABLE_RESIDUAL_SHARE),
+        is_distorted=bool(is_correlated and share * correlation**0.5 > _NOTABLE_DISTORTION_SHARE),
     )
     _check(fit, frequency_hz)
     return fit
@@ -108,7 +108,9 @@ def _check(fit: SweepFit, frequency_hz: Floats) -> None:
     if np.count_nonzero(abs(frequency_hz - centre_hz) <= width_hz) < _MIN_POINTS_IN_RESONANCE:
         raise NoResonanceError(f"{best} rests on too few points; sweep in smaller steps")
     if fit.residual_share > _MAX_RESIDUAL_SHARE:
-        raise NoResonanceError(f"{best} misses the points by {fit.residual_share:.0%} of its height")
+        raise NoResonanceError(
+            f"{best} misses the points by {fit.residual_share:.0%} of its height"
+        )
     if not fit.width_error_hz <= _MAX_WIDTH_ERROR_SHARE * width_hz:
         raise NoResonanceError(f"{best} has an error of {fit.width_error_hz:.2g} Hz in its width")
 

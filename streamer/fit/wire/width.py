@@ -17,18 +17,20 @@ import numpy as np
 
 from streamer.fit.arrays import Floats
 from streamer.fit.wire.resonance import Wire
-from streamer.fit.wire.retuning import RetuningWatch
+from streamer.fit.wire.retuning import RetuningWatch, StepLimits
 
 # After a retuning, the lock-in's filter needs the longest of these. Four poles of 0.3 s take 5 s,
 # and the real log that we have takes 5 rows.
 _LOCK_IN_S, _LOCK_IN_ROWS, _LOCK_IN_LAGS = 5.0, 8, 5.0
 # The low-pass then runs for this many time constants before its output counts, and after a gap.
 _RETUNED_CONSTANTS, _GAP_CONSTANTS = 5.0, 2.0
-# A lone step and a drift, as shares of the drive and of the width. Behind four poles of 0.3 s,
-# smaller ones gave no peak on the simulated wire.
-_DRIVE_LIMITS, _FREQUENCY_LIMITS = (0.001, 0.01), (0.05, 0.1)
+# As shares of the drive and of the width. On the simulated wire behind four poles of 0.3 s, a
+# lone step of this size shows as 0.4 keV. The frequency has an effect only in second order.
+_DRIVE_LIMITS = StepLimits(lone=0.001, held_settlings=1.0, drift=0.01)
+_FREQUENCY_LIMITS = StepLimits(lone=0.05, held_settlings=6.0, drift=0.1)
 # Further from the resonance, the width has over ten times its usual noise.
 _MAX_DETUNING_WIDTHS = 1.5
+# A pulse has to rise over a sample or more for its template to be smooth.
 _MIN_LOW_PASS_ROWS = 1.0
 _UNKNOWN_GAP_ROWS = 2**31
 
@@ -114,12 +116,12 @@ class WidthFilter:
         self, drive: float, frequency_hz: float, row: int, settling_rows: int, swept_hz: float
     ) -> None:
         width_hz = self.width_hz if self.width_hz > 0 else swept_hz
-        for watch, value, scale, (lone, drift) in (
+        for watch, value, scale, limits in (
             (self.drive, drive, abs(drive), _DRIVE_LIMITS),
             (self.frequency, frequency_hz, width_hz, _FREQUENCY_LIMITS),
         ):
             if value != watch.value and math.isfinite(value):
-                dead_rows = watch.dead_rows(value, row, settling_rows, lone * scale, drift * scale)
+                dead_rows = watch.dead_rows(value, row, settling_rows, limits, scale)
                 self.live_row = max(self.live_row, row + dead_rows)
 
 
