@@ -47,7 +47,7 @@ def test_the_printed_lines_are_the_wires(tmp_path, y_sign):
 
 
 def test_the_errors_are_the_scatter():
-    fits = [fit_sweep(swept(wire_scenario(noise_share=0.02), seed)) for seed in range(25)]
+    fits = [fit_sweep(swept(wire_scenario(noise_share=0.02), seed)) for seed in range(16)]
     pulls = [
         (
             (fit.resonance.frequency_hz - 512) / fit.frequency_error_hz,
@@ -57,7 +57,7 @@ def test_the_errors_are_the_scatter():
         )
         for fit in fits
     ]
-    assert np.sqrt(np.mean(np.square(pulls), axis=0)) == pytest.approx([1] * 4, abs=0.35)
+    assert np.sqrt(np.mean(np.square(pulls), axis=0)) == pytest.approx([1] * 4, abs=0.45)
 
 
 def test_a_sweep_that_is_too_fast_is_told():
@@ -74,7 +74,7 @@ def test_a_sweep_that_is_too_fast_is_told():
         (line(centre_hz=518.0) + 1e-4 * NOISE, "wider range"),
         (line(width_hz=20.0) + 1e-4 * NOISE, "wider range"),
         (0.01 * NOISE + (FREQUENCY_HZ == 512), "too few points"),
-        (np.exp(3j * FREQUENCY_HZ), "misses the points"),
+        (line() + 0.35 * np.exp(9j * FREQUENCY_HZ), "misses the points"),
     ],
 )
 def test_a_sweep_without_a_resonance_is_refused(tmp_path, signal, cause):

@@ -86,7 +86,7 @@ def test_the_size_of_a_read_changes_nothing(name):
 
 
 def test_a_polled_wire_has_the_same_times_in_a_file_and_in_the_feed(tmp_path):
-    flags = "--scenario wire --hours 0.001 --poll 0.07:0.16:0.4:100".split()
+    flags = ["--scenario", "wire", "--hours", "0.001", "--poll", "0.07:0.16:0.4:100"]
     assert CliRunner().invoke(app, ["write", str(tmp_path / "run.csv"), *flags]).exit_code == 0
     rows = np.genfromtxt(tmp_path / "run.csv", delimiter=",", names=True)
     simulator = Simulator(replace(SCENARIOS["wire"], polling=Polling()))

@@ -10,8 +10,6 @@ _REVERSALS_AVERAGED = 50
 # These two are in settling times, and chosen by judgement. The reference follows with the first,
 # and steps that are closer than the second belong to one sweep.
 _REFERENCE_SETTLINGS, _SWEEP_SETTLINGS = 3.0, 6.0
-# In a sweep, the next step may come this much later than the last one did.
-_SWEEP_MARGIN = 1.5
 
 
 class StepLimits(NamedTuple):
@@ -22,6 +20,8 @@ class StepLimits(NamedTuple):
     held_settlings: float
     drift: float
     """Any other is a step if it takes the value this far from its running mean."""
+    sweep_margin: float
+    """In a sweep, the dead time waits for the next step for so many of the last pause."""
 
 
 @dataclass
@@ -54,7 +54,8 @@ class RetuningWatch:
         if held > _SWEEP_SETTLINGS:
             self.mean_reversal = 0.0
         # The last digit of a read-back flickers between two values.
-        is_lone = held > limits.held_settlings and value != earlier
+        is_flicker = value == earlier and held <= _SWEEP_SETTLINGS
+        is_lone = held > limits.held_settlings and not is_flicker
         noise = _NOISE_FACTOR * self.mean_reversal
         limit = max(scale * limits.drift, noise)
         if held <= 1 and (value - last) * (last - earlier) < 0:
@@ -66,4 +67,4 @@ class RetuningWatch:
         apart_rows = math.inf if self.stepped_row is None else row - self.stepped_row
         self.reference, self.stepped_row = value, row
         is_sweep = apart_rows < _SWEEP_SETTLINGS * settling_rows
-        return settling_rows + (math.ceil(_SWEEP_MARGIN * apart_rows) if is_sweep else 0)
+        return settling_rows + (math.ceil(limits.sweep_margin * apart_rows) if is_sweep else 0)

@@ -26,10 +26,10 @@ _LOCK_IN_S, _LOCK_IN_ROWS, _LOCK_IN_LAGS = 5.0, 8, 5.0
 _RETUNED_CONSTANTS, _GAP_CONSTANTS = 5.0, 2.0
 # As shares of the drive and of the width. On the simulated wire behind four poles of 0.3 s, a
 # lone step of this size shows as 0.4 keV. The frequency has an effect only in second order.
-_DRIVE_LIMITS = StepLimits(lone=0.001, held_settlings=1.0, drift=0.01)
-_FREQUENCY_LIMITS = StepLimits(lone=0.05, held_settlings=6.0, drift=0.1)
-# Further from the resonance, the width has over ten times its usual noise.
-_MAX_DETUNING_WIDTHS = 1.5
+_DRIVE_LIMITS = StepLimits(lone=0.001, held_settlings=1.0, drift=0.01, sweep_margin=0.0)
+_FREQUENCY_LIMITS = StepLimits(lone=0.05, held_settlings=6.0, drift=0.1, sweep_margin=1.5)
+# Further from the resonance, the width has over five times its usual noise.
+_MAX_DETUNING_WIDTHS = 1.0
 # A pulse has to rise over a sample or more for its template to be smooth.
 _MIN_LOW_PASS_ROWS = 1.0
 _UNKNOWN_GAP_ROWS = 2**31

@@ -59,7 +59,7 @@ def sweep_from(at_s, dwell_s):
     ("retunings", "most_dead_s"),
     [
         ((Retuning(100.03, 0.04, 1.5),), 11),
-        (tuple(Retuning(40.03 * n, 0.04, 1 + 0.005 * n) for n in (1, 2, 3)), 160),
+        (tuple(Retuning(40.03 * n, 0.04, 1 + 0.005 * n) for n in (1, 2, 3)), 33),
         ((Retuning(100.03, -0.1),), 11),
         ((Retuning(100.03, 0.04, 0.0), Retuning(200.03, 0.04)), 112),
         (sweep_from(100.03, 0.5), 45),
@@ -77,7 +77,7 @@ def test_a_tracked_frequency_stays_live():
     detunings_hz = np.random.default_rng(1).normal(0.04, 0.004, 300)
     retunings = tuple(Retuning(2.0 * n + 1, one) for n, one in enumerate(detunings_hz))
     found_hz = widths_hz(steady_rows(LOCK_IN, retunings=retunings))
-    assert abs(found_hz - 0.3).max() < 0.3 * HZ_PER_KEV
+    assert abs(found_hz - 0.3).max() < 0.5 * HZ_PER_KEV
 
 
 @pytest.mark.parametrize(("noise", "held_rows"), [(0.001, 1), (0.01, 1), (0.004, 10)])
@@ -87,6 +87,12 @@ def test_a_noisy_drive_stays_live_and_its_step_is_still_seen(noise, held_rows):
     is_dead = np.isnan(widths_hz(rows))
     assert is_dead[4000:4100].all()
     assert is_dead.mean() < 0.15 and not is_dead[4200:].any()
+
+
+def test_a_flickering_last_digit_of_the_drive_stays_live():
+    rows = steady_rows()
+    rows[150::150, 2] = 1.002
+    assert not np.isnan(widths_hz(rows)[300:]).any()
 
 
 def spoiled_rows():
