@@ -17,8 +17,8 @@ Complexes = NDArray[np.complex128]
 MIN_FREQUENCIES = 8
 _MIN_POINTS_IN_RESONANCE = 4
 _MAX_WIDTH_ERROR_SHARE = 0.2
-# The rms residual, as a share of the resonance's height, for a refusal and for a warning.
-_MAX_RESIDUAL_SHARE, _NOTABLE_RESIDUAL_SHARE = 0.2, 0.005
+# As shares of the resonance's height: the rms residual, and its smooth part for a warning.
+_MAX_RESIDUAL_SHARE, _NOTABLE_DISTORTION_SHARE = 0.2, 0.0075
 # A resonance must beat a smooth background by this much in chi-square.
 _MIN_CHI2_GAIN = 50.0
 _START_CENTRES, _START_WIDTHS, _START_POINTS = 25, 12, 1000
@@ -91,7 +91,7 @@ def fit_sweep(sweep: Sweep) -> SweepFit:
         amplitude_error=scale * float(errors[2]),
         background_error=scale * float(errors[4]),
         residual_share=share,
-        is_distorted=bool(is_correlated and share > _NOTABLE_RESIDUAL_SHARE),
+        is_distorted=bool(is_correlated and share * correlation**0.5 > _NOTABLE_DISTORTION_SHARE),
     )
     _check(fit, frequency_hz)
     return fit
