@@ -21,7 +21,7 @@ def judge_reference(status: GainStatus, limits: ChannelAlarms) -> Finding:
             cause = "Too few peaks lie near the line"
         elif status.unfired_s == math.inf:
             cause = "The marker has announced no heater pulse"
-        elif status.unfired_s > status.unmeasured_s / 2:
+        elif status.has_stopped:
             cause = f"The marker has announced no heater pulse for {status.unfired_s / 60:.0f} min"
         else:
             cause = share

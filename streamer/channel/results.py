@@ -176,9 +176,14 @@ class GainStatus:
     unfired_s: float = math.inf
 
     @property
+    def has_stopped(self) -> bool:
+        """Whether the gain is overdue for want of firings, and not of pulses."""
+        return self.is_overdue and self.unfired_s > self.unmeasured_s / 2
+
+    @property
     def found_share(self) -> float | None:
-        """Of the last firings."""
-        return sum(self.recent) / len(self.recent) if self.recent else None
+        """Of the last firings. None once they are too old to say that the chain works."""
+        return sum(self.recent) / len(self.recent) if self.recent and not self.has_stopped else None
 
 
 @dataclass(frozen=True)

@@ -82,13 +82,9 @@ def test_peaks_are_flagged_until_two_heater_pulses_agree():
 
 
 def test_results_do_not_depend_on_where_the_fit_settles():
-    extra = [pulse(at, 9) for at in (1195, 3612, 6030)]
-    cells = [Cell(swing(5), extra=[*map(copy, extra)], hop=hop) for hop in (7, 1201, 12000)]
+    onsets, hops = (1195, 3612, 6030), (37, 1201, 12000)
+    cells = [Cell(swing(5), extra=[pulse(at, 9) for at in onsets], hop=hop) for hop in hops]
     assert cells[0].pulses == cells[1].pulses == cells[2].pulses
-
-
-def copy(one):
-    return pulse(one.onset, one.height)
 
 
 @pytest.mark.parametrize("delay", [-2, 0, 25])
@@ -126,7 +122,20 @@ def test_a_heater_that_stops_flags_the_peaks_and_raises_the_alarm():
     assert np.flatnonzero(cell.uncertain).tolist() == [0, *range(12, 20)]
     assert cell.errors[-1] > 5 > 0.5 > cell.errors[7]
     assert (cell.finding.name, cell.finding.level) == ("heater_lost", 2)
+    assert cell.status.found_share is None
     assert "announced no heater pulse for 50 min" in cell.finding.message
+
+
+def test_the_gain_is_measured_anew_after_a_restart_of_the_daq():
+    stabiliser = Cell([40] * 5).stabiliser
+    marker, at = np.zeros(3 * PERIOD), 5 * PERIOD
+    marker[[500, 500 + PERIOD]] = 1
+    stabiliser.receive(at, 0, True, marker)
+    pulses = [pulse(at + onset, 50) for onset in (100, 503, 503 + PERIOD, 1000 + PERIOD)]
+    context = Context(MARKED, PulseShape(1.1, 3.0), 0.0)
+    first, *_, last = stabiliser.follow(FitResult(at, 8 * PERIOD, pulses), context).pulses
+    assert first.flags == ("gain_uncertain",) and first.relative_gain_error > 0.1
+    assert (last.flags, last.gain) == ((), pytest.approx(0.8))
 
 
 def test_firings_without_a_pulse_take_no_particle_and_are_counted():
