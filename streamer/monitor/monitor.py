@@ -389,7 +389,7 @@ class Monitor:
         try:
             for peak in channel.processor.previews():
                 channel.previews.append(peak)
-                if publish:
+                if publish and not peak.is_heater:  # The page's trace still needs the heater's.
                     topic = channel_topic(channel.name, "preview")
                     self.hints.append(Publication(topic, peak_payload(peak), Delivery.HINT))
         except Exception:

@@ -160,13 +160,11 @@ class Stabiliser:
         return self._release(self.held, self.held.stop, context) if self.held else None
 
     def previews(self, pulses: list[Pulse], context: Context) -> list[Pulse]:
-        """Those that cannot be the heater's, with their gain."""
-        lengths, rate_hz = context.lengths, context.settings.rate_hz
-        return [
-            self._scaled(pulse, context)
-            for pulse in pulses
-            if not self.heater.may_have_made(pulse.onset, lengths, rate_hz)
-        ]
+        """With their gain. All that may be the heater's are flagged so."""
+        for pulse in pulses:
+            if self.heater.may_have_made(pulse.onset, context.lengths, context.settings.rate_hz):
+                pulse.flags += (HEATER,)
+        return [self._scaled(pulse, context) for pulse in pulses]
 
     def status(self, settings: AnalysisSettings) -> GainStatus:
         """As of the end of the results."""
