@@ -23,6 +23,7 @@ class UnmatchedSettings:
         places: list[tuple[str, Iterable[str]]] = [
             *((f"[channels.{name}]", [name]) for name in config.channels),
             *((f"[alarms.channels.{name}]", [name]) for name in config.alarms.channels),
+            *((f"[wires.{name}]", [name]) for name in config.wires),
             ("[spectra.ranges]", config.spectra.ranges),
             *((f"[coincidence.groups] {group}", names) for group, names in groups.items()),
         ]

@@ -71,13 +71,9 @@ class FolderBatch(Batch):
     def __init__(self, folder: Path, columns: list[str], config: Config) -> None:
         with Reader(folder) as reader:
             # What was an input then is not fitted now, unless it is asked for by name.
-            read = {
-                one for name, own in reader.inputs.items() for one in own.sources if one != name
-            }
-            fitted = config.fitted(reader.channels)
-            known = list(
-                dict.fromkeys([*(one for one in fitted if one not in read), *reader.inputs])
-            )
+            fitted = [*config.fitted(reader.channels), *reader.inputs]
+            unfitted = set(reader.channels) - set(reader.fitted_channels)
+            known = [name for name in dict.fromkeys(fitted) if name not in unfitted]
             reader.choose([name for name in columns if name not in known] or list(reader.channels))
             super().__init__([folder], list(dict.fromkeys(columns)) or known, config)
             self.warnings += unmatched_channels(config, known)

@@ -16,6 +16,7 @@ from daq_sim.errors import ScenarioError
 from daq_sim.publisher import Pace, Publisher
 from daq_sim.scenarios import RateChange
 from streamer.config import AnalysisConfig, Config, FeedConfig, StoreConfig
+from streamer.config.analysis import ChannelConfig
 from streamer.config.http import HttpConfig
 from streamer.service.serve import Running
 
@@ -51,7 +52,7 @@ def simulated_lab(speed: float) -> Iterator[Config]:
         unit="keV",
     )
     # The filter changes this cell's pulses, so it learns their shape and polarity.
-    channels = {_LOCK_IN_CELL: AnalysisConfig(rate=SCENARIO.rate_hz, unit="keV")}
+    channels = {_LOCK_IN_CELL: ChannelConfig(rate=SCENARIO.rate_hz, unit="keV")}
     feed = FeedConfig(address=publisher.endpoint, shutdown_s=_SHUTDOWN_S)
     with (
         publisher,

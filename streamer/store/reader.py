@@ -76,6 +76,12 @@ class Reader:
         stored = SavedState(dict(rows)).take(INPUTS_KEY, dict[str, ChannelInputs]) or {}
         return {name: inputs for name, inputs in stored.items() if name in self.channels}
 
+    @property
+    def fitted_channels(self) -> list[str]:
+        """All but those that were only the inputs of others."""
+        read = {one for name, own in self.inputs.items() for one in own.sources if one != name}
+        return [name for name in self.channels if name not in read]
+
     def choose(self, names: list[str]) -> list[str]:
         """The channels that a user named, or all of them."""
         for name in names:

@@ -64,7 +64,8 @@ class FileCalibration:
         self._note_unused(self.flags)
         with Reader(folder) as reader:
             self.warnings += unmatched_channels(self.config, reader.channels)
-            return [stored_spectrum(reader, name) for name in reader.choose(channels)]
+            names = reader.choose(channels) if channels else reader.fitted_channels
+            return [stored_spectrum(reader, name) for name in names]
 
     def _from_table(self, file: Path, table: Table, channels: list[str]) -> list[PeakEnergies]:
         self._note_unused(name for name in self.flags if name != "gain")
@@ -105,6 +106,11 @@ class FileCalibration:
                 f"channel {name!r}: its peaks are in {result.spectrum.unit!r} already; "
                 "for the new gain, give the one they were made with by --gain, "
                 "or by a --config in that unit"
+            )
+        if (own := self.config.channels.get(name)) and (own.heater_energy or own.gain_line):
+            self.warnings.append(
+                f"channel {name!r}: heater_energy or gain_line sets its gain; multiply that key "
+                "by the new gain over the old one, and leave gain as it is"
             )
         yield result
 
