@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from scipy.signal import lfilter
 
+import daq_sim
 import streamer
 from streamer.fit.template.shape import PulseShape
 from tests.support.processors import run_processor
@@ -162,3 +163,9 @@ def test_pulses_far_narrower_than_a_given_shape_are_not_lost_to_overload():
     analysis = run_processor(samples, shape=PulseShape(11.0, 30.0))
     assert [len(some) for some in peaks_of_each(analysis.peaks, onsets, 200, 200)] == [1] * 28
     assert "missing" not in analysis.processor.totals.dead_s
+
+
+def test_records_from_a_louder_time_do_not_pass_for_a_misfit():
+    # The gain, and with it the noise, has fallen by a quarter when the template is learned again.
+    samples = daq_sim.simulate("heater", hours=6, seed=1004).samples["B"]
+    assert max(streamer.analyze(samples).status.shape.scatter.misfit) < 0.005

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from streamer.fit.arrays import Floats, Ints, Mask
+from streamer.fit.arrays import SIGMA_PER_MEDIAN, Floats, Ints, Mask
 from streamer.fit.matched.components import PULSE, Component, by_onset
 from streamer.fit.matched.fit import Fit
 from streamer.fit.matched.model import Model
@@ -28,6 +28,9 @@ from streamer.fit.template.shape import MAX_SHAPE_CHANGE
 # All of these were chosen on simulated data.
 # The noise model may be off by this share of its variance, which is then no misfit.
 _NOISE_VARIANCE_ERROR = 0.05
+# A record's own noise counts from this many times that variance, which chance seldom gives, and
+# up to the second number.
+_LEAST_NOISE_LEVEL, _MAX_NOISE_LEVEL = 1.2, 2.5
 # A misfit counts only by as much as it exceeds this many of its errors.
 _MISFIT_SIGMAS = 2.0
 # The noise leaves a template as uncertain as if this many parameters had been fitted.
@@ -177,6 +180,7 @@ def _excess(
     It is a share of the pulse's power, and NaN where there is no sample.
     """
     sums, counts = np.zeros((2, len(pulses), len(edges) - 1))
+    levels = np.array([_noise_level(values, noise) for values in residuals]).reshape(-1, 1)
     for row, ((fitted, _, clear_until), values) in enumerate(zip(pulses, residuals, strict=True)):
         last = len(values) if clear_until >= len(values) else int(clear_until) + min(edges[0], 0)
         bounds = np.maximum(np.minimum(math.ceil(fitted.onset) + edges, last), 0)
@@ -186,8 +190,20 @@ def _excess(
         ]
         sums[row], counts[row] = at_edges[:, 1:] - at_edges[:, :-1]
     counts[counts == 0] = np.nan
-    excess = (sums / counts - 1 - _NOISE_VARIANCE_ERROR) / powers[:, None]
-    return excess, 2 / counts / powers[:, None] ** 2
+    excess = (sums / counts - levels * (1 + _NOISE_VARIANCE_ERROR)) / powers[:, None]
+    return excess, 2 * levels**2 / counts / powers[:, None] ** 2
+
+
+def _noise_level(residuals: Floats, noise: NoiseModel) -> float:
+    """A record's own noise variance over the model's, which may be from a quieter time.
+
+    Differences of neighbours show it, since a misfit is smooth nearly everywhere.
+    """
+    squares = np.diff(np.convolve(residuals, noise.whitener, "valid")) ** 2 / (2 * noise.sigma**2)
+    if not len(squares := squares[squares == squares]):
+        return 1.0
+    level = float(np.median(squares)) * SIGMA_PER_MEDIAN**2
+    return min(level, _MAX_NOISE_LEVEL) if level > _LEAST_NOISE_LEVEL else 1.0
 
 
 def _running_sums(residuals: Floats, noise: NoiseModel) -> Floats:
