@@ -76,15 +76,16 @@ class WireMotion:
     def render(self, hits: list[TrueHit], start: int, count: int) -> Floats:
         """The next `count` samples, one row a channel, given the hits that begin among them."""
         wire, substeps = self._wire, self._substeps
-        time_s = (start * substeps + np.arange(count * substeps)) * self._step_s
+        time_s = (start * substeps + np.arange(count * substeps, dtype=np.float64)) * self._step_s
         middle_s = time_s + self._step_s / 2
         heat_kev = self._mean_heat_kev(hits, time_s)
         for wave in self._scenario.background.waves:
             heat_kev += wave.amplitude_kev * np.sin(2 * np.pi * wave.frequency_hz * middle_s)
         width_hz = self._base_width_hz(middle_s) + wire.hz_per_kev * heat_kev
         drive, detuning_hz = self._tuning(middle_s)
-        force = drive * complex(wire.amplitude)
-        signal = integrate(self._signal, force, width_hz + 2j * detuning_hz, self._step_s)
+        force = drive.astype(np.complex128) * wire.amplitude
+        complex_width_hz = np.asarray(width_hz + 2j * detuning_hz, dtype=np.complex128)
+        signal = integrate(self._signal, force, complex_width_hz, self._step_s)
         self._signal = signal[-1]
         shown = signal + drive * wire.background
         noise = self._noise_rms * _white(self._rng, count)

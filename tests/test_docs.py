@@ -1,5 +1,6 @@
 """The manual, held against the code."""
 
+import csv
 import json
 import re
 import shlex
@@ -7,6 +8,7 @@ import tomllib
 from pathlib import Path
 from typing import get_args
 
+import numpy as np
 import pytest
 from typer.main import get_command
 from typer.testing import CliRunner
@@ -104,6 +106,32 @@ def test_quick_command_lines_run(page):
     for program, *arguments in [["daq-sim", "write", "run.csv", "--hours=1"], *quick_lines(page)]:
         outcome = CliRunner().invoke(APPS[program], arguments, catch_exceptions=False)
         assert outcome.exit_code == 0, outcome.output
+
+
+def test_a_helium_3_user_gets_from_a_sweep_and_a_log_to_kev():
+    page = "helium-3.md"
+    wire, numbers, gain = examples(page, "toml")[:3]
+
+    def run(program, *arguments):
+        outcome = CliRunner().invoke(APPS[program], arguments, catch_exceptions=False)
+        assert outcome.exit_code == 0, outcome.output
+        return outcome.stdout
+
+    write, sweep, calibrate, analyze = command_lines(page)[:4]
+    run(*write)
+    printed, shown = tomllib.loads(run(*sweep)), tomllib.loads(numbers)["wires"]["B"]
+    assert all(shown[key] == pytest.approx(value, abs=1e-5) for key, value in printed.items())
+    Path("cell.toml").write_text(wire, "utf-8")
+    printed_gain = run(*calibrate)
+    gains = [tomllib.loads(text)["channels"]["B"]["gain"] for text in (printed_gain, gain)]
+    assert gains[0] == pytest.approx(gains[1], rel=0.01)
+    Path("cell.toml").write_text(wire + printed_gain, "utf-8")
+    run(*analyze)
+    peaks = list(csv.DictReader(Path("peaks.csv").read_text("utf-8").splitlines()))
+    energies_kev = np.array([float(peak["energy"]) for peak in peaks])
+    assert {peak["unit"] for peak in peaks} == {"keV"}
+    assert np.median(energies_kev[energies_kev > 500]) == pytest.approx(764, rel=0.02)
+    assert "Energy (keV)" in Path("spectrum.html").read_text("utf-8")
 
 
 def test_every_command_and_flag_is_in_the_manual():

@@ -52,7 +52,7 @@ def through_monitor(recording, sweep, threshold):
     bench = Bench(wires={"B": INPUTS | {"sweep": sweep}}, analysis={"threshold": threshold})
     for at in range(0, len(recording.time_s), 300):
         samples = {name: own[at : at + 300] for name, own in recording.samples.items()}
-        bench.receive(Block(samples, at, EPOCH + recording.time_s[at]))
+        bench.receive(Block(samples, at, EPOCH + at / recording.rate_hz))
         bench.wait(0.001)
     bench.monitor.close(bench.now)
     return [(peak["sample"], peak["energy"]) for peak in bench.on("B/peak")]
