@@ -26,6 +26,8 @@ _SAME_PERIOD_SHARE, _SLOW_PERIODS = 0.2, 1.5
 _SAME_TIME_S = 1.0
 # A slow input has a gap where its samples are more periods apart than this.
 _LONGEST_STEP_PERIODS = 2.5
+# It has stepped where it changes by this many times the median of at least so many changes.
+_STEP_OVER_USUAL, _FEWEST_CHANGES = 8.0, 4
 
 _Axis = Literal["index", "time", "count"]
 
@@ -39,6 +41,7 @@ class _Input:
     steps: list[tuple[float, int]] = field(default_factory=list)
     """The seconds and the samples from each of its last messages to the next."""
     period_s: float | None = None
+    last_values: list[float] = field(default_factory=list)
     pause_s: float = 0.0
     """Between its last two messages."""
     is_missing: bool = False
@@ -53,6 +56,14 @@ class _Input:
         """Those within a block are known only once the period is."""
         return self.period_s is not None or all(len(one.samples) == 1 for one in self.blocks)
 
+    @property
+    def largest_usual_change(self) -> float:
+        """From one sample to the next, by noise or by tracking. Zero for an input that is set."""
+        changes = np.abs(np.diff(self.last_values))
+        changes = changes[np.isfinite(changes)]
+        is_known = len(changes) >= _FEWEST_CHANGES
+        return _STEP_OVER_USUAL * float(np.median(changes)) if is_known else 0.0
+
     def add(self, block: HeldBlock) -> None:
         offset, last = 0, self.last
         if last is not None:
@@ -65,6 +76,9 @@ class _Input:
                 self.pause_s = (block.arrival_s or 0.0) - (last.arrival_s or 0.0)
         self.last = block._replace(samples=block.samples.copy(), offset=offset)
         self.blocks.append(self.last)
+        self.last_values = [*self.last_values, *block.samples[-_STEPS_KEPT:].tolist()][
+            -_STEPS_KEPT:
+        ]
         self.is_missing = False
 
     def _follow_period(self, step_s: float, count: int) -> None:
@@ -163,11 +177,12 @@ def _values_for(block: HeldBlock, lead: _Input, other: _Input, give_up: bool) ->
     nearest = np.where(wanted - places[before] < places[after] - wanted, before, after)
     found = np.where(np.abs(places[nearest] - wanted) <= 0.6 * step, values[nearest], np.nan)
     if own_step > _SLOW_PERIODS * step:
-        # Where a slow input has changed between two samples, nothing tells when it did.
+        # Where a slow input has stepped between two samples, nothing tells when it did.
         span = places[after] - places[before]
-        is_known = (values[before] == values[after]) & (span <= _LONGEST_STEP_PERIODS * own_step)
+        is_known = np.abs(values[after] - values[before]) <= other.largest_usual_change
+        is_known &= span <= _LONGEST_STEP_PERIODS * own_step
         is_known &= (places[before] <= wanted) & (wanted <= places[after])
-        found = np.where(is_known, values[before], found)
+        found = np.where(is_known, np.interp(wanted, places, values), found)
     return found
 
 

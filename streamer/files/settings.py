@@ -13,6 +13,10 @@ from streamer.files.template import analysis_settings
 from streamer.fit.settings import AnalysisSettings
 from streamer.fit.wire.resonance import Resonance, Wire
 
+# Energy can only widen a resonance. A wire's noise grows as its cell warms, which takes the faintest
+# lines down to the threshold; docs/helium-3.md has the figures for this one and the usual one.
+_WIRE_DEFAULTS = {"unit": "Hz", "polarity": "positive", "threshold": 4.5}
+
 
 def channel_settings(config: Config, name: str, rate_hz: float | None = None) -> AnalysisSettings:
     """`rate_hz` is a recording's own rate; a configured one wins."""
@@ -27,8 +31,12 @@ def channel_settings(config: Config, name: str, rate_hz: float | None = None) ->
             gain_line_window=own.gain_line_window,
         )
     if (wire := config.wires.get(name)) is not None:
-        unit = analysis.unit if "unit" in analysis.model_fields_set else "Hz"
-        settings = replace(settings, wire=_wire(wire), unit=unit)
+        defaults: dict[str, Any] = {
+            key: value
+            for key, value in _WIRE_DEFAULTS.items()
+            if key not in analysis.model_fields_set
+        }
+        settings = replace(settings, wire=_wire(wire), **defaults)
     return settings
 
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from streamer.errors import InputError
-from streamer.files.recording import formats
+from streamer.files.recording.formats import open_table
 from streamer.files.recording.options import ReadOptions
 from streamer.files.recording.recording import blaming
 from streamer.files.recording.table import Table, listed
@@ -26,18 +26,11 @@ def read_resonance(path: Path) -> Resonance:
 def fit_sweep_file(path: Path, **reading: Any) -> tuple[Sweep, SweepFit]:
     """The points and their fit. `reading` takes the fields of `ReadOptions`."""
     with blaming(path):
-        sweep = _read_points(_open_table(path, ReadOptions(**reading)))
+        sweep = _read_points(open_table(path, ReadOptions(**reading)))
         try:
             return sweep, fit_sweep(sweep)
         except NoResonanceError as error:
             raise InputError(f"no resonance in this sweep: {error}") from None
-
-
-def _open_table(path: Path, options: ReadOptions) -> Table:
-    """A sweep's times may be absent or uneven, so it is read as a table and not as a recording."""
-    source = formats._open_source(path, options)
-    reader = formats._array_reader(source)
-    return reader(source, ()) if reader else formats._open_rows(source, options)
 
 
 def _read_points(table: Table) -> Sweep:

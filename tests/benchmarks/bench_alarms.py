@@ -16,7 +16,9 @@ from tests.benchmarks.bench_readouts import READOUTS
 from tests.support.bench import EPOCH, Bench
 
 # Every scenario but `faulty` is quiet, and so are the other lock-in filters.
-QUIET = {name: each for name, each in SCENARIOS.items() if not each.faults} | READOUTS
+QUIET = {
+    name: each for name, each in SCENARIOS.items() if not (each.faults or each.wire or each.heater)
+} | READOUTS
 STEADY = [*((name, "matched") for name in QUIET), ("cell-b", "wavelet"), ("rough", "wavelet")]
 CHANNELS = 1000
 HOP_S = 5.0

@@ -20,7 +20,6 @@ from daq_sim import Readout, Simulator, simulate
 from daq_sim.files import write_sweep
 from streamer.feed.formats import Block
 from streamer.files.sweep import read_resonance
-from streamer.fit.settings import AnalysisSettings
 from streamer.offline.scoring import align, score
 from tests.support.bench import EPOCH, Bench
 from tests.support.commands import invoke
@@ -96,7 +95,7 @@ def main():
     parser.add_argument("--seeds", nargs="+", type=int, default=range(1001, 1006))
     parser.add_argument("--hours", type=float, default=12.0)
     parser.add_argument("--via", nargs="+", choices=WAYS, default=["analyze", "monitor"])
-    parser.add_argument("--threshold", type=float, default=AnalysisSettings.threshold)
+    parser.add_argument("--threshold", type=float, default=4.5, help="default: a wire's own")
     options = parser.parse_args()
     print("Efficiency / contamination, late muons, neutron line, in %")
     for name in options.rows:

@@ -39,3 +39,13 @@ def test_no_sample_is_paired_with_a_wrong_one_and_few_go_without(stamps, seed):
     assert len(x) == sum(len(block.samples) for name, block in messages if name == "X")
     assert np.all((x == y) | np.isnan(y))
     assert np.isnan(y).mean() < 0.08
+
+
+def test_a_slow_noisy_input_is_missing_only_at_first_and_where_it_steps():
+    drive = 1 + 1e-4 * np.random.default_rng(0).normal(size=61) + (np.arange(61) >= 30)
+    joiner, blocks = InputJoiner(("X", "D")), []
+    for second, value in enumerate(drive):
+        blocks += joiner.receive("D", HeldBlock(np.array([value]), None, T0 + second, T0 + second))
+        blocks += joiner.receive("X", HeldBlock(np.zeros(10), None, T0 + second, T0 + second + 1))
+    joined = np.concatenate([block.samples for block in blocks])[:, 1]
+    assert (50 + np.flatnonzero(np.isnan(joined[50:]))).tolist() == list(range(291, 300))

@@ -40,12 +40,19 @@ def open_recording(
     """
     options = ReadOptions(**reading)
     with blaming(path):
-        source = _open_source(path, options)
-        reader = _array_reader(source)
-        table = reader(source, columns) if reader else _open_rows(source, options, rate_hz)
+        table = open_table(path, options, columns, rate_hz)
         if naming.are_of_peaks(table.names + table.unusable):
             raise InputError("it holds peaks, not samples; only `streamer calibrate` reads those")
         return RecordingReader(table, path, columns, rate_hz, options)
+
+
+def open_table(
+    path: Path, options: ReadOptions, columns: Sequence[str] = (), rate_hz: float | None = None
+) -> Table:
+    """A file's rows, whether or not they have times."""
+    source = _open_source(path, options)
+    reader = _array_reader(source)
+    return reader(source, columns) if reader else _open_rows(source, options, rate_hz)
 
 
 def open_peaks(path: Path, **reading: Any) -> Table | None:

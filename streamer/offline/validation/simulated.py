@@ -62,6 +62,11 @@ class Study:
         if self.scenario not in daq_sim.SCENARIOS:
             choices = ", ".join(daq_sim.SCENARIOS)
             raise InputError(f"there is no scenario {self.scenario!r}; choose from {choices}")
+        if (chosen := daq_sim.SCENARIOS[self.scenario]).wire or chosen.heater:
+            raise InputError(
+                f"scenario {self.scenario!r} needs a config file: write it with daq-sim, "
+                "and analyse that recording"
+            )
         if not self.seeds or min(self.seeds) < 0:
             raise InputError("give at least one seed, and none below zero")
         if self.hours is not None and not 0 < self.hours <= MAX_HOURS:
