@@ -13,8 +13,8 @@ from streamer.files.template import analysis_settings
 from streamer.fit.settings import AnalysisSettings
 from streamer.fit.wire.resonance import Resonance, Wire
 
-# Energy can only widen a resonance. A wire's noise grows as its cell warms, which takes the faintest
-# lines down to the threshold; docs/helium-3.md has the figures for this one and the usual one.
+# Energy can only widen a resonance. A wire's noise grows as its cell warms, which takes the
+# faintest lines down to the threshold. docs/helium-3.md compares this one with the usual one.
 _WIRE_DEFAULTS = {"unit": "Hz", "polarity": "positive", "threshold": 4.5}
 
 

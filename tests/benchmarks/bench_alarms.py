@@ -15,7 +15,7 @@ from streamer.channel.results import ResultChunk
 from tests.benchmarks.bench_readouts import READOUTS
 from tests.support.bench import EPOCH, Bench
 
-# Every scenario but `faulty` is quiet, and so are the other lock-in filters.
+# Every scenario without faults or a config file is quiet, and so are the other lock-in filters.
 QUIET = {
     name: each for name, each in SCENARIOS.items() if not (each.faults or each.wire or each.heater)
 } | READOUTS
