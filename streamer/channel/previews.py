@@ -9,9 +9,10 @@ import numpy as np
 from streamer.fit.arrays import Floats
 from streamer.fit.compiled import kernel
 from streamer.fit.matched.components import by_onset
+from streamer.fit.matched.first_noise import first_model, rough_model
 from streamer.fit.matched.fit import FULL_WORK, fit_segment
 from streamer.fit.matched.model import Model
-from streamer.fit.matched.noise_learning import MIN_NOISE_SAMPLES, first_model, rough_model
+from streamer.fit.matched.noise_learning import MIN_NOISE_SAMPLES
 from streamer.fit.matched.report import passes_threshold, to_pulse, with_split_pulses_joined
 from streamer.fit.matched.templates import PULSE_WAVE
 from streamer.fit.method import Method

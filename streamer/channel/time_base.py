@@ -2,19 +2,24 @@
 
 A block whose time is not the expected one is held until later blocks show why. It may be an
 outlier, or follow a gap, a restart or a step of the clock. The sample rate may have changed, or
-the clock may have stopped. Only then does the `Timeline` place it.
+the clock may have stopped. Only then does the `Timeline` place it. Samples that prove to have
+been taken at uneven times are put on an even grid first.
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from typing import Literal, NamedTuple
 
+from streamer.channel.blocks import HeldBlock as HeldBlock
 from streamer.channel.clock import Clock
 from streamer.channel.clock_notes import ClockNotes
-from streamer.channel.rate_meter import RateMeter
+from streamer.channel.polled import OTHER_STEP_RATIO, PolledSamples
+from streamer.channel.rate_meter import RATES_HZ, RateMeter
+from streamer.channel.resampling import grid_rate_hz, grid_step_s
 from streamer.channel.results import RateSource
 from streamer.channel.timeline import CLOCK_JUMP_S, RATE_TOLERANCE, Placement, Timeline
+from streamer.channel.unevenness import WINDOWS_STEPS, StepHistory
 from streamer.fit.arrays import Floats
 
 # These values are chosen by judgement.
@@ -24,26 +29,16 @@ _OUTLIER_SHARE, _OUTLIER_REACH_BLOCKS = 0.25, 8
 _AGREEMENT_SHARE = 0.05
 # The clock has stopped if so many blocks, over this long, have the same time.
 _STOPPED_BLOCKS, _STOPPED_S = 3, 30.0
-
-
-class HeldBlock(NamedTuple):
-    """One channel's part of a message."""
-
-    samples: Floats
-    """A column for each input, if the channel has several."""
-    first_index: int | None
-    time_s: float | None
-    arrival_s: float | None
-    message: int | None = None
-    """Its number in the store."""
-    offset: int = 0
-    """How many samples were held before it."""
-
-    @property
-    def stamped(self) -> tuple[Floats, int | None, float | None, float | None]:
-        """What the timeline needs of it."""
-        lead = self.samples if self.samples.ndim == 1 else self.samples[:, 0]
-        return lead, self.first_index, self.time_s, self.arrival_s
+# Up to so many samples are held to see whether their times are uneven.
+_MAX_SUSPECT_SAMPLES = 300
+# The rate in use serves as the grid for uneven samples if it is within this share of their own.
+_SAME_GRID_SHARE = 0.1
+# A given rate is wrong for them if it is off by this factor.
+_WRONG_GRID_RATIO = 2.5
+# They count as even again after so many steps with no sign of unevenness.
+_EVEN_AGAIN_STEPS = 4096
+# The clock is set to the grid if it is further off.
+_OFF_GRID_S = 1e-4
 
 
 class Placed(NamedTuple):
@@ -74,6 +69,11 @@ class TimeBase:
     fault: Literal["unusable", "wrong_rate"] | None = None
     """The times give no rate and are ignored, or they contradict a given rate."""
     notes: ClockNotes = field(default_factory=ClockNotes)
+    history: StepHistory = field(default_factory=StepHistory)
+    polled: PolledSamples | None = None
+    """Set while the samples come at uneven times. The sample rate is then that of their grid."""
+    is_new_grid: bool = False
+    """The next block makes up for the samples that were taken as even. That is no clock step."""
 
     @classmethod
     def open(cls, rate_hz: float, rate_source: RateSource) -> "TimeBase":
@@ -96,6 +96,18 @@ class TimeBase:
 
     def receive(self, block: HeldBlock) -> Iterator[Event]:
         """Take a block. Act on each event before asking for the next, as the timeline moves on."""
+        is_due = self.history.add(len(block.samples), block.first_index, block.time_s)
+        if self.polled and (len(block.samples) > 1 or block.time_s is None):
+            yield from self._end_grid()
+        if self.polled:
+            yield from self._receive_uneven(self.polled, block, is_due)
+        elif is_due and self.history.is_uneven and (step_s := self._own_step_s()):
+            self.held.append(block)
+            yield from self._begin_grid(step_s)
+        else:
+            yield from self._receive_even(block)
+
+    def _receive_even(self, block: HeldBlock) -> Iterator[Event]:
         timeline = self.timeline
         in_doubt = bool(self.held) or self.rate_source == "measuring"
         in_doubt = in_doubt or (self.fault is None and timeline.is_unexpected(*block.stamped))
@@ -111,7 +123,9 @@ class TimeBase:
         is_assumed = self.rate_source == "default" and self.fault is None
         if in_doubt and self._has_stopped(_STOPPED_S):
             self._ignore_times()
-        elif meter.done and in_doubt and not is_assumed and self._measure_anew():
+        elif in_doubt and (
+            self._may_be_uneven() or (meter.done and not is_assumed and self._measure_anew())
+        ):
             return
         elif meter.done:
             yield from self._conclude(meter, is_sure=in_doubt or is_assumed)
@@ -121,6 +135,8 @@ class TimeBase:
 
     def flush(self) -> Iterator[Event]:
         """Place the held blocks on what is known. A meter that is cut short goes on afterwards."""
+        if self.polled:
+            yield from self._place_on_grid(self.polled.flush())
         if not (self.held and (meter := self.meter)):
             return
         if self._has_stopped(0.0):
@@ -131,6 +147,86 @@ class TimeBase:
                 yield from self._adopt(rate_hz, meter.contradicts(self.rate_hz))
         self.rate_source = "default" if self.rate_source == "measuring" else self.rate_source
         yield from self._release()
+
+    # Samples at uneven times.
+
+    def _may_be_uneven(self) -> bool:
+        period_s = None if self.rate_source == "measuring" else 1 / self.rate_hz
+        return len(self.held) < _MAX_SUSPECT_SAMPLES and self.history.may_be_uneven(period_s)
+
+    def _own_step_s(self) -> float | None:
+        """That of the grid which suits the latest samples. None if their times give none."""
+        steps_s = self.history.latest(WINDOWS_STEPS[0])
+        if 2 * (steps_s > 0).sum() <= len(steps_s):
+            return None
+        step_s = grid_step_s(steps_s)
+        return step_s if RATES_HZ[0] <= 1 / step_s <= RATES_HZ[1] else None
+
+    def _begin_grid(self, step_s: float) -> Iterator[Event]:
+        """From the held blocks on, of which there is at least one."""
+        held, ratio = self.held, step_s * self.rate_hz
+        # Those of another kind came before the samples that are now known to be uneven.
+        even = [n for n, one in enumerate(held, 1) if len(one.samples) > 1 or one.time_s is None]
+        self.held, held = held[: max(even, default=0)], held[max(even, default=0) :]
+        yield from self._release()
+        self.meter = self.last_measured_hz = self.fault = None
+        if self.rate_source == "given":
+            is_wrong = not 1 / _WRONG_GRID_RATIO < ratio < _WRONG_GRID_RATIO
+            self.fault = "wrong_rate" if is_wrong else None
+        else:
+            self.held = [held[0]._replace(first_index=None)]
+            yield from self._adopt(grid_rate_hz(step_s), abs(ratio - 1) > _SAME_GRID_SHARE)
+            self.held = []
+        self.polled, self.is_new_grid = PolledSamples(self.rate_hz, step_s), True
+        self.timeline.indexed, self.timeline.jitter_s, self.notes.due = False, 0.0, 0
+        for block in held:
+            yield from self._place_on_grid(self.polled.receive(block))
+
+    def _receive_uneven(
+        self, polled: PolledSamples, block: HeldBlock, is_due: bool
+    ) -> Iterator[Event]:
+        step_s = self._own_step_s() if self.history.count % WINDOWS_STEPS[0] == 0 else None
+        if is_due and step_s:
+            polled.even_steps += WINDOWS_STEPS[0]
+            if self.history.is_uneven:
+                polled.even_steps = 0
+            if self._has_new_pace(polled, step_s):
+                yield from self._end_grid()
+                self.held = [block]
+                yield from self._begin_grid(step_s)
+                return
+        yield from self._place_on_grid(polled.receive(block))
+        if polled.has_stopped:
+            stopped, polled.doubted = polled.doubted, []
+            yield from self._end_grid()
+            self._ignore_times()
+            self.held, self.history = stopped, StepHistory()
+            yield from self._release()
+        elif polled.even_steps >= _EVEN_AGAIN_STEPS:
+            yield from self._end_grid()
+
+    def _has_new_pace(self, polled: PolledSamples, step_s: float) -> bool:
+        """Both a short and a long window have to show it, so that a few stalls change nothing."""
+        longer_s = grid_step_s(self.history.latest(WINDOWS_STEPS[1]))
+        low, high = sorted(one / polled.step_s for one in (step_s, longer_s))
+        return low > OTHER_STEP_RATIO or high < 1 / OTHER_STEP_RATIO
+
+    def _end_grid(self) -> Iterator[Placed]:
+        assert self.polled is not None
+        yield from self._place_on_grid(self.polled.flush())
+        self.polled, self.fault, self.timeline.drifts, self.notes.due = None, None, False, 0
+
+    def _place_on_grid(self, blocks: Iterable[HeldBlock]) -> Iterator[Placed]:
+        for block in blocks:
+            timeline = self.timeline
+            error_s = timeline.error_s(None, block.time_s or 0.0)
+            # Whole samples that are missing are a gap. The clock takes up the rest at once.
+            rest_s = error_s - max(round(error_s * self.rate_hz), 0) / self.rate_hz
+            if timeline.position and abs(rest_s) > _OFF_GRID_S and not timeline.is_jump(rest_s):
+                position, clock = timeline.position, timeline.clock
+                clock.set(position, timeline.next_index, clock.expected(position) + rest_s)
+            yield self._place(block)
+            self.is_new_grid = False
 
     # Weighing the evidence.
 
@@ -251,6 +347,7 @@ class TimeBase:
             expected = anchor.timestamp + (position - anchor.position) / clock.rate_hz
             # An assumed rate makes steps of its own, until the times have shown the true one.
             is_trusted = self.rate_source != "default" and time_s is not None
+            is_trusted &= not self.is_new_grid
             self.notes.follow(
                 timeline,
                 position,

@@ -14,6 +14,8 @@ from streamer.feed.subscriber import Moment
 _FEWEST_CHANNELS = 32
 _MOST_SAMPLES = 100
 _STEADY_WITHIN_S = 0.01
+# A single sample's time may be that of an uneven poll, so it has to be exact but for rounding.
+_EXACT_WITHIN_S = 2e-6
 # It takes three timestamps to tell a step of the clock from the period of the messages.
 _FEWEST_MESSAGES = 3
 
@@ -26,7 +28,7 @@ class Decoded(NamedTuple):
 
 
 def merged(messages: Iterable[Decoded]) -> Iterator[Decoded]:
-    """The same samples in fewer blocks. No block spans a gap, a repeat or a step of the clock."""
+    """The same samples in fewer blocks. No block spans a gap, a repeat or an uneven step."""
     run: list[Decoded] = []
     for message in messages:
         if run and not _continues(run, message.block):
@@ -57,7 +59,8 @@ def _is_on_time(run: list[Decoded], block: Block) -> bool:
     if len(run) == 1:
         return True
     period_s = (last_s - first_s) / (len(run) - 1)
-    return abs(block.time_s - last_s - period_s) <= _STEADY_WITHIN_S
+    within_s = _EXACT_WITHIN_S if _common_length(block) == 1 else _STEADY_WITHIN_S
+    return abs(block.time_s - last_s - period_s) <= within_s
 
 
 def _common_length(block: Block) -> int | None:

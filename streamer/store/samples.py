@@ -2,17 +2,22 @@
 
 import math
 from collections.abc import Iterable, Iterator, Sequence
-from itertools import chain, pairwise
+from itertools import chain, islice, pairwise
 from typing import NamedTuple
 
 from streamer.channel.front_end import FrontEnd
+from streamer.channel.polled import PolledSamples
+from streamer.channel.resampling import grid_step_s
 from streamer.channel.results import ClockPiece
 from streamer.channel.time_base import Event, HeldBlock, Placed, TimeBase
+from streamer.channel.unevenness import WINDOWS_STEPS, StepHistory
 from streamer.fit.arrays import Floats
 from streamer.store.rows import Entry, Mark, Place
 
 # A piece is read if it comes this near a range. Those of an upgraded store are not exact.
 _MARGIN_S = 60.0
+# So many stored steps tell whether a run's times are uneven, also for a wire's four inputs.
+_HEAD_STEPS = 4 * WINDOWS_STEPS[1]
 
 
 class StoredSamples(NamedTuple):
@@ -68,7 +73,11 @@ def replay(
     first = run.pieces[0]
     exact = {piece.message: piece for piece in run.pieces if not math.isnan(piece.start_s)}
     origin_s = math.nan
-    for event in _events(front_end, time_base, steps, first.timed):
+    steps, waiting = iter(steps), list(exact.values())[::-1]
+    head = list(islice(steps, _HEAD_STEPS))
+    if first.timed and not math.isnan(first.start_s):
+        time_base.polled = _polled(head, first.rate_hz)
+    for event in _events(front_end, time_base, chain(head, steps), first.timed):
         if not isinstance(event, Placed):
             origin_s = math.nan
             continue
@@ -77,9 +86,13 @@ def replay(
         timeline, rate_hz = time_base.timeline, time_base.rate_hz
         signal, _ = front_end.signal(event, rate_hz)
         clock, position = timeline.clock, timeline.position - len(event.samples)
-        if piece := exact.get(event.message):
-            clock.set(position, round(clock.index(position)), piece.timestamp)
-            origin_s = piece.start_s - position / rate_hz
+        while waiting and waiting[-1].message <= event.message:
+            piece = waiting.pop()
+            if piece.message == event.message and not time_base.polled:
+                clock.set(position, round(clock.index(position)), piece.timestamp)
+            # A grid lies on the feed's clock, but its blocks need not begin where they did live.
+            later_s = clock.timestamp(position) - piece.timestamp
+            origin_s = piece.start_s + later_s - position / rate_hz
         timestamp = clock.timestamp(position)
         clock.forget_before(position)
         time_base.notes.waiting.clear()
@@ -91,6 +104,19 @@ def replay(
             times_s = timestamp + low / rate_hz, origin_s + (position + low) / rate_hz
             values = signal[low:high]
             yield StoredSamples(event.message, position + low, *times_s, rate_hz, values)
+
+
+def _polled(head: list[Entry | Mark], rate_hz: float) -> PolledSamples | None:
+    """The grid, if the first samples are uneven. The monitor knew that from earlier ones."""
+    history, entries = StepHistory(), [step for step in head if isinstance(step, Entry)]
+    for entry in entries:
+        if entry.source != entries[0].source:
+            continue
+        if len(entry.samples) > 1 or entry.time_s is None:
+            break
+        if history.add(1, entry.first_index, entry.time_s) and history.is_uneven:
+            return PolledSamples(rate_hz, grid_step_s(history.latest(WINDOWS_STEPS[-1])))
+    return None
 
 
 def _events(

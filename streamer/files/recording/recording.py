@@ -7,8 +7,9 @@ from pathlib import Path
 
 import numpy as np
 
+from streamer.channel.resampling import Resampler
 from streamer.errors import InputError
-from streamer.files.recording import naming, runs, timing
+from streamer.files.recording import naming, runs, timing, uneven
 from streamer.files.recording.options import ReadOptions
 from streamer.files.recording.table import Rows, Table, listed
 from streamer.files.recording.time_column import assign_roles, find_unit_s, usual_step
@@ -55,6 +56,9 @@ class RecordingReader:
         """None if neither the caller nor the file tells."""
         self._table, self._options = table, options or ReadOptions()
         self._sampling: timing.RowSpacing | None = None
+        self._grid: Resampler | None = None
+        """One that has seen no row, if all rows are to be resampled."""
+        self._may_resample = rate_hz is None
         self._start_s = table.start_s
         self._time_unit_s = 1.0
         for name in table.unusable:
@@ -95,16 +99,20 @@ class RecordingReader:
                 yield Piece(row, index, time_s, samples, progress)
 
     def _runs(self) -> Iterator[runs.EvenRows]:
-        if self._sampling is None or self._clock_place is None:
+        note = self._table.note
+        if self._grid and self._clock_place is not None:
+            yield from uneven.resample(self._timed_rows(self._clock_place), self._grid, note)
+        elif self._sampling is None or self._clock_place is None:
             row = 0
             for values, progress in self._table.read(list(self._places.values())):
                 yield runs.EvenRows(row, row, None, values, progress)
                 row += len(values)
-        elif self._options.resample:
-            yield from runs.resample(self._timed_rows(self._clock_place), self._sampling)
+        elif self._has_time and self._may_resample and not self._sampling.tick_s:
+            blocks = self._timed_rows(self._clock_place)
+            yield from uneven.resample_once_uneven(blocks, self._sampling, note)
         else:
             blocks = self._timed_rows(self._clock_place)
-            yield from runs.cut_at_gaps(blocks, self._sampling, self._table.note)
+            yield from runs.cut_at_gaps(blocks, self._sampling, note)
 
     def _timed_rows(self, clock_place: int) -> Iterator[Rows]:
         row = 0
@@ -174,10 +182,22 @@ class RecordingReader:
                 "save one column per channel"
             )
         if self._options.resample:
-            self._sampling = runs.resampling(time_s, self.rate_hz)
-            self.rate_hz = self._sampling.rate_hz
+            self._grid = uneven.requested_grid(time_s, self.rate_hz)
+            self.rate_hz = self._grid.rate_hz
             table.note(f"it was resampled to {self.rate_hz:g} Hz")
+        elif (
+            (row := uneven.first_uneven_row(time_s)) is not None
+            and self._may_resample
+            and (row < uneven.EARLY_ROWS)
+        ):
+            self._grid = uneven.own_grid(time_s)
+            self.rate_hz = self._grid.rate_hz
+            table.note(f"its times are uneven, so it was {uneven.describe(self._grid)}")
         else:
+            if row is not None and not self._may_resample:
+                table.note(
+                    "its rows seem to be taken at uneven times; without --rate they are resampled"
+                )
             self._take_even_rate(time_s)
             self._note_other_stated_rate()
 

@@ -8,16 +8,14 @@ import numpy as np
 
 from streamer.errors import InputError
 from streamer.files.recording import timing
-from streamer.files.recording.table import Rows, block_rows
+from streamer.files.recording.table import Rows
 from streamer.fit.arrays import Floats
 
 _CHECKED_STEPS = 256
 _MOST_RATE_CHANGE = 0.05
 _MOST_GAPS = 0.6
 _NEARBY_ROWS = 64
-_MAX_INDEX = 2**52
-_RESAMPLED_GAP_STEPS = 8.0
-_MOST_UPSAMPLING = 100
+MAX_INDEX = 2**52
 
 
 class EvenRows(NamedTuple):
@@ -59,8 +57,8 @@ def cut_at_gaps(
                 continue
             start_s = float(values[start, 0])
             if gaps[start]:
-                index += round(min(steps_s[start] / period_s, _MAX_INDEX)) - 1
-                if index > _MAX_INDEX // 2:
+                index += round(min(steps_s[start] / period_s, MAX_INDEX)) - 1
+                if index > MAX_INDEX // 2:
                     raise InputError(f"time leaps to {start_s:g} at data row {row + start}")
             elif back[start]:
                 note("its time steps back; the rows were taken in the file's order")
@@ -109,43 +107,3 @@ def _first_fault(
             faults.append((start, cause))
             break
     return min(faults)
-
-
-def resampling(time_s: Floats, rate_hz: float | None) -> timing.RowSpacing:
-    """The grid for uneven times, at their mean rate unless one is given, and what a gap is."""
-    steps_s = np.diff(time_s)
-    if not timing.is_fine(time_s):
-        raise InputError("its time does not advance from row to row, so --resample cannot place it")
-    mean_s = float(steps_s[(steps_s >= 0) & (steps_s <= 20 * np.median(steps_s))].mean())
-    rate_hz = rate_hz or timing.roundest(1 / mean_s, _MOST_RATE_CHANGE)
-    if rate_hz * mean_s > _MOST_UPSAMPLING:
-        raise InputError(f"--rate is over {_MOST_UPSAMPLING} times its own {1 / mean_s:.3g} Hz")
-    return timing.RowSpacing(rate_hz, _RESAMPLED_GAP_STEPS * mean_s)
-
-
-def resample(blocks: Iterable[Rows], sampling: timing.RowSpacing) -> Iterator[EvenRows]:
-    """Straight lines between the rows, read off on an even grid that starts at the first row."""
-    last: Floats | None = None
-    origin_s, index, row = 0.0, 0, 0
-    for values, progress in blocks:
-        if last is None:
-            origin_s, last = float(values[0, 0]), values[:1]
-        known = np.concatenate([last, values])
-        steps_s = np.diff(known[:, 0])
-        if len(back := np.flatnonzero(steps_s < 0)):
-            raise InputError(f"time steps back at data row {row + back[0]}; sort the rows by time")
-        places = (known[:, 0] - origin_s) * sampling.rate_hz
-        if places[-1] > _MAX_INDEX:
-            raise InputError(f"time leaps to {known[-1, 0]:g} after data row {row}")
-        gaps = np.flatnonzero(steps_s > sampling.longest_step_s) + 1
-        for start, stop in pairwise([0, *gaps.tolist(), len(known)]):
-            index = max(index, int(np.ceil(places[start] - 1e-3)))
-            end = int(np.floor(places[stop - 1] + 1e-3)) + 1
-            while index < end:
-                grid = np.arange(index, min(end, index + block_rows(known.shape[1])))
-                columns = [np.interp(grid, places[start:stop], one) for one in known[start:stop].T]
-                time_s = origin_s + index / sampling.rate_hz
-                yield EvenRows(index, index, time_s, np.stack(columns[1:], axis=1), progress)
-                index += len(grid)
-        row += len(values)
-        last = values[-1:]

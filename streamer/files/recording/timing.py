@@ -56,7 +56,7 @@ def is_fine(values: Floats) -> bool:
 def measure_sampling(time_s: Floats, given_hz: float | None = None) -> RowSpacing:
     """The rate of evenly spaced times, which may be rounded, and some of which may be missing."""
     steps = np.diff(time_s)
-    if rounded := _rounded_sampling(time_s):
+    if rounded := rounded_sampling(time_s):
         return rounded
     if not np.median(steps) > 0:
         raise InputError("its time does not advance from row to row; give the rate with --rate")
@@ -108,7 +108,7 @@ def roundest(value: float, relative_error: float) -> float:
     return rounded
 
 
-def _rounded_sampling(time_s: Floats) -> RowSpacing | None:
+def rounded_sampling(time_s: Floats) -> RowSpacing | None:
     """Even sampling seen through a coarse clock: a staircase that stays near a straight line."""
     steps = np.diff(time_s)
     if not np.any(steps > 0):

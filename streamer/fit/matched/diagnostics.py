@@ -10,9 +10,9 @@ import numpy as np
 
 from streamer.fit.arrays import Floats
 from streamer.fit.matched.components import MASKED_STEP, PULSE, Component
+from streamer.fit.matched.first_noise import quiet_blocks
 from streamer.fit.matched.fit import Fit
 from streamer.fit.matched.model import Model
-from streamer.fit.matched.noise_learning import quiet_blocks
 from streamer.fit.matched.report import POOR_FIT_SIGMAS
 from streamer.fit.noise import COEFFICIENT_CHI2, difference_rms
 

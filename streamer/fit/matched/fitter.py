@@ -17,12 +17,13 @@ from streamer.fit.matched.diagnostics import (
     noise_is_pileup,
     pileup_saturated,
 )
+from streamer.fit.matched.first_noise import first_model
 from streamer.fit.matched.fit import NO_MISFIT, Fit, fit_segment
 from streamer.fit.matched.interference import Interference, Task
 from streamer.fit.matched.lengths import HopLengths
 from streamer.fit.matched.model import Model
 from streamer.fit.matched.noise_follower import NoiseFollower
-from streamer.fit.matched.noise_learning import MIN_NOISE_SAMPLES, first_model, noise_from_residuals
+from streamer.fit.matched.noise_learning import MIN_NOISE_SAMPLES, noise_from_residuals
 from streamer.fit.matched.rounding import above_rounding, rounding_model
 from streamer.fit.results import FitResult
 from streamer.fit.sampling import FitSampling

@@ -18,12 +18,12 @@ from streamer.fit.matched.components import (
     shifts_baseline,
 )
 from streamer.fit.matched.diagnostics import explains_better
+from streamer.fit.matched.first_noise import rough_model
 from streamer.fit.matched.fit import NO_MISFIT, Fit, fit_segment
 from streamer.fit.matched.fitter import Hop, MatchedFitter
 from streamer.fit.matched.gaps import with_hidden_pulses
 from streamer.fit.matched.lengths import HopLengths
 from streamer.fit.matched.model import Model
-from streamer.fit.matched.noise_learning import rough_model
 from streamer.fit.matched.report import (
     dead_spans,
     outweighs_dead_time,

@@ -15,9 +15,10 @@ import numpy as np
 from scipy.signal import find_peaks
 
 from streamer.fit.matched.components import COMPONENT, PULSE, SPIKE
+from streamer.fit.matched.first_noise import rough_model
 from streamer.fit.matched.fit import FULL_WORK, Fit, fit_segment
 from streamer.fit.matched.model import Model
-from streamer.fit.matched.noise_learning import noise_from_residuals, rough_model
+from streamer.fit.matched.noise_learning import noise_from_residuals
 from streamer.fit.noise import NoiseModel
 from streamer.fit.sampling import FitSampling
 from streamer.fit.settings import AnalysisSettings
