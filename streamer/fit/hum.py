@@ -29,6 +29,8 @@ _MAX_SKEWNESS, _MAX_SLOPE_SKEWNESS = 0.45, 0.55
 _HARMONICS = 4
 # No pulser is taken to repeat faster than this.
 _MIN_TRAIN_PERIOD_SAMPLES = 48
+# Removing real hum never raises the usual change over this share of a turn by this factor.
+_REST_TURNS, _RESTLESS_RATIO = 1 / 16, 1.3
 # Lines are removed in blocks of about this length, within which they have to be steady.
 _BLOCK_SAMPLES = 4096
 
@@ -76,9 +78,18 @@ def find_lines(samples: Floats, slow_angle: float = 0.0) -> list[Tone]:
         if after[near].max() > max(_MAX_LEFT_SHARE * power[top], floor):
             break
         lines, power = more, after
-    if lines and _is_pulse_train(lines, left, index, count):
+    if lines and (
+        _has_plateaus(lines[0], values, left) or _is_pulse_train(lines, left, index, count)
+    ):
         return []
     return [replace(line.starting_at(-first), onset=0) for line in lines]
+
+
+def _has_plateaus(line: Tone, values: Floats, left: Floats) -> bool:
+    """Whether the samples rest more with the lines in them, as between regular heater steps."""
+    lag = max(round(_REST_TURNS * 2 * math.pi / abs(line.angle)), 1)
+    before, after = (np.median(np.abs(one[lag:] - one[:-lag])) for one in (values, left))
+    return bool(after > _RESTLESS_RATIO * before)
 
 
 def _is_pulse_train(lines: list[Tone], left: Floats, index: Ints, count: int) -> bool:

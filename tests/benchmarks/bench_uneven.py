@@ -18,14 +18,14 @@ def run(kind, seed, options):
     times_s = poll_times_s(kind, 3600 * options.hours, seed)
     samples, truth = polled_cell(times_s, seed, options.filter)
     bench = through_monitor(times_s, samples, seed % 2 == 1, rate=options.rate)
-    peaks, status = bench.on("B/peaks"), bench.on("B/status")[-1]
+    peaks, status = bench.on("B/peak"), bench.on("B/status")[-1]
     times, energies, errors = (
         np.array([peak[key] for peak in peaks]) for key in ("timestamp", "energy", "energy_error")
     )
     true = truth.onset_s, truth.energy_kev
     found = score(times - EPOCH, energies, *true)
     alarms = bench.story().count(("clock", "raised"))
-    figures = found.efficiency, found.contamination, status["live_time"] / times_s[-1], alarms
+    figures = found.efficiency, found.contamination, status["live_fraction"], alarms
     return figures, isolated_pulls(found, energies, errors, *true)
 
 

@@ -17,6 +17,8 @@ from streamer.fit.template.shape import PulseShape
 # All of these were chosen on simulated data.
 # The first model is refined this often at most, until its rms changes by less than this share.
 _MAX_ROUNDS, _CONVERGED_RMS_CHANGE = 12, 0.02
+# Residuals this many times above the quietest samples are misfit, and not noise.
+_MAX_RMS_RISE = 3.0
 # Meanwhile the threshold is this low, so that many faint pulses are not taken for noise.
 _LEARNING_THRESHOLD_SIGMAS = 3.6
 # A block of this length is quiet up to this many times the power of the lower quartile of blocks.
@@ -66,7 +68,7 @@ def first_model(
     """
     if (model := rough_model(samples, shape, sampling)) is None:
         return None
-    present = int(np.count_nonzero(~np.isnan(samples)))
+    rough_rms, present = model.noise.rms, int(np.count_nonzero(~np.isnan(samples)))
     for _ in range(_MAX_ROUNDS):
         fit = fit_segment(
             samples, model, first_onset=first_onset, threshold=_LEARNING_THRESHOLD_SIGMAS
@@ -77,6 +79,8 @@ def first_model(
         noise = noise_from_residuals(
             fit.noise_residuals, len(heights) / present, model, heights.max(initial=0.0)
         )
+        if noise.rms > _MAX_RMS_RISE * rough_rms:
+            break
         converged = abs(math.log(noise.rms / model.noise.rms)) < _CONVERGED_RMS_CHANGE
         model = replace(model, noise=noise)
         if converged:

@@ -7,6 +7,7 @@ import numpy as np
 
 from streamer.fit.arrays import Floats
 from streamer.fit.matched.components import NO_COMPONENTS, PULSE, SPIKE, ComponentArray
+from streamer.fit.matched.edges import with_masked_edges
 from streamer.fit.matched.greedy import (
     CONVERGED,
     FOUND_LARGE_STEP,
@@ -123,6 +124,7 @@ def fit_segment(
     )
     problem = _Problem(samples, known_misfit, model, options)
 
+    start = start if pulses_only else with_masked_edges(start, samples, model, first_onset)
     attempt = problem.solve(start, options, min(_USUAL_TERMS, (_MIN_TERMS + max_terms) // 2))
     attempt = problem.with_pulses_for_disturbances(attempt)
     attempt = problem.with_more_baseline_terms(attempt)

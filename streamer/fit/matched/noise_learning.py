@@ -4,6 +4,7 @@ import numpy as np
 
 from streamer.fit.arrays import Floats
 from streamer.fit.compiled import dot, kernel
+from streamer.fit.matched.misfits import without_misfits
 from streamer.fit.matched.model import Model
 from streamer.fit.matched.templates import PULSE_WAVE, Templates
 from streamer.fit.noise import MAX_ORDER, NoiseModel, autocovariance
@@ -37,7 +38,7 @@ def noise_covariance(
     Each fitted pulse takes some noise with it, at the frequencies that the trigger uses. Unless
     that is added back, a high rate makes the noise look low and causes false triggers.
     """
-    covariance, count = autocovariance(residuals)
+    covariance, count = autocovariance(without_misfits(residuals, model))
     if count < MIN_NOISE_SAMPLES:
         return None
     old = model.noise

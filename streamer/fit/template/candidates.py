@@ -11,6 +11,7 @@ from scipy.signal import find_peaks, lfilter
 
 from streamer.fit.arrays import Floats
 from streamer.fit.noise import difference_rms
+from streamer.fit.template.plateaus import are_plateaus
 from streamer.fit.template.shape import PulseShape, two_exponential
 
 # A bump is cut out from 0.75 of its half-height width before that width to 1.5 after it.
@@ -113,13 +114,16 @@ def find_pulse_candidates(samples: Floats) -> list[PulseCandidate]:
             # Each scale takes the bumps of up to 24 times its length.
             coarse = max(scale // 2, 1)
             limits = (4 * scale / coarse if scale > 1 else 1.5, 24 * scale / coarse)
-            _, bumps = find_peaks(
-                sign * smooth[::coarse] + tilt[::coarse],
+            searched = sign * smooth[::coarse] + tilt[::coarse]
+            tops, bumps = find_peaks(
+                searched,
                 prominence=MIN_PROMINENCE * noise,
                 width=limits,
                 wlen=int(6 * limits[1]),
             )
-            for bump in np.argsort(-bumps["prominences"])[:_BUMPS_PER_SCALE]:
+            order = np.argsort(-bumps["prominences"])
+            order = order[~are_plateaus(searched, tops, bumps, noise)[order]]
+            for bump in order[:_BUMPS_PER_SCALE]:
                 left, width = coarse * bumps["left_ips"][bump], coarse * bumps["widths"][bump]
                 edges = left + width * np.linspace(-_BEFORE, _AFTER, _BINS + 1)
                 lo, hi = int(edges[0]), int(edges[-1])

@@ -8,6 +8,7 @@ from scipy.signal import find_peaks
 
 from streamer.fit.arrays import Floats
 from streamer.fit.template.candidates import MIN_PROMINENCE, local_rms
+from streamer.fit.template.plateaus import are_plateaus
 from streamer.fit.template.scatter import LARGE_SHARE
 
 # All of these were chosen on simulated data.
@@ -81,5 +82,5 @@ def _find_bumps(samples: Floats, peak: float, width: float) -> tuple[Floats, Flo
         width=tuple(share * width for share in _PULSE_WIDTHS),
         wlen=2 * record_lead(width),
     )
-    seen = present[tops]
+    seen = present[tops] & ~are_plateaus(smooth, tops, bumps, rms)
     return index[tops][seen], bumps["prominences"][seen], rms

@@ -38,6 +38,8 @@ _COLD_WIDTH_SCATTER, _COLD_MISFIT = 0.3, 0.25
 # Its first rounds add white noise of these shares of the pulse height. Without that, whitening
 # would lean on the highest frequencies, at which a wrong template is all wrong.
 _COLD_WHITE_NOISE = (0.04, 0.012, 0.004, 0.001, 0.0003)
+# That misfit leaves no significance to a pulse of fewer samples, which is tried again with this.
+_NARROW_SAMPLES, _NARROW_MISFIT = 6, 0.04
 # After this round only the spline moves, in which the template is linear.
 _LAST_ROUND_OF_FORMULA = 2
 # The rounds end when a step gains less than this for each parameter, the misfit changes by less
@@ -142,9 +144,14 @@ class _Learning(NamedTuple):
         if (rough := rough_model(samples, shape, self.sampling)) is None:
             return None
         noise = _quieter(rough.noise, self.known_noise)
-        first, *later = (share * self.height for share in _COLD_WHITE_NOISE)
+        floors = [share * self.height for share in _COLD_WHITE_NOISE]
+        floors[1:] = [floor for floor in floors[1:] if floor > noise.sigma]
         start = _plain_estimate(shape, _COLD_WIDTH_SCATTER, _COLD_MISFIT, noise)
-        return self.rounds(start, [first, *(floor for floor in later if floor > noise.sigma)])
+        result = self.rounds(start, floors)
+        if result is None and shape.width_s * self.sampling.rate_hz < _NARROW_SAMPLES:
+            start = _plain_estimate(shape, _COLD_WIDTH_SCATTER, _NARROW_MISFIT, noise)
+            return self.rounds(start, [_COLD_WHITE_NOISE[1] * self.height])
+        return result
 
     def rounds(
         self, estimate: _Estimate, floors: Sequence[float] = (), first_with_spline: int = 0

@@ -1,0 +1,56 @@
+"""Finds the edges of large heater steps with no template, so that the fit starts with them masked.
+
+A detector answers a large step in another way than a pulse. Left to itself, the fit then builds
+the edge or the whole plateau from pulses, and takes what is left for noise.
+"""
+
+import math
+
+import numpy as np
+
+from streamer.fit.arrays import Floats, runs
+from streamer.fit.matched.components import MASKED_STEP, ComponentArray, one_component
+from streamer.fit.matched.model import Model
+from streamer.fit.matched.steps import mask_large_steps
+
+# All of these were chosen on simulated data.
+# The signal moves where it changes by this many times the noise rms within one width.
+_MOVING_RMS = 6.0
+# A step is this high, and has the second share of all the way that the signal went meanwhile.
+_LEAST_STEP_RMS, _ONE_WAY_SHARE = 40.0, 0.9
+# The signal rests for so many widths and samples on both sides, and moves for at most the third.
+_REST_WIDTHS, _MIN_REST_SAMPLES, _MAX_EDGE_WIDTHS = 1.0, 4, 10
+# A change that has this share of its height between two samples is a jump, which is fitted well.
+_JUMP_SHARE = 0.9
+
+
+def with_masked_edges(
+    start: ComponentArray, samples: Floats, model: Model, first: int
+) -> ComponentArray:
+    """The start values, with a masked step for each plain edge that ends after sample `first`."""
+    width, rms = model.templates.width, model.noise.rms
+    lag, rest = max(round(width), 1), max(math.ceil(_REST_WIDTHS * width), _MIN_REST_SAMPLES)
+    changes = np.abs(samples[lag:] - samples[:-lag])
+    moving = changes > _MOVING_RMS * rms
+    if not (changes > _LEAST_STEP_RMS / 4 * rms).any():
+        return start
+    joined: list[list[int]] = []
+    for lo, hi in runs(moving):
+        if joined and lo - joined[-1][1] < rest:
+            joined[-1][1] = hi
+        else:
+            joined.append([lo, hi])
+    masks = []
+    for lo, hi in joined:
+        edge = samples[lo : hi + lag]
+        is_whole = lo > 0 and first < hi <= len(moving) - rest
+        is_whole = is_whole and not np.isnan(changes[lo - 1 : hi + rest]).any()
+        if not is_whole or hi - lo > _MAX_EDGE_WIDTHS * max(width, _MIN_REST_SAMPLES):
+            continue
+        height = abs(edge[-1] - edge[0])
+        is_step = height > max(_LEAST_STEP_RMS * rms, _ONE_WAY_SHARE * np.ptp(edge))
+        if is_step and np.abs(np.diff(edge)).max() < _JUMP_SHARE * height:
+            mask = one_component(MASKED_STEP, lo, edge[-1] - edge[0])
+            mask["masked_samples"], mask["confirmed"] = len(edge) + lag, True
+            masks.append(mask)
+    return mask_large_steps(np.concatenate([start, *masks]), math.inf, model) if masks else start
