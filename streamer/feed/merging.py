@@ -14,8 +14,9 @@ from streamer.feed.subscriber import Moment
 _FEWEST_CHANNELS = 32
 _MOST_SAMPLES = 100
 _STEADY_WITHIN_S = 0.01
-# A single sample's time may be that of an uneven poll, so it has to be exact but for rounding.
-_EXACT_WITHIN_S = 2e-6
+# Single samples may come from uneven polls, a few of which are in step by chance. So they have to
+# keep to this share of the period, and be so many.
+_SINGLES_WITHIN_SHARE, _FEWEST_TIMED_SINGLES = 0.02, 8
 # It takes three timestamps to tell a step of the clock from the period of the messages.
 _FEWEST_MESSAGES = 3
 
@@ -59,7 +60,9 @@ def _is_on_time(run: list[Decoded], block: Block) -> bool:
     if len(run) == 1:
         return True
     period_s = (last_s - first_s) / (len(run) - 1)
-    within_s = _EXACT_WITHIN_S if _common_length(block) == 1 else _STEADY_WITHIN_S
+    within_s = _STEADY_WITHIN_S
+    if _common_length(block) == 1:
+        within_s = min(within_s, _SINGLES_WITHIN_SHARE * period_s)
     return abs(block.time_s - last_s - period_s) <= within_s
 
 
@@ -72,5 +75,7 @@ def _joined(run: list[Decoded]) -> list[Decoded]:
     if len(run) < _FEWEST_MESSAGES:
         return run
     first, parts = run[0].block, [one.block.samples for one in run]
+    if first.time_s is not None and _common_length(first) == 1 and len(run) < _FEWEST_TIMED_SINGLES:
+        return run
     samples = {name: np.concatenate([part[name] for part in parts]) for name in first.samples}
     return [Decoded(Block(samples, first.index, first.time_s), run[-1].arrival)]

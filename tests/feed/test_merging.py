@@ -30,8 +30,8 @@ def test_a_backlog_becomes_few_blocks_with_the_same_samples():
 
 @pytest.mark.parametrize("resumed_at", [12, 8, 0], ids=["gap", "repeat", "restart"])
 def test_a_break_in_the_index_begins_a_new_block(resumed_at):
-    indices = [*range(10), *range(resumed_at, resumed_at + 5)]
-    assert layout(map(message, indices)) == [(0, 10), (resumed_at, 5)]
+    indices = [*range(10), *range(resumed_at, resumed_at + 8)]
+    assert layout(map(message, indices)) == [(0, 10), (resumed_at, 8)]
 
 
 @pytest.mark.parametrize("at", range(1, 8))
@@ -40,9 +40,14 @@ def test_a_step_of_the_clock_is_never_hidden_inside_a_block(at):
     assert at in dict(layout(messages))
 
 
+def test_uneven_polls_keep_their_own_times():
+    delays_s = np.cumsum(np.random.default_rng(0).uniform(-0.01, 0.01, 300)).round(3)
+    assert layout(map(message, range(300), delays_s)) == [(index, 1) for index in range(300)]
+
+
 def test_a_change_of_channels_begins_a_new_block():
-    messages = [message(index, channels=40 + (index >= 5)) for index in range(9)]
-    assert layout(messages) == [(0, 5), (5, 4)]
+    messages = [message(index, channels=40 + (index >= 9)) for index in range(17)]
+    assert layout(messages) == [(0, 9), (9, 8)]
 
 
 def test_a_few_channels_stay_as_they_came():

@@ -185,19 +185,13 @@ class RecordingReader:
             self._grid = uneven.requested_grid(time_s, self.rate_hz)
             self.rate_hz = self._grid.rate_hz
             table.note(f"it was resampled to {self.rate_hz:g} Hz")
-        elif (
-            (row := uneven.first_uneven_row(time_s)) is not None
-            and self._may_resample
-            and (row < uneven.EARLY_ROWS)
-        ):
-            self._grid = uneven.own_grid(time_s)
+        elif (row := uneven.first_uneven_row(time_s)) is not None and self._may_resample:
+            self._grid = uneven.own_grid(time_s, row)
             self.rate_hz = self._grid.rate_hz
             table.note(f"its times are uneven, so it was {uneven.describe(self._grid)}")
         else:
-            if row is not None and not self._may_resample:
-                table.note(
-                    "its rows seem to be taken at uneven times; without --rate they are resampled"
-                )
+            if row is not None:
+                table.note("its rows were taken at uneven times; leave out --rate to resample them")
             self._take_even_rate(time_s)
             self._note_other_stated_rate()
 

@@ -14,9 +14,8 @@ from streamer.files.recording.runs import MAX_INDEX, EvenRows, cut_at_gaps
 from streamer.files.recording.table import Rows
 from streamer.fit.arrays import Floats
 
-EARLY_ROWS = WINDOWS_STEPS[-1]
-"""A file whose times are uneven from before this row is resampled as a whole."""
-
+# Times may have been uneven for so many rows before it shows.
+_LOOK_BACK_ROWS = WINDOWS_STEPS[-1]
 # For --resample: how near the grid is to the mean rate, and how many mean steps make a gap.
 _RATE_ROUNDING, _GAP_STEPS = 0.05, 8.0
 _MOST_UPSAMPLING = 100
@@ -39,9 +38,9 @@ def first_uneven_row(time_s: Floats) -> int | None:
     return None
 
 
-def own_grid(time_s: Floats) -> Resampler:
-    """The grid that suits these times, as the live monitor chooses it."""
-    step_s = grid_step_s(np.diff(time_s))
+def own_grid(time_s: Floats, uneven_row: int) -> Resampler:
+    """The grid that suits the times from that row on, as the live monitor chooses it."""
+    step_s = grid_step_s(np.diff(time_s[uneven_row:]))
     rate_hz = grid_rate_hz(step_s)
     return Resampler(rate_hz, float(time_s[0]), step_s, LONGEST_GRID_STEPS / rate_hz)
 
@@ -74,13 +73,13 @@ def resample_once_uneven(
         for values, progress in blocks:
             time_s = np.append(earlier_s, values[:, 0])
             if (row := first_uneven_row(time_s)) is not None:
-                row = max(row - len(earlier_s), 1)
+                row = max(row - _LOOK_BACK_ROWS - len(earlier_s), 1)
                 yield Rows(values[:row], progress)
                 # The last even row is read again, so that the grid goes on from it.
                 rest.append(Rows(values[row - 1 :], progress))
                 return
             yield Rows(values, progress)
-            earlier_s = time_s[-EARLY_ROWS:] if len(values) < EARLY_ROWS else np.zeros(0)
+            earlier_s = time_s[-_LOOK_BACK_ROWS:]
 
     row = index = 0
     for run in cut_at_gaps(even_blocks(), sampling, note):

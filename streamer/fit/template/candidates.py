@@ -7,7 +7,7 @@ from itertools import product
 
 import numpy as np
 from scipy.ndimage import uniform_filter1d
-from scipy.signal import find_peaks, lfilter
+from scipy.signal import detrend, find_peaks, lfilter
 
 from streamer.fit.arrays import Floats
 from streamer.fit.noise import difference_rms
@@ -19,6 +19,8 @@ _BEFORE, _AFTER, _BINS = 0.75, 2.5, 32
 _BUMPS_PER_SCALE = 8
 _MIN_SIGNIFICANCE = 12.0
 MIN_PROMINENCE = 8.0
+# A cut-out, less its trend, spans at most this many times its bump's prominence.
+_MAX_RANGE_PROMINENCES = 4.0
 # Share of a bump's power that the best pulse may miss. A plateau or a valley misses far more.
 _MAX_MISFIT = 0.03
 # The other forms, in decay constants: the rise, how many more poles like it, and the share and
@@ -136,6 +138,9 @@ def find_pulse_candidates(samples: Floats) -> list[PulseCandidate]:
                     continue
                 step = edges[1] - edges[0]
                 cutout = sign * np.diff(np.interp(edges - 0.5, index, totals)) / step
+                # A ripple beside a heater's edge is a bump too, but the edge would be matched.
+                if np.ptp(detrend(cutout)) > _MAX_RANGE_PROMINENCES * bumps["prominences"][bump]:
+                    continue
                 bin_noise = noise * math.sqrt(max(scale / step, 0.5))
                 if found := _match_bank(cutout, bin_noise):
                     rise, decay, significance = found
