@@ -20,6 +20,8 @@ _MOVING_RMS = 6.0
 _LEAST_STEP_RMS, _ONE_WAY_SHARE = 40.0, 0.9
 # The signal rests for so many widths and samples on both sides, and moves for at most the third.
 _REST_WIDTHS, _MIN_REST_SAMPLES, _MAX_EDGE_WIDTHS = 1.0, 4, 10
+# It makes this share of its height within one width, which a swing of the baseline does not.
+_STEEPEST_SHARE = 0.3
 # A change that has this share of its height between two samples is a jump, which is fitted well.
 _JUMP_SHARE = 0.9
 
@@ -49,6 +51,7 @@ def with_masked_edges(
             continue
         height = abs(edge[-1] - edge[0])
         is_step = height > max(_LEAST_STEP_RMS * rms, _ONE_WAY_SHARE * np.ptp(edge))
+        is_step = is_step and changes[lo:hi].max() > _STEEPEST_SHARE * height
         if is_step and np.abs(np.diff(edge)).max() < _JUMP_SHARE * height:
             mask = one_component(MASKED_STEP, lo, edge[-1] - edge[0])
             mask["masked_samples"], mask["confirmed"] = len(edge) + lag, True

@@ -149,6 +149,9 @@ class _Learning(NamedTuple):
         start = _plain_estimate(shape, _COLD_WIDTH_SCATTER, _COLD_MISFIT, noise)
         result = self.rounds(start, floors)
         if result is None and shape.width_s * self.sampling.rate_hz < _NARROW_SAMPLES:
+            for record in self.records:  # The others may be full of steps.
+                own = rough_model(record.samples, shape, self.sampling)
+                noise = own.noise if own and own.noise.rms < noise.rms else noise
             start = _plain_estimate(shape, _COLD_WIDTH_SCATTER, _NARROW_MISFIT, noise)
             return self.rounds(start, [_COLD_WHITE_NOISE[1] * self.height])
         return result
