@@ -67,7 +67,7 @@ def _misses(steps_s: Floats, period_s: float) -> Floats:
 
 
 def _varies(misses: Floats) -> bool:
-    return np.count_nonzero(np.abs(misses) > _VARYING_PERIODS) > _VARYING_SHARE * len(misses)
+    return bool(np.mean(np.abs(misses) > _VARYING_PERIODS) > _VARYING_SHARE)
 
 
 def _variance_ratio(misses: Floats, lag: int) -> float:

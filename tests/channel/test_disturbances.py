@@ -63,6 +63,16 @@ def test_a_disturbance_is_dead_time_and_nothing_else(kind, sizes, duration_s, re
     assert sum(run.dead_samples.values()) <= most_dead_s * 10
 
 
+def test_regular_heater_steps_from_the_start_spoil_neither_noise_nor_template():
+    steps = [Fault("heater", 5 + 60 * number, size=5000, duration_s=30) for number in range(5)]
+    recording = daq_sim.simulate("cell-b", hours=0.25, seed=35, faults=steps)
+    run, truth = run_processor(recording.samples["B"]), recording.truth["B"]
+    later = np.flatnonzero(truth.onset_s > 335)
+    assert np.isin(later, run.score(truth).true_index).mean() > 0.85
+    assert tally(run, truth)[0] == 0
+    assert run.processor.status().noise_rms == pytest.approx(1, rel=0.05)
+
+
 def test_clipped_pulses_are_flagged_and_keep_their_energy():
     run, truth = analysed([Fault("clip", 0, size=45)])
     clipped = [pulse for pulse in run.peaks if "clipped" in pulse.flags]

@@ -24,7 +24,7 @@ _LEARNING_THRESHOLD_SIGMAS = 3.6
 # A block of this length is quiet up to this many times the power of the lower quartile of blocks.
 _BLOCK_WIDTHS, _MIN_BLOCK_SAMPLES, _QUIET_POWER_RATIO = 4, 48, 4.0
 # Blocks down to this length are used if their power is this many times less.
-_SHORT_BLOCK_WIDTHS, _MIN_SHORT_BLOCK_SAMPLES, _EDGE_POWER_RATIO = 1, 12, 25.0
+_SHORT_BLOCK_WIDTHS, _MIN_SHORT_BLOCK_SAMPLES, _EDGE_POWER_RATIO = 1, 12, 100.0
 
 
 def quiet_blocks(samples: Floats, width: float) -> Floats:

@@ -1,5 +1,8 @@
 """Tells the bump of a heater that was on for a while from that of a pulse."""
 
+from collections.abc import Mapping
+from typing import Any
+
 import numpy as np
 from scipy.signal import peak_widths
 
@@ -15,7 +18,7 @@ _LATE_TOP, _WIDE_TOP = 0.57, 0.68
 _LEAST_HEIGHT_RMS = 20.0
 
 
-def are_plateaus(values: Floats, tops: Ints, bumps: dict[str, Floats], rms: float) -> Mask:
+def are_plateaus(values: Floats, tops: Ints, bumps: Mapping[str, Any], rms: float) -> Mask:
     """Which have a flat top or rise more slowly than they fall. `bumps` is from `find_peaks`."""
     known = bumps["prominences"], bumps["left_bases"], bumps["right_bases"]
     widths, _, left, right = peak_widths(values, tops, _TOP_SHARE, known)
