@@ -86,7 +86,8 @@ def _is_walk(misses: Floats) -> bool:
         return False
     # While late stamps catch up they look like a walk, but the earliest stay on a line.
     earliest = np.cumsum(misses)[len(misses) % _PARTS :].reshape(_PARTS, -1).min(axis=1)
-    bend = np.median(np.abs(np.diff(earliest, 2)))
+    # A change of the rate bends that line in up to three places.
+    bend = np.sort(np.abs(np.diff(earliest, 2)))[-4]
     return bool(bend > max(_BEND_PERIODS, _BEND_JITTERS * jitter))
 
 

@@ -66,6 +66,8 @@ def test_polls_are_told_from_late_stamps_on_an_even_converter(indexed):
         "coarse": np.floor(even_s * 10.1) / 10,
         "faster": np.minimum(even_s, 20 + even_s * 0.7),
     }
+    for count in range(500, 564, 8):
+        stamps_s[f"slower from {count}"] = np.cumsum([0.1] * count + [0.2] * 300)
     for kind, times_s in stamps_s.items():
         assert not is_ever_uneven(times_s, indexed), kind
 

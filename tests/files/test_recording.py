@@ -100,8 +100,8 @@ def test_a_row_written_twice_is_read_once(tmp_path):
     assert [(piece.row, piece.index) for piece in recording.pieces()] == [(0, 0), (4, 3)]
 
 
-def test_irregular_sampling_is_refused_unless_a_rate_is_given(tmp_path):
-    time_s = np.cumsum(np.random.default_rng(2).exponential(0.1, 500))
+def test_irregular_stamps_that_do_not_wander_are_refused_unless_a_rate_is_given(tmp_path):
+    time_s = np.arange(500) / 10 + np.random.default_rng(2).uniform(0, 0.14, 500)
     with pytest.raises(InputError, match=r"irregular.*--rate"):
         timed(tmp_path, time_s)
     assert len(whole(timed(tmp_path, time_s, rate_hz=10))["A"]) == 500

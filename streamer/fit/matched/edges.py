@@ -22,6 +22,8 @@ _LEAST_STEP_RMS, _ONE_WAY_SHARE = 40.0, 0.9
 _REST_WIDTHS, _MIN_REST_SAMPLES, _MAX_EDGE_WIDTHS = 1.0, 4, 10
 # It makes this share of its height within one width, which a swing of the baseline does not.
 _STEEPEST_SHARE = 0.3
+# This share of its height is left when the slope on both sides is taken off.
+_BEYOND_DRIFT_SHARE = 0.6
 # A change that has this share of its height between two samples is a jump, which is fitted well.
 _JUMP_SHARE = 0.9
 
@@ -32,7 +34,8 @@ def with_masked_edges(
     """The start values, with a masked step for each plain edge that ends after sample `first`."""
     width, rms = model.templates.width, model.noise.rms
     lag, rest = max(round(width), 1), max(math.ceil(_REST_WIDTHS * width), _MIN_REST_SAMPLES)
-    changes = np.abs(samples[lag:] - samples[:-lag])
+    rises = samples[lag:] - samples[:-lag]
+    changes = np.abs(rises)
     moving = changes > _MOVING_RMS * rms
     if not (changes > _LEAST_STEP_RMS / 4 * rms).any():
         return start
@@ -49,7 +52,10 @@ def with_masked_edges(
         is_whole = is_whole and not np.isnan(changes[lo - 1 : hi + rest]).any()
         if not is_whole or hi - lo > _MAX_EDGE_WIDTHS * max(width, _MIN_REST_SAMPLES):
             continue
-        height = abs(edge[-1] - edge[0])
+        height, drift = abs(edge[-1] - edge[0]), (rises[lo - 1] + rises[hi + rest - 1]) / 2
+        # A pulse on a steep baseline also ends at another level.
+        if abs(edge[-1] - edge[0] - drift * len(edge) / lag) < _BEYOND_DRIFT_SHARE * height:
+            continue
         is_step = height > max(_LEAST_STEP_RMS * rms, _ONE_WAY_SHARE * np.ptp(edge))
         is_step = is_step and changes[lo:hi].max() > _STEEPEST_SHARE * height
         if is_step and np.abs(np.diff(edge)).max() < _JUMP_SHARE * height:

@@ -14,6 +14,8 @@ _TOP_SHARE = 0.15
 # A pulse's top has its middle a third of the way through its width at half height, or half-way
 # behind a strong filter. The top is under half as wide.
 _LATE_TOP, _WIDE_TOP = 0.57, 0.68
+# Slopes are taken over this share of the width. A second rise gains so many rms plus this share.
+_SLOPE_SHARE, _SECOND_RISE_RMS, _SECOND_RISE_SHARE = 0.1, 8.0, 0.05
 # Noise decides the form of a bump that is lower than this many times its rms.
 _LEAST_HEIGHT_RMS = 20.0
 
@@ -24,4 +26,14 @@ def are_plateaus(values: Floats, tops: Ints, bumps: Mapping[str, Any], rms: floa
     widths, _, left, right = peak_widths(values, tops, _TOP_SHARE, known)
     is_late = (left + right) / 2 - bumps["left_ips"] > _LATE_TOP * bumps["widths"]
     is_wide = widths > _WIDE_TOP * bumps["widths"]
-    return np.asarray((is_late | is_wide) & (bumps["prominences"] > _LEAST_HEIGHT_RMS * rms))
+    found = np.asarray((is_late | is_wide) & (bumps["prominences"] > _LEAST_HEIGHT_RMS * rms))
+    for bump in np.flatnonzero(found):
+        start, lag = int(bumps["left_ips"][bump]), max(int(_SLOPE_SHARE * bumps["widths"][bump]), 1)
+        upper = values[start : int(right[bump]) + 1]
+        rises = upper[lag:] - upper[:-lag]
+        # Under a heater the rise only slows down. In pile-up, a second pulse speeds it up again.
+        regained = np.max(rises - np.minimum.accumulate(rises), initial=0.0)
+        found[bump] = (
+            regained < _SECOND_RISE_RMS * rms + _SECOND_RISE_SHARE * bumps["prominences"][bump]
+        )
+    return found
