@@ -24,6 +24,8 @@ _BREAK_PERIODS = 8.0
 _LAG_STEPS, _WANDER_RATIO = 8, 3.0
 # Times that stay within so many periods of an even grid need no other.
 _WANDER_PERIODS = 1.2
+# The same test for each half of a window, and for a first suspicion.
+_HALF_LAG_STEPS, _HALF_RATIO = 4, 1.8
 _SUSPECT_WINDOWS_STEPS, _SUSPECT_LAG_STEPS, _SUSPECT_RATIO = (24, 64), 4, 2.0
 # The earliest stamps of so many parts of a window have to bend by this many periods and jitters.
 _PARTS, _BEND_PERIODS, _BEND_JITTERS = 8, 0.3, 1.2
@@ -84,10 +86,14 @@ def _is_walk(misses: Floats) -> bool:
         return False
     if np.ptp(np.cumsum(misses)) < _WANDER_PERIODS:
         return False
+    # A change of the rate leaves one half of the steps even.
+    for half in np.array_split(misses, 2):
+        ratio = _variance_ratio(half - half.mean(), _HALF_LAG_STEPS)
+        if ratio < _HALF_RATIO or not _varies(half - np.median(half)):
+            return False
     # While late stamps catch up they look like a walk, but the earliest stay on a line.
     earliest = np.cumsum(misses)[len(misses) % _PARTS :].reshape(_PARTS, -1).min(axis=1)
-    # A change of the rate bends that line in up to three places.
-    bend = np.sort(np.abs(np.diff(earliest, 2)))[-4]
+    bend = np.median(np.abs(np.diff(earliest, 2)))
     return bool(bend > max(_BEND_PERIODS, _BEND_JITTERS * jitter))
 
 

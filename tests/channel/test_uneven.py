@@ -68,6 +68,7 @@ def test_polls_are_told_from_late_stamps_on_an_even_converter(indexed):
     }
     for count in range(500, 564, 8):
         stamps_s[f"slower from {count}"] = np.cumsum([0.1] * count + [0.2] * 300)
+        stamps_s[f"slower from {count}"] += random.normal(0, 0.01, count + 300)
     for kind, times_s in stamps_s.items():
         assert not is_ever_uneven(times_s, indexed), kind
 
