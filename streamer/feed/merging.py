@@ -14,6 +14,9 @@ from streamer.feed.subscriber import Moment
 _FEWEST_CHANNELS = 32
 _MOST_SAMPLES = 100
 _STEADY_WITHIN_S = 0.01
+# Single samples may come from uneven polls, a few of which are in step by chance. So they have to
+# keep to this share of the period, and be so many.
+_SINGLES_WITHIN_SHARE, _FEWEST_TIMED_SINGLES = 0.02, 8
 # It takes three timestamps to tell a step of the clock from the period of the messages.
 _FEWEST_MESSAGES = 3
 
@@ -26,7 +29,7 @@ class Decoded(NamedTuple):
 
 
 def merged(messages: Iterable[Decoded]) -> Iterator[Decoded]:
-    """The same samples in fewer blocks. No block spans a gap, a repeat or a step of the clock."""
+    """The same samples in fewer blocks. No block spans a gap, a repeat or an uneven step."""
     run: list[Decoded] = []
     for message in messages:
         if run and not _continues(run, message.block):
@@ -57,7 +60,10 @@ def _is_on_time(run: list[Decoded], block: Block) -> bool:
     if len(run) == 1:
         return True
     period_s = (last_s - first_s) / (len(run) - 1)
-    return abs(block.time_s - last_s - period_s) <= _STEADY_WITHIN_S
+    within_s = _STEADY_WITHIN_S
+    if _common_length(block) == 1:
+        within_s = min(within_s, _SINGLES_WITHIN_SHARE * period_s)
+    return abs(block.time_s - last_s - period_s) <= within_s
 
 
 def _common_length(block: Block) -> int | None:
@@ -69,5 +75,7 @@ def _joined(run: list[Decoded]) -> list[Decoded]:
     if len(run) < _FEWEST_MESSAGES:
         return run
     first, parts = run[0].block, [one.block.samples for one in run]
+    if first.time_s is not None and _common_length(first) == 1 and len(run) < _FEWEST_TIMED_SINGLES:
+        return run
     samples = {name: np.concatenate([part[name] for part in parts]) for name in first.samples}
     return [Decoded(Block(samples, first.index, first.time_s), run[-1].arrival)]

@@ -7,10 +7,11 @@ from itertools import product
 
 import numpy as np
 from scipy.ndimage import uniform_filter1d
-from scipy.signal import find_peaks, lfilter
+from scipy.signal import detrend, find_peaks, lfilter
 
 from streamer.fit.arrays import Floats
 from streamer.fit.noise import difference_rms
+from streamer.fit.template.plateaus import are_plateaus
 from streamer.fit.template.shape import PulseShape, two_exponential
 
 # A bump is cut out from 0.75 of its half-height width before that width to 1.5 after it.
@@ -18,6 +19,8 @@ _BEFORE, _AFTER, _BINS = 0.75, 2.5, 32
 _BUMPS_PER_SCALE = 8
 _MIN_SIGNIFICANCE = 12.0
 MIN_PROMINENCE = 8.0
+# A cut-out, less its trend, spans at most this many times its bump's prominence.
+_MAX_RANGE_PROMINENCES = 4.0
 # Share of a bump's power that the best pulse may miss. A plateau or a valley misses far more.
 _MAX_MISFIT = 0.03
 # The other forms, in decay constants: the rise, how many more poles like it, and the share and
@@ -113,13 +116,16 @@ def find_pulse_candidates(samples: Floats) -> list[PulseCandidate]:
             # Each scale takes the bumps of up to 24 times its length.
             coarse = max(scale // 2, 1)
             limits = (4 * scale / coarse if scale > 1 else 1.5, 24 * scale / coarse)
-            _, bumps = find_peaks(
-                sign * smooth[::coarse] + tilt[::coarse],
+            searched = sign * smooth[::coarse] + tilt[::coarse]
+            tops, bumps = find_peaks(
+                searched,
                 prominence=MIN_PROMINENCE * noise,
                 width=limits,
                 wlen=int(6 * limits[1]),
             )
-            for bump in np.argsort(-bumps["prominences"])[:_BUMPS_PER_SCALE]:
+            order = np.argsort(-bumps["prominences"])
+            order = order[~are_plateaus(searched, tops, bumps, noise)[order]]
+            for bump in order[:_BUMPS_PER_SCALE]:
                 left, width = coarse * bumps["left_ips"][bump], coarse * bumps["widths"][bump]
                 edges = left + width * np.linspace(-_BEFORE, _AFTER, _BINS + 1)
                 lo, hi = int(edges[0]), int(edges[-1])
@@ -132,6 +138,9 @@ def find_pulse_candidates(samples: Floats) -> list[PulseCandidate]:
                     continue
                 step = edges[1] - edges[0]
                 cutout = sign * np.diff(np.interp(edges - 0.5, index, totals)) / step
+                # A ripple beside a heater's edge is a bump too, but the edge would be matched.
+                if np.ptp(detrend(cutout)) > _MAX_RANGE_PROMINENCES * bumps["prominences"][bump]:
+                    continue
                 bin_noise = noise * math.sqrt(max(scale / step, 0.5))
                 if found := _match_bank(cutout, bin_noise):
                     rise, decay, significance = found
