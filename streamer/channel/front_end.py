@@ -2,8 +2,9 @@
 
 from dataclasses import dataclass, field
 
+from streamer.channel.blocks import HeldBlock
 from streamer.channel.inputs import InputJoiner
-from streamer.channel.time_base import HeldBlock, Placed
+from streamer.channel.time_base import Placed
 from streamer.fit.arrays import Floats
 from streamer.fit.settings import AnalysisSettings
 from streamer.fit.wire.resonance import Wire

@@ -11,7 +11,7 @@ from typing import Literal
 
 import numpy as np
 
-from streamer.channel.time_base import HeldBlock
+from streamer.channel.blocks import HeldBlock
 from streamer.fit.arrays import Floats
 
 # These values are chosen by judgement.

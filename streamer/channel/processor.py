@@ -12,6 +12,7 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import ArrayLike
 
+from streamer.channel.blocks import HeldBlock
 from streamer.channel.checkpoint import Checkpoint, FitState, RawSamples
 from streamer.channel.dating import dated_chunks, dated_peak
 from streamer.channel.front_end import FrontEnd
@@ -20,7 +21,7 @@ from streamer.channel.overlap import Overlap
 from streamer.channel.previews import Previewer
 from streamer.channel.results import FitStatus, Frontier, Peak, RateSource, ResultChunk
 from streamer.channel.spectrum import noise_density
-from streamer.channel.time_base import Event, HeldBlock, Placed, TimeBase
+from streamer.channel.time_base import Event, Placed, TimeBase
 from streamer.channel.timeline import Timeline
 from streamer.channel.totals import ChannelTotals
 from streamer.fit.arrays import Floats

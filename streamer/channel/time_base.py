@@ -11,7 +11,7 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from typing import Literal, NamedTuple
 
-from streamer.channel.blocks import HeldBlock as HeldBlock
+from streamer.channel.blocks import HeldBlock
 from streamer.channel.clock import Clock
 from streamer.channel.clock_notes import ClockNotes
 from streamer.channel.polled import OTHER_STEP_RATIO, PolledSamples

@@ -5,11 +5,12 @@ from collections.abc import Iterable, Iterator, Sequence
 from itertools import chain, islice, pairwise
 from typing import NamedTuple
 
+from streamer.channel.blocks import HeldBlock
 from streamer.channel.front_end import FrontEnd
 from streamer.channel.polled import PolledSamples
 from streamer.channel.resampling import grid_step_s
 from streamer.channel.results import ClockPiece
-from streamer.channel.time_base import Event, HeldBlock, Placed, TimeBase
+from streamer.channel.time_base import Event, Placed, TimeBase
 from streamer.channel.unevenness import WINDOWS_STEPS, StepHistory
 from streamer.fit.arrays import Floats
 from streamer.store.rows import Entry, Mark, Place

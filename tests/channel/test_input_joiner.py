@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 
+from streamer.channel.blocks import HeldBlock
 from streamer.channel.inputs import InputJoiner
-from streamer.channel.time_base import HeldBlock
 
 T0 = 1_766_188_920.0
 

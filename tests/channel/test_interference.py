@@ -66,7 +66,7 @@ def test_results_survive_checkpoints_and_any_cut():
     for block in np.array_split(samples, 11):
         peaks += [peak for chunk in process(processor, block) for peak in chunk.peaks]
         settings = processor.settings
-        saved = decode(encode(processor.checkpoint(), settings), settings, measure_rate=False)
+        saved = decode(encode(processor.checkpoint(), settings), "A", settings, measure_rate=False)
         assert saved.fit is not None
         processor = ChannelProcessor("A", settings, checkpoint=saved)
     peaks += [peak for chunk in processor.flush() for peak in chunk.peaks]

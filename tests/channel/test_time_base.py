@@ -3,8 +3,9 @@ from itertools import pairwise
 import numpy as np
 import pytest
 
+from streamer.channel.blocks import HeldBlock
 from streamer.channel.processor import ChannelProcessor
-from streamer.channel.time_base import HeldBlock, Placed, TimeBase
+from streamer.channel.time_base import Placed, TimeBase
 from streamer.fit.settings import AnalysisSettings
 from streamer.fit.template.shape import DEFAULT_SHAPE
 

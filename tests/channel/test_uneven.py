@@ -4,8 +4,9 @@ import numpy as np
 import pytest
 from scipy.interpolate import PchipInterpolator
 
+from streamer.channel.blocks import HeldBlock
 from streamer.channel.resampling import Resampler
-from streamer.channel.time_base import HeldBlock, Placed, TimeBase
+from streamer.channel.time_base import Placed, TimeBase
 from streamer.channel.unevenness import StepHistory
 from tests.support.polling import STEPS, poll_times_s
 

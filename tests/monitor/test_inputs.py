@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 
+from streamer.channel.blocks import HeldBlock
 from streamer.channel.inputs import InputJoiner
-from streamer.channel.time_base import HeldBlock
 from streamer.feed.formats import Block
 from streamer.store.reader import Reader
 from tests.support.commands import invoke
