@@ -1,3 +1,4 @@
+import gc
 import os
 import tempfile
 
@@ -18,6 +19,7 @@ def _own_state_folder(tmp_path_factory, monkeypatch):
 
 def pytest_configure(config):
     """Compile the kernels once, before the workers start and any test waits for a result."""
+    gc.set_threshold(50_000)  # As the command does. It saves much time in so large a process.
     if not hasattr(config, "workerinput"):
         load_kernels()
         folder = tempfile.TemporaryDirectory(prefix="streamer-tests-")

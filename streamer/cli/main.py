@@ -3,6 +3,8 @@
 Command modules import the analysis inside their functions, which keeps `--help` quick.
 """
 
+import atexit
+import gc
 import io
 import signal
 import sys
@@ -25,6 +27,7 @@ from streamer.cli.terminal import tell
 from streamer.cli.validate import validate
 from streamer.errors import InputError
 
+_OBJECTS_PER_COLLECTION = 50_000
 _INTERRUPTED = 128 + signal.SIGINT
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
@@ -51,6 +54,10 @@ def _streamer(
 
 def main() -> None:
     """Exit with 0 on success or a stop by signal, 2 for bad usage or input, and 1 otherwise."""
+    # Loading the numerics makes many lasting objects. Looking through them again and again, and
+    # once more at the exit, took a quarter of a short command's time.
+    gc.set_threshold(_OBJECTS_PER_COLLECTION)
+    atexit.register(gc.freeze)
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     for stream in (sys.stdout, sys.stderr):
         # Redirected output has the system's encoding, such as cp1252, and a name may lie outside.

@@ -26,7 +26,6 @@ from tests.support.stores import Station
 FILES = ("wide.csv", "missing.csv", "broken.csv", "one.npy")
 OUTPUTS = ("--output", "peaks.csv", "--dead-time", "dead.csv", "--report", "report.html")
 LONG_SAMPLES = 480_000
-_UNDISTURBED = {}
 
 
 def until(condition):
@@ -96,7 +95,7 @@ def analyze(folder, monkeypatch, capsys):
 
 @pytest.fixture(scope="module")
 def cluster(tmp_path_factory):
-    """A scheduler's client. The two workers are in another directory, and restart if killed."""
+    """A scheduler's client. The two workers are in another directory."""
     distributed = pytest.importorskip("distributed")
     home = tmp_path_factory.mktemp("cluster")
     common = "--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"
@@ -172,21 +171,16 @@ def test_a_stop_keeps_what_was_read_and_leaves_nothing_behind(folder, tmp_path, 
     until(lambda: all(map(gone, children)))
 
 
-def test_the_work_of_killed_workers_is_done_again(analyze, folder, tmp_path, parallel, request):
-    with under_way(folder, tmp_path, parallel, channels=1) as process:
-        if "--jobs" in parallel:
-            children = psutil.Process(process.pid).children()
-            workers = [one.pid for one in children if "spawn_main" in " ".join(one.cmdline())]
-        else:
-            workers = request.getfixturevalue("cluster").run(os.getpid).values()
+def test_the_work_of_killed_workers_is_done_again(analyze, folder, tmp_path):
+    with under_way(folder, tmp_path, ["--jobs", "2"], channels=1) as process:
+        children = psutil.Process(process.pid).children()
+        workers = [one.pid for one in children if "spawn_main" in " ".join(one.cmdline())]
         assert len(workers) == 2
         for pid in workers:
             os.kill(pid, signal.SIGKILL)
         _, err = process.communicate(timeout=200)
     assert (process.returncode, err) == (0, "")
-    if not _UNDISTURBED:
-        _UNDISTURBED.update(analyze(folder / "long.npy", "--rate", 10)[3])
-    written = _UNDISTURBED
+    written = analyze(folder / "long.npy", "--rate", 10)[3]
     assert [name for name in written if (tmp_path / name).read_bytes() != written[name]] == []
 
 

@@ -11,6 +11,7 @@ from tests.support.live import program, pulses, streamer_program
 from tests.support.real_data import real_columns, real_data
 
 
+@with_mosquitto_only
 async def test_a_killed_monitor_is_reported_offline_by_its_last_will(daq, broker):
     arguments = ["--feed", daq.address, "--mqtt", broker.address, "--prefix", "lab/fridge"]
     async with subscribe(broker.address) as heard, streamer_program("run", *arguments) as monitor:

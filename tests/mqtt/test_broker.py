@@ -63,6 +63,8 @@ async def test_retained_state_is_back_after_it_dies():
             link.outbox.put([publication("state", Delivery.STATE, n=1)])
             await heard.first("lab/state")
         (first,) = servers()
+        first.suspend()  # Or it may write into its folder meanwhile.
+        await until(lambda: first.status() == psutil.STATUS_STOPPED)
         shutil.rmtree(Path(first.cmdline()[-1]).parent)
         first.kill()
         await until(lambda: not link.publisher.connected)

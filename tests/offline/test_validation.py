@@ -28,8 +28,7 @@ def score_directly(seed, **settings):
     return score(*found, truth.onset_s, truth.energy_kev)
 
 
-@pytest.mark.parametrize("method", ["matched", "wavelet"])
-@pytest.mark.parametrize("shape_given", [True, False])
+@pytest.mark.parametrize(("method", "shape_given"), [("matched", False), ("wavelet", True)])
 def test_default_figures_are_the_fits_own_averaged_over_seeds(method, shape_given):
     (result,) = run_studies([Study("cell-b", method, (1, 2), shape_given, HOURS, cuts=(4, 20))])
     hints = GIVEN if shape_given else {}

@@ -26,7 +26,7 @@ def test_template(flags):
 
 
 def test_calibrate(flags):
-    printed = invoke("calibrate", *flags, "--line", 764).stdout
+    printed = invoke("calibrate", *flags, "--line", 764, "--no-source-rate").stdout
     assert float(printed.split("gain = ")[1].split()[0]) == pytest.approx(764 / 0.5, rel=0.03)
 
 
