@@ -22,6 +22,9 @@ _SPLINE_PRIOR = 0.1
 # Each coefficient of the spline has to gain this much chi-square. That decides whether there is
 # one, and where it begins and ends; but it is at least this many widths long.
 _COEFFICIENT_CHI2, _MIN_SPLINE_WIDTHS = 3.0, 3
+# Beyond this many widths it has to gain this much more. So long a spline reaches under later
+# pulses, and the noise that it takes up there leaves faint false peaks.
+_LONG_SPLINE_WIDTHS, _LONG_SPLINE_CHI2 = 10, 2.0
 # Pulses below this share of the usual large one add nothing to the template.
 _USEFUL_HEIGHT_SHARE = 0.1
 # In a step, a pulse's width may differ from the template's by this share at most.
@@ -47,6 +50,7 @@ def improved_curve(
     # The priors hold the spline near zero, and the formula near where it is.
     centres = curve.centres_s / curve.exponentials.width_s
     precisions = 1 / np.append(_STEP_PRIORS, _SPLINE_PRIOR / np.sqrt(1 + np.abs(centres))) ** 2
+    is_late = centres > _LONG_SPLINE_WIDTHS
     values = np.append(np.zeros(FORMULA_PARAMETERS), curve.coefficients)
     # In terms of the new values, so that leaving a coefficient out sets it to zero.
     target, curvature = gradient + hessian @ values, hessian + np.diag(precisions)
@@ -58,7 +62,8 @@ def improved_curve(
         new[free] = np.linalg.solve(curvature[free][:, free], target[free])
         if new[1] > 0 and curve.exponentials.bluntness > 0.999:  # It is at its limit.
             return solved(1, first, stop)
-        return float(new @ target) - _COEFFICIENT_CHI2 * (stop - first), new
+        penalty = _COEFFICIENT_CHI2 * (stop - first) + _LONG_SPLINE_CHI2 * is_late[first:stop].sum()
+        return float(new @ target - penalty), new
 
     formula = FORMULA_PARAMETERS if move_formula else 0
     latest_first, earliest_stop = int(sum(centres <= 0)), int(sum(centres < _MIN_SPLINE_WIDTHS))
