@@ -25,7 +25,7 @@ from streamer.config.notify import NotifyConfig
 from streamer.config.section import Section
 from streamer.config.spectra import SpectraConfig
 from streamer.config.store import StoreConfig
-from streamer.config.wires import WireConfig
+from streamer.config.wires import WIRE_DEFAULTS, WireConfig
 from streamer.errors import InputError
 from streamer.text_encoding import decode_text
 
@@ -73,9 +73,13 @@ class Config(Section):
             )
         return self
 
-    def analysis_for(self, channel: str) -> AnalysisConfig:
-        """The settings of one channel."""
-        return self.channels.get(channel, self.analysis)
+    def analysis_for(self, channel: str, is_wire: bool = False) -> AnalysisConfig:
+        """The settings of one channel. `is_wire` is for a wire that has no table here."""
+        own = self.channels.get(channel, self.analysis)
+        if not (is_wire or channel in self.wires):
+            return own
+        unset = WIRE_DEFAULTS.keys() - own.model_fields_set
+        return own.model_copy(update={key: WIRE_DEFAULTS[key] for key in unset})
 
     def sources(self, channel: str) -> list[str]:
         """The channels of a feed or a recording that a fitted channel is made of."""

@@ -13,16 +13,14 @@ from streamer.files.template import analysis_settings
 from streamer.fit.settings import AnalysisSettings
 from streamer.fit.wire.resonance import Resonance, Wire
 
-# Energy can only widen a resonance. A wire's noise grows as its cell warms, which takes the
-# faintest lines down to the threshold. docs/helium-3.md compares this one with the usual one.
-_WIRE_DEFAULTS = {"unit": "Hz", "polarity": "positive", "threshold": 4.5}
 
-
-def channel_settings(config: Config, name: str, rate_hz: float | None = None) -> AnalysisSettings:
-    """`rate_hz` is a recording's own rate; a configured one wins."""
-    analysis, own = config.analysis_for(name), config.channels.get(name)
-    settings = analysis_settings(analysis, rate_hz)
-    if own is not None:
+def channel_settings(
+    config: Config, name: str, rate_hz: float | None = None, stored_wire: Wire | None = None
+) -> AnalysisSettings:
+    """`rate_hz` is a recording's own rate, and `stored_wire` a data folder's. The config wins."""
+    wire = _wire(config.wires[name]) if name in config.wires else stored_wire
+    settings = analysis_settings(config.analysis_for(name, wire is not None), rate_hz)
+    if (own := config.channels.get(name)) is not None:
         settings = replace(
             settings,
             heater=own.heater,
@@ -30,14 +28,7 @@ def channel_settings(config: Config, name: str, rate_hz: float | None = None) ->
             gain_line=own.gain_line,
             gain_line_window=own.gain_line_window,
         )
-    if (wire := config.wires.get(name)) is not None:
-        defaults: dict[str, Any] = {
-            key: value
-            for key, value in _WIRE_DEFAULTS.items()
-            if key not in analysis.model_fields_set
-        }
-        settings = replace(settings, wire=_wire(wire), **defaults)
-    return settings
+    return replace(settings, wire=wire)
 
 
 def open_channels(

@@ -116,10 +116,13 @@ class FolderJob:
     def __call__(self, stopped: Stopped) -> Iterator[tuple[float, object]]:
         if not self.folder.is_dir():
             raise _not_visible(self.folder, "no such folder")
-        name, settings = self.channel, channel_settings(self.config, self.channel)
+        name = self.channel
         with Reader(self.folder) as reader:
-            if settings.wire is None and (stored := reader.inputs.get(name)) and stored.wire:
-                settings = replace(settings, wire=stored.wire)
+            stored = reader.inputs.get(name)
+            settings = channel_settings(self.config, name, None, stored.wire if stored else None)
+            if stored and name not in self.config.channels:
+                # Or the heater's pulses would pass for particles.
+                settings = replace(settings, heater=stored.marker)
             sources = reader.choose(list(settings.sources(name)))
             processor = ChannelProcessor(
                 name, settings, self.config.analysis_for(name).rate is None

@@ -26,6 +26,12 @@ class ChannelInputs:
     sources: tuple[str, ...]
     wire: Wire | None
 
+    @property
+    def marker(self) -> str | None:
+        """The heater's, which follows the inputs of the signal."""
+        signals = len(self.wire.inputs) if self.wire else 1
+        return self.sources[-1] if len(self.sources) > signals else None
+
 
 class Place(NamedTuple):
     """A point in a channel's input: after a message, and after so many marks that follow it."""

@@ -101,8 +101,18 @@ def test_a_wire_survives_a_kill_and_is_derived_again_from_the_stored_inputs(tmp_
     for flags, height in (([], 0.5), (["--config", config], 1.0)):
         lines = invoke("analyze", tmp_path / "killed", "-o", "-", *flags).stdout.splitlines()[1:]
         rows = [line.split(",") for line in lines]
-        assert [row[1] for row in rows] == ["B"] * 5
+        assert [(row[1], row[6]) for row in rows] == [("B", "Hz")] * 5
         assert [float(row[4]) for row in rows] == pytest.approx([height] * 5, rel=0.05)
+
+
+def test_a_data_folder_keeps_its_heater_pulses_tagged_without_the_config_file(tmp_path):
+    marker = np.zeros(4500)
+    marker[[1300, 3100]] = 1
+    with Station(tmp_path, channels={"B": {"heater": "M"}}) as station:
+        station.send({"B": pulses(450, ONSETS_S), "M": marker}, 0, 4500)
+        station.stop()
+    lines = invoke("analyze", tmp_path, "-o", "-").stdout.splitlines()[1:]
+    assert ["heater" in line for line in lines] == [False, True, False, True, False]
 
 
 def test_a_missing_input_is_dead_time_with_its_name_in_the_status(tmp_path):
