@@ -10,7 +10,7 @@ from typing import Annotated, Any, Literal
 
 import typer
 
-from streamer.cli.options import ConfigOption
+from streamer.cli.options import ConfigOption, MonitorBrokerOption, MonitorPrefixOption
 from streamer.cli.terminal import printable, user_name
 from streamer.errors import InputError
 
@@ -37,13 +37,8 @@ def alarms(
         str | None, typer.Option("--for", metavar="TIME", help="For shelve: 90s, 30m, 2h or 1d.")
     ] = None,
     config: ConfigOption = None,
-    mqtt: Annotated[
-        str | None,
-        typer.Option(metavar="mqtt://HOST:PORT", help="The broker. Default: the embedded one."),
-    ] = None,
-    prefix: Annotated[
-        str | None, typer.Option(metavar="TOPIC", help="The monitor's. Default: streamer.")
-    ] = None,
+    mqtt: MonitorBrokerOption = None,
+    prefix: MonitorPrefixOption = None,
     data_dir: Annotated[
         Path | None,
         typer.Option(metavar="DIR", help="For history: read all of it from this store."),

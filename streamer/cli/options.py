@@ -15,6 +15,13 @@ ReadingFlags = dict[str, Any]
 """The reading flags that were given, as keywords for `open_recording`."""
 Command = Callable[..., None]
 
+MonitorBrokerOption = Annotated[
+    str | None,
+    typer.Option(metavar="mqtt://HOST:PORT", help="The broker. Default: the embedded one."),
+]
+MonitorPrefixOption = Annotated[
+    str | None, typer.Option(metavar="TOPIC", help="The monitor's. Default: streamer.")
+]
 ConfigOption = Annotated[
     Path | None,
     typer.Option("--config", metavar="FILE", help="TOML settings. Flags win over the file."),

@@ -4,20 +4,15 @@ from typing import Annotated
 
 import typer
 
-from streamer.cli.options import ConfigOption
+from streamer.cli.options import ConfigOption, MonitorBrokerOption, MonitorPrefixOption
 from streamer.cli.terminal import printable, user_name
 
 
 def retire(
     channel: Annotated[str, typer.Argument(help="Its name, as the feed spelt it.")],
     config: ConfigOption = None,
-    mqtt: Annotated[
-        str | None,
-        typer.Option(metavar="mqtt://HOST:PORT", help="The broker. Default: the embedded one."),
-    ] = None,
-    prefix: Annotated[
-        str | None, typer.Option(metavar="TOPIC", help="The monitor's. Default: streamer.")
-    ] = None,
+    mqtt: MonitorBrokerOption = None,
+    prefix: MonitorPrefixOption = None,
 ) -> None:
     """Take a renamed or removed channel out of a running monitor.
 

@@ -62,7 +62,7 @@ class ChannelSummary:
 
     def process(self, samples: Floats, index: int, time_s: float | None) -> list[Peak]:
         """Fit a block, and return the peaks that settle."""
-        return self.add(self.processor.receive(samples, index, time_s) + self.processor.fit_all())
+        return self.process_inputs({self.processor.name: samples}, index, time_s)
 
     def process_inputs(
         self, samples: Mapping[str, Floats], index: int | None, time_s: float | None

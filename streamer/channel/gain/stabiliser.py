@@ -14,7 +14,7 @@ from streamer.channel.gain.heater import Heater, HeaterLengths, with_dead_time
 from streamer.channel.gain.line import LineMeter, line_pace
 from streamer.channel.gain.tracker import HeightTracker, Reading
 from streamer.channel.results import GAIN_UNCERTAIN, HEATER, NO_MARKER, GainStatus
-from streamer.fit.arrays import Floats
+from streamer.fit.arrays import SIGMA_PER_MEDIAN, Floats
 from streamer.fit.results import DeadSpan, FitResult, Pulse
 from streamer.fit.settings import AnalysisSettings
 from streamer.fit.template.shape import PulseShape
@@ -27,7 +27,6 @@ _PILEUP_ERROR_FACTOR = 1.5
 _HARMLESS_FLAGS = {HEATER, "poor_fit", "crowded"}
 _RESIDUALS_KEPT, _FEWEST_RESIDUALS = 100, 5
 _MAX_RESTARTS = 64
-_SIGMAS_PER_MAD = 1.4826
 
 
 class Gain(NamedTuple):
@@ -171,7 +170,7 @@ class Stabiliser:
         now_s, heater, drift = self.seen_until_s, self.heater, self.tracker.drift
         gain, resolution = self.gain_at(now_s, settings), None
         if len(self.residuals) >= _FEWEST_RESIDUALS and self.first_height:
-            spread = _SIGMAS_PER_MAD * median(map(abs, self.residuals))
+            spread = SIGMA_PER_MEDIAN * median(map(abs, self.residuals))
             resolution = spread * self.first_height * self.base_gain(settings)
         return GainStatus(
             reference="heater" if settings.heater else "line",
