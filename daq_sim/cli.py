@@ -57,6 +57,9 @@ def serve(
             "Implied by --history and --speed 0.",
         ),
     ] = False,
+    thermometer: Annotated[
+        bool, typer.Option("--thermometer", help="Also send the slow channel T_mc, in mK.")
+    ] = False,
 ) -> None:
     """Publish a simulated feed over ZeroMQ."""
     scenario = options.applied_to(named(name))
@@ -73,7 +76,7 @@ def serve(
         signal.signal(number, signal.default_int_handler)
     try:
         with (
-            Publisher(bind, simulator, pace) as publisher,
+            Publisher(bind, simulator, pace, thermometer) as publisher,
             truth_file(options.truth, options.rate) as on_hits,
         ):
             typer.echo(f"Serving {_describe(name, scenario)} on {publisher.endpoint}")

@@ -4,6 +4,7 @@ import json
 import math
 import threading
 import time
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Self
 
@@ -13,6 +14,7 @@ import zmq
 from daq_sim.errors import ScenarioError
 from daq_sim.files import HitSink, ignore_hits
 from daq_sim.simulator import SimulatedBlock, Simulator
+from daq_sim.thermometer import THERMOMETER, readings
 
 _MESSAGES_PER_WALL_S = 10
 _MAX_BLOCK_SAMPLES = 600
@@ -55,12 +57,16 @@ class Publisher:
     `run` blocks, so give it a thread or a process. Only `stop` may be called beside it.
     """
 
-    def __init__(self, bind: str, simulator: Simulator, pace: Pace | None = None) -> None:
+    def __init__(
+        self, bind: str, simulator: Simulator, pace: Pace | None = None, thermometer: bool = False
+    ) -> None:
+        """With `thermometer`, the channel `T_mc` comes once a minute, in messages of its own."""
+        self._has_thermometer = thermometer
         self._simulator = simulator
         self._pace = pace or Pace()
         self._stopping = threading.Event()
         self._subscriptions: set[bytes] = set()
-        self._linger_ms = 0
+        self._linger_ms, self._read_until_s = 0, 0.0
         self._context = zmq.Context()
         self._socket = self._context.socket(zmq.XPUB)
         self._socket.setsockopt(zmq.SNDHWM, _MAX_QUEUED_MESSAGES)
@@ -101,7 +107,7 @@ class Publisher:
                 taken_s = block.time_s[-1] if is_polled else simulator.index / rate_hz
                 due_s = began_s + (taken_s - history / rate_hz) / speed
                 self._stopping.wait(min(due_s - time.monotonic(), threading.TIMEOUT_MAX))
-            if not self._send(self._encode(block, first_time)):
+            if not all(map(self._send, self._messages(block, first_time))):
                 return
             on_hits(block.hits)
         self._linger_ms = _WAITING_LINGER_MS if pace.waits else _LINGER_MS
@@ -121,6 +127,15 @@ class Publisher:
         largest = min(_MAX_BLOCK_SAMPLES, _MAX_MESSAGE_VALUES // len(scenario.channels))
         wanted = scenario.rate_hz * speed / _MESSAGES_PER_WALL_S if speed else largest
         return max(1, round(min(wanted, largest)))
+
+    def _messages(self, block: SimulatedBlock, first_time: float) -> Iterator[bytes]:
+        yield self._encode(block, first_time)
+        if self._has_thermometer:
+            start_s, self._read_until_s = self._read_until_s, float(block.time_s[-1])
+            times_s, values = readings(self._simulator.scenario, start_s, self._read_until_s)
+            for time_s, value in zip(times_s.tolist(), values.round(4).tolist(), strict=True):
+                message = {"time": first_time + time_s, "samples": {THERMOMETER: [value]}}
+                yield json.dumps(message).encode()
 
     def _encode(self, block: SimulatedBlock, first_time: float) -> bytes:
         scenario = self._simulator.scenario

@@ -8,12 +8,19 @@ from streamer.errors import InputError
 if TYPE_CHECKING:
     from streamer.channel.results import Peak
     from streamer.offline.analysis import Analysis, analyze
+    from streamer.store.notebook import Store, open_store
 
 __version__ = "0.1.0"
-__all__ = ["Analysis", "InputError", "Peak", "__version__", "analyze"]
+__all__ = ["Analysis", "InputError", "Peak", "Store", "__version__", "analyze", "open_store"]
 
 # Loaded on first use: the numerics take a second to import, and `streamer --help` needs none.
-_HOMES = {"Analysis": "offline.analysis", "analyze": "offline.analysis", "Peak": "channel.results"}
+_HOMES = {
+    "Analysis": "offline.analysis",
+    "analyze": "offline.analysis",
+    "Peak": "channel.results",
+    "Store": "store.notebook",
+    "open_store": "store.notebook",
+}
 
 
 def __getattr__(name: str) -> object:

@@ -1,4 +1,4 @@
-"""Rate and health alarms: their checks, life cycle, commands and notifications.
+"""Rate and health alarms: their checks, life cycle and notifications.
 
 A check returns a `Finding`. The `AlarmManager` reports it to the `AlarmTable`, which moves the
 `Alarm` through its life cycle and records an `AlarmEvent`. After the commit, the live loop gives

@@ -1,8 +1,9 @@
 """One alarm and its life cycle, as plain data."""
 
 from dataclasses import dataclass, field
-from datetime import UTC, datetime
 from typing import Literal
+
+from streamer.times import utc_text
 
 OK, WARNING, ALARM = 0, 1, 2
 EVENTS_KEPT = 20  # Per alarm, in memory. Chosen to keep the saved state small; the store has all.
@@ -158,11 +159,3 @@ class Alarm:
         self.acknowledged = False
         if self.shelved_until is None:
             self.latched = max(self.latched, self.condition)
-
-
-def utc_text(timestamp: float) -> str:
-    """A time for a message. The feed's clock may give one that is no date."""
-    try:
-        return f"{datetime.fromtimestamp(timestamp, UTC):%Y-%m-%d %H:%M:%S} UTC"
-    except (OverflowError, ValueError, OSError):
-        return f"{timestamp:g} s"

@@ -4,11 +4,16 @@ import bisect
 import math
 from dataclasses import dataclass, field
 
-from streamer.alarms.alarm import ALARM, OK, Finding, RateStep, utc_text
+from streamer.alarms.alarm import ALARM, OK, Finding, RateStep
 from streamer.alarms.hysteresis import REFRESH_S, Hysteresis
 from streamer.alarms.rate_change import DetectedChange, RateWatch
+from streamer.channel.intervals import Intervals, between
+from streamer.channel.peak_records import Exposure
 from streamer.channel.results import ResultChunk
+from streamer.channel.spans import START_TIMESTAMP
 from streamer.config.alarm_guidance import in_band
+from streamer.fit.settings import EnergyScale
+from streamer.times import utc_text
 
 # These values are chosen by judgement. None is fitted to data.
 # An active alarm is raised again if the rate moves on by this factor and so many standard errors.
@@ -19,6 +24,7 @@ _WORSE_SIGMAS = 3.0
 _SURE_SIGMAS = 2.0
 _NEWS_SHARE = 0.1
 _MOST_MARKS = 64  # Entries of `LiveClock.marks`. It bounds the saved state.
+_MOST_UNUSUAL = 32  # Entries of `Band.unusual`, likewise.
 _MARK_TOLERANCE_S = 1.0  # A smaller change of the offset, in seconds, gets no entry.
 
 
@@ -94,6 +100,8 @@ class Band:
     under: Hysteresis = field(default_factory=Hysteresis)
     worst_severity: float = -math.inf
     """The highest that the active alarm has reported."""
+    unusual: list[tuple[float, float]] = field(default_factory=list)
+    """The times on the feed's clock that the reference has not been learned from."""
 
     def update(
         self, chunk: ResultChunk, offsets_s: list[float], clock: LiveClock, limits: RateLimits
@@ -122,7 +130,31 @@ class Band:
     def accept(self) -> None:
         """Take the new rate as the reference."""
         self.detector.accept()
+        if self.step:
+            self.unusual = [(-math.inf, self.step.change_time)]
         self.alarm = self.step = None
+
+    def note_unusual(self, times: Intervals) -> None:
+        """Keep some time out of the reference, should that have to be counted again."""
+        pairs = (Intervals(self.unusual) | times).pairs
+        if len(pairs) > _MOST_UNUSUAL:
+            pairs = [(-math.inf, pairs[-_MOST_UNUSUAL][1]), *pairs[1 - _MOST_UNUSUAL :]]
+        self.unusual = pairs
+
+    def recount(self, seen: Exposure, scale: EnergyScale, clock: LiveClock) -> list[Finding]:
+        """Take the reference and any change anew from `seen`, after some time was excluded."""
+        if self.energy:
+            energies, (low, high) = seen.energies(scale), self.energy
+            seen = Exposure(seen.records[(low <= energies) & (energies < high)], seen.spans)
+        began = self.step.change_time if self.step else math.inf
+        usual = seen.within(between(-math.inf, began) - Intervals(self.unusual))
+        # An alarm that is older than all that is at hand keeps the reference that it froze.
+        is_old = self.step and len(seen.spans) and began <= seen.spans[0, START_TIMESTAMP]
+        self.detector.start_over(None if is_old else (len(usual.records), usual.live_s))
+        if (changed := seen.within(between(began, math.inf))).live_s:
+            self.detector.update(changed.live_s, changed.live_offsets_s())
+        self.watched_s, self.recent_s, self.detector.ending = 0.0, [], None
+        return self._changes(clock)
 
     def _changes(self, clock: LiveClock) -> list[Finding]:
         high = self.detector.high
@@ -130,8 +162,9 @@ class Band:
         alarm = in_band("rate_high" if high else "rate_low", self.name) if change else None
         findings = []
         if alarm != self.alarm:
-            if self.alarm:
-                findings.append(self._cleared(self.alarm, clock))
+            if self.alarm and self.step:
+                findings.append(cleared := self._cleared(self.alarm, clock))
+                self.note_unusual(between(self.step.change_time, cleared.ended_at or -math.inf))
             self.alarm, self.step, self.worst_severity = alarm, None, -math.inf
         if change is None or alarm is None:
             return findings
@@ -159,7 +192,8 @@ class Band:
 
     def _cleared(self, alarm: str, clock: LiveClock) -> Finding:
         ending, reference_hz = self.detector.ending, self.detector.reference_hz or 0.0
-        assert ending is not None, "only an update that cleared the alarm can have ended it"
+        if ending is None:  # No update has cleared it, so a recount has.
+            return Finding(alarm, OK, "The change lies in an excluded period")
         message = "The rate is back at its reference"
         if ending.crossed and ending.rate_hz == 0:
             message = f"The pulses have stopped, against a reference of {reference_hz:.3g} Hz"

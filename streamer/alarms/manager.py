@@ -1,15 +1,19 @@
 """Runs the checks of every channel and of the monitor, and applies their findings."""
 
+import math
+from collections.abc import Callable, Iterable, KeysView
 from dataclasses import dataclass
 
 from streamer.alarms.alarm import ALARM, OK, Alarm, AlarmEvent, Finding
 from streamer.alarms.checks import Checks, CheckState
 from streamer.alarms.monitor_health import MonitorHealth, ServiceHealth
 from streamer.alarms.table import AlarmTable
+from streamer.channel.intervals import Intervals, between
+from streamer.channel.peak_records import Exposure
 from streamer.channel.processor import ChannelProcessor
 from streamer.channel.results import ResultChunk
 from streamer.config import Config
-from streamer.config.alarm_guidance import MONITOR, MONITOR_GUIDANCE
+from streamer.config.alarm_guidance import MONITOR, MONITOR_GUIDANCE, SLOW_GUIDANCE
 from streamer.saved_state import SavedState
 
 _ALWAYS_PUBLISHED = ("rate_high", "rate_low", "stale")
@@ -41,15 +45,19 @@ class AlarmManager:
         self._feed_connected = True
         self._silent: dict[str, _Silence] = {}
         self._recovered_s: dict[str, float] = {}
+        self._slow: dict[str, None] = {}
+        self._unreported: dict[str, str] = {}
+        """By channel, the message of a silence that has not raised its alarm yet."""
 
     @property
     def channels(self) -> list[str]:
         """The names of all that can have alarms: the monitor itself and each channel."""
-        return list(dict.fromkeys([self._own, *self.checks]))
+        return list(dict.fromkeys([self._own, *self.checks, *self._slow]))
 
     def names(self, channel: str) -> list[str]:
         """All alarms that a channel can have."""
         own = list(MONITOR_GUIDANCE) if channel == self._own else []
+        own += SLOW_GUIDANCE if channel in self._slow else ()
         return own + (self.checks[channel].names if channel in self.checks else [])
 
     def is_own(self, alarm: Alarm) -> bool:
@@ -66,27 +74,43 @@ class AlarmManager:
             )
         return self._monitor_health
 
-    def add_channel(self, channel: str, unix_s: float, now_s: float) -> None:
-        """Watch a channel, going on from what an earlier run saved."""
-        self.start(unix_s)
-        state = self._saved.take(f"checks/{channel}", CheckState) or CheckState()
-        checks = self.checks[channel] = Checks(self._config.of(channel), state)
-        earlier = self._saved.take(f"names/{channel}", list[str]) or []
-        self._saved.touch(f"names/{channel}", checks.names)
-        active = checks.active_names()
-        for alarm in self._restore(channel, list(dict.fromkeys(earlier + checks.names))):
-            if alarm.name == "stale" and alarm.active:
-                self._silent[channel] = _Silence(now_s, 0.0)
-            elif alarm.name not in active:
-                self.table.report(channel, Finding(alarm.name, OK, "The settings changed"), unix_s)
-            if alarm.name not in checks.names and alarm.latched:
-                self.table.acknowledge(alarm, unix_s, "a change of settings")
-        for name in _ALWAYS_PUBLISHED:
-            self.table.ensure(channel, name, unix_s)
+    def add_channel(self, processor: ChannelProcessor, unix_s: float, now_s: float) -> None:
+        """Watch a fitted channel, going on from what an earlier run saved."""
+        state = self._saved.take(f"checks/{processor.name}", CheckState) or CheckState()
+        checks = self._set_up_checks(processor, state)
+        self._resume(processor.name, checks.active_names(), _ALWAYS_PUBLISHED, unix_s, now_s)
+
+    def add_slow_channel(
+        self, channel: str, is_out_of_range: bool, unix_s: float, now_s: float
+    ) -> None:
+        """The same for a slow channel, whose findings go to `table`."""
+        self._slow[channel] = None
+        active = {"out_of_range"} if is_out_of_range else set()
+        self._resume(channel, active, SLOW_GUIDANCE, unix_s, now_s)
+
+    def follow_calibration(self, processor: ChannelProcessor, unix_s: float) -> None:
+        """Take note that a channel's gain was set anew, which moves peaks among its bands."""
+        name = processor.name
+        before = self.checks[name].active_names()
+        for ended in (
+            before - self._set_up_checks(processor, self.checks[name].state).active_names()
+        ):
+            self.table.report(name, Finding(ended, OK, "The settings changed"), unix_s)
+
+    def follow_exclusion(
+        self, processor: ChannelProcessor, seen: Exposure, before: Intervals, excluded: Intervals
+    ) -> None:
+        """Take note that other time is now excluded. `seen` is the channel's recent past."""
+        if (until := processor.settled_timestamp) is None:
+            return
+        checks, past = self.checks[processor.name], between(-math.inf, until)
+        self._saved.touch(f"checks/{processor.name}", checks.state)
+        for finding in checks.revise(seen, processor.scale, before & past, excluded & past):
+            self.table.report(processor.name, finding, until)
 
     def remove_channel(self, channel: str, unix_s: float, by: str) -> list[str]:
         """End a channel's alarms and forget what its checks have learned. Returns their names."""
-        if channel not in self.checks:  # It was not brought back at the start.
+        if not self.names(channel):  # It was not brought back at the start.
             self._restore(channel, self._saved.take(f"names/{channel}", list[str]) or [])
         table = self.table
         alarms = [one for one in table.alarms.values() if one.channel == channel]
@@ -98,7 +122,13 @@ class AlarmManager:
             if alarm.latched:
                 table.acknowledge(alarm, unix_s, by)
             del table.alarms[channel, alarm.name]
-        for by_channel in (self.checks, self._silent, self._recovered_s):
+        for by_channel in (
+            self.checks,
+            self._slow,
+            self._silent,
+            self._recovered_s,
+            self._unreported,
+        ):
             by_channel.pop(channel, None)
         # What an earlier run saved must not be found by a return in this one.
         self._saved.take(f"checks/{channel}", CheckState)
@@ -107,17 +137,17 @@ class AlarmManager:
             self._report_if_feed_is_stale("No samples", unix_s)
         return [alarm.name for alarm in alarms]
 
-    def check(self, processor: ChannelProcessor, chunks: list[ResultChunk]) -> None:
+    def check(
+        self, processor: ChannelProcessor, chunks: list[ResultChunk], excluded: Intervals
+    ) -> None:
         """Run the checks on what a channel has settled."""
         checks = self.checks[processor.name]
         self._saved.touch(f"checks/{processor.name}", checks.state)
-        for finding, timestamp in checks.follow(chunks, processor):
+        for finding, timestamp in checks.follow(chunks, processor, excluded):
             self.table.report(processor.name, finding, timestamp)
 
-    def report_stale(
-        self, channel: str, silent_s: float, sends_nulls: bool, unix_s: float, now_s: float
-    ) -> None:
-        """Raise a channel's stale alarm, and the feed's if no channel is left sending."""
+    def note_silence(self, channel: str, silent_s: float, sends_nulls: bool, now_s: float) -> None:
+        """Have `report_silences` raise the channel's stale alarm."""
         recovered_s = self._recovered_s.get(channel)
         silence = self._silent.get(channel)
         relapse = (silence is not None and silence.heard_again_s is not None) or (
@@ -126,8 +156,14 @@ class AlarmManager:
         hold_off_s = _RELAPSE_HOLD_OFF * self._stale_s if relapse else 0.0
         self._silent[channel] = _Silence(now_s, hold_off_s)
         message = f"No samples {'with a value ' * sends_nulls}for {round(silent_s, 1):g} s"
-        self.table.report(channel, Finding("stale", ALARM, message), unix_s)
-        self._report_if_feed_is_stale(message, unix_s)
+        self._unreported[channel] = message
+
+    def report_silences(self, is_excluded: Callable[[str], bool], unix_s: float) -> None:
+        """Raise each stale alarm that no exclusion holds, and the feed's if no cell is left."""
+        for channel in [name for name in self._unreported if not is_excluded(name)]:
+            message = self._unreported.pop(channel)
+            self.table.report(channel, Finding("stale", ALARM, message), unix_s)
+            self._report_if_feed_is_stale(message, unix_s)
 
     def clear_stale_if_heard(
         self, channel: str, heard_s: float, unix_s: float, now_s: float
@@ -136,6 +172,7 @@ class AlarmManager:
         silence = self._silent.get(channel)
         if silence is None or heard_s <= silence.since_s:
             return
+        self._unreported.pop(channel, None)
         if silence.heard_again_s is None:
             silence.heard_again_s = heard_s
         if heard_s - silence.heard_again_s >= silence.hold_off_s:
@@ -146,7 +183,7 @@ class AlarmManager:
     def tick(self, unix_s: float) -> None:
         """End shelvings that are over, and clear the feed's alarm once any channel is alive."""
         self.table.expire(unix_s)
-        if len(self._silent) < len(self.checks):
+        if self.table.is_active(self._own, "feed_stale") and self._watched - self._silent.keys():
             self.table.report(self._own, Finding("feed_stale", OK, "Samples arrive again"), unix_s)
 
     def note_health(self, health: ServiceHealth, unix_s: float, now_s: float) -> None:
@@ -181,12 +218,44 @@ class AlarmManager:
             self._saved.touch(f"alarm/{alarm.channel}/{alarm.name}", alarm)
         return versions, events
 
+    @property
+    def _watched(self) -> KeysView[str]:
+        """The channels that tell whether the feed runs. Slow ones would tell it too late."""
+        return (self.checks or self._slow).keys()
+
     def _report_if_feed_is_stale(self, silence: str, unix_s: float) -> None:
-        recovering = (each.heard_again_s is not None for each in self._silent.values())
-        if self.checks and len(self._silent) == len(self.checks) and not any(recovering):
+        watched, silent = self._watched, self._silent
+        if not watched or len(silent) < len(watched) or self._unreported.keys() >= watched:
+            return
+        if all(name in silent and silent[name].heard_again_s is None for name in watched):
             cause = "connected" if self._feed_connected else "not connected"
-            message = f"{silence} in any channel, and the feed is {cause}"
+            where = "cell" if self.checks and self._slow else "channel"
+            message = f"{silence} in any {where}, and the feed is {cause}"
             self.table.report(self._own, Finding("feed_stale", ALARM, message), unix_s)
+
+    def _set_up_checks(self, processor: ChannelProcessor, state: CheckState) -> Checks:
+        name, until = processor.name, processor.settled_timestamp or -math.inf
+        checks = self.checks[name] = Checks(self._config.of(name), state, processor.settings, until)
+        self._saved.touch(f"checks/{name}", state)
+        return checks
+
+    def _resume(
+        self, channel: str, active: set[str], published: Iterable[str], unix_s: float, now_s: float
+    ) -> None:
+        """Bring a channel's alarms back, and end those that its checks no longer hold up."""
+        self.start(unix_s)
+        names = [name for name in self.names(channel) if name not in MONITOR_GUIDANCE]
+        earlier = self._saved.take(f"names/{channel}", list[str]) or []
+        self._saved.touch(f"names/{channel}", names)
+        for alarm in self._restore(channel, list(dict.fromkeys(earlier + names))):
+            if alarm.name == "stale" and alarm.active:
+                self._silent[channel] = _Silence(now_s, 0.0)
+            elif alarm.name not in active:
+                self.table.report(channel, Finding(alarm.name, OK, "The settings changed"), unix_s)
+            if alarm.name not in names and alarm.latched:
+                self.table.acknowledge(alarm, unix_s, "a change of settings")
+        for name in published:
+            self.table.ensure(channel, name, unix_s)
 
     def _restore(self, channel: str, names: list[str]) -> list[Alarm]:
         found = (self._saved.take(f"alarm/{channel}/{name}", Alarm) for name in names)

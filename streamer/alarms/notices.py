@@ -5,8 +5,9 @@ from collections.abc import Callable
 from textwrap import shorten
 from typing import NamedTuple
 
-from streamer.alarms.alarm import ALARM, AlarmEvent, utc_text
+from streamer.alarms.alarm import ALARM, AlarmEvent
 from streamer.feed.subscriber import Moment
+from streamer.times import utc_text
 
 # The sizes below are chosen for the reader's comfort, and none is measured.
 GATHER_S = 2.0  # Like events within so many wall seconds make one notice.

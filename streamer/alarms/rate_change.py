@@ -138,6 +138,14 @@ class RateWatch:
             self.departure = self.configured_hz = None
             self._update_reference_hz()
 
+    def start_over(self, reference: tuple[float, float] | None) -> None:
+        """Forget any change, and go on from these events and live seconds, or from the old ones."""
+        if reference is None or self.configured_hz is not None:
+            reference = self._reference()
+        self.departure, self.reference_hz = None, self.configured_hz
+        self._restart(*reference)
+        self._update_reference_hz()
+
     def _advance(self, offsets_s: Floats, now_s: float, end_s: float) -> tuple[int, float]:
         """Go as far as the next trip, check for clearing or `end_s`. Returns events and time."""
         departure = self.departure

@@ -123,7 +123,7 @@ def decode(data: bytes, channel: str, settings: AnalysisSettings, measure_rate: 
 
 def _fit_settings(settings: AnalysisSettings) -> bytes:
     """The settings that the fit depends on. Gain and unit only scale its results."""
-    unscaled = replace(settings, gain=1.0, unit="", heater_energy=None)
+    unscaled = replace(settings, gain=1.0, unit="", heater_energy=None, later_gains=())
     return _pack(replace(unscaled, gain_line=None, gain_line_window=0.0))
 
 

@@ -100,7 +100,8 @@ def _chunk(
 def dated_peak(pulse: Pulse, channel: str, settings: AnalysisSettings, timeline: Timeline) -> Peak:
     """A pulse as it is published."""
     onset, height, error = float(pulse.onset), float(pulse.height), float(pulse.height_error)
-    gain = settings.gain
+    timestamp = timeline.clock.timestamp(onset)
+    gain = settings.scale.gain_at(timestamp)
     if isinstance(pulse, ScaledPulse):
         gain, error = pulse.gain, math.hypot(error, height * pulse.relative_gain_error)
     chi2, rise_ratio, decay_ratio = (
@@ -111,7 +112,7 @@ def dated_peak(pulse: Pulse, channel: str, settings: AnalysisSettings, timeline:
     return Peak(
         id=f"{channel}-{timeline.origin_timestamp * 1000:.0f}-{onset:.2f}",
         channel=channel,
-        timestamp=timeline.clock.timestamp(onset),
+        timestamp=timestamp,
         sample=timeline.clock.index(onset),
         energy=height * gain,
         energy_error=error * gain,

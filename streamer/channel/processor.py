@@ -27,7 +27,7 @@ from streamer.channel.totals import ChannelTotals
 from streamer.fit.arrays import Floats
 from streamer.fit.preprocessing import start_fit
 from streamer.fit.results import DeadSpan, FitResult
-from streamer.fit.settings import AnalysisSettings
+from streamer.fit.settings import AnalysisSettings, EnergyScale
 from streamer.fit.template.learner import TemplateChoice, TemplateLearner
 from streamer.fit.window import WINDOW_SAMPLES, Window
 
@@ -85,13 +85,25 @@ class ChannelProcessor:
     def gain(self) -> float:
         """Energy per unit of signal, at the end of the results."""
         if (stabiliser := self.stabiliser) is None:
-            return self.settings.gain
+            return self.settings.scale.gain_at(self.settled_timestamp or 0.0)
         return stabiliser.gain_at(stabiliser.seen_until_s, self.settings).value
 
     @property
     def base_gain(self) -> float:
-        """Energy per unit of the steady heights that peak records hold."""
-        return self.stabiliser.base_gain(self.settings) if self.stabiliser else self.settings.gain
+        """Energy per unit of the steady heights that peak records hold, at the same time."""
+        return self.stabiliser.base_gain(self.settings) if self.stabiliser else self.gain
+
+    @property
+    def scale(self) -> EnergyScale:
+        """The base gain at all times."""
+        if self.stabiliser:
+            return EnergyScale(self.settings.unit, self.base_gain)
+        return self.settings.scale
+
+    @property
+    def window_s(self) -> float:
+        """How far back a fit sees, and with it the noise in the status."""
+        return self._fit.history / self.settings.rate_hz
 
     @property
     def has_work(self) -> bool:

@@ -4,15 +4,16 @@ import contextlib
 import json
 import re
 from collections import deque
-from datetime import datetime
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
 import typer
 
 from streamer.cli.options import ConfigOption, MonitorBrokerOption, MonitorPrefixOption
-from streamer.cli.terminal import printable, user_name
+from streamer.cli.remote import ask_monitor
+from streamer.cli.terminal import printable
 from streamer.errors import InputError
+from streamer.times import local_text, with_local_times
 
 _SECONDS = {"": 1, "s": 1, "m": 60, "min": 60, "h": 3600, "d": 86400}
 _LEVEL_WORDS = ("ok", "warning", "alarm")
@@ -67,14 +68,10 @@ def alarms(
         events = read_alarm_history(data_dir.expanduser(), channel, name)
         reply: dict[str, Any] = {"alarms": [], "events": events}
     else:
-        from streamer.config import load_config
-        from streamer.mqtt.remote import ask
-
         command: dict[str, Any] = {"action": action, "channel": channel, "name": name}
         if duration is not None:
             command["duration"] = _seconds(duration)
-        settings = load_config(config, {"mqtt": {"broker": mqtt, "prefix": prefix}})
-        reply = ask(settings.mqtt, command | {"by": user_name()})
+        reply = ask_monitor(command, config, mqtt, prefix)
     for alarm in reply["alarms"]:
         print(json.dumps(alarm) if as_json else _alarm_text(alarm))
     for event in deque(reply["events"], maxlen=last):
@@ -120,24 +117,18 @@ def _seconds(duration: str) -> float:
 def _alarm_text(alarm: dict[str, Any]) -> str:
     head = f"{alarm['channel']} {alarm['name']}: {alarm['state']}"
     if alarm["shelved_until"] is not None:
-        head += f" until {_local(alarm['shelved_until'])}"
+        head += f" until {local_text(alarm['shelved_until'])}"
     if alarm["level"]:
-        head += f", {_LEVEL_WORDS[alarm['level']]} raised at {_local(alarm['raised_at'])}"
+        head += f", {_LEVEL_WORDS[alarm['level']]} raised at {local_text(alarm['raised_at'])}"
     details = [alarm["message"], alarm["guidance"]] if alarm["level"] or alarm["active"] else []
     # An older monitor does not send the worst.
     if details and not alarm["message"].startswith(worst := alarm.get("worst", "").rstrip(".")):
         details.insert(1, f"At its worst: {worst}")
-    return "\n    ".join(map(printable, [head, *details]))
+    return "\n    ".join(map(printable, [head, *map(with_local_times, details)]))
 
 
 def _event_text(event: dict[str, Any]) -> str:
     by = f" by {event['by']}" if event["by"] else ""
     what = f"{event['channel']} {event['name']} {event['action']}{by}"
-    return printable(f"{_local(event['timestamp'])}  {what}: {event['message']}".removesuffix(": "))
-
-
-def _local(timestamp: float) -> str:
-    try:
-        return datetime.fromtimestamp(timestamp).astimezone().strftime("%Y-%m-%d %H:%M:%S %Z")
-    except (OverflowError, ValueError, OSError):
-        return f"{timestamp:g} s"
+    message = with_local_times(event["message"])
+    return printable(f"{local_text(event['timestamp'])}  {what}: {message}".removesuffix(": "))

@@ -18,6 +18,8 @@ from streamer.cli.analyze import analyze
 from streamer.cli.calibrate import calibrate
 from streamer.cli.demo import demo
 from streamer.cli.export import export
+from streamer.cli.mark import mark
+from streamer.cli.reload import reload
 from streamer.cli.replay import replay
 from streamer.cli.retire import retire
 from streamer.cli.run import run
@@ -31,7 +33,7 @@ _OBJECTS_PER_COLLECTION = 50_000
 _INTERRUPTED = 128 + signal.SIGINT
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
-_LIVE = (demo, run, alarms, retire)
+_LIVE = (demo, run, alarms, mark, reload, retire)
 for command in (*_LIVE, analyze, export, replay, sweep, template, calibrate, validate):
     app.command()(command)
 

@@ -26,6 +26,13 @@ ConfigOption = Annotated[
     Path | None,
     typer.Option("--config", metavar="FILE", help="TOML settings. Flags win over the file."),
 ]
+SinceOption = Annotated[
+    str | None,
+    typer.Option(
+        metavar="TIME", help="Unix seconds or an ISO date, in UTC unless it names a zone."
+    ),
+]
+UntilOption = Annotated[str | None, typer.Option(metavar="TIME", help="Likewise.")]
 ColumnOption = Annotated[
     list[str] | None,
     typer.Option("--column", metavar="NAME", help="Use only this column. May be repeated."),

@@ -5,7 +5,8 @@ from typing import Annotated
 import typer
 
 from streamer.cli.options import ConfigOption, MonitorBrokerOption, MonitorPrefixOption
-from streamer.cli.terminal import printable, user_name
+from streamer.cli.remote import ask_monitor
+from streamer.cli.terminal import printable
 
 
 def retire(
@@ -19,9 +20,5 @@ def retire(
     Its alarms end and its retained topics are cleared. Its stored data stays, and it comes back if
     it is heard again.
     """
-    from streamer.config import load_config
-    from streamer.mqtt.remote import ask
-
-    settings = load_config(config, {"mqtt": {"broker": mqtt, "prefix": prefix}})
-    reply = ask(settings.mqtt, {"action": "retire", "channel": channel, "by": user_name()})
+    reply = ask_monitor({"action": "retire", "channel": channel}, config, mqtt, prefix)
     print(printable(reply["message"]))

@@ -1,5 +1,6 @@
 """`streamer run`."""
 
+from functools import partial
 from pathlib import Path
 from typing import Annotated, Literal
 
@@ -97,4 +98,5 @@ def run(
 
     from streamer.service.foreground import run_in_foreground
 
-    run_in_foreground(settings, "streamer")
+    read_config = partial(load_config, config, flags) if config else None
+    run_in_foreground(settings, "streamer", read_config=read_config)

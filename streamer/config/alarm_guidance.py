@@ -22,6 +22,10 @@ CHANNEL_GUIDANCE = {
     "clock": "Check the DAQ's clock, and the sample rate if one is given.",
     "live_low": "The channel's status gives the dead time by reason. Start with the largest.",
 }
+SLOW_GUIDANCE = {
+    "stale": CHANNEL_GUIDANCE["stale"],
+    "out_of_range": "Look at this channel's trend, and at the cells' baselines beside it.",
+}
 MONITOR_GUIDANCE = {
     "feed_stale": "Check that the DAQ is running and that the network reaches it.",
     "broker_lost": "Check the broker, its password and its ACL. Peaks wait on disk meanwhile.",
@@ -29,7 +33,7 @@ MONITOR_GUIDANCE = {
     "disk_low": "Free space on the data folder's disk, or shorten the retention.",
     "store_error": "Check the data folder's disk. Monitoring goes on, but may not be recorded.",
 }
-GUIDANCE = RATE_GUIDANCE | CHANNEL_GUIDANCE | MONITOR_GUIDANCE
+GUIDANCE = RATE_GUIDANCE | CHANNEL_GUIDANCE | SLOW_GUIDANCE | MONITOR_GUIDANCE
 
 
 def in_band(kind: str, band: str) -> str:

@@ -10,6 +10,7 @@ from streamer.config.alarm_guidance import (
     GUIDANCE,
     MONITOR_GUIDANCE,
     RATE_GUIDANCE,
+    SLOW_GUIDANCE,
     in_band,
 )
 from streamer.config.section import Count, Positive, Section
@@ -18,6 +19,7 @@ from streamer.config.spectra import Range
 _Name = Annotated[str, Field(pattern=r"^[A-Za-z0-9_-]{1,32}$")]
 _NotNegative = Annotated[float, Field(ge=0, allow_inf_nan=False, strict=True)]
 _Factor = Annotated[float, Field(gt=1, strict=True)]
+_Limit = Annotated[float, Field(strict=True)]
 _MOST_BANDS = 16
 # Up to here `ShapeCheck.is_mismatch` is false, so a lower limit would have no effect.
 _LEAST_MISMATCH = 0.03
@@ -65,6 +67,15 @@ class ChannelAlarms(RateConfig):
     live_fraction: Annotated[_NotNegative, Field(lt=1)] = 0.5
     heater_found: Annotated[_NotNegative, Field(le=1)] = 0.75
     """The lowest share of the last firings whose pulse is found."""
+    limits: tuple[_Limit, _Limit] | None = None
+    """The lowest and the highest value of a slow channel, in its unit. Either may be infinite."""
+
+    @field_validator("limits")
+    @classmethod
+    def _rise(cls, limits: tuple[float, float] | None) -> tuple[float, float] | None:
+        if limits and not limits[0] < limits[1]:
+            raise ValueError("should be [lowest, highest], with the lowest first")
+        return limits
 
     @property
     def names(self) -> list[str]:
@@ -100,7 +111,9 @@ class AlarmsConfig(ChannelAlarms):
 
     @model_validator(mode="after")
     def _is_consistent(self) -> Self:
-        known = {*self.names, *MONITOR_GUIDANCE}
+        if self.limits:
+            raise ValueError("limits are in one channel's unit: put them in [alarms.channels.NAME]")
+        known = {*self.names, *SLOW_GUIDANCE, *MONITOR_GUIDANCE}
         for channel in self.channels:
             own = self.of(channel)
             known.update(own.names)

@@ -1,16 +1,28 @@
 """The `[analysis]` table."""
 
+from datetime import date
 from pathlib import Path
-from typing import Annotated, Self
+from typing import Annotated, Literal, Self
 
-from pydantic import (
-    Field,
-    model_validator,
-)
+from pydantic import BeforeValidator, Field, model_validator
 
 from streamer.config.section import Positive, Section
 from streamer.config.wires import ChannelName
 from streamer.fit.settings import AnalysisSettings, MethodName, Polarity
+from streamer.times import parse_time
+
+ChannelKind = Literal["pulses", "slow"]
+Unit = Annotated[str, Field(min_length=1, max_length=32, pattern=r"^\P{C}*$")]
+Label = Annotated[str, Field(min_length=1, max_length=64, pattern=r"^\P{C}*$")]
+FeedTime = Annotated[float, Field(gt=-1e11, lt=1e11, strict=True)]
+MOST_CALIBRATIONS = 100
+
+_KEYS_OF_SLOW_CHANNELS = ("kind", "label", "unit", "gain", "rate")
+
+
+def _unix_seconds(time: object) -> object:
+    """TOML has dates of its own."""
+    return parse_time(time, "since") if isinstance(time, date) else time
 
 
 class AnalysisConfig(Section):
@@ -24,7 +36,7 @@ class AnalysisConfig(Section):
     template: Path | None = None
     polarity: Polarity = "auto"
     gain: Positive = 1.0
-    unit: Annotated[str, Field(min_length=1, max_length=32, pattern=r"^\P{C}*$")] = "raw"
+    unit: Unit = "raw"
     threshold: Positive = 5.0
     snr_cut: Annotated[float, Field(ge=0, allow_inf_nan=False, strict=True)] = 5.0
 
@@ -37,9 +49,21 @@ class AnalysisConfig(Section):
         return self
 
 
+class LaterGain(Section):
+    """A calibration that starts at a time, as after a switch of the readout's range."""
+
+    since: Annotated[FeedTime, BeforeValidator(_unix_seconds)]
+    gain: Positive
+
+
 class ChannelConfig(AnalysisConfig):
     """A table `[channels.NAME]`, which has some keys that make no sense for all channels."""
 
+    kind: ChannelKind = "pulses"
+    label: Label | None = None
+    calibrations: Annotated[list[LaterGain], Field(max_length=MOST_CALIBRATIONS)] = Field(
+        default=[]
+    )
     heater: ChannelName | None = None
     heater_energy: Positive | None = None
     gain_line: Positive | None = None
@@ -53,4 +77,15 @@ class ChannelConfig(AnalysisConfig):
             raise ValueError("give either heater or gain_line to hold the gain, not both")
         if self.gain_line is None and "gain_line_window" in self.model_fields_set:
             raise ValueError("gain_line_window needs gain_line, the energy of the line")
+        if self.calibrations and (self.heater or self.gain_line):
+            raise ValueError("a heater or a line follows a change of gain; leave calibrations out")
+        if len({one.since for one in self.calibrations}) < len(self.calibrations):
+            raise ValueError("two calibrations start at the same time; keep one")
+        return self
+
+    @model_validator(mode="after")
+    def _is_not_fitted_if_slow(self) -> Self:
+        if self.kind == "slow" and self.model_fields_set - {*_KEYS_OF_SLOW_CHANNELS}:
+            keys = ", ".join(_KEYS_OF_SLOW_CHANNELS)
+            raise ValueError(f"a slow channel is not fitted, so it takes only {keys}")
         return self

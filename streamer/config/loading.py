@@ -59,8 +59,11 @@ class Config(Section):
         if not isinstance(channels, dict):
             return channels
         shared = info.data.get("analysis", AnalysisConfig()).model_dump(exclude_unset=True)
+        # A thermometer must not get the cells' gain and unit.
         return {
-            name: _overlay(shared, own) if isinstance(own, dict) else own
+            name: _overlay(shared, own)
+            if isinstance(own, dict) and own.get("kind") != "slow"
+            else own
             for name, own in channels.items()
         }
 
@@ -81,6 +84,15 @@ class Config(Section):
         unset = WIRE_DEFAULTS.keys() - own.model_fields_set
         return own.model_copy(update={key: WIRE_DEFAULTS[key] for key in unset})
 
+    def label(self, channel: str) -> str:
+        """What people call a channel. Empty if it has only its name."""
+        return (channel in self.channels and self.channels[channel].label) or ""
+
+    @property
+    def slow_channels(self) -> list[str]:
+        """Those that are stored and held against limits, and not fitted."""
+        return [name for name, own in self.channels.items() if own.kind == "slow"]
+
     def sources(self, channel: str) -> list[str]:
         """The channels of a feed or a recording that a fitted channel is made of."""
         wire, own = self.wires.get(channel), self.channels.get(channel)
@@ -91,7 +103,7 @@ class Config(Section):
 
     def readers(self) -> dict[str, list[str]]:
         """For each channel that is not simply fitted itself, the fitted ones that read it."""
-        readers: dict[str, list[str]] = {name: [] for name in self.wires}
+        readers: dict[str, list[str]] = {name: [] for name in (*self.wires, *self.slow_channels)}
         for name in self.channels | self.wires:
             for source in self.sources(name):
                 if source != name:
@@ -117,6 +129,14 @@ class Config(Section):
                 raise ValueError(f"{made[0]!r} is a wire, so it cannot be an input of {name!r}")
             if len(set(sources)) < len(sources):
                 raise ValueError(f"the heater of {name!r} should be a channel of its own")
+        if both := self.wires.keys() & self.slow_channels:
+            raise ValueError(f"{min(both)!r} is a wire, so it cannot be a slow channel")
+        for name, own in self.alarms.channels.items():
+            if own.limits and name not in self.slow_channels:
+                raise ValueError(
+                    f'limits are for a slow channel: give [channels.{name}] kind = "slow", '
+                    "or use baseline_range"
+                )
         return self
 
 
@@ -191,7 +211,7 @@ def _explain(problem: ErrorDetails, path: Path | None, flags: Mapping[str, Any])
         fix = problem["msg"].removeprefix("Value error, ")
     elif problem["type"] in ("model_type", "dict_type"):
         fix = f"should be a table, written [{'.'.join(keys)}]"
-    elif problem["type"] == "string_pattern_mismatch" and keys[-1] == "unit":
+    elif problem["type"] == "string_pattern_mismatch" and keys[-1] in ("unit", "label"):
         fix = "should be printable text"
     else:
         fix = f"{problem['msg'].removeprefix('Input ')}, not {problem['input']!r}"

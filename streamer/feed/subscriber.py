@@ -122,7 +122,9 @@ class Feed:
         self._keys = curve_keys(config)
         self._warnings: set[str] = set()
         self._heartbeat: _Heartbeat | None = None
-        self._heard_s = time.monotonic()
+        self.heard_s = time.monotonic()
+        """When the last message came."""
+        self._handshake_problem: str | None = None
         self._context = zmq.Context()
         try:
             self._open()
@@ -133,19 +135,26 @@ class Feed:
                 "give the DAQ's address as tcp://HOST:PORT"
             ) from None
 
+    @property
+    def problem(self) -> str:
+        """Why it is not connected."""
+        if self._handshake_problem:
+            return f"The handshake with {self.address} failed: {self._handshake_problem}"
+        return f"Nothing answers at {self.address}: check that the DAQ runs, and the address"
+
     def read(self, wait_s: float) -> Iterator[Arrival]:
         """The messages that have arrived, waiting up to `wait_s` if there is none."""
         ready = dict(self._poller.poll(round(wait_s * 1000)))
         if self._data.event_socket in ready:
             self._follow_connection()
         if has_data := self._data.socket in ready:
-            self._heard_s = time.monotonic()
+            self.heard_s = time.monotonic()
             # ZeroMQ reports no handshake with a publisher that speaks ZMTP 2.0.
             self._set_connected(self.connected or self._last_event == zmq.EVENT_CONNECTED)
             yield from self._empty_socket()
         if self._heartbeat is not None and self._heartbeat.has_ended():
             # Data is a sign of life too, and some publishers never answer a heartbeat.
-            if time.monotonic() - self._heard_s < _HEARTBEAT_MS / 1000:
+            if time.monotonic() - self.heard_s < _HEARTBEAT_MS / 1000:
                 self._renew_heartbeat()
             else:
                 self._reopen()
@@ -210,6 +219,7 @@ class Feed:
         if connected and not self.connected:
             log.info("Connected to the feed at %s", self.address)
             self._warnings.clear()
+            self._handshake_problem = None
         elif self.connected and not connected:
             log.warning("Lost the feed at %s; reconnecting", self.address)
         self.connected = connected
@@ -221,6 +231,7 @@ class Feed:
             cause = "check that the DAQ runs, uses CURVE, and has the key in feed.server_key_file"
         else:
             cause = "check that a ZeroMQ publisher runs there; with CURVE, set feed.server_key_file"
+        self._handshake_problem = cause
         if cause not in self._warnings:
             self._warnings.add(cause)
             log.warning("The handshake with the feed at %s failed: %s", self.address, cause)

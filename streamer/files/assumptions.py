@@ -22,7 +22,8 @@ def rate_notes(recording: RecordingReader, config: Config) -> list[str]:
 
 def unmatched_channels(config: Config, names: Collection[str]) -> list[str]:
     """A warning if tables `[channels.NAME]` are for none of the input's channels."""
-    unmatched = [name for name in config.channels if name not in names]
+    known = {*names, *config.slow_channels}
+    unmatched = [name for name in config.channels if name not in known]
     if not unmatched:
         return []
     if len(unmatched) > 1:

@@ -61,6 +61,7 @@ class ParquetWriter:
         if isinstance(first, str | bool) and name not in self._stated:
             return _ARROW_TYPES[type(first)]
         stated: Any = self._stated.get(name)
+        stated = str if stated == str | None else stated
         is_choice = all(isinstance(one, str) for one in get_args(stated) or [None])
         return "string" if is_choice else _ARROW_TYPES.get(stated, "float64")
 

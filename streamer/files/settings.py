@@ -27,6 +27,7 @@ def channel_settings(
             heater_energy=own.heater_energy,
             gain_line=own.gain_line,
             gain_line_window=own.gain_line_window,
+            later_gains=tuple(sorted((one.since, one.gain) for one in own.calibrations)),
         )
     return replace(settings, wire=wire)
 

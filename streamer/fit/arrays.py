@@ -15,3 +15,12 @@ def runs(mask: Mask) -> list[tuple[int, int]]:
     """Start and exclusive stop of each run of true values."""
     edges = np.flatnonzero(np.diff(mask, prepend=False, append=False)).tolist()
     return list(zip(edges[::2], edges[1::2], strict=True))
+
+
+def integrals(ranges: Floats, values: Floats, edges: Floats) -> Floats:
+    """Between each two edges, the integral of values that each hold over one of some ranges."""
+    if not len(ranges):
+        return np.zeros(len(edges) - 1)
+    areas = values * (ranges[:, 1] - ranges[:, 0])
+    sums = np.cumsum(areas)[:, None] - areas[:, None] * [1, 0]
+    return np.diff(np.interp(edges, np.maximum.accumulate(ranges.ravel()), sums.ravel()))

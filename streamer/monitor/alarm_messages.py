@@ -1,11 +1,13 @@
 """Alarms, and the answers to commands about them, as MQTT messages."""
 
 from streamer.alarms.alarm import Alarm
-from streamer.alarms.commands import CommandResult
 from streamer.config.alarm_guidance import MONITOR_GUIDANCE
 from streamer.config.alarms import AlarmsConfig
+from streamer.monitor.commands import CommandResult
 from streamer.mqtt.messages import AlarmMessage, Reply
 from streamer.mqtt.topics import Delivery, Publication, topic_level
+
+_STATES_BY_URGENCY = ("active", "acknowledged", "latched", "shelved")
 
 
 class AlarmMessages:
@@ -59,9 +61,7 @@ class AlarmMessages:
         )
 
 
-def _urgency(alarm: AlarmMessage) -> tuple[bool, int, bool]:
-    return (
-        alarm.state not in ("active", "latched"),
-        -alarm.level,
-        alarm.name not in MONITOR_GUIDANCE,
-    )
+def _urgency(alarm: AlarmMessage) -> tuple[int, int, bool, float]:
+    """What is wrong now comes before what has ended, and of that the latest comes first."""
+    standing = _STATES_BY_URGENCY.index(alarm.state)
+    return standing, -alarm.level, alarm.name not in MONITOR_GUIDANCE, -(alarm.ended_at or 0.0)

@@ -1,5 +1,6 @@
 """The messages that have come and are not yet analysed, with the limits on size and channels."""
 
+import math
 import time
 from collections import deque
 from collections.abc import Iterable, Iterator
@@ -28,14 +29,18 @@ class Received(NamedTuple):
 class Backlog:
     """A message waits here as bytes until it is journalled, and then as samples."""
 
-    def __init__(self, config: FeedConfig, channels: Iterable[str] = ()) -> None:
-        self.channels = set(channels)
+    def __init__(self, config: FeedConfig) -> None:
+        self.channels: set[str] = set()
         """Those that count against `feed.max_channels`."""
         self.undecoded: deque[Arrival] = deque()
         self.malformed = 0
         self.dropped = 0
         """Messages that found the backlog full."""
-        self._config = config
+        self.sampled_s = -math.inf
+        """When the last message with samples came, on the monotonic clock."""
+        self.refusal: str | None = None
+        """Why the messages since then cannot be used, if they cannot."""
+        self.config = config
         self._journalled: deque[Received] = deque()
         self._bytes = 0
         self._log = ThrottledLog()
@@ -53,7 +58,7 @@ class Backlog:
     def add(self, arrivals: Iterable[Arrival]) -> None:
         """Take in new messages. Those that find no room are dropped, and counted."""
         for arrival in arrivals:
-            if self._bytes >= self._config.max_backlog_bytes:
+            if self._bytes >= self.config.max_backlog_bytes:
                 self.dropped += 1
             else:
                 self.undecoded.append(arrival)
@@ -81,15 +86,19 @@ class Backlog:
             arrival, problem = self.undecoded.popleft(), None
             self._bytes -= _raw_bytes(arrival)
             try:
-                blocks = decode(arrival.payload, arrival.topic, self._config)
+                blocks = decode(arrival.payload, arrival.topic, self.config)
             except InputError as error:
                 self.malformed += 1
+                self.refusal = f"Messages come, but cannot be read: {error}"
                 self._log.warning("Skipped a malformed message: %s", error)
                 continue
             for block in map(self._within_channel_limit, blocks):
                 problem = block.problem or problem
                 if block.samples:
+                    self.sampled_s, self.refusal = arrival.moment.monotonic_s, None
                     yield Decoded(block, arrival.moment)
+                elif problem:
+                    self.refusal = f"Messages come, but cannot be read: {problem}"
             if problem:
                 self.malformed += 1
                 self._log.warning("Skipped part of a malformed message: %s", problem)
@@ -97,7 +106,7 @@ class Backlog:
     def _within_channel_limit(self, block: Block) -> Block:
         if self.channels.issuperset(block.samples):
             return block
-        limit = self._config.max_channels
+        limit = self.config.max_channels
         new = [name for name in block.samples if name not in self.channels]
         self.channels.update(new[: max(limit - len(self.channels), 0)])
         kept = {name: own for name, own in block.samples.items() if name in self.channels}

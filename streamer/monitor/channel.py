@@ -5,15 +5,14 @@ from collections import deque
 from dataclasses import dataclass, field
 from functools import cached_property
 
-import numpy as np
-
 from streamer.channel.peak_records import PeakHistory
 from streamer.channel.processor import ChannelProcessor
 from streamer.channel.results import Peak
-from streamer.fit.arrays import Floats
-from streamer.monitor.message_rhythm import MessageRhythm
+from streamer.channel.trend import TrendRecorder
+from streamer.fit.settings import EnergyScale
+from streamer.monitor.reception import Reception
 from streamer.mqtt.messages import ChannelState, ChannelStatus
-from streamer.store.rows import Place, Span
+from streamer.store.rows import Place
 
 _PREVIEWS_KEPT = 32
 # A restart replays the samples since the last checkpoint, and holds them in memory to fit them.
@@ -21,34 +20,40 @@ _CHECKPOINT_INTERVAL_S, _CHECKPOINT_INTERVAL_SAMPLES = 600.0, 2**22
 _GOLDEN_RATIO = (math.sqrt(5) - 1) / 2
 
 
+@dataclass(frozen=True)
+class ChannelOverview:
+    """The latest news of one channel."""
+
+    status: ChannelStatus
+    last_peak: Peak | None
+    unit: str
+    is_calibrated_here: bool
+    """Whether its calibration was applied by a command, in place of the config file's."""
+
+
 @dataclass
 class MonitoredChannel:
-    """One channel of the running monitor."""
+    """One fitted channel of the running monitor."""
 
     processor: ChannelProcessor
     history: PeakHistory
-    rhythm: MessageRhythm
+    reception: Reception
     place: Place = field(default_factory=Place)
     """Of the last message or mark that the processor was given."""
     checkpoint_due_s: float = 0.0
     """In sample time."""
-    last_span: Span | None = None
-    heard_s: float = 0.0
-    """When its last sample with a value arrived, on the monotonic clock."""
-    was_heard: bool = False
-    """Whether any message has named it since the monitor started."""
-    sends_nulls: bool = False
-    """Whether its last message had no sample with a value."""
-    has_had_values: bool = True
+    trend: TrendRecorder = field(default_factory=TrendRecorder)
     number: int = 0
     """In the order of discovery."""
     condition: ChannelState | None = None
     """Set while it is stale, failed or stopped."""
-    status: ChannelStatus | None = None
+    overview: ChannelOverview | None = None
     """The latest one, once there is any."""
     last_peak: Peak | None = None
     previews: deque[Peak] = field(default_factory=lambda: deque(maxlen=_PREVIEWS_KEPT))
     spectrum_top: float | None = None
+    described_scale: EnergyScale | None = None
+    """The one that the store has been told."""
 
     @property
     def name(self) -> str:
@@ -65,15 +70,16 @@ class MonitoredChannel:
         """From 0 to 1. Golden-ratio steps spread any number of channels evenly over a period."""
         return self.number * _GOLDEN_RATIO % 1
 
-    def hear(self, samples: Floats, arrival_s: float) -> bool:
-        """Take note of a message. False if it has only missing samples, which is like silence."""
-        self.was_heard = True
-        # One sample a message is the usual live load, and numpy is slow on so little.
-        has_value = len(samples) and (math.isfinite(samples[-1]) or np.isfinite(samples).any())
-        self.sends_nulls = not has_value
-        if has_value:
-            self.heard_s, self.has_had_values = arrival_s, True
-        return bool(has_value)
+    def feed_time(self, unix_s: float) -> float | None:
+        """What the feed's clock reads now, if the channel has had samples."""
+        if not (timeline := self.processor.timeline).position:
+            return None
+        return timeline.clock.timestamp(timeline.position) + self.reception.paused_s(unix_s)
+
+    def take_over(self, earlier: "MonitoredChannel") -> None:
+        """Keep what the store does not have of this channel before a reload."""
+        earlier.reception.rhythm = self.reception.rhythm  # It has the new limit.
+        self.reception, self.last_peak = earlier.reception, earlier.last_peak
 
     def plan_checkpoint(self) -> None:
         """Choose the time of the next one, so that channels do not all fall due together."""

@@ -9,7 +9,9 @@ import math
 import threading
 import time
 from collections import deque
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 from itertools import chain
 
 import streamer
@@ -17,13 +19,18 @@ from streamer.alarms.alarm import AlarmEvent
 from streamer.alarms.monitor_health import ServiceHealth
 from streamer.alarms.notifications import Notifier
 from streamer.config import Config
+from streamer.errors import InputError
 from streamer.feed.subscriber import Feed, Moment
 from streamer.monitor.backlog import Backlog, Received
+from streamer.monitor.channel import MonitoredChannel
+from streamer.monitor.commands import Command, CommandResult, carry_out
+from streamer.monitor.control import obey
 from streamer.monitor.kernels import load_kernels
-from streamer.monitor.monitor import Monitor
+from streamer.monitor.opening import open_monitor
+from streamer.monitor.reloading import plan_reload
 from streamer.monitor.requests import WorkerRequests
 from streamer.monitor.status import status_publication
-from streamer.mqtt.messages import ServiceStatus
+from streamer.mqtt.messages import Reply, ServiceStatus
 from streamer.mqtt.outbox import Outbox
 from streamer.mqtt.topics import Publication
 from streamer.store.outbox import StoredOutbox
@@ -46,8 +53,6 @@ _TICK_S, _HEALTH_S = 0.05, 0.5
 _USUAL_LOAD_S = 3.0
 _STUCK_S = 30.0
 _MAX_COMMANDS = 1000
-# A channel that fell silent this long before the others is recovered only if it is heard again.
-_ABSENT_AFTER_S = 7 * 86400.0
 # After so long without a read, as when suspended, ZeroMQ gets as long to hand over what waits.
 _CATCH_UP_S = 2.0
 
@@ -56,30 +61,33 @@ class LiveLoop:
     """Owns the feed, the store and the monitor.
 
     Other threads may only set `stopping`, append to `commands`, ask through `views` and `actions`,
-    and use `overview` and `is_alive`.
+    and use `config`, `overview` and `is_alive`.
     """
 
     def __init__(
-        self, config: Config, feed: Feed, writer: Writer, outbox: Outbox, notifier: Notifier
+        self,
+        config: Config,
+        feed: Feed,
+        writer: Writer,
+        outbox: Outbox,
+        notifier: Notifier,
+        read_config: Callable[[], Config] | None = None,
     ) -> None:
-        self._config, self._feed, self._writer = config, feed, writer
+        """`read_config` gives the settings anew, for `reload`."""
+        self._feed, self._writer, self._read_config = feed, writer, read_config
         self._outbox, self._notifier = outbox, notifier
-        with Reader(writer.folder) as store:
-            stored = _fitted_before(store, config)
-            self.monitor = Monitor(config, store.state(), stored)
-            recent = _recent_channels(store, config, stored, self.monitor.retired.names)
-        self.backlog = Backlog(
-            config.feed, (one for name in recent for one in config.sources(name))
-        )
-        self.recorder = Recorder(writer, chain.from_iterable(config.readers().values()))
+        self.backlog, self.recorder = Backlog(config.feed), Recorder(writer)
         self.stopping = threading.Event()
         self.commands: deque[bytes] = deque(maxlen=_MAX_COMMANDS)
         self.views, self.actions = WorkerRequests(), WorkerRequests()
         self.relearned: list[str] = []
         """The recovered channels whose checkpoint did not hold the whole fit."""
         self._stored_outbox = StoredOutbox(writer, outbox, config.mqtt.max_queued_peaks)
-        self._to_recover = deque(recent)
-        self._start = self.recorder.mark_start().place
+        self._earlier: dict[str, MonitoredChannel] = {}
+        self._opened_by: str | None = None
+        self._open(config, "a restart")
+        self._received = self.recorder.mark_start().place
+        """Of the last message that the monitor was given."""
         self._compiling = self._must_commit = False
         self._statuses: list[Publication] = []
         self._committed_alarms: list[AlarmEvent] = []
@@ -118,8 +126,8 @@ class LiveLoop:
         """Analyse for a while, and then do what is due by the clock or by command."""
         if not self._compiling and self.recover_channels():
             self._analyse()
-            self._obey()
             self._tick()
+            self._obey()
         if (now := Moment.now()).monotonic_s >= self._health_due_s:
             self._note_health(now)
         self._update_status()
@@ -156,7 +164,7 @@ class LiveLoop:
             gc.freeze()
             while not self.stopping.is_set():
                 self.turn(_REST_S if self.monitor.has_work else _SLICE_S)
-            deadline_s, received = time.monotonic() + self._config.feed.shutdown_s, -1
+            deadline_s, received = time.monotonic() + self.config.feed.shutdown_s, -1
             while time.monotonic() < deadline_s and (
                 self.backlog or self._to_recover or received != self._feed.received
             ):
@@ -183,26 +191,43 @@ class LiveLoop:
         return time.monotonic() - self._read_s < _STUCK_S
 
     def recover_channels(self) -> bool:
-        """Bring back some of the last run's channels. True once all of them are back."""
+        """Bring back some of the channels of before a restart or a reload. True once all are."""
         if self._to_recover:
             self.recorder.commit()  # Replaces a store that was lost since the last commit.
             deadline_s = time.monotonic() + 2 * _SLICE_S
             with Reader(self._writer.folder) as store:
                 while self._to_recover and time.monotonic() < deadline_s:
-                    self._recover(self._to_recover.popleft(), store, self._start)
+                    self._recover(self._to_recover.popleft(), store, self._received)
             if not self._to_recover:
                 log.info(
                     "Resumed %d channels from %s", len(self.monitor.channels), self._writer.folder
                 )
                 if count := len(self.relearned):
                     log.info("%d of them learn their fit anew from the stored samples", count)
+        if not self._to_recover and self._opened_by is not None:
+            self.monitor.resume(Moment.now(), self._opened_by)
+            self._opened_by, self._earlier = None, {}
         return not self._to_recover
+
+    def command(self, payload: bytes) -> Reply:
+        """Carry out a command, and reply to it."""
+        while not self.recover_channels():  # It has come right behind a reload.
+            pass
+
+        def act(command: Command) -> CommandResult:
+            if command.action == "reload":
+                return self._reload(command.by)
+            return obey(command, self.monitor, Moment.now())
+
+        result, self._must_commit = carry_out(payload, act), True
+        self.backlog.channels -= self.monitor.retired.names
+        return self.monitor.reply(result, Moment.now())
 
     def receive(self, message: Received) -> None:
         """Give the monitor a message. An absent channel that is heard again is recovered first."""
-        if names := self.monitor.absent.intersection(
-            self.monitor.readers_of(message.block.samples)
-        ):
+        absent = self.monitor.absent.intersection(self.monitor.readers_of(message.block.samples))
+        # A message from before a reload may have channels that are no longer taken.
+        if names := set(filter(self.config.feed.takes, absent)):
             if self._commit_for_reading():
                 self.backlog.channels |= names
                 with Reader(self._writer.folder) as store:
@@ -211,6 +236,35 @@ class LiveLoop:
             else:  # Their samples are in the journal, and are replayed with the rest.
                 self._log.warning("Channel %s is back, and waits for the store to work", min(names))
         self.monitor.receive(message)
+        self._received = Place(message.number)
+
+    def _open(self, config: Config, by: str) -> None:
+        """Begin with a new monitor, whose channels are then recovered from the store."""
+        with Reader(self._writer.folder) as store:
+            self.monitor, recent = open_monitor(config, store)
+        self.config, self.backlog.config = config, config.feed
+        self.backlog.channels = {one for name in recent for one in config.sources(name)}
+        self.recorder.add_derived(chain.from_iterable(config.readers().values()))
+        self._to_recover, self.relearned = deque(recent), []
+        self._opened_by = by
+
+    def _reload(self, by: str) -> CommandResult:
+        """As a restart with no pause: the feed is read and journalled throughout."""
+        plan, monitor = plan_reload(self.config, self._read_config, self.monitor), self.monitor
+        if plan.has_changes:
+            if not self._commit_for_reading():
+                raise InputError("nothing was changed, since the store fails; mend that first")
+            for name in plan.leaving:
+                monitor.retire(name, by, Moment.now())
+            monitor.save_channels()
+            while monitor.has_checkpoints_due and self._commit_for_reading():
+                self.read(0)
+            if not self._commit_for_reading():
+                raise InputError("the reload was given up, since the store fails; mend that first")
+            self._open(plan.config, by)
+            self._earlier = monitor.channels
+            self.recover_channels()
+        return CommandResult(plan.message)
 
     def _commit_for_reading(self) -> bool:
         """Whether a `Reader` now finds all that the monitor has made."""
@@ -220,7 +274,9 @@ class LiveLoop:
         return self.recorder.error is None
 
     def _recover(self, name: str, store: Reader, until: Place) -> None:
-        if not self.monitor.recover(name, store, until, Moment.now()):
+        earlier = self._earlier.pop(name, None)
+        until = earlier.place if earlier else until
+        if not self.monitor.recover(name, store, until, Moment.now(), earlier):
             self.relearned.append(name)
 
     def _load_kernels(self) -> None:
@@ -257,12 +313,10 @@ class LiveLoop:
     def _obey(self) -> None:
         """Carry out commands. Each is committed before its reply goes out."""
         for _ in range(len(self.commands)):
-            self.monitor.command(self.commands.popleft(), Moment.now())
-            self._must_commit = True
-        self._must_commit |= self.actions.run(self.monitor)
-        if self._must_commit:
-            self.backlog.channels -= self.monitor.retired.names
-        self.views.run(self.monitor)
+            self.command(self.commands.popleft())
+        self.actions.run()
+        if not self._to_recover:
+            self.views.run()
 
     def _tick(self) -> None:
         if (now := Moment.now()).monotonic_s < self._tick_due_s:
@@ -291,10 +345,15 @@ class LiveLoop:
         status, now_s = self._status(online), time.monotonic()
         self._overview_due_s = now_s + _TICK_S
         changed = _connections(status) != _connections(self.overview.service)
-        self.overview = self.monitor.overview(status)
+        is_reloading = online and self._earlier  # Its channels would seem gone for a moment.
+        self.overview = (
+            replace(self.overview, service=status)
+            if is_reloading
+            else self.monitor.overview(status)
+        )
         if changed or not online or now_s >= self._status_due_s:
-            self._status_due_s = now_s + self._config.mqtt.refresh_s
-            self._statuses = [status_publication(status, self._config.mqtt.name)]
+            self._status_due_s = now_s + self.config.mqtt.refresh_s
+            self._statuses = [status_publication(status, self.config.mqtt.name)]
             self._log_losses(status)
 
     def _status(self, online: bool) -> ServiceStatus:
@@ -304,6 +363,7 @@ class LiveLoop:
             online=online,
             version=streamer.__version__,
             feed_connected=feed.connected,
+            feed_problem=self._feed_problem(),
             broker_connected=self._outbox.problem is None,
             channels=len(self.monitor.channels),
             peaks=self.monitor.peaks,
@@ -314,6 +374,21 @@ class LiveLoop:
             dropped_peaks=self._stored_outbox.dropped + self.recorder.expired_events,
             analysis_errors=self.monitor.analysis_errors,
         )
+
+    def _feed_problem(self) -> str | None:
+        """Why no samples come, if none have for a while."""
+        feed, backlog, since_s = (
+            self._feed,
+            self.backlog,
+            time.monotonic() - self.config.feed.stale_s,
+        )
+        if backlog.sampled_s > since_s or backlog.undecoded:
+            return None
+        if not feed.connected:
+            return feed.problem
+        if feed.heard_s > since_s and feed.received:
+            return backlog.refusal or "Messages come, but have no channel that this monitor takes"
+        return f"Connected to {feed.address}, but the DAQ sends nothing"
 
     def _log_losses(self, status: ServiceStatus) -> None:
         totals = {
@@ -330,24 +405,3 @@ class LiveLoop:
 
 def _connections(status: ServiceStatus) -> tuple[bool, bool]:
     return status.feed_connected, status.broker_connected
-
-
-def _fitted_before(store: Reader, config: Config) -> list[str]:
-    """The stored channels to fit. A new wire starts now, and not with the first stored X and Y."""
-    fitted = config.fitted(store.channels)
-    return [
-        name
-        for name in fitted
-        if name not in config.wires or (name in store.channels and store.frontier(name)[0].message)
-    ]
-
-
-def _recent_channels(
-    store: Reader, config: Config, stored: list[str], retired: set[str]
-) -> list[str]:
-    """The stored channels that this monitor takes, less the retired and the long silent ones."""
-    names = [name for name in stored if config.feed.takes(name) and name not in retired]
-    arrivals_s = {name: store.last_arrival_s(config.sources(name)[0]) or 0.0 for name in names}
-    absent_s = max(arrivals_s.values(), default=0.0) - _ABSENT_AFTER_S
-    recent = [name for name, arrival_s in arrivals_s.items() if arrival_s >= absent_s]
-    return recent[: config.feed.max_channels]

@@ -4,47 +4,49 @@ import heapq
 import json
 import logging
 from collections.abc import Callable, Collection, Iterable, Mapping
-from dataclasses import asdict, dataclass, field
-from itertools import islice
+from dataclasses import asdict, dataclass, field, replace
+from itertools import chain, islice
 from typing import Any
 
 from streamer.alarms.alarm import AlarmEvent
-from streamer.alarms.commands import Command, carry_out
 from streamer.alarms.manager import AlarmManager
 from streamer.channel import checkpoint
+from streamer.channel.intervals import Intervals
 from streamer.channel.peak_records import PeakHistory, PeakRecord, records_of
 from streamer.channel.processor import ChannelProcessor
 from streamer.channel.results import ResultChunk
 from streamer.channel.totals import ChannelTotals
 from streamer.config import Config
+from streamer.config.changes import Listing, differences, listing
 from streamer.errors import InputError
 from streamer.feed.subscriber import Moment
-from streamer.files.settings import channel_settings
-from streamer.files.template import analysis_settings
-from streamer.fit.settings import AnalysisSettings
 from streamer.monitor.alarm_messages import AlarmMessages
 from streamer.monitor.backlog import Received
-from streamer.monitor.channel import MonitoredChannel
+from streamer.monitor.channel import ChannelOverview, MonitoredChannel
 from streamer.monitor.channel_log import ChannelLog
+from streamer.monitor.channel_settings import ChannelSettings
 from streamer.monitor.coincidence_search import CoincidenceSearch, coincidence_publication
-from streamer.monitor.message_rhythm import MessageRhythm
+from streamer.monitor.commands import CommandResult
+from streamer.monitor.marks import Marks
+from streamer.monitor.reception import Reception
 from streamer.monitor.recovery import recover
 from streamer.monitor.retirement import RetiredChannels
+from streamer.monitor.slow_channels import SlowChannels
 from streamer.monitor.spectra import PublishedSpectra
-from streamer.monitor.status import ChannelOverview, Overview, channel_status
+from streamer.monitor.status import Overview, channel_status
 from streamer.monitor.unmatched_settings import UnmatchedSettings
 from streamer.mqtt.messages import ChannelState, ChannelStatus, Reply, ServiceStatus, peak_payload
 from streamer.mqtt.topics import Delivery, Publication, channel_topic, own_topic
 from streamer.saved_state import SavedState
 from streamer.store.reader import Reader
 from streamer.store.rows import (
-    INPUTS_KEY,
+    DESCRIPTION_KEY,
     AlarmEntry,
     Changes,
-    ChannelInputs,
+    ChannelDescription,
     Mark,
     Place,
-    spans_of,
+    SettingsChange,
 )
 from streamer.throttled_log import ThrottledLog
 
@@ -52,6 +54,7 @@ log = logging.getLogger(__name__)
 
 # Each takes about a millisecond to encode and write, and a commit should not hold up the feed.
 _CHECKPOINTS_PER_COMMIT = 32
+_CHANGES_LOGGED = 20  # The store has all.
 
 
 @dataclass
@@ -86,21 +89,10 @@ class Monitor:
         self.peaks, self.analysis_errors = self._saved.take("counters", tuple[int, int]) or (0, 0)
         self.hints: list[Publication] = []
         """Previews and replies, which are not stored. The caller empties this list."""
-        # Read now, so that a bad template stops the start and not a channel hours later.
-        self._shared_settings = analysis_settings(config.analysis)
-        self._own_settings = {
-            name: channel_settings(config, name) for name in config.channels | config.wires
-        }
-        self._readers = {
-            source: [name for name in names if config.feed.takes(name)]
-            for source, names in config.readers().items()
-        }
-        inputs = {
-            name: ChannelInputs(own.sources(name), own.wire)
-            for name, own in self._own_settings.items()
-            if len(own.sources(name)) > 1
-        }
-        self._saved.touch(INPUTS_KEY, inputs)
+        self.settings = ChannelSettings(config, self._saved)
+        self.listing = listing(config)
+        self.marks = Marks(config.mqtt.name, self._saved)
+        self.slow = SlowChannels(config, self._saved, self.alarms)
         self._results = Results()
         self._coincidences = CoincidenceSearch(config.coincidence)
         self._spectra = PublishedSpectra(config.spectra)
@@ -131,45 +123,85 @@ class Monitor:
         """Whether the next `take_results` has any to add."""
         return bool(self._to_checkpoint)
 
-    def recover(self, name: str, store: Reader, until: Place, now: Moment) -> bool:
-        """Bring a channel of an earlier run back. False if its fit has to be learned anew."""
+    def recover(
+        self, name: str, store: Reader, until: Place, now: Moment, earlier: MonitoredChannel | None
+    ) -> bool:
+        """Bring a channel back from the store. False if its fit has to be learned anew.
+
+        `earlier` is what the channel was before a reload.
+        """
         # What was saved at the start is out of date for a channel that was retired since.
         saved = SavedState(store.state()) if name in self.retired.names else self._saved
-        totals = saved.take(f"totals/{name}", ChannelTotals)
-        processor, chunks, is_exact = recover(store, name, *self._settings(name), totals, until)
+        totals, settings = saved.take(f"totals/{name}", ChannelTotals), self.settings.of(name)
+        processor, chunks, is_exact = recover(
+            store, name, settings, self.settings.measures_rate(name), totals, until
+        )
         history = store.peak_history(name, self._config.spectra.longest_span_s)
-        channel = MonitoredChannel(processor, history, self._rhythm(name, saved), until)
+        heard = now._replace(unix_s=store.last_arrival_s(settings.sources(name)[0]) or now.unix_s)
+        reception = Reception.resumed(name, self._config.feed.stale_s, saved, heard)
+        reception.has_had_values = True
+        channel = MonitoredChannel(processor, history, reception, until)
         self._add(channel, now, store.undecided_peaks(name), needs_checkpoint=not is_exact)
+        if earlier:
+            channel.take_over(earlier)
         self._run(channel, now, lambda: chunks)
         self._look_for_previews(channel, publish=False)  # They went out before the restart.
+        if earlier:
+            self._refresh(channel, now)
         return is_exact or history.stop_timestamp is None
+
+    def resume(self, now: Moment, by: str) -> None:
+        """Once the channels are recovered: take up the rest, and note which settings are new."""
+        self.slow.resume(self.retired.names, now)
+        if self.marks.periods:
+            self._results.publications.append(self.marks.publication())
+        before, after = self._saved.take("settings", Listing), self.listing
+        self._saved.touch("settings", after)
+        at, found = self.feed_time(now), [] if before is None else differences(before, after)
+        changes = [SettingsChange(at, one.channel, one.text, by) for one in found]
+        text = "the config file's calibration replaces the applied one"
+        changes += [SettingsChange(at, name, text, by) for name in self.settings.overruled]
+        self.note_changes(changes)
 
     def readers_of(self, sources: Collection[str]) -> Iterable[str]:
         """The fitted channels that take samples of these channels of the feed."""
-        if not self._readers:
+        if not (readers := self.settings.readers):
             return sources
-        return (name for source in sources for name in self._readers.get(source, (source,)))
+        return (name for source in sources for name in readers.get(source, (source,)))
 
     def receive(self, message: Received) -> None:
         """Give each channel its samples. Their fits wait for `fit_next`."""
         number, block, arrival = message
         place, stamp = Place(number), (block.index, block.time_s, arrival.unix_s, number)
+        readers = self.settings.readers
         for source, samples in block.samples.items():
-            for name in self._readers.get(source, (source,)):
+            for name in readers.get(source, (source,)):
                 if name in self.absent:  # It waits for the store to work, and is then replayed.
                     continue
                 channel = self.channels.get(name) or self._discover(name, arrival)
                 channel.place, self._to_preview[name] = place, channel
-                if source == channel.lead and channel.hear(samples, arrival.monotonic_s):
-                    self._note_heard(channel, arrival)
+                is_heard = source == channel.lead and channel.reception.hear(
+                    samples, arrival, self._saved
+                )
+                if is_heard and channel.condition == "stale":
+                    channel.condition = None
+                    self._coincidences.expect(name, channel.processor.settled_timestamp)
                 self._run(channel, arrival, channel.processor.receive, samples, *stamp, source)
+        for name in self.slow.names:
+            if (readings := block.samples.get(name)) is not None:
+                excluded = self.marks.excluded(name)
+                rows = self.slow.receive(name, readings, block.time_s, arrival, excluded)
+                self._results.changes.slow_trends += [(name, row) for row in rows]
+                self.retired.discard(name)
 
-    def _note_heard(self, channel: MonitoredChannel, arrival: Moment) -> None:
-        if channel.rhythm.hear(arrival.monotonic_s):
-            self._saved.touch(f"pauses/{channel.name}", channel.rhythm.pauses_s)
-        if channel.condition == "stale":
-            channel.condition = None
-            self._coincidences.expect(channel.name, channel.processor.settled_timestamp)
+    def feed_time(self, now: Moment, name: str | None = None) -> float:
+        """What the feed's clock reads now, by one channel or by the one that was heard last."""
+        own = [self.channels[name]] if name in self.channels else self.channels.values()
+        known = (
+            (one.reception.heard.unix_s, time) for one in own if (time := one.feed_time(now.unix_s))
+        )
+        slow = (self.slow.feed_time(one, now.unix_s) for one in self.slow.channels)
+        return max(known, default=(0.0, None))[1] or next(filter(None, slow), now.unix_s)
 
     def fit_next(self, now: Moment) -> None:
         """Do one fit: an overdue one, or else the one that has waited longest."""
@@ -191,11 +223,15 @@ class Monitor:
         """
         refresh_s, silenced = self._config.mqtt.refresh_s, []
         for channel in self.channels.values():
-            stale_s = channel.rhythm.limit_s
-            if read_until_s - channel.heard_s >= stale_s and channel.condition != "stale":
+            if (heard := channel.reception).is_silent(
+                read_until_s
+            ) and channel.condition != "stale":
                 self._flush(channel, "stale", now)
                 silenced.append(channel)
-                self.alarms.report_stale(channel.name, stale_s, channel.sends_nulls, *now)
+                silence = heard.rhythm.limit_s, heard.sends_nulls, now.monotonic_s
+                self.alarms.note_silence(channel.name, *silence)
+        self._results.publications += self.slow.tick(now, read_until_s)
+        self.alarms.report_silences(lambda name: self._is_excluded(name, now), now.unix_s)
         self._decide_coincidences(now)
         for channel in silenced:
             self._refresh(channel, now)
@@ -205,11 +241,13 @@ class Monitor:
             heapq.heapreplace(self._refreshes, (due_s + periods * refresh_s, name))
             if (channel := self.channels[name]).condition != "stale":
                 self._refresh(channel, now)
-                self.alarms.clear_stale_if_heard(name, channel.heard_s, now.unix_s, now.monotonic_s)
-            elif channel.sends_nulls:  # Its count of missing samples goes on.
+                self.alarms.clear_stale_if_heard(name, channel.reception.heard.monotonic_s, *now)
+            elif channel.reception.sends_nulls:  # Its count of missing samples goes on.
                 self._refresh(channel, now)
         self.alarms.tick(now.unix_s)
-        self._unmatched_settings.check(self.channels, read_until_s)
+        cells = ((name, one.reception) for name, one in self.channels.items())
+        slow = ((name, one.reception) for name, one in self.slow.channels.items())
+        self._unmatched_settings.check(chain(cells, slow), read_until_s)
 
     def close(self, now: Moment) -> None:
         """Settle what is pending, and ask for checkpoints so that the next start is quick."""
@@ -224,10 +262,8 @@ class Monitor:
         """Have the next commits take a checkpoint of every channel."""
         self._to_checkpoint |= self.channels
 
-    def command(self, payload: bytes, now: Moment) -> Reply:
-        """Carry out a message of the command topic, and reply to it."""
-        others = {"retire": lambda command: self._retire(command, now)}
-        result = carry_out(payload, self.alarms, now.unix_s, others)
+    def reply(self, result: CommandResult, now: Moment) -> Reply:
+        """Tell the reply topic what came of a command."""
         reply = self._alarm_messages.reply(result, now.unix_s)
         # Among several monitors, most commands are meant for another.
         if not reply.ok and self._config.mqtt.name is None:
@@ -236,12 +272,60 @@ class Monitor:
         self.hints.append(Publication(topic, reply.model_dump_json(), Delivery.HINT))
         return reply
 
+    def retire(self, name: str, by: str, now: Moment) -> None:
+        """Take a channel out: its alarms end, and its retained topics are cleared."""
+        results, is_slow = self._results, self.slow.channels.pop(name, None) is not None
+        if channel := self.channels.get(name):
+            self._flush(channel, "stopped", now)
+            self._to_save[name] = self._to_checkpoint[name] = channel
+            for by_name in (self.channels, self._to_fit, self._overdue, self._to_preview):
+                by_name.pop(name, None)
+            self._refreshes = sorted(one for one in self._refreshes if one[1] != name)
+            self._coincidences.remove_channel(name)
+            self._spectra.forget(name)
+            self.absent.add(name)
+        elif name not in self.absent and not is_slow:
+            raise InputError(f"there is no channel {name!r}")
+        clearing = self.retired.add(name, self.alarms.remove_channel(name, now.unix_s, by), is_slow)
+        self._take_alarm_changes()
+        # States go out after all else, and would fill the cleared topics again.
+        topics = {one.topic for one in clearing}
+        kept = [one for one in results.publications if one.durable or one.topic not in topics]
+        results.publications = kept + clearing
+        log.info("Retired channel %s", name)
+
+    def follow_marks(self, before: Mapping[str, Intervals], now: Moment) -> None:
+        """After a change of the marks, given what was excluded of each channel before it."""
+        self._results.publications.append(self.marks.publication())
+        for name, channel in self.channels.items():
+            if (excluded := self.marks.excluded(name)).pairs != before[name].pairs:
+                seen = channel.history.last(channel.history.keep_s)
+                self.alarms.follow_exclusion(channel.processor, seen, before[name], excluded)
+                self._spectra.forget(name)
+                self._refresh(channel, now)
+
+    def follow_calibration(self, name: str, now: Moment) -> None:
+        """After a change of the channel's calibration in `settings`."""
+        channel = self._to_save[name] = self.channels[name]
+        scale = vars(self.settings.of(name).scale)
+        channel.processor.settings = replace(channel.processor.settings, **scale)
+        channel.spectrum_top = channel.last_peak = None
+        self.alarms.follow_calibration(channel.processor, now.unix_s)
+        self._spectra.forget(name)
+        self._refresh(channel, now)
+
+    def note_changes(self, changes: list[SettingsChange]) -> None:
+        """Keep changes of settings with their time."""
+        self._results.changes.settings_changes += changes
+        for change in changes[:_CHANGES_LOGGED]:
+            log.info("Changed%s: %s", f" in {change.channel}" * bool(change.channel), change.text)
+
     def overview(self, service: ServiceStatus) -> Overview:
         """The latest status of each channel that has one, and the alarms that are not ok."""
         self._take_alarm_changes()
-        channels = self.channels.values()
-        news = tuple(ChannelOverview(one.status, one.last_peak) for one in channels if one.status)
-        return Overview(service, news, self._alarm_messages.not_ok())
+        news = tuple(one.overview for one in self.channels.values() if one.overview)
+        alarms = self._alarm_messages.not_ok()
+        return Overview(service, news, alarms, self.slow.values(), self.marks.open)
 
     def take_results(self) -> Results:
         """Hand over what has been made, with the state that a restart needs to go on from it."""
@@ -259,24 +343,29 @@ class Monitor:
             results.changes.frontiers[name] = channel.place, channel.processor.frontier()
             self._saved.touch(f"totals/{name}", channel.processor.totals)
             self._saved.touch("counters", [self.peaks, self.analysis_errors])
+            self._describe(channel)
         self._to_save.clear()
         results.changes.state = self._saved.changes()
         return results
 
-    def _settings(self, name: str) -> tuple[AnalysisSettings, bool]:
-        """A channel's settings, and whether its sample rate is to be measured."""
-        settings = self._own_settings.get(name, self._shared_settings)
-        return settings, self._config.analysis_for(name).rate is None
+    def _describe(self, channel: MonitoredChannel) -> None:
+        """Tell the store's readers the channel's calibration, if that is news."""
+        if (scale := channel.processor.scale) != channel.described_scale:
+            channel.described_scale = scale
+            description = ChannelDescription("pulses", self._config.label(channel.name), scale)
+            self._saved.touch(DESCRIPTION_KEY + channel.name, description)
 
-    def _rhythm(self, name: str, saved: SavedState) -> MessageRhythm:
-        pauses_s = saved.take(f"pauses/{name}", list[float]) or []
-        return MessageRhythm(self._config.feed.stale_s, pauses_s)
+    def _is_excluded(self, name: str, now: Moment) -> bool:
+        excluded = self.marks.excluded(name)
+        return bool(excluded) and self.feed_time(now, name) in excluded
 
     def _discover(self, name: str, now: Moment) -> MonitoredChannel:
         history = PeakHistory(self._config.spectra.longest_span_s)
-        processor = ChannelProcessor(name, *self._settings(name))
-        rhythm = self._rhythm(name, self._saved)
-        channel = MonitoredChannel(processor, history, rhythm, has_had_values=False)
+        processor = ChannelProcessor(
+            name, self.settings.of(name), self.settings.measures_rate(name)
+        )
+        reception = Reception.resumed(name, self._config.feed.stale_s, self._saved, now)
+        channel = MonitoredChannel(processor, history, reception)
         self._add(channel, now, [], needs_checkpoint=True)
         self._channel_log.found(channel)
         return channel
@@ -289,8 +378,9 @@ class Monitor:
         needs_checkpoint: bool,
     ) -> None:
         name = channel.name
-        channel.number, channel.heard_s = len(self.channels), now.monotonic_s
+        channel.number = len(self.channels)
         self.channels[name] = channel
+        self._describe(channel)
         self.absent.discard(name)
         self.retired.discard(name)
         self._to_checkpoint.pop(name, None)
@@ -299,31 +389,9 @@ class Monitor:
             self._to_checkpoint[name] = channel
         phase_s = channel.phase * self._config.mqtt.refresh_s
         heapq.heappush(self._refreshes, (now.monotonic_s + phase_s, name))
-        self.alarms.add_channel(name, now.unix_s, now.monotonic_s)
+        self.alarms.add_channel(channel.processor, *now)
         settled_until = channel.processor.settled_timestamp
         self._coincidences.add_channel(name, undecided, settled_until, now.monotonic_s)
-
-    def _retire(self, command: Command, now: Moment) -> str:
-        name, results = command.channel, self._results
-        if channel := self.channels.get(name):
-            self._flush(channel, "stopped", now)
-            self._to_save[name] = self._to_checkpoint[name] = channel
-            for by_name in (self.channels, self._to_fit, self._overdue, self._to_preview):
-                by_name.pop(name, None)
-            self._refreshes = sorted(one for one in self._refreshes if one[1] != name)
-            self._coincidences.remove_channel(name)
-            self._spectra.forget(name)
-            self.absent.add(name)
-        elif name not in self.absent:
-            raise InputError(f"there is no channel {name!r}")
-        clearing = self.retired.add(name, self.alarms.remove_channel(name, now.unix_s, command.by))
-        self._take_alarm_changes()
-        # States go out after all else, and would fill the cleared topics again.
-        topics = {one.topic for one in clearing}
-        kept = [one for one in results.publications if one.durable or one.topic not in topics]
-        results.publications = kept + clearing
-        log.info("Retired channel %s", name)
-        return f"Channel {name} is retired; its stored data stays"
 
     def _run(
         self,
@@ -353,13 +421,12 @@ class Monitor:
         name, processor, results = channel.name, channel.processor, self._results
         coincident = None if self._coincidences.is_searched(name) else False
         for chunk in chunks:
-            records, of_heater = records_of(chunk, processor.settings.gain, coincident)
+            records, of_heater = records_of(chunk, processor.settings.scale, coincident)
             results.changes.peaks += records + of_heater
             results.changes.clock_pieces += [(name, piece) for piece in chunk.clock_pieces]
             self._channel_log.follow_clock(name, chunk.clock_problem)
-            for span in spans_of(chunk, channel.last_span):
-                channel.last_span = results.changes.spans[name, span.start_s] = span
-            channel.history.add(chunk, records)
+            for span in channel.history.add(chunk, records):
+                results.changes.spans[name, span.start_s] = span
             self._coincidences.add_peaks(name, records, chunk.stop_timestamp, now.monotonic_s)
             channel.last_peak = chunk.peaks[-1] if chunk.peaks else channel.last_peak
             for peak in chunk.all_peaks:
@@ -372,7 +439,9 @@ class Monitor:
         if processor.settled_s >= channel.checkpoint_due_s and not processor.is_overdue:
             self._to_checkpoint[name] = channel
         try:
-            self.alarms.check(processor, chunks)
+            if row := channel.trend.add(chunks, processor):
+                results.changes.trends.append((name, row))
+            self.alarms.check(processor, chunks, self.marks.excluded(name))
             if any(chunk.all_peaks for chunk in chunks):
                 self._update_status(channel, now)
         except Exception:
@@ -407,17 +476,23 @@ class Monitor:
         try:
             status = self._update_status(channel, now).model_dump_json()
             topic = channel_topic(channel.name, "status")
-            self._results.publications += self._spectra.of(channel)
+            self._results.publications += self._spectra.of(
+                channel, self.marks.excluded(channel.name)
+            )
             self._results.publications.append(Publication(topic, status, Delivery.STATE))
         except Exception:
             self._note_error(channel)
 
     def _update_status(self, channel: MonitoredChannel, now: Moment) -> ChannelStatus:
-        rates = self.alarms.checks[channel.name].total_rate
-        channel.status = channel_status(channel, self._config.spectra.span_s, now.unix_s, rates)
-        self._channel_log.follow(channel.status)
-        self._channel_log.follow_clock(channel.name, channel.processor.time_base.problem)
-        return channel.status
+        name, config = channel.name, self._config
+        recent = channel.history.last(config.spectra.span_s).outside(self.marks.excluded(name))
+        rates = self.alarms.checks[name].total_rate
+        status = channel_status(channel, config.label(name), recent, now.unix_s, rates)
+        unit, is_applied = channel.processor.settings.unit, self.settings.is_applied(name)
+        channel.overview = ChannelOverview(status, channel.last_peak, unit, is_applied)
+        self._channel_log.follow(status)
+        self._channel_log.follow_clock(name, channel.processor.time_base.problem)
+        return status
 
     def _take_alarm_changes(self) -> None:
         alarms, events = self.alarms.take_changes()

@@ -8,7 +8,6 @@ from concurrent.futures import Future
 from typing import Any, TypeVar
 
 from streamer.errors import BusyError
-from streamer.monitor.monitor import Monitor
 
 T = TypeVar("T")
 
@@ -22,10 +21,10 @@ class WorkerRequests:
     """A bounded queue. A request that has waited too long is never run."""
 
     def __init__(self) -> None:
-        self._waiting: deque[tuple[Callable[[Monitor], Any], Future[Any]]] = deque()
+        self._waiting: deque[tuple[Callable[[], Any], Future[Any]]] = deque()
         self._done: list[tuple[Future[Any], Any]] = []
 
-    async def ask(self, request: Callable[[Monitor], T]) -> T:
+    async def ask(self, request: Callable[[], T]) -> T:
         """On the event loop: have the request run, and wait for its result."""
         if len(self._waiting) >= _MAX_WAITING:
             raise BusyError("too many requests are waiting")
@@ -36,17 +35,16 @@ class WorkerRequests:
         except TimeoutError:
             raise BusyError("the monitor is starting or busy") from None
 
-    def run(self, monitor: Monitor) -> bool:
-        """In the live loop: run some requests. True if any now waits for `answer`."""
+    def run(self) -> None:
+        """In the live loop: run some requests."""
         deadline_s = time.monotonic() + _BUDGET_S
         while self._waiting and time.monotonic() < deadline_s:
             request, answer = self._waiting.popleft()
             if answer.set_running_or_notify_cancel():
                 try:
-                    self._done.append((answer, request(monitor)))
+                    self._done.append((answer, request()))
                 except Exception as error:
                     answer.set_exception(error)
-        return bool(self._done)
 
     def answer(self) -> None:
         """In the live loop: hand back the results, once their effects have been committed."""

@@ -19,11 +19,12 @@ class RetiredChannels:
         self._leaves = sorted({*earlier, *_retained_leaves(config)})
         saved.touch("retained_leaves", self._leaves)
 
-    def add(self, channel: str, alarm_names: Iterable[str]) -> list[Publication]:
+    def add(self, channel: str, alarm_names: Iterable[str], is_slow: bool) -> list[Publication]:
         """Note a channel as retired, and return the messages that clear its topics."""
         self.names.add(channel)
         self._saved.touch("retired", sorted(self.names))
-        leaves = sorted({*self._leaves, *(f"alarm/{name}" for name in alarm_names)})
+        usual = ["value"] if is_slow else self._leaves
+        leaves = sorted({*usual, *(f"alarm/{name}" for name in alarm_names)})
         # Like alarms, these wait on disk for a broker that is away.
         return [Publication(channel_topic(channel, leaf), "", Delivery.ALARM) for leaf in leaves]
 

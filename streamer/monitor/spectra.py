@@ -1,44 +1,32 @@
-"""A channel's spectra as messages. MQTT and the page both get theirs from `energy_spectrum`."""
+"""A channel's spectra as messages."""
 
-import math
 from dataclasses import dataclass, field
 
-from streamer.channel.peak_records import PeakHistory
+from streamer.channel.intervals import Intervals
 from streamer.channel.spectrum import histogram, upper_edge
 from streamer.config import SpectraConfig
 from streamer.monitor.channel import MonitoredChannel
 from streamer.mqtt.messages import Message, NoiseMessage, SpectrumMessage
 from streamer.mqtt.topics import Delivery, Publication, channel_topic, topic_level
+from streamer.store.spectra import CountedSpectrum
 
 
-def energy_range(config: SpectraConfig, channel: str, top: float | None) -> tuple[float, float]:
-    """The configured range, or else from zero to `top`. The top is NaN if it is not known."""
-    return config.ranges.get(channel) or config.range or (0.0, top or math.nan)
+def configured_range(config: SpectraConfig, channel: str) -> tuple[float, float] | None:
+    """None if it is to follow the energies."""
+    return config.ranges.get(channel) or config.range
 
 
-def energy_spectrum(
-    channel: str,
-    history: PeakHistory,
-    gain: float,
-    unit: str,
-    span_s: float,
-    limits: tuple[float, float],
-    bins: int,
-    without_coincidences: bool = False,
+def spectrum_message(
+    channel: str, spectrum: CountedSpectrum, timestamp: float, span_s: float
 ) -> SpectrumMessage:
-    """A cut on the peak records, at the present base gain. A top of NaN follows the energies."""
-    seen, (low, high) = history.last(span_s), limits
-    # A peak that is not yet decided is left out too.
-    kept = seen.records[seen.records["coincident"] == 0] if without_coincidences else seen.records
-    energies = gain * kept["height"]
-    high = upper_edge(energies, math.nan, None) if math.isnan(high) else high
+    """A spectrum of the span that ends at this time."""
     return SpectrumMessage(
         channel=channel,
-        timestamp=history.stop_timestamp or 0.0,
-        **vars(histogram(energies, low, high, bins)),
-        live_time=seen.live_s,
+        timestamp=timestamp,
+        **vars(spectrum.histogram),
+        live_time=spectrum.live_s,
         span=span_s,
-        unit=unit,
+        unit=spectrum.unit,
     )
 
 
@@ -61,7 +49,7 @@ class PublishedSpectra:
     config: SpectraConfig
     _kept: dict[str, tuple[int, list[Publication]]] = field(default_factory=dict)
 
-    def of(self, channel: MonitoredChannel) -> list[Publication]:
+    def of(self, channel: MonitoredChannel, excluded: Intervals) -> list[Publication]:
         """The energy spectra and the noise spectrum as they stand."""
         if channel.processor.time_base.rate_source == "measuring":
             return []
@@ -71,31 +59,31 @@ class PublishedSpectra:
                 Publication(
                     channel_topic(channel.name, leaf), one.model_dump_json(), Delivery.STATE
                 )
-                for leaf, one in self._messages(channel).items()
+                for leaf, one in self._messages(channel, excluded).items()
             ]
             self._kept[channel.name] = channel.history.changes, publications
         return publications
 
     def forget(self, channel: str) -> None:
-        """Drop what is kept of a channel."""
+        """Drop what is kept of a channel, whose calibration or excluded time has changed."""
         self._kept.pop(channel, None)
 
-    def _messages(self, channel: MonitoredChannel) -> dict[str, Message]:
+    def _messages(self, channel: MonitoredChannel, excluded: Intervals) -> dict[str, Message]:
         """All spans have the same edges, so that they can be compared."""
         config, processor, history = self.config, channel.processor, channel.history
-        gain, unit = processor.base_gain, processor.settings.unit
-        energies = gain * history.last(history.keep_s).records["height"]
-        noise = gain * processor.status().noise_rms
-        channel.spectrum_top = upper_edge(energies, noise, channel.spectrum_top)
-        limits = energy_range(config, channel.name, channel.spectrum_top)
+        scale, noise = processor.scale, processor.base_gain * processor.status().noise_rms
+        energies = history.last(history.keep_s).outside(excluded).energies(scale)
+        top = channel.spectrum_top = upper_edge(energies, noise, channel.spectrum_top)
+        low, high = configured_range(config, channel.name) or (0.0, top)
         timestamp = history.stop_timestamp or processor.timeline.origin_timestamp
 
         messages: dict[str, Message] = {}
         for leaf, (span_s, vetoed) in published_spans(config).items():
-            spectrum = energy_spectrum(
-                channel.name, history, gain, unit, span_s, limits, config.bins, vetoed
-            )
-            messages[leaf] = spectrum.model_copy(update={"timestamp": timestamp})
+            seen = history.last(span_s).outside(excluded)
+            energies = seen.having(coincident=False if vetoed else None).energies(scale)
+            counted = histogram(energies, low, high, config.bins)
+            spectrum = CountedSpectrum(counted, seen.live_s, scale.unit)
+            messages[leaf] = spectrum_message(channel.name, spectrum, timestamp, span_s)
         if (noise_spectrum := processor.noise_spectrum()) is not None:
             frequencies_hz, density = noise_spectrum
             messages["noise"] = NoiseMessage(

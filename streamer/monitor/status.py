@@ -4,23 +4,17 @@ from dataclasses import dataclass
 from typing import Any
 
 from streamer.alarms.rate_change import RateWatch
-from streamer.channel.results import GainStatus, Peak
+from streamer.channel.marks import MarkedPeriod
+from streamer.channel.peak_records import Exposure
+from streamer.channel.results import GainStatus
 from streamer.channel.totals import ChannelTotals
-from streamer.monitor.channel import MonitoredChannel
-from streamer.mqtt.messages import AlarmMessage, ChannelStatus, ServiceStatus
+from streamer.monitor.channel import ChannelOverview, MonitoredChannel
+from streamer.mqtt.messages import AlarmMessage, ChannelStatus, ServiceStatus, ValueMessage
 from streamer.mqtt.topics import Delivery, Publication, own_topic
 
 # The status has fields for these reasons of dead time. Any that is not named here is `other`.
 _REASONS = ("missing", "stuck", "clipped", "spike", "jump", "step", "inverted", "unfit", "other")
 _COUNTED_AS = {"rejected": "unfit", "overload": "unfit", "ringing": "unfit", "baseline": "step"}
-
-
-@dataclass(frozen=True)
-class ChannelOverview:
-    """The latest news of one channel."""
-
-    status: ChannelStatus
-    last_peak: Peak | None
 
 
 @dataclass(frozen=True)
@@ -31,6 +25,9 @@ class Overview:
     channels: tuple[ChannelOverview, ...]
     alarms: tuple[AlarmMessage, ...] = ()
     """Those that are not ok, the most urgent first."""
+    slow: tuple[ValueMessage, ...] = ()
+    marks: tuple[MarkedPeriod, ...] = ()
+    """Those that go on."""
 
 
 def status_publication(status: ServiceStatus, monitor_name: str | None) -> Publication:
@@ -39,19 +36,20 @@ def status_publication(status: ServiceStatus, monitor_name: str | None) -> Publi
 
 
 def channel_status(
-    channel: MonitoredChannel, span_s: float, unix_s: float, rates: RateWatch
+    channel: MonitoredChannel, label: str, recent: Exposure, unix_s: float, rates: RateWatch
 ) -> ChannelStatus:
-    """The channel's status now, with rate and live fraction over the last `span_s`."""
-    processor, recent = channel.processor, channel.history.last(span_s)
+    """The channel's status now, with the rate and the live fraction of `recent`."""
+    processor = channel.processor
     fit, totals, time_base = processor.status(), processor.totals, processor.time_base
     is_wire = processor.settings.wire is not None
     measuring = time_base.rate_source == "measuring"
     learning = measuring or fit.shape_source == "learning"
-    condition = channel.condition or (None if channel.has_had_values else "stale")
+    condition = channel.condition or (None if channel.reception.has_had_values else "stale")
     return ChannelStatus(
         channel=channel.name,
         timestamp=unix_s,
         state=condition or ("learning" if learning else "running"),
+        label=label,
         rate=recent.rate_hz,
         rate_error=recent.rate_error_hz,
         reference_rate=rates.reference_hz,
@@ -75,7 +73,7 @@ def channel_status(
         base_width=fit.baseline if is_wire else None,
         detuning=processor.front_end.width.detuning_hz if is_wire else None,
         polarity=None if fit.polarity == "auto" else fit.polarity,
-        **_gain_fields(fit.stabilised, processor.settings.gain),
+        **_gain_fields(fit.stabilised, processor.gain),
         **_dead_time_fields(totals),
     )
 

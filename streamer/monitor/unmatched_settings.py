@@ -2,10 +2,10 @@
 
 import difflib
 import logging
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 
 from streamer.config import Config
-from streamer.monitor.channel import MonitoredChannel
+from streamer.monitor.reception import SLOW_STALE_S, Reception
 
 log = logging.getLogger(__name__)
 
@@ -17,7 +17,8 @@ class UnmatchedSettings:
     """Looks once, when the feed has run for a while."""
 
     def __init__(self, config: Config) -> None:
-        self._wait_s = _WAIT_IN_STALE_TIMES * config.feed.stale_s
+        slow_s = SLOW_STALE_S if config.slow_channels else 0.0
+        self._wait_s = max(_WAIT_IN_STALE_TIMES * config.feed.stale_s, slow_s)
         self._due_s: float | None = None
         groups = config.coincidence.groups
         places: list[tuple[str, Iterable[str]]] = [
@@ -31,11 +32,11 @@ class UnmatchedSettings:
         takes = config.feed.takes
         self._named = [(place, name) for place, names in places for name in names if takes(name)]
 
-    def check(self, channels: Mapping[str, MonitoredChannel], now_s: float) -> None:
+    def check(self, receptions: Iterable[tuple[str, Reception]], now_s: float) -> None:
         """Call often, with the monotonic time up to which messages have been received."""
         if not self._named or (self._due_s is not None and now_s < self._due_s):
             return
-        heard = {name for name, channel in channels.items() if channel.was_heard}
+        heard = {name for name, one in receptions if one.was_heard}
         if self._due_s is None:
             self._due_s = now_s + self._wait_s if heard else None
             return

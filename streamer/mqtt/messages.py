@@ -5,6 +5,7 @@ from typing import Annotated, Any, Literal
 from pydantic import BaseModel, ConfigDict, Field, TypeAdapter
 
 from streamer.alarms.alarm import AlarmEvent, AlarmState
+from streamer.channel.marks import MarkedPeriod
 from streamer.channel.results import Peak, RateSource, ShapeSource
 
 
@@ -83,6 +84,8 @@ class ChannelStatus(Message):
     """When the status was made, on the monitor's clock."""
     state: ChannelState
     """What the channel's analysis is doing."""
+    label: str = ""
+    """What people call it, if the settings say."""
     rate: MaybeHertz
     """Peaks per live second, over the span of the main spectrum."""
     rate_error: MaybeHertz
@@ -177,6 +180,29 @@ class ChannelStatus(Message):
     """Their total length."""
 
 
+class ValueMessage(Message):
+    """A slow channel's latest reading."""
+
+    channel: ChannelName
+    timestamp: Timestamp
+    """Of the reading, on the feed's clock."""
+    value: Annotated[float, _in("the message's unit")]
+    """The reading times the channel's gain."""
+    unit: str
+    """As the settings give it."""
+    label: str
+    """What people call the channel, if the settings say."""
+    state: Literal["running", "stale"]
+    """Whether readings still come."""
+
+
+class MarksMessage(Message):
+    """The newest marked periods."""
+
+    marks: list[MarkedPeriod]
+    """By their start."""
+
+
 class AlarmMessage(Message):
     """One alarm as it stands."""
 
@@ -260,6 +286,8 @@ class Reply(Message):
     """Those that were changed or, for `list`, are not ok."""
     events: list[AlarmEvent] = []
     """For `history`, the newest entries."""
+    marks: list[MarkedPeriod] = []
+    """Those that were made, changed or removed or, for `marks`, the newest."""
 
 
 class ServiceStatus(Message):
@@ -273,6 +301,8 @@ class ServiceStatus(Message):
     """Of streamer."""
     feed_connected: bool = False
     """Whether ZeroMQ has a connection, which does not show that data flows."""
+    feed_problem: str | None = None
+    """Why no samples come, and what to try. Null while they do."""
     broker_connected: bool = False
     """Whether the broker is known to deliver the monitor's messages."""
     channels: int | None = None

@@ -84,5 +84,6 @@ def _combined(replies: dict[str, dict[str, Any]], silent: list[str]) -> dict[str
             f"{one.removeprefix('/@') or 'unnamed'}: {notes[one]}" for one in sorted(notes)
         ),
         "alarms": sorted(alarms, key=lambda alarm: -alarm["level"]),
+        "marks": [mark for reply in accepted.values() for mark in reply.get("marks", [])],
         "events": sorted(events, key=lambda event: event["timestamp"]),
     }

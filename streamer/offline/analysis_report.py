@@ -99,6 +99,9 @@ def channel_plots(summary: ChannelSummary, plot_data: PlotData) -> dict[str, Plo
     span_s = time_bins.first_s, time_bins.last_s
     figure = plots.energy_figure(plot_data.peaks, unit, span_s=span_s, dead=dead)
     made["energy"] = Plot("Energy against time", figure, picked)
+    figure = plots.trend_figure(plot_data.trend(), unit, dead=dead)
+    note = "Lines are the template's time constants, and points those of the pulses."
+    made["trends"] = Plot("Trends", figure, note, wide=True)
     frequencies_hz, density = processor.noise_spectrum() or (np.empty(0), np.empty(0))
     figure = plots.noise_figure(frequencies_hz, density * gain, unit)
     made["noise"] = Plot("Noise spectrum", figure, "Of the residuals in the last window.")

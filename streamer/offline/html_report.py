@@ -39,6 +39,7 @@ figcaption span { font-size: .875rem; }
 .wide { grid-column: 1 / -1; }
 .plot { height: 22rem; flex: 1 0 auto; }
 .plot.tall { height: 29rem; }
+.plot.stack { height: 42rem; }
 .scroll { overflow-x: auto; }
 table { border-collapse: collapse; width: 100%; font-variant-numeric: tabular-nums; }
 th, td { padding: .3rem .6rem; text-align: right; white-space: nowrap;
@@ -136,7 +137,8 @@ def _part(part: Plot | ReportTable) -> str:
         table = f"<table><thead><tr>{head}</tr></thead><tbody>{body}</tbody></table>"
         return f'<figure class="wide">{caption}<div class="scroll">{table}</div></figure>'
     source = json.dumps(part.figure, allow_nan=False, separators=(",", ":")).replace("<", "\\u003c")
-    tall = " tall" if "yaxis2" in part.figure["layout"] else ""
+    layout = part.figure["layout"]
+    tall = " stack" if "yaxis5" in layout else " tall" if "yaxis2" in layout else ""
     return (
         f'<figure class="{"wide" if part.wide else "half"}">{caption}'
         f'<div class="plot{tall}"></div><script type="application/json">{source}</script></figure>'

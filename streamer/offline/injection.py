@@ -89,10 +89,10 @@ class ReferenceRun:
 
     def require_noise(self) -> float:
         """The noise in the unit of energy, which a channel must have to be injected into."""
-        if self.settings.heater is not None or self.settings.gain_line is not None:
+        if self.settings.heater or self.settings.gain_line or self.settings.later_gains:
             raise InputError(
-                "its gain is held steady, so injected pulses would have no known energy; "
-                "leave heater and gain_line out of its settings for this"
+                "its gain varies in time, so injected pulses would have no known energy; "
+                "leave heater, gain_line and calibrations out of its settings for this"
             )
         if not (self.live_s > 0 and self.found.noise_rms > 0):
             raise InputError("it has no live time to inject into: it is too short, flat or missing")

@@ -11,7 +11,8 @@ import numpy as np
 from streamer.channel.processor import ChannelProcessor
 from streamer.channel.results import DeadTime, FitStatus, Peak, ResultChunk, add_dead_time
 from streamer.channel.spectrum import histogram, upper_edge
-from streamer.fit.arrays import Floats, Ints
+from streamer.channel.trend import TrendRecorder
+from streamer.fit.arrays import Floats, Ints, integrals
 from streamer.fit.screening import MAX_MAGNITUDE
 from streamer.fit.window import WINDOW_SAMPLES
 from streamer.plots import RatePoint, Spectrum
@@ -106,6 +107,8 @@ class PlotData:
         self.every = 1
         """`peaks` holds one in so many."""
         self.dead: list[DeadTime] = []
+        self._trend = TrendRecorder()
+        self._trend_rows: list[tuple[float, ...]] = []
         self._stepped_s = self._origin_s = 0.0
         self._seen = self._position = self._held = 0
         self._blocks: deque[_TimedSamples] = deque()
@@ -117,7 +120,7 @@ class PlotData:
         self._tops: list[float] = []
         self._counts = np.zeros((2, _ENERGY_BINS + 1), dtype=int)
 
-    def add_results(self, chunks: Sequence[ResultChunk]) -> None:
+    def add_results(self, chunks: list[ResultChunk], processor: ChannelProcessor) -> None:
         """They are counted with the next block, or by `finish`."""
         for chunk in chunks:
             self._stepped_s = back_s = self._stepped_s + chunk.clock_step_s
@@ -129,6 +132,35 @@ class PlotData:
                 start, stop = span.start_timestamp - back_s, span.stop_timestamp - back_s
                 add_dead_time(self.dead, replace(span, start_timestamp=start, stop_timestamp=stop))
             self._settled_s = chunk.stop_timestamp - back_s
+        if row := self._trend.add(chunks, processor):
+            middle = self._settled_s - (chunks[-1].stop_s - (row.start_s + row.stop_s) / 2)
+            self._trend_rows.append((middle, *row[2:-1], processor.gain))
+            if len(self._trend_rows) > TIME_BINS:
+                self._trend_rows, self._trend.every_s = (
+                    self._trend_rows[::2],
+                    2 * self._trend.every_s,
+                )
+
+    def trend(self) -> dict[str, Floats]:
+        """With the columns that `trend_figure` takes."""
+        names = (
+            "time",
+            "baseline",
+            "noise_rms",
+            "rise",
+            "decay",
+            "rise_ratio",
+            "decay_ratio",
+            "gain",
+        )
+        columns = dict(zip(names, np.reshape(self._trend_rows, (-1, len(names))).T, strict=True))
+        if self.time_bins is None or not len(times_s := columns["time"]):
+            return columns
+        inner = (times_s[:-1] + times_s[1:]) / 2
+        edges = np.concatenate([[self.time_bins.first_s], inner, [self.time_bins.last_s]])
+        dead = np.reshape([(one.start_timestamp, one.stop_timestamp) for one in self.dead], (-1, 2))
+        dead_s = integrals(dead, np.ones(len(dead)), edges)
+        return columns | {"live_fraction": 1 - dead_s / np.maximum(np.diff(edges), 1e-9)}
 
     def add_samples(self, processor: ChannelProcessor) -> None:
         """Take the samples that the processor has placed since the last call."""

@@ -91,6 +91,6 @@ class ChannelSummary:
             for span in chunk.dead:
                 add_dead_time(self.dead_spans, span)
         if self.plot_data is not None:
-            self.plot_data.add_results(chunks)
+            self.plot_data.add_results(chunks, self.processor)
             self.plot_data.add_samples(self.processor)
         return [peak for chunk in chunks for peak in chunk.all_peaks]

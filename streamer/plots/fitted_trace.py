@@ -42,6 +42,11 @@ class Marker:
     foot: float
     top: float
 
+    @property
+    def size(self) -> float:
+        """Its height on the plot."""
+        return abs(self.top - self.foot)
+
 
 @dataclass(frozen=True, eq=False)
 class Trace:
@@ -58,11 +63,26 @@ class Trace:
     peaks: list[Marker]
     previews: list[Marker]
     dead: list[DeadTime]
+    shape: PulseShape | None = None
 
     @property
     def residuals(self) -> Floats:
         """Raw data less the fit."""
         return self.raw - self.fit
+
+    def between(self, start_s: float, stop_s: float) -> "Trace":
+        """The part within a range."""
+        kept = slice(*self.times_s.searchsorted([start_s, stop_s]))
+        curves = (
+            one[kept] for one in (self.times_s, self.raw, self.denoised, self.baseline, self.fit)
+        )
+        times_s, raw, denoised, baseline, fit = curves
+        peaks, previews = (
+            [one for one in markers if start_s <= one.time_s < stop_s]
+            for markers in (self.peaks, self.previews)
+        )
+        rest = self.unit, self.averaged, peaks, previews, self.dead, self.shape
+        return Trace(times_s, raw, denoised, baseline, fit, *rest)
 
 
 def reach_s(shape: PulseShape | None) -> float:
@@ -135,7 +155,7 @@ def fit_trace(
         ]
 
     curves = raw, denoised, baseline, baseline + settled + pending
-    return Trace(times_s, *curves, unit, averaged, markers(peaks), markers(previews), dead)
+    return Trace(times_s, *curves, unit, averaged, markers(peaks), markers(previews), dead, shape)
 
 
 def _prepared(

@@ -8,6 +8,7 @@ import numpy as np
 
 from streamer.channel.results import DeadTime, Peak
 from streamer.plots import style
+from streamer.plots.annotations import TimedNote
 from streamer.plots.peak_points import peak_points
 from streamer.plots.style import Figure, Part, TimeAxis, axis, curve, significant, text
 
@@ -24,20 +25,12 @@ class RatePoint:
     live_s: float
 
 
-@dataclass(frozen=True, slots=True)
-class AlarmMark:
-    """When an alarm was raised."""
-
-    time_s: float
-    label: str
-
-
 def rate_figure(
     bins: Sequence[RatePoint],
     *,
     reference_hz: float | None = None,
     reference_error_hz: float | None = None,
-    alarms: Sequence[AlarmMark] = (),
+    alarms: Sequence[TimedNote] = (),
     dead: Sequence[DeadTime] = (),
     key: str = "",
 ) -> Figure:
@@ -68,11 +61,11 @@ def rate_figure(
     if alarms:
         x = time.at([alarm.time_s for alarm in alarms])
         marks = style.points("Alarms", x, [1.1 * top] * len(x), style.RED, "triangle-down", 12)
-        marks |= {"text": [text(alarm.label, 80) for alarm in alarms], "cliponaxis": False}
+        marks |= {"text": [text(alarm.label, 140) for alarm in alarms], "cliponaxis": False}
         data.append(marks | {"hovertemplate": "%{x}<br>%{text}<extra></extra>"})
-        shapes += [style.upright_line(at, "", style.RED) for at in x]
+        shapes += [style.upright_line(at, style.RED) for at in x]
     yaxis = axis("Rate (Hz)", **style.fixed(-0.03 * top, 1.15 * top))
-    return style.figure(data, key, xaxis=time.layout(), yaxis=yaxis, shapes=shapes)
+    return style.figure(data, key, time=time, xaxis=time.layout(), yaxis=yaxis, shapes=shapes)
 
 
 def energy_figure(
@@ -82,9 +75,13 @@ def energy_figure(
     span_s: tuple[float, float] | None = None,
     dead: Sequence[DeadTime] = (),
     log: bool = True,
+    every: int = 1,
     key: str = "",
 ) -> Figure:
-    """A point for each peak, or for every so many. Its `customdata` is the peak's id."""
+    """A point for each peak, or for every so many. Its `customdata` is the peak's id.
+
+    `peaks` may be one in `every` already.
+    """
     if not peaks:
         return style.figure([], key, "No peaks")
     times_s = [peak.timestamp for peak in peaks]
@@ -94,12 +91,13 @@ def energy_figure(
         peaks,
         lambda some: time.at([peak.timestamp for peak in some]),
         lambda some: significant([peak.energy for peak in some]),
+        every,
         hovertemplate=f"%{{x}}<br>%{{y:.4g}} {text(unit)}<extra></extra>",
     )
     title, energies = f"Energy ({text(unit)})", [y for part in data for y in part["y"]]
     yaxis = style.log_axis(title, energies) if log else axis(title, rangemode="tozero")
     layout = {"xaxis": time.layout(), "yaxis": yaxis, "shapes": time.shades(dead)}
-    return style.figure(data, key, "No peaks", showlegend=True, **layout)
+    return style.figure(data, key, "No peaks", time, showlegend=True, **layout)
 
 
 def _reference(time: TimeAxis, rate_hz: float, error_hz: float | None) -> list[Part]:

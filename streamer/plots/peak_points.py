@@ -13,10 +13,15 @@ MAX_PEAKS = 3000
 Coordinates = Callable[[Sequence[Peak]], Sequence[float | None]]
 
 
-def peak_points(peaks: Sequence[Peak], x: Coordinates, y: Coordinates, **more: Any) -> list[Part]:
-    """Peaks by kind, or every so many of them. A point's `customdata` is its id."""
-    every = max(math.ceil(len(peaks) / MAX_PEAKS), 1)
-    shown = peaks[::every]
+def peak_points(
+    peaks: Sequence[Peak], x: Coordinates, y: Coordinates, every: int = 1, **more: Any
+) -> list[Part]:
+    """Peaks by kind, or every so many of them. A point's `customdata` is its id.
+
+    `peaks` may be one in `every` already.
+    """
+    step = max(math.ceil(len(peaks) / MAX_PEAKS), 1)
+    shown, every = peaks[::step], every * step
     size = 6 if len(shown) < 300 else 4 if len(shown) < 1500 else 3
     flagged = [peak for peak in shown if peak.flags and not peak.is_heater]
     groups = (

@@ -57,7 +57,9 @@ def shape_figure(
     )
 
 
-def shape_energy_figure(peaks: Sequence[Peak], unit: str, *, key: str = "") -> Figure:
+def shape_energy_figure(
+    peaks: Sequence[Peak], unit: str, *, every: int = 1, key: str = ""
+) -> Figure:
     """Rise ratio, decay ratio and chi-square against energy, in a panel each if any peak has it."""
     fields = [name for name in _TITLES if any(getattr(peak, name) for peak in peaks)]
     if not fields:
@@ -69,7 +71,7 @@ def shape_energy_figure(peaks: Sequence[Peak], unit: str, *, key: str = "") -> F
     for row, name in enumerate(fields):
         number = str(row + 1) if row else ""
         panel, top = f"y{number}", 1 - row * height
-        parts = _points(peaks, name, unit)
+        parts = _points(peaks, name, unit, every)
         data += [
             part | {"uid": part["uid"] + panel, "yaxis": panel, "showlegend": not row}
             for part in parts
@@ -81,12 +83,13 @@ def shape_energy_figure(peaks: Sequence[Peak], unit: str, *, key: str = "") -> F
     return style.figure(data, key, xaxis=xaxis | {"anchor": panel}, showlegend=True, **layout)
 
 
-def _points(peaks: Sequence[Peak], name: str, unit: str) -> list[Part]:
+def _points(peaks: Sequence[Peak], name: str, unit: str, every: int) -> list[Part]:
     """One click in the legend hides a group in all panels."""
     parts = peak_points(
         peaks,
         lambda some: significant([peak.energy for peak in some]),
         lambda some: significant([getattr(peak, name) for peak in some]),
+        every,
         hovertemplate=f"%{{x:.4g}} {text(unit)}<br>{_TITLES[name]} %{{y:.3g}}<extra></extra>",
     )
     return [part | {"legendgroup": part["name"]} for part in parts]

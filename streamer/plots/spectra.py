@@ -1,13 +1,18 @@
 """Spectra of energy and of noise."""
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from streamer.fit.arrays import Floats
 from streamer.plots import style
 from streamer.plots.style import Figure, Part, axis, curve, significant, text
+
+_LINE_REACH = 6  # In standard deviations, as far as the fit of a line looks.
+_LABEL_PX, _LABEL_ROWS = 15, 3
 
 
 @dataclass(frozen=True)
@@ -61,9 +66,82 @@ def spectrum_figure(
     if log:
         layout["yaxis"] = style.log_axis(title, [0.5, *counts])
         data.append(style.reaching(low, 0.7 * min([1, *counts]), 2 * max([1, *counts])))
-    known = {label: energy for label, energy in (lines or {}).items() if low <= energy <= high}
-    shapes = [style.upright_line(at, text(label), style.GREEN) for label, at in known.items()]
-    return style.figure(data, key, showlegend=True, shapes=shapes, **layout)
+    return style.figure(data, key, showlegend=True, **_known_lines(lines, low, high) | layout)
+
+
+def rate_spectrum_figure(
+    spectra: Mapping[str, Mapping[str, Floats]],
+    unit: str,
+    *,
+    lines: Mapping[str, float] | None = None,
+    log: bool = False,
+    key: str = "",
+) -> Figure:
+    """Counts per unit of energy and per live day, with their 68 % intervals.
+
+    Each of up to two spectra is given by its name, as the columns of its CSV file.
+    """
+    data, edges, looks = [], np.empty(0), ((style.BLUE, "circle"), (style.RED, "diamond"))
+    for (name, bins), (colour, symbol) in zip(spectra.items(), looks, strict=False):
+        edges, rates = np.append(bins["energy_low"], bins["energy_high"][-1]), bins["rate"]
+        errors = style.error_bars(bins["rate_high"] - rates, colour)
+        errors["arrayminus"] = significant(rates - bins["rate_low"])
+        x, y = style.numbers((edges[:-1] + edges[1:]) / 2, 9), significant(rates)
+        hover = f"%{{x:.4g}} {text(unit)}: %{{y:.4g}}<br>%{{text}} counts<extra></extra>"
+        counts = list(map(str, bins["counts"].tolist()))
+        more = {"error_y": errors, "text": counts, "hovertemplate": hover}
+        data.append(style.points(text(name, 100), x, y, colour, symbol, 4, **more))
+    low, high, title = float(edges[0]), float(edges[-1]), f"Counts / ({text(unit)} day)"
+    values = [value for part in data for value in part["y"] if value]
+    yaxis = style.log_axis(title, values) if log else axis(title, zeroline=True)
+    xaxis = axis(f"Energy ({text(unit)})", **style.fixed(low, high))
+    known = _known_lines(lines, low, high)
+    return style.figure(
+        data, key, "No live time", showlegend=True, xaxis=xaxis, yaxis=yaxis, **known
+    )
+
+
+def line_fit_figure(
+    energies: Floats, centre: float, sigma: float, count: float, unit: str
+) -> Figure:
+    """The peaks near a line, with its Gaussian on a straight background."""
+    edges = centre + sigma * np.linspace(-_LINE_REACH, _LINE_REACH, 1 + 4 * _LINE_REACH * 2)
+    counts, middles = np.histogram(energies, edges)[0], (edges[:-1] + edges[1:]) / 2
+    dense = np.linspace(edges[0], edges[-1], 200)
+
+    def gaussian(at: Floats) -> Floats:
+        height = count * (edges[1] - edges[0]) / (sigma * math.sqrt(2 * math.pi))
+        return np.asarray(height * np.exp(-0.5 * ((at - centre) / sigma) ** 2))
+
+    # The background is only drawn. Medians keep a neighbouring line out of it.
+    sides = np.array_split(np.column_stack([middles, counts - gaussian(middles)]), 4)
+    ends = np.array([np.median(side, axis=0) for side in (sides[0], sides[-1])])
+    background = np.interp(dense, *ends.T).clip(min=0)
+    x, errors = style.numbers(middles, 9), style.error_bars(np.sqrt(counts), style.BLUE)
+    data = [
+        style.points("Peaks", x, significant(counts), style.BLUE, "circle", 5, error_y=errors),
+        curve("Fit", style.numbers(dense, 9), significant(gaussian(dense) + background), style.RED),
+    ]
+    xaxis = axis(f"Energy before this calibration ({text(unit)})")
+    return style.figure(data, "", xaxis=xaxis, yaxis=axis("Counts", rangemode="tozero"))
+
+
+def _known_lines(lines: Mapping[str, float] | None, low: float, high: float) -> Part:
+    """Their names stand above the plot, where they cover no counts."""
+    known = sorted((at, label) for label, at in (lines or {}).items() if low <= at <= high)
+    names = [
+        {"x": at, "yref": "paper", "y": 1, "text": text(label), "showarrow": False}
+        | {"xanchor": "left", "yanchor": "bottom", "yshift": _LABEL_PX * (row % _LABEL_ROWS)}
+        | {"font": {"color": style.GREEN}}
+        for row, (at, label) in enumerate(known[::-1])
+    ]
+    if not names:
+        return {}
+    room_px = _LABEL_PX * min(len(names), _LABEL_ROWS)
+    shapes = [style.upright_line(at, style.GREEN) for at, _ in known]
+    legend = {"orientation": "h", "x": 0, "yref": "container", "y": 1, "yanchor": "top"}
+    margin = style.MARGIN | {"t": style.MARGIN["t"] + room_px}
+    return {"shapes": shapes, "annotations": names, "legend": legend, "margin": margin}
 
 
 def noise_figure(

@@ -18,6 +18,8 @@ Part = dict[str, Any]
 INK, GREY, GRID, PAPER = "#1c2430", "#8d96a3", "#e4e7ec", "#ffffff"
 BLUE, RED, GREEN, PURPLE, AMBER = "#0072b2", "#d55e00", "#008a64", "#b8569a", "#b57b00"
 SHADE, BLUE_SHADE, GREEN_SHADE = "rgba(90,100,115,.18)", "rgba(0,114,178,.16)", "rgba(0,138,100,.2)"
+AMBER_SHADE, RUN_SHADE = "rgba(230,159,0,.2)", "rgba(184,86,154,.08)"
+VEIL = "rgba(255,255,255,.75)"
 _DARK = {
     INK: "#e6eaf0",
     GREY: "#7f8a99",
@@ -30,7 +32,11 @@ _DARK = {
     AMBER: "#f0d442",
     SHADE: "rgba(170,180,195,.2)",
     BLUE_SHADE: "rgba(86,180,233,.22)",
+    RUN_SHADE: "rgba(227,154,198,.1)",
+    VEIL: "rgba(23,28,36,.75)",
 }
+# The tool bar stands in the right margin, where it covers no data.
+MARGIN = {"l": 56, "r": 32, "t": 28, "b": 40}
 _CLEAR = "rgba(0,0,0,0)"
 _MAX_LABEL = 40
 _MAX_SHADES = 60
@@ -124,6 +130,21 @@ class TimeAxis:
         self._unit, self._per_s = ("h", 1 / 3600) if last_s - first_s > 10800 else ("s", 1.0)
         self._name = "Time" if zero_s is None else "Time from the onset"
 
+    @classmethod
+    def of(cls, figure: Figure) -> "TimeAxis | None":
+        """That of a figure against the feed's time."""
+        described = figure["layout"]["meta"].get("time")
+        return cls(described["first"], described["last"]) if described else None
+
+    def describe(self) -> Part:
+        """What a browser needs to turn a position back into a time."""
+        per_s = 1000.0 if self._dated else self._per_s
+        return {"first": self.first_s, "last": self.last_s, "perSecond": per_s}
+
+    def limits(self) -> Part:
+        """The keys that make the axis reach from `first_s` to `last_s`."""
+        return fixed(*(self.at([end])[0] or 0.0 for end in (self.first_s, self.last_s)))
+
     def at(self, times_s: ArrayLike) -> list[float | None]:
         """Positions on the axis."""
         array = np.asarray(times_s, dtype=float) - self._zero_s
@@ -131,7 +152,7 @@ class TimeAxis:
 
     def layout(self, **more: Any) -> Part:
         """The axis itself."""
-        more |= fixed(*(at or 0.0 for at in self.at([self.first_s, self.last_s])))
+        more |= self.limits()
         if self._dated:
             more |= {"tickformatstops": _TICK_FORMATS, "hoverformat": "%Y-%m-%d %H:%M:%S.%1f"}
             return axis("Local time", type="date", tickangle=0, **more)
@@ -173,13 +194,10 @@ def _hanging(label: str, position: str, side: str) -> Part:
     return {"text": label, "textangle": -90, **place}
 
 
-def upright_line(x: float | None, label: str, colour: str) -> Part:
-    """A labelled line across the plot."""
+def upright_line(x: float | None, colour: str) -> Part:
+    """A line across the plot, behind the data."""
     line: Part = {"type": "line", "x0": x, "x1": x, "yref": "paper", "y0": 0, "y1": 1}
-    return line | {
-        "line": {"color": colour, "width": 1.2, "dash": "dot"},
-        "label": _hanging(label, "end", "bottom"),
-    }
+    return line | {"line": {"color": colour, "width": 1.2, "dash": "dot"}, "layer": "below"}
 
 
 def curve(
@@ -222,10 +240,15 @@ def error_bars(errors: ArrayLike, colour: str) -> Part:
     return {"array": significant(errors), "color": colour, "thickness": 1, "width": 0}
 
 
-def figure(data: list[Part], key: str, empty: str = "", **layout: Any) -> Figure:
-    """`empty` is said in place of the axes if there is nothing to draw."""
+def figure(
+    data: list[Part], key: str, empty: str = "", time: TimeAxis | None = None, **layout: Any
+) -> Figure:
+    """`empty` is said in place of the axes if there is nothing to draw.
+
+    Give `time` for a figure against the feed's time, which can then be marked and clicked.
+    """
     if not any(value is not None for part in data for value in part["y"]):
-        data = []
+        data, time = [], None
         note = {"text": empty, "showarrow": False, "xref": "paper", "yref": "paper"}
         layout = {"annotations": [note], "xaxis": {"visible": False}, "yaxis": {"visible": False}}
     legend = {"orientation": "h", "x": 0, "y": 1.01, "yanchor": "bottom", "traceorder": "normal"}
@@ -234,11 +257,11 @@ def figure(data: list[Part], key: str, empty: str = "", **layout: Any) -> Figure
         "layout": {
             # Axes that were zoomed while empty, or before a change of scale, start afresh.
             "uirevision": f"{text(key, 200)}/{layout['yaxis'].get('type')}",
-            "meta": {"dark": _DARK},
+            "meta": {"dark": _DARK, "time": time and time.describe()},
             "paper_bgcolor": _CLEAR,
             "plot_bgcolor": _CLEAR,
             "font": {"color": INK},
-            "margin": {"l": 56, "r": 12, "t": 28, "b": 40},
+            "margin": MARGIN,
             "showlegend": len(data) > 1,
             "legend": legend | {"bgcolor": _CLEAR, "maxheight": 0.3},
             "hovermode": "closest",

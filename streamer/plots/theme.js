@@ -51,6 +51,15 @@ globalThis.StreamerFigures = (() => {
     });
   }
 
+  // In the light colours and at one size, whatever the screen is like.
+  function saveSvg(figure, filename) {
+    const { data, layout } = recoloured(figure, {});
+    localiseLimits(layout.xaxis);
+    layout.font = { ...layout.font, family: "sans-serif", size: 14 };
+    layout.paper_bgcolor = "#fff";
+    return Plotly.downloadImage({ data, layout }, { format: "svg", filename, width: 900, height: 540 });
+  }
+
   function forgetRemoved() {
     for (const element of shown.keys()) {
       if (element.isConnected) continue;
@@ -68,5 +77,5 @@ globalThis.StreamerFigures = (() => {
   new MutationObserver(redraw).observe(document.documentElement, {
     attributeFilter: ["data-theme"],
   });
-  return { draw };
+  return { draw, saveSvg };
 })();

@@ -10,6 +10,7 @@ from streamer.plots.style import Figure, Part, TimeAxis, axis, curve, numbers, t
 
 MAX_POINTS = 3000
 _MAX_MARKERS = 500
+_DWARFED = 3.0  # A neighbour so many times as high would set the scale of a close-up.
 
 
 def trace_figure(trace: Trace, *, key: str = "", most: int = MAX_POINTS) -> Figure:
@@ -41,14 +42,25 @@ def _with_fit(trace: Trace, key: str, most: int, chosen: Peak | None) -> Figure:
         line("Baseline", trace.baseline, style.PURPLE, {"dash": "dash"}),
         line("Fit", trace.fit, style.RED, {}),
         line("Residuals", trace.residuals, style.GREEN, {"width": 1}, "y2") | {"showlegend": False},
-        *_stems("Other peaks" if chosen else "Peaks", others, time, style.BLUE, "circle"),
-        *_stems("This peak", own, time, style.BLUE, "diamond"),
-        *_stems("Previews", trace.previews, time, style.AMBER, "triangle-up-open"),
+        *stems("Other peaks" if chosen else "Peaks", others, time, style.BLUE, "circle"),
+        *stems("This peak", own, time, style.BLUE, "diamond"),
+        *stems("Previews", trace.previews, time, style.AMBER, "triangle-up-open"),
     ]
+    if own and trace.shape and any(_DWARFED * own[0].size < one.size for one in others):
+        # Beside a far larger pulse this one would not show, so that one is taken out.
+        pulse = (own[0].top - own[0].foot) * trace.shape.at(trace.times_s - own[0].peak.timestamp)
+        alone = trace.baseline + pulse
+        data[:4] = [part | {"visible": "legendonly"} for part in data[:4]]
+        data[5:] = stems("This peak", own, time, style.BLUE, "diamond")
+        data += [
+            line("Raw, less other peaks", trace.residuals + alone, style.GREY, {"width": 1}),
+            line("Fit of this peak", alone, style.RED, {}),
+        ]
     return style.figure(
         data,
         key,
         "No samples",
+        None if chosen else time,
         xaxis=time.layout(anchor="y2"),
         yaxis=axis(f"Signal ({unit})", domain=[0.3, 1]),
         yaxis2=axis(
@@ -58,15 +70,13 @@ def _with_fit(trace: Trace, key: str, most: int, chosen: Peak | None) -> Figure:
     )
 
 
-def _stems(
-    name: str, markers: list[Marker], time: TimeAxis, colour: str, symbol: str
-) -> list[Part]:
+def stems(name: str, markers: list[Marker], time: TimeAxis, colour: str, symbol: str) -> list[Part]:
     """A line from the baseline, as long as the peak is high, with a symbol on its end."""
     if not markers:
         return []
     markers = sorted(markers, key=lambda one: -one.peak.energy)[:_MAX_MARKERS]
     x = time.at([one.time_s for one in markers])
-    stems = curve(
+    lines = curve(
         f"{name} stems",
         [at for at in x for _ in range(3)],
         numbers([level for one in markers for level in (one.foot, one.top, np.nan)]),
@@ -87,7 +97,7 @@ def _stems(
         hovertemplate=f"%{{text}}<extra>{name}</extra>",
         cliponaxis=False,
     )
-    return [part | {"legendgroup": name} for part in (stems, tops)]
+    return [part | {"legendgroup": name} for part in (lines, tops)]
 
 
 def _describe(peak: Peak) -> str:

@@ -20,7 +20,11 @@ _THREAD_SWITCH_S = 0.0002
 
 
 def run_in_foreground(
-    config: Config, title: str, duration_s: float | None = None, *displays: Display
+    config: Config,
+    title: str,
+    duration_s: float | None = None,
+    *displays: Display,
+    read_config: Callable[[], Config] | None = None,
 ) -> None:
     """Monitor until a signal comes or `duration_s` wall seconds have passed."""
     unblock_output()
@@ -46,7 +50,7 @@ def run_in_foreground(
         _on_stop_signals(stop.set)
         if duration_s is not None:
             asyncio.get_running_loop().call_later(duration_s, stop.set)
-        await serve(config, stop, display, *displays)
+        await serve(config, stop, display, *displays, read_config=read_config)
 
     with asyncio.Runner(loop_factory=EventLoop) as runner:
         runner.run(monitor())

@@ -37,28 +37,42 @@ class Running:
     broker: BrokerAddress
     overview: Callable[[], Overview]
     page_url: str | None
+    command: Callable[[bytes], None]
+    """Takes one as the command topic does."""
 
 
 Display = Callable[[Running], Coroutine[None, None, None]]
 
 
-async def serve(config: Config, stop: asyncio.Event, *displays: Display) -> None:
-    """Monitor the feed until `stop` is set. Displays run beside it and are cancelled after it."""
+async def serve(
+    config: Config,
+    stop: asyncio.Event,
+    *displays: Display,
+    read_config: Callable[[], Config] | None = None,
+) -> None:
+    """Monitor the feed until `stop` is set. Displays run beside it and are cancelled after it.
+
+    `read_config` gives the settings anew, for `reload`.
+    """
     if config.feed.address is None:
         raise InputError("no feed: pass --feed tcp://HOST:PORT, or set address under [feed]")
     outbox = Outbox(config.mqtt.max_queued_peaks)
     outbox.problem = "The broker has not been reached yet"
     async with contextlib.AsyncExitStack() as stack:
         writer = stack.enter_context(contextlib.closing(Writer(folder_of(config), config.store)))
-        notifier = Notifier(config.notify, config.alarms.guidance_for, config.mqtt.name)
+
+        def guidance_for(alarm: str) -> str:
+            return loop.config.alarms.guidance_for(alarm)
+
+        notifier = Notifier(config.notify, guidance_for, config.mqtt.name)
         stack.push_async_callback(asyncio.to_thread, notifier.close)
         feed = stack.enter_context(contextlib.closing(Feed(config.feed.address, config.feed)))
-        loop = LiveLoop(config, feed, writer, outbox, notifier)
+        loop = LiveLoop(config, feed, writer, outbox, notifier, read_config)
         page_url = await stack.enter_async_context(page_server(config, loop))
         notifier.page_url = page_url
         broker = await stack.enter_async_context(_broker(config.mqtt))
         for display in displays:
-            running = Running(broker, lambda: loop.overview, page_url)
+            running = Running(broker, lambda: loop.overview, page_url, loop.commands.append)
             await stack.enter_async_context(_task(display(running)))
         will = functools.partial(_last_will, config.mqtt.name)
         publisher = MqttPublisher(broker, config.mqtt, outbox, will, loop.commands.append)

@@ -13,9 +13,11 @@ from rich.table import Table
 from rich.text import Text
 
 from streamer.channel.results import Peak
-from streamer.monitor.status import ChannelOverview, Overview
-from streamer.mqtt.messages import AlarmMessage, ChannelStatus, ServiceStatus
+from streamer.monitor.channel import ChannelOverview
+from streamer.monitor.status import Overview
+from streamer.mqtt.messages import AlarmMessage, ChannelStatus, ServiceStatus, ValueMessage
 from streamer.service.output import is_behind
+from streamer.times import with_local_times
 
 log = logging.getLogger(__name__)
 
@@ -23,7 +25,7 @@ _TABLE_REFRESH_S = 0.5
 _SUMMARY_EVERY_S = 60.0
 _ROWS_AROUND_CHANNELS = 10
 _MOST_CHANNELS_IN_LOG = 10
-_MOST_ALARM_LINES = 5
+_MOST_ALARM_LINES = _MOST_SLOW_LINES = 5
 _NO_BROKER = "The broker is not connected; peaks and alarms wait for it"
 _LEVEL_STYLES = ("dim", "yellow", "red")
 _STATE_STYLES = {"running": "green", "learning": "cyan", "stale": "yellow", "failed": "red"}
@@ -62,14 +64,23 @@ def _screen(overview: Overview, title: str, height: int) -> Group:
     lines = [_alarm_line(alarm) for alarm in overview.alarms[:_MOST_ALARM_LINES]]
     if (more := len(overview.alarms) - len(lines)) > 0:
         lines.append(Text(f"And {more} more alarms: see streamer alarms", "dim"))
+    lines += [Text(_reading(one), no_wrap=True) for one in overview.slow[:_MOST_SLOW_LINES]]
+    if overview.service.feed_problem:
+        lines.insert(0, Text(overview.service.feed_problem, "yellow"))
     if not overview.service.broker_connected:
         lines.insert(0, Text(_NO_BROKER, "red bold", no_wrap=True, overflow="ellipsis"))
     return Group(_channel_table(overview, title, height - len(lines)), *lines)
 
 
+def _reading(slow: ValueMessage) -> str:
+    return f"{slow.label or slow.channel}: {slow.value:.5g} {slow.unit}" + (
+        " (stale)" if slow.state == "stale" else ""
+    )
+
+
 def _alarm_line(alarm: AlarmMessage) -> Text:
     style = _LEVEL_STYLES[alarm.level] + ("" if alarm.acknowledged else " bold")
-    line = f"{alarm.channel} {alarm.name} ({alarm.state}): {alarm.message}"
+    line = f"{alarm.channel} {alarm.name} ({alarm.state}): {with_local_times(alarm.message)}"
     return Text(line, style, no_wrap=True, overflow="ellipsis")
 
 
@@ -90,7 +101,7 @@ def _channel_table(overview: Overview, title: str, height: int) -> Table:
     table.add_column("Cell", no_wrap=True, max_width=20)
     table.add_column("State", no_wrap=True)
     table.add_column("Shape", no_wrap=True)
-    for heading in ("Peaks", "Rate (/min)", "Noise", "Live", "Last peak", "At"):
+    for heading in ("Peaks", "Rate (Hz)", "Noise", "Live", "Last peak", "At"):
         table.add_column(heading, justify="right", no_wrap=True)
     for channel in shown:
         status, peak = channel.status, channel.last_peak
@@ -100,7 +111,7 @@ def _channel_table(overview: Overview, title: str, height: int) -> Table:
             Text(status.state, _STATE_STYLES.get(status.state, "")),
             Text(status.shape_source, "yellow" if status.shape_source == "default" else ""),
             str(status.peaks),
-            _rate_per_minute(status),
+            _rate(status),
             _number(status.noise_rms, ".3g"),
             _number(status.live_fraction, ".0%"),
             Text(_energy(peak)),
@@ -129,11 +140,11 @@ def _log_summary(overview: Overview) -> None:
     for channel in _by_urgency(overview)[:_MOST_CHANNELS_IN_LOG]:
         status = channel.status
         log.info(
-            "Cell %s: %s, %d peaks, rate %s /min, last peak %s, %s",
+            "Cell %s: %s, %d peaks, rate %s Hz, last peak %s, %s",
             status.channel,
             status.state,
             status.peaks,
-            _rate_per_minute(status).replace("±", "+/-"),
+            _rate(status).replace("±", "+/-"),
             _energy(channel.last_peak),
             _shape(status),
         )
@@ -166,10 +177,10 @@ def _number(value: float | None, form: str) -> str:
     return format(value, form) if value is not None and math.isfinite(value) else "-"
 
 
-def _rate_per_minute(status: ChannelStatus) -> str:
+def _rate(status: ChannelStatus) -> str:
     if status.rate is None or status.rate_error is None or math.isnan(status.rate):
         return "-"
-    return f"{60 * status.rate:.2f} ± {60 * status.rate_error:.2f}"
+    return f"{status.rate:.3g} ± {status.rate_error:.2g}"
 
 
 def _shape(status: ChannelStatus) -> str:

@@ -8,41 +8,49 @@ import sys
 from collections.abc import Iterator, Sequence
 from dataclasses import fields
 from functools import cached_property
-from itertools import chain, pairwise, takewhile
+from itertools import chain, islice, pairwise, takewhile
 from operator import attrgetter
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, Literal, Self, TypeVar
 
 import numpy as np
+from numpy.typing import NDArray
 
 from streamer.channel.front_end import FrontEnd
-from streamer.channel.peak_records import PeakHistory, PeakRecord, as_records
+from streamer.channel.marks import MarkedPeriod
+from streamer.channel.peak_records import UNDECIDED, PeakHistory, PeakRecord, as_records
 from streamer.channel.results import ClockPiece, Frontier, Peak, RateSource
+from streamer.channel.spans import Span, span_table
 from streamer.channel.time_base import TimeBase
 from streamer.errors import InputError
 from streamer.fit.arrays import Floats
-from streamer.fit.settings import AnalysisSettings
+from streamer.fit.settings import AnalysisSettings, EnergyScale
 from streamer.saved_state import SavedState
 from streamer.store import folder as folders
 from streamer.store.parts import DamagedPartsError, Parts
 from streamer.store.rows import (
+    DESCRIPTION_KEY,
     INPUTS_KEY,
-    LIVE,
+    MARKS_KEY,
     AlarmEntry,
+    ChannelDescription,
     ChannelInputs,
     Entry,
     Mark,
     Place,
-    Span,
+    SettingsChange,
 )
-from streamer.store.samples import StoredSamples, is_break, replay, runs_within
+from streamer.store.samples import StoredSamples, is_break, readings, replay, runs_within
 from streamer.store.writer import PEAK_FIELDS, read_journal
 
 log = logging.getLogger(__name__)
 
+State = TypeVar("State")
+
 _NULL_AS = {one.name: None if one.default is None else math.nan for one in fields(Peak)}
 _IS_HEATER = "flags GLOB '*heater*'"  # As the index `heater_peaks` spells it.
 _HEATER_PEAKS_FOR_SCALE = 100
+_HASH_FACTOR, _HASH_PRIME = 618_034, 1_000_003  # Their ratio is the golden one.
 
 
 class Reader:
@@ -54,33 +62,54 @@ class Reader:
 
     def __init__(self, folder: Path) -> None:
         self._path = folder / folders.FILE_NAME
-        self._db = folders.open_to_read(folder)
+        self.db = folders.open_to_read(folder)
+        """For the other modules of the store."""
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, kind: object, error: BaseException | None, trace: object) -> None:
-        self._db.close()
+        self.db.close()
         if isinstance(error, sqlite3.Error):
             raise folders.refusal(self._path, error) from None
 
     @cached_property
     def channels(self) -> dict[str, int]:
         """The id of each channel, in the order of their discovery."""
-        return dict(self._db.execute("SELECT name, id FROM channels ORDER BY id"))
+        return dict(self.db.execute("SELECT name, id FROM channels ORDER BY id"))
 
     @cached_property
     def inputs(self) -> dict[str, ChannelInputs]:
         """Of each channel that was made of others when the monitor last started."""
-        rows = self._db.execute("SELECT key, value FROM state WHERE key = ?", (INPUTS_KEY,))
-        stored = SavedState(dict(rows)).take(INPUTS_KEY, dict[str, ChannelInputs]) or {}
+        stored = self._saved(INPUTS_KEY, dict[str, ChannelInputs]) or {}
         return {name: inputs for name, inputs in stored.items() if name in self.channels}
+
+    @cached_property
+    def marks(self) -> list[MarkedPeriod]:
+        """The marked periods of all channels, by their start."""
+        return self._saved(MARKS_KEY, list[MarkedPeriod]) or []
 
     @property
     def fitted_channels(self) -> list[str]:
-        """All but those that were only the inputs of others."""
+        """All but the slow ones, and those that were only the inputs of others."""
         read = {one for name, own in self.inputs.items() for one in own.sources if one != name}
-        return [name for name in self.channels if name not in read]
+        return [name for name in self.channels if name not in read and not self.is_slow(name)]
+
+    def description(self, channel: str) -> ChannelDescription:
+        """As the monitor last knew it. An older store has only its newest peak to go by."""
+        if saved := self._saved(DESCRIPTION_KEY + channel, ChannelDescription):
+            return saved
+        query = "SELECT unit, gain FROM peaks WHERE channel = ? ORDER BY elapsed_s DESC LIMIT 1"
+        newest = self.db.execute(query, (self.channels[channel],)).fetchone()
+        return ChannelDescription("pulses", "", EnergyScale(*newest or ()))
+
+    def scale(self, channel: str) -> EnergyScale:
+        """The present calibration."""
+        return self.description(channel).scale
+
+    def is_slow(self, channel: str) -> bool:
+        """Whether it is a slow channel."""
+        return self.description(channel).kind == "slow"
 
     def choose(self, names: list[str]) -> list[str]:
         """The channels that a user named, or all of them."""
@@ -98,48 +127,57 @@ class Reader:
     def frontier(self, channel: str) -> tuple[Place, Frontier]:
         """How far the channel's results are final, and at which place in its input."""
         query = "SELECT * FROM frontiers WHERE channel = ?"
-        if row := self._db.execute(query, (self.channels[channel],)).fetchone():
+        if row := self.db.execute(query, (self.channels[channel],)).fetchone():
             return Place(*row[1:3]), Frontier(*row[3:])
         return Place(), Frontier(0, 0.0, 0.0, AnalysisSettings().rate_hz, "measuring")
 
     def checkpoint(self, channel: str) -> tuple[Place, bytes] | None:
         """The channel's encoded checkpoint, and the place in its input at which it was taken."""
         query = "SELECT message, mark, CAST(data AS BLOB) FROM checkpoints WHERE channel = ?"
-        row = self._db.execute(query, (self.channels[channel],)).fetchone()
+        row = self.db.execute(query, (self.channels[channel],)).fetchone()
         return (Place(*row[:2]), row[2]) if row else None
 
     def state(self) -> dict[str, str]:
         """The saved alarm states, rate references and counters, as JSON text by key."""
-        return dict(self._db.execute("SELECT key, value FROM state"))
+        return dict(self.db.execute("SELECT key, value FROM state"))
 
     def peaks(
         self, channel: str, start: float = -math.inf, stop: float = math.inf
     ) -> Iterator[Peak]:
         """Settled peaks."""
-        return (peak for _, peak in self.dated_peaks(channel, start, stop))
+        return (record.peak for record in self.records(channel, start, stop))
 
-    def dated_peaks(
+    def records(
         self, channel: str, start: float = -math.inf, stop: float = math.inf
-    ) -> Iterator[tuple[float, Peak]]:
-        """Settled peaks, each after its onset in sample time."""
+    ) -> Iterator[PeakRecord]:
+        """The same, with what the monitor knew about each besides."""
         # Left to itself, SQLite would search a whole channel to save sorting a few rows.
         index = "peaks_by_elapsed" if start == -math.inf else "peaks_by_time"
-        return self._peaks(channel, index, "timestamp", start, stop)
+        return self._records(channel, index, "timestamp >= ? AND timestamp < ?", start, stop)
 
-    def peaks_between(
-        self, channel: str, start_s: float, stop_s: float = math.inf
-    ) -> Iterator[tuple[float, Peak]]:
-        """The same for a range of sample time."""
-        return self._peaks(channel, "peaks_by_elapsed", "elapsed_s", start_s, stop_s)
+    def records_between(
+        self, channel: str, start_s: float, stop_s: float = math.inf, every: int = 1
+    ) -> Iterator[PeakRecord]:
+        """The same for a range of sample time, or about one in `every` of them."""
+        within = "elapsed_s >= ? AND elapsed_s < ? AND number * ? % ? < ?"
+        # Channels take turns in the table, so plain steps could pass over all of one channel.
+        picked = _HASH_FACTOR, _HASH_PRIME, _HASH_PRIME / every
+        return self._records(channel, "peaks_by_elapsed", within, start_s, stop_s, *picked)
 
-    def newest_peaks(self, channel: str, count: int) -> list[Peak]:
-        """The last peaks to settle, the newest first."""
-        query = (
-            f"SELECT {', '.join(PEAK_FIELDS)} FROM peaks "
-            "WHERE channel = ? ORDER BY elapsed_s DESC LIMIT ?"
-        )
-        rows = self._db.execute(query, (self.channels[channel], count))
-        return [_peak_from(channel, row) for row in rows]
+    def first_records(
+        self, channel: str, count: int, start: float, stop: float, newest: bool
+    ) -> list[PeakRecord]:
+        """The oldest peaks of a range, or the newest ones with the newest first."""
+        index, order = "peaks_by_time", "timestamp"
+        if (start, stop) == (-math.inf, math.inf):
+            index, order = "peaks_by_elapsed", "elapsed_s"
+        within, order = "timestamp >= ? AND timestamp < ?", order + " DESC" * newest
+        return list(islice(self._records(channel, index, within, start, stop, order=order), count))
+
+    def count_peaks(self, channel: str, start: float, stop: float) -> int:
+        """Of a range, with the heater's."""
+        query = "SELECT count(*) FROM peaks WHERE channel = ? AND timestamp >= ? AND timestamp < ?"
+        return int(self.db.execute(query, (self.channels[channel], start, stop)).fetchone()[0])
 
     def onsets_between(
         self, channel: str, start_s: float, stop_s: float, with_heater: bool = False
@@ -152,22 +190,27 @@ class Reader:
         )
         chosen = within if with_heater else f"{within} AND number NOT IN ({of_heater})"
         query = f"SELECT elapsed_s FROM peaks WHERE {chosen} ORDER BY elapsed_s"
-        rows = self._db.execute(query, (self.channels[channel], start_s, stop_s))
+        rows = self.db.execute(query, (self.channels[channel], start_s, stop_s))
         return np.fromiter(chain.from_iterable(rows), np.float64)
 
-    def peak_history(self, channel: str, span_s: float) -> PeakHistory:
-        """The particles' records and the dead time of the last `span_s` of sample time."""
-        number, stop_s = self.channels[channel], self.frontier(channel)[1].elapsed_s
+    def record_table(
+        self, channel: str, by: Literal["elapsed_s", "timestamp"], start: float, stop: float
+    ) -> NDArray[np.void]:
+        """The particles in a range of sample time or of the feed's, as an array of `RECORD`."""
         query = (
-            "SELECT elapsed_s, energy / gain, pileup, flags, coincident FROM peaks "
-            f"WHERE channel = ? AND elapsed_s >= ? AND energy NOT NULL AND NOT {_IS_HEATER} "
-            "ORDER BY elapsed_s"
+            "SELECT elapsed_s, timestamp, energy / gain, coalesce(energy_error / gain, 0), pileup, "
+            f"flags != '', coalesce(coincident, {UNDECIDED}) FROM peaks WHERE channel = ? "
+            f"AND {by} >= ? AND {by} < ? AND energy NOT NULL AND NOT {_IS_HEATER}"
         )
-        records = as_records(self._db.execute(query, (number, stop_s - span_s)))
-        spans = self.spans_between(channel, stop_s - span_s, stop_s)
-        dead_s = np.array([span[:2] for span in spans if span.reason != LIVE]).reshape(-1, 2)
-        start_s = spans[0].start_s if spans else stop_s
-        return PeakHistory(span_s, start_s, stop_s, self.settled_until(channel), records, dead_s)
+        records = as_records(self.db.execute(query, (self.channels[channel], start, stop)))
+        return records[np.argsort(records["onset_s"], kind="stable")]
+
+    def peak_history(self, channel: str, span_s: float) -> PeakHistory:
+        """The particles' records and the spans of the last `span_s` of sample time."""
+        stop_s = self.frontier(channel)[1].elapsed_s
+        records = self.record_table(channel, "elapsed_s", stop_s - span_s, math.inf)
+        spans = span_table(self.spans_between(channel, stop_s - span_s, stop_s))
+        return PeakHistory(span_s, stop_s, self.settled_until(channel), records, spans)
 
     def steady_heater_height(self, channel: str) -> float | None:
         """The median of the last clean heater pulses, on the scale of the peak records."""
@@ -176,22 +219,17 @@ class Reader:
             f"WHERE channel = ? AND {_IS_HEATER} AND flags = 'heater' AND energy > 0 "
             "ORDER BY elapsed_s DESC LIMIT ?"
         )
-        rows = self._db.execute(query, (self.channels[channel], _HEATER_PEAKS_FOR_SCALE)).fetchall()
+        rows = self.db.execute(query, (self.channels[channel], _HEATER_PEAKS_FOR_SCALE)).fetchall()
         return float(np.median(rows)) if rows else None
 
     def newest_onsets_s(self, channel: str, count: int) -> list[float]:
         """Those of the last peaks, in sample time."""
         query = "SELECT elapsed_s FROM peaks WHERE channel = ? ORDER BY elapsed_s DESC LIMIT ?"
-        return [onset_s for (onset_s,) in self._db.execute(query, (self.channels[channel], count))]
+        return [onset_s for (onset_s,) in self.db.execute(query, (self.channels[channel], count))]
 
     def undecided_peaks(self, channel: str) -> list[PeakRecord]:
         """Those that may yet turn out to be part of a coincidence."""
-        query = (
-            f"SELECT elapsed_s, gain, {', '.join(PEAK_FIELDS)} FROM peaks "
-            "INDEXED BY undecided_peaks WHERE channel = ? AND coincident IS NULL"
-        )
-        rows = self._db.execute(query, (self.channels[channel],))
-        return [PeakRecord(_peak_from(channel, row[2:]), row[0], row[1], None) for row in rows]
+        return list(self._records(channel, "undecided_peaks", "coincident IS NULL"))
 
     def settled_until(self, channel: str) -> float | None:
         """The time up to which the channel's results are stored."""
@@ -204,7 +242,7 @@ class Reader:
             "SELECT timestamp, channel, entry FROM alarms "
             f"WHERE {'? IS NULL' if channel is None else 'channel = ?'} ORDER BY id DESC LIMIT ?"
         )
-        return list(map(AlarmEntry._make, self._db.execute(query, (channel, count))))
+        return list(map(AlarmEntry._make, self.db.execute(query, (channel, count))))
 
     def spans(
         self, channel: str, start: float = -math.inf, stop: float = math.inf
@@ -214,7 +252,7 @@ class Reader:
             f"SELECT {', '.join(Span._fields)} FROM spans "
             "WHERE channel = ? AND stop_timestamp > ? AND start_timestamp < ? ORDER BY start_s"
         )
-        return map(Span._make, self._db.execute(query, (self.channels[channel], start, stop)))
+        return map(Span._make, self.db.execute(query, (self.channels[channel], start, stop)))
 
     def spans_between(self, channel: str, start_s: float, stop_s: float) -> list[Span]:
         """The same for a range of sample time."""
@@ -223,7 +261,7 @@ class Reader:
             "SELECT coalesce(max(start_s), 0) FROM spans WHERE channel = ?1 AND start_s <= ?2"
             ") AND start_s < ?3 ORDER BY start_s"
         )
-        rows = self._db.execute(query, (self.channels[channel], start_s, stop_s))
+        rows = self.db.execute(query, (self.channels[channel], start_s, stop_s))
         return list(map(Span._make, rows))
 
     def clock_steps(self, channel: str) -> list[tuple[float, float]]:
@@ -231,7 +269,7 @@ class Reader:
         query = (
             "SELECT start_s, step_s FROM spans WHERE channel = ? AND step_s != 0 ORDER BY start_s"
         )
-        return self._db.execute(query, (self.channels[channel],)).fetchall()
+        return self.db.execute(query, (self.channels[channel],)).fetchall()
 
     def alarms(
         self, channel: str | None = None, start: float = -math.inf, stop: float = math.inf
@@ -241,12 +279,33 @@ class Reader:
             "SELECT timestamp, channel, entry FROM alarms WHERE timestamp >= ? AND timestamp < ? "
             f"AND {'? IS NULL' if channel is None else 'channel = ?'} ORDER BY id"
         )
-        return map(AlarmEntry._make, self._db.execute(query, (start, stop, channel)))
+        return map(AlarmEntry._make, self.db.execute(query, (start, stop, channel)))
+
+    def settings_changes(
+        self, channel: str | None = None, start: float = -math.inf, stop: float = math.inf
+    ) -> list[SettingsChange]:
+        """Those that bear on one channel, or every one, in the order in which they were made."""
+        query = (
+            "SELECT timestamp, channel, text, by FROM settings_changes "
+            "WHERE timestamp >= ? AND timestamp < ? AND coalesce(channel = ?, 1) ORDER BY rowid"
+        )
+        return list(map(SettingsChange._make, self.db.execute(query, (start, stop, channel))))
 
     def samples(
-        self, channel: str, start: float = -math.inf, stop: float = math.inf
+        self,
+        channel: str,
+        start: float = -math.inf,
+        stop: float = math.inf,
+        as_received: bool = False,
     ) -> Iterator[StoredSamples]:
-        """Raw samples placed as the monitor placed them, without repeats."""
+        """Raw samples placed as the monitor placed them, without repeats.
+
+        Those that came unevenly are on the monitor's even grid, unless `as_received`.
+        """
+        if (described := self.description(channel)).kind == "slow":
+            entries = self._entries_near(channel, start, stop)
+            yield from readings(entries, described.rate_hz, start, stop)
+            return
         source, inputs = self.frontier(channel)[1].rate_source, self.inputs.get(channel)
         wire = inputs.wire if inputs else None
         for run in runs_within(self._clock_pieces(channel), start, stop):
@@ -258,7 +317,7 @@ class Reader:
             unsure: RateSource = "measuring" if math.isnan(first.timestamp) else "measured"
             front_end = FrontEnd.open(channel, AnalysisSettings(wire=wire))
             time_base = TimeBase.open(first.rate_hz, "given" if source == "given" else unsure)
-            yield from replay(run, steps, front_end, time_base, start, stop)
+            yield from replay(run, steps, front_end, time_base, start, stop, as_received)
 
     def clock_restarts(self, channel: str) -> list[int]:
         """The messages at which the feed's clock stepped back, or the sample rate changed."""
@@ -285,7 +344,7 @@ class Reader:
             "SELECT message, mark, kind FROM marks "
             "WHERE channel = ? AND (message, mark) > (?, ?) ORDER BY message, mark"
         )
-        rows = self._db.execute(query, (self.channels.get(channel), *after))
+        rows = self.db.execute(query, (self.channels.get(channel), *after))
         marks = (Mark(Place(message, mark), kind) for message, mark, kind in rows)
         names = [name for name in sources or [channel] if name in self.channels]
         entries = [self.entries(name, after.message + 1) for name in names]
@@ -298,7 +357,7 @@ class Reader:
             "SELECT last_message, samples FROM chunks WHERE channel = ? AND last_message <= ? "
             "ORDER BY last_message DESC"
         )
-        for last_message, count in self._db.execute(
+        for last_message, count in self.db.execute(
             query, (self.channels.get(channel), place.message)
         ):
             if samples <= 0:
@@ -308,12 +367,15 @@ class Reader:
 
     def last_arrival_s(self, channel: str) -> float | None:
         """When the channel's last stored message came."""
-        query = "SELECT max(last_message) FROM chunks WHERE channel = ?"
-        if (number := self.channels.get(channel)) is None:
-            return None
-        (last_message,) = self._db.execute(query, (number,)).fetchone()
-        newest = list(self._parts(number, last_message or 0))
-        return float(newest[-1].heads["arrival"][-1]) if newest else None
+        newest = self._newest_parts(channel)
+        return float(newest.heads["arrival"][-1]) if newest else None
+
+    def newest_timestamp(self, channel: str) -> float:
+        """About where the channel's samples end, on the feed's clock."""
+        _, frontier = self.frontier(channel)
+        newest = self._newest_parts(channel)
+        sent = newest.last_timestamp if newest else 0.0
+        return frontier.timestamp + frontier.pending_samples / frontier.rate_hz or sent
 
     def entries(self, channel: str, first_message: int = 0) -> Iterator[Entry]:
         """The channel's part of each message from that one on, as it came."""
@@ -321,15 +383,41 @@ class Reader:
             entries = parts.entries(channel)
             yield from (one for one in entries if one.place.message >= first_message)
 
-    def _peaks(
-        self, channel: str, index: str, column: str, start: float, stop: float
-    ) -> Iterator[tuple[float, Peak]]:
+    def _newest_parts(self, channel: str) -> Parts | None:
+        query = "SELECT max(last_message) FROM chunks WHERE channel = ?"
+        if (number := self.channels.get(channel)) is None:
+            return None
+        (last_message,) = self.db.execute(query, (number,)).fetchone()
+        return next(reversed(list(self._parts(number, last_message or 0))), None)
+
+    def _entries_near(self, channel: str, start: float, stop: float) -> Iterator[Entry]:
+        """From a chunk before a range of the messages' own times to a chunk after it."""
+        number = self.channels[channel]
+        messages = "SELECT {}(last_message) FROM chunks WHERE channel = ?1 AND {}"
+        first = messages.format("min", "last_timestamp >= ?2")
+        last = messages.format("max", "last_timestamp < ?3")
+        before = messages.format("max", f"last_message < coalesce(({first}), 9e18)")
+        after = messages.format("min", f"last_message > coalesce(({last}), 0)")
+        low, high = self.db.execute(
+            f"SELECT ({before}), ({after})", (number, start, stop)
+        ).fetchone()
+        entries = self.entries(channel, low or 0)
+        return takewhile(lambda one: high is None or one.place.message <= high, entries)
+
+    def _saved(self, key: str, kind: type[State]) -> State | None:
+        rows = self.db.execute("SELECT key, value FROM state WHERE key = ?", (key,))
+        return SavedState(dict(rows)).take(key, kind)
+
+    def _records(
+        self, channel: str, index: str, within: str, *values: float, order: str = "elapsed_s"
+    ) -> Iterator[PeakRecord]:
         query = (
-            f"SELECT elapsed_s, {', '.join(PEAK_FIELDS)} FROM peaks INDEXED BY {index} "
-            f"WHERE channel = ? AND {column} >= ? AND {column} < ? ORDER BY elapsed_s"
+            f"SELECT elapsed_s, gain, coincident, {', '.join(PEAK_FIELDS)} FROM peaks "
+            f"INDEXED BY {index} WHERE channel = ? AND {within} ORDER BY {order}"
         )
-        for row in self._db.execute(query, (self.channels[channel], start, stop)):
-            yield row[0], _peak_from(channel, row[1:])
+        for onset_s, gain, mark, *row in self.db.execute(query, (self.channels[channel], *values)):
+            coincident = None if mark is None else bool(mark)
+            yield PeakRecord(_peak_from(channel, row), onset_s, gain, coincident)
 
     def _clock_pieces(self, channel: str) -> list[ClockPiece]:
         """Samples that come before all stored pieces get one of which nothing is known."""
@@ -342,7 +430,7 @@ class Reader:
         )
         pieces = [
             ClockPiece(message, math.nan if start_s is None else start_s, *rest)
-            for message, start_s, *rest in self._db.execute(query, (self.channels[channel],))
+            for message, start_s, *rest in self.db.execute(query, (self.channels[channel],))
         ]
         if pieces and pieces[0].message <= first.place.message:
             return pieces
@@ -354,7 +442,7 @@ class Reader:
         query = (
             "SELECT data FROM chunks WHERE channel = ? AND last_message >= ? ORDER BY last_message"
         )
-        for (data,) in self._db.execute(query, (channel, first_message)):
+        for (data,) in self.db.execute(query, (channel, first_message)):
             try:
                 yield Parts.decode(data)
             except DamagedPartsError as error:
@@ -364,10 +452,10 @@ class Reader:
 
     @cached_property
     def _journal(self) -> dict[int, Parts]:
-        return read_journal(self._db)
+        return read_journal(self.db)
 
 
-def _peak_from(channel: str, row: tuple[Any, ...]) -> Peak:
+def _peak_from(channel: str, row: Sequence[Any]) -> Peak:
     """A peak from the columns `PEAK_FIELDS`. SQLite keeps NaN as NULL."""
     values: dict[str, Any] = {
         name: _NULL_AS[name] if value is None else value

@@ -21,14 +21,14 @@ _PACK_S = 300.0
 _PACK_SAMPLES = 200_000
 _MAX_UNSTORED_SAMPLE_BYTES = 16 * 2**20
 _MAX_UNSTORED_ROWS = 100_000
+_LIMITED_ELSEWHERE = ("new_channels", "journal", "events")
 _MOST_NEWS = 3  # In one alarm. The log has all.
 
 
 class Recorder:
     """One commit holds all that happened since the last, so the store is always consistent."""
 
-    def __init__(self, writer: Writer, derived: Iterable[str] = ()) -> None:
-        """`derived` channels get an entry in the store though no message names them."""
+    def __init__(self, writer: Writer) -> None:
         self.unstored = Changes()
         """What the next commit writes. It only grows while the disk fails."""
         self.error: str | None = None
@@ -46,14 +46,17 @@ class Recorder:
         # An earlier run may have left a journal.
         self._unpacked_samples = _PACK_SAMPLES
         self._log = ThrottledLog()
-        for name in derived:
-            if name not in writer.channels:
-                self._enter(name)
 
     @property
     def is_due(self) -> bool:
         """Whether it is time to commit."""
         return time.monotonic() - self._committed_s >= _COMMIT_S
+
+    def add_derived(self, names: Iterable[str]) -> None:
+        """Give channels an entry in the store though no message names them."""
+        for name in names:
+            if name not in self._writer.channels:
+                self._enter(name)
 
     def take_news(self) -> str | None:
         """What happened, once, if a lost store has been replaced."""
@@ -149,9 +152,9 @@ class Recorder:
                 alarms=changes.alarms[:-_MAX_UNSTORED_ROWS],
             )
         )
-        for rows in (changes.marks, changes.peaks, changes.decided_peaks, changes.alarms):
-            del rows[:-_MAX_UNSTORED_ROWS]
-        del changes.delivered[:-_MAX_UNSTORED_ROWS], changes.clock_pieces[:-_MAX_UNSTORED_ROWS]
+        for name, rows in vars(changes).items():
+            if isinstance(rows, list) and name not in _LIMITED_ELSEWHERE:
+                del rows[:-_MAX_UNSTORED_ROWS]
         for key in list(islice(changes.spans, max(len(changes.spans) - _MAX_UNSTORED_ROWS, 0))):
             del changes.spans[key]
 

@@ -12,7 +12,7 @@ _ROWS_AT_ONCE = 100
 _MOST_PAGES_RETURNED = 1_000
 # A piece of the clock is stored a little before or after the samples that it dates.
 _PIECES_OUTLAST_S = 3600.0
-_RESULTS = ("peaks", "spans", "alarms")
+_RESULTS = ("peaks", "spans", "alarms", "trends", "slow_trends", "settings_changes")
 
 
 def prune(db: sqlite3.Connection, config: StoreConfig, progress: Progress) -> int:

@@ -4,19 +4,33 @@ from dataclasses import dataclass, field
 from typing import Literal, NamedTuple
 
 from streamer.channel.peak_records import PeakRecord
-from streamer.channel.results import ClockPiece, Frontier, ResultChunk
+from streamer.channel.results import ClockPiece, Frontier
+from streamer.channel.slow import SlowRow
+from streamer.channel.spans import Span
+from streamer.channel.trend import TrendRow
+from streamer.config.analysis import ChannelKind
 from streamer.fit.arrays import Floats
+from streamer.fit.settings import EnergyScale
 from streamer.fit.wire.resonance import Wire
-
-LIVE = ""
-"""The reason of a span that is not dead."""
-
-# A query by time reads whole spans, so those of live time are kept short.
-_LONGEST_LIVE_SPAN_S = 600.0
-
 
 INPUTS_KEY = "inputs"
 """That of the saved state which has the `ChannelInputs` by name."""
+MARKS_KEY = "marked_periods"
+"""That which has the list of every `MarkedPeriod`."""
+DESCRIPTION_KEY = "description/"
+"""Followed by a channel's name, that which has its `ChannelDescription`."""
+
+
+@dataclass(frozen=True)
+class ChannelDescription:
+    """What a channel is at present, so that a reader needs no config file."""
+
+    kind: ChannelKind
+    label: str
+    scale: EnergyScale
+    """For steady heights, or for a slow channel's readings."""
+    rate_hz: float | None = None
+    """That of a slow channel, if its settings give one."""
 
 
 @dataclass(frozen=True)
@@ -60,40 +74,15 @@ class Mark(NamedTuple):
     """All that was pending was settled, or the monitor was started again."""
 
 
-class Span(NamedTuple):
-    """Live or dead time. A channel's spans tile its sample time, and map the feed's clock onto it.
+class SettingsChange(NamedTuple):
+    """One setting that has changed, by a reload, a restart or a calibration."""
 
-    That clock runs evenly within a span, and may step between two.
-    """
-
-    start_s: float
-    stop_s: float
-    start_timestamp: float
-    stop_timestamp: float
-    reason: str
-    step_s: float = 0.0
-    """By how much the feed's clock stepped as it began."""
-
-
-def spans_of(chunk: ResultChunk, last: Span | None) -> list[Span]:
-    """The spans that a chunk adds. The first may be the channel's `last` one, grown longer."""
-    ends = []
-    for dead in chunk.dead:
-        ends += [(dead.start_s, dead.start_timestamp, LIVE)]
-        ends += [(dead.stop_s, dead.stop_timestamp, dead.reason)]
-    ends.append((chunk.stop_s, chunk.stop_timestamp, LIVE))
-    spans: list[Span] = []
-    start_s, start_timestamp = chunk.start_s, chunk.start_timestamp
-    for stop_s, stop_timestamp, reason in ends:
-        if stop_s > start_s:
-            step_s = 0.0 if spans else chunk.clock_step_s
-            span = Span(start_s, stop_s, start_timestamp, stop_timestamp, reason, step_s)
-            is_full = last and reason == LIVE and start_s - last.start_s >= _LONGEST_LIVE_SPAN_S
-            if last and last.reason == reason and not is_full and not step_s:
-                span = last._replace(stop_s=stop_s, stop_timestamp=stop_timestamp)
-            spans.append(last := span)
-        start_s, start_timestamp = stop_s, stop_timestamp
-    return spans
+    timestamp: float
+    """On the feed's clock."""
+    channel: str | None
+    """None if it is for all."""
+    text: str
+    by: str
 
 
 class AlarmEntry(NamedTuple):
@@ -139,6 +128,9 @@ class Changes:
     spans: dict[tuple[str, float], Span] = field(default_factory=dict)
     """By channel and start, since a span may grow."""
     clock_pieces: list[tuple[str, ClockPiece]] = field(default_factory=list)
+    trends: list[tuple[str, TrendRow]] = field(default_factory=list)
+    slow_trends: list[tuple[str, SlowRow]] = field(default_factory=list)
+    settings_changes: list[SettingsChange] = field(default_factory=list)
     alarms: list[AlarmEntry] = field(default_factory=list)
     state: dict[str, str] = field(default_factory=dict)
     events: list[Event] = field(default_factory=list)

@@ -5,11 +5,14 @@ from collections.abc import Iterable, Iterator, Sequence
 from itertools import chain, islice, pairwise
 from typing import NamedTuple
 
+import numpy as np
+
 from streamer.channel.blocks import HeldBlock
 from streamer.channel.front_end import FrontEnd
 from streamer.channel.polled import PolledSamples
 from streamer.channel.resampling import grid_step_s
 from streamer.channel.results import ClockPiece
+from streamer.channel.slow import SlowClock
 from streamer.channel.time_base import Event, Placed, TimeBase
 from streamer.channel.unevenness import WINDOWS_STEPS, StepHistory
 from streamer.fit.arrays import Floats
@@ -69,6 +72,7 @@ def replay(
     time_base: TimeBase,
     start: float,
     stop: float,
+    as_received: bool,
 ) -> Iterator[StoredSamples]:
     """The run's samples within the range, without repeats."""
     first = run.pieces[0]
@@ -78,6 +82,10 @@ def replay(
     head = list(islice(steps, _HEAD_STEPS))
     if first.timed and not math.isnan(first.start_s):
         time_base.polled = _polled(head, first.rate_hz)
+    if as_received and time_base.polled and front_end.wire is None:
+        entries = (step for step in chain(head, steps) if isinstance(step, Entry))
+        yield from readings(entries, first.rate_hz, start, stop)
+        return
     for event in _events(front_end, time_base, chain(head, steps), first.timed):
         if not isinstance(event, Placed):
             origin_s = math.nan
@@ -105,6 +113,26 @@ def replay(
             times_s = timestamp + low / rate_hz, origin_s + (position + low) / rate_hz
             values = signal[low:high]
             yield StoredSamples(event.message, position + low, *times_s, rate_hz, values)
+
+
+def readings(
+    entries: Iterable[Entry], rate_hz: float | None, start: float, stop: float
+) -> Iterator[StoredSamples]:
+    """The samples within the range at their messages' own times, with no clock to steady them."""
+    clock = SlowClock()
+    for place, values, _, time_s, arrival_s, _ in entries:
+        times = clock.times(len(values), arrival_s if time_s is None else time_s, rate_hz)
+        low, high = times.searchsorted([start, stop]).tolist()
+        if high > low:
+            first, own_hz = (float(times[low]), math.nan), 1 / clock.spacing_s(rate_hz)
+            yield StoredSamples(place.message, 0, *first, own_hz, values[low:high])
+
+
+def as_columns(pieces: Iterable[StoredSamples]) -> tuple[Floats, Floats]:
+    """The time and the value of each sample."""
+    some = list(pieces)
+    times = [one.timestamp + np.arange(len(one.values)) / one.rate_hz for one in some]
+    return np.concatenate([[], *times]), np.concatenate([[], *(one.values for one in some)])
 
 
 def _polled(head: list[Entry | Mark], rate_hz: float) -> PolledSamples | None:

@@ -180,4 +180,23 @@ MIGRATIONS = [
         )
     ) WHERE even OR next_even ORDER BY age_s;
     """,
+    # Trends, and the changes of settings.
+    """
+    CREATE TABLE trends (
+        channel INTEGER NOT NULL, start_s REAL NOT NULL, stop_s REAL NOT NULL, baseline REAL,
+        noise_rms REAL, rise_s REAL, decay_s REAL, rise_ratio REAL, decay_ratio REAL,
+        drift_factor REAL, age_s REAL NOT NULL
+    );
+    CREATE INDEX trends_by_elapsed ON trends (channel, stop_s);
+    CREATE TABLE slow_trends (
+        channel INTEGER NOT NULL, timestamp REAL NOT NULL, mean REAL NOT NULL, low REAL NOT NULL,
+        high REAL NOT NULL, age_s REAL NOT NULL
+    );
+    CREATE INDEX slow_trends_by_time ON slow_trends (channel, timestamp);
+    CREATE TABLE settings_changes (
+        timestamp REAL NOT NULL, channel TEXT, text TEXT NOT NULL, by TEXT NOT NULL,
+        age_s REAL NOT NULL
+    );
+    CREATE INDEX settings_changes_by_time ON settings_changes (timestamp);
+    """,
 ]

@@ -8,13 +8,14 @@ from dataclasses import astuple, fields
 from pathlib import Path
 
 from streamer.channel.results import Peak
+from streamer.channel.spans import Span
 from streamer.config import StoreConfig
 from streamer.errors import InputError
 from streamer.store import folder as folders
 from streamer.store.held_folder import HeldFolder
 from streamer.store.parts import DamagedPartsError, Parts
 from streamer.store.retention import prune
-from streamer.store.rows import Changes, Event, Progress, Span
+from streamer.store.rows import Changes, Event, Progress
 
 log = logging.getLogger(__name__)
 
@@ -204,6 +205,9 @@ def _insertions(
         "REPLACE INTO clock_pieces": [
             (ids[name], *piece, age_s) for name, piece in changes.clock_pieces
         ],
+        "INSERT INTO trends": [(ids[name], *row, age_s) for name, row in changes.trends],
+        "INSERT INTO slow_trends": [(ids[name], *row, age_s) for name, row in changes.slow_trends],
+        "INSERT INTO settings_changes": [(*one, age_s) for one in changes.settings_changes],
         "INSERT INTO alarms": [(None, *entry, age_s) for entry in changes.alarms],
         "REPLACE INTO state": list(changes.state.items()),
         "INSERT INTO outbox": [(*event, age_s) for event in changes.events],

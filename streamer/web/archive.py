@@ -1,56 +1,123 @@
-"""What the page asks of the store, as plain data."""
+"""What the routes under /api ask of the store, as plain data."""
 
 import csv
 import io
 import json
 import math
 from collections.abc import Iterable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from streamer.channel.peak_records import PeakRecord
+from streamer.channel.results import Peak
 from streamer.config import SpectraConfig
+from streamer.errors import InputError
 from streamer.files.csv_cells import csv_cell
-from streamer.monitor.spectra import energy_range, energy_spectrum
+from streamer.monitor.spectra import configured_range, spectrum_message
 from streamer.mqtt.messages import SpectrumMessage
-from streamer.plots import RatePoint
+from streamer.store import trends
 from streamer.store.reader import Reader
-from streamer.web.channel_view import ChannelView
-from streamer.web.period import Period
+from streamer.store.samples import as_columns
+from streamer.store.spectra import Binning, CountedSpectrum, spectra
+from streamer.store.time_range import TimeRange
+from streamer.web.query import Query
 
-_RATE_BINS = 48
-_BIN_WIDTHS_S = (10, 30, 60, 120, 300, 600, 1800, 3600, 7200, 14400, 43200, 86400)
-_PEAKS_PER_BIN = 8
+# Each answer is made in memory, and these keep it to some seconds and some hundred megabytes.
+MOST_SAMPLES = 1_000_000
+MOST_PEAKS = 3_000_000
+_MOST_TREND_BINS = 1500
+_MOST_LISTED = 1000
+_USUAL_TREND_S, _USUAL_SAMPLES_S = 86400.0, 300.0
+
+
+def stored_spectra(
+    store: Reader, query: Query, config: SpectraConfig, published_top: float | None
+) -> list[CountedSpectrum]:
+    """The one that is asked for, and then the one to subtract or compare with, if any.
+
+    They have the range of the published spectra, as far as the query gives no other.
+    """
+    wanted, channel = query.time_range(config.span_s), query.channel
+    ranges = [wanted, *(replace(wanted, label=one) for one in [query.minus or query.versus] if one)]
+    if (
+        wanted.span_s is None
+        and store.count_peaks(channel, wanted.since, wanted.until) > MOST_PEAKS
+    ):
+        raise InputError(f"over {MOST_PEAKS} peaks; ask for less time, or use open_store")
+    low, high = configured_range(config, channel) or (0.0, published_top)
+    if query.top is not None:
+        low, high = low if low < query.top else 0.0, query.top
+    if query.low is not None:
+        low, high = query.low, high if query.top or (high and high > query.low) else None
+    return spectra(store, channel, ranges, Binning(low, high, query.width, config.bins), query.cuts)
 
 
 def spectrum(
-    store: Reader, view: ChannelView, config: SpectraConfig, span_s: float, top: float | None
+    store: Reader, query: Query, config: SpectraConfig, published_top: float | None
 ) -> SpectrumMessage:
-    """The energy spectrum, in the range of the published spectra, unless a `top` is given."""
-    low, high = energy_range(config, view.channel, view.spectrum_top)
-    limits = (low, high) if top is None else (low if low < top else 0.0, top)
-    history = store.peak_history(view.channel, span_s)
-    gain, unit = view.base_gain, view.settings.unit
-    return energy_spectrum(view.channel, history, gain, unit, span_s, limits, config.bins)
+    """As on MQTT. The span is the part of the range that the store can have."""
+    if query.minus or query.versus:
+        raise InputError("minus: a difference has no counts; ask /api/spectrum.csv for it")
+    (counted,) = stored_spectra(store, query, config, published_top)
+    wanted = query.time_range(config.span_s)
+    stop = min(wanted.until, store.settled_until(query.channel) or 0.0)
+    if (span_s := wanted.span_s) is None:
+        first = next(store.spans(query.channel, wanted.since, wanted.until), None)
+        span_s = max(stop - max(first.start_timestamp, wanted.since), 0.0) if first else 0.0
+    return spectrum_message(query.channel, counted, stop, span_s)
 
 
-def rate_points(period: Period) -> list[RatePoint]:
-    """The rate in bins whose edges are round times, so that they do not move between updates."""
-    start, stop = period.limits
-    if start >= stop:
-        return []
-    times_s = period.times(period.onsets_s())
-    wanted_s = (stop - start) / min(max(len(times_s) / _PEAKS_PER_BIN, 6), _RATE_BINS)
-    width_s = next((width for width in _BIN_WIDTHS_S if width >= wanted_s), _BIN_WIDTHS_S[-1])
-    inner = np.arange(math.floor(start / width_s + 0.5) + 1, math.ceil(stop / width_s - 0.25))
-    edges = np.r_[start, inner * width_s, stop]
-    columns = (
-        edges[:-1],
-        edges[1:],
-        np.diff(times_s.searchsorted(edges)),
-        period.live_s(edges),
-    )
-    return [RatePoint(*row) for row in zip(*(each.tolist() for each in columns), strict=True)]
+def peaks(store: Reader, query: Query) -> list[Peak]:
+    """The newest of a range, or with `oldest` the first ones."""
+    wanted, channel, scale = query.time_range(), query.channel, store.scale(query.channel)
+    start_s = store.frontier(channel)[1].elapsed_s - (wanted.span_s or math.inf)
+    found: list[PeakRecord] = []
+    for start, stop in wanted.intervals(store, channel).pairs[:: 1 if query.oldest else -1]:
+        room = query.limit - len(found)
+        found += store.first_records(channel, room, start, stop, newest=not query.oldest)
+    records = (one for one in found if one.onset_s >= start_s)
+    return [one.recalibrated(scale) if query.recalibrated else one.peak for one in records]
+
+
+def trend(store: Reader, query: Query) -> dict[str, list[float]]:
+    """Lists of equal length."""
+    wanted = query.time_range(_USUAL_TREND_S)
+    table = trends.trend(store, query.channel, wanted, _MOST_TREND_BINS)
+    kept = wanted.intervals(store, query.channel).contain(table["time"])
+    return {name: column[kept].tolist() for name, column in table.items()}
+
+
+def samples(store: Reader, query: Query) -> dict[str, list[float]]:
+    """The raw samples of a range."""
+    wanted, name = query.time_range(_USUAL_SAMPLES_S), query.channel
+    if wanted.span_s is not None:
+        wanted = TimeRange(store.newest_timestamp(name) - wanted.span_s, label=wanted.label)
+    pieces, count = [], 0
+    for start, stop in wanted.intervals(store, name).pairs:
+        for piece in store.samples(name, start, stop, as_received=True):
+            pieces.append(piece)
+            # A piece costs as much time as many samples.
+            if (count := count + len(piece.values) + 4) > MOST_SAMPLES:
+                raise InputError("too many samples; ask for less time, or use streamer export")
+    times, values = as_columns(pieces)
+    return {"time": np.round(times, 6).tolist(), "value": values.tolist()}
+
+
+def marks(store: Reader, query: Query) -> dict[str, Any]:
+    """The newest marked periods and changes of settings of a range."""
+    wanted, channel = query.time_range(), query.channel or None
+    found = [
+        one
+        for one in store.marks
+        if one.since < wanted.until
+        and one.limits[1] >= wanted.since
+        and (channel is None or one.is_for(channel))
+        and query.label in ("", one.label)
+    ]
+    changes = store.settings_changes(channel, wanted.since, wanted.until)[-_MOST_LISTED:]
+    return {"marks": found[-_MOST_LISTED:], "changes": [one._asdict() for one in changes]}
 
 
 def alarm_events(store: Reader, channel: str | None, count: int) -> list[dict[str, Any]]:
@@ -63,3 +130,8 @@ def csv_rows(rows: Iterable[Iterable[str | float | bool | None]]) -> bytes:
     text = io.StringIO()
     csv.writer(text, lineterminator="\n").writerows(map(csv_cell, row) for row in rows)
     return text.getvalue().encode(errors="backslashreplace")
+
+
+def csv_columns(columns: dict[str, list[Any]]) -> bytes:
+    """The same of lists of equal length, under their names."""
+    return csv_rows([columns, *zip(*columns.values(), strict=True)])

@@ -3,21 +3,20 @@
 import math
 import time
 from collections.abc import AsyncIterator, Callable
-from dataclasses import astuple
+from functools import partial
 from itertools import islice
 from typing import TypeVar
 
 from pydantic_core import to_json
 
 from streamer import plots
-from streamer.config import Config
 from streamer.errors import InputError
 from streamer.files.peak_csv import COLUMNS
 from streamer.monitor.loop import LiveLoop
-from streamer.mqtt.messages import SpectrumMessage
+from streamer.store.export import mark_columns, peak_table
 from streamer.store.folder import folder_of
 from streamer.store.reader import Reader
-from streamer.web import archive, metrics, panels
+from streamer.web import archive, metrics, panels, spectrum_panels, trace_panels
 from streamer.web.budgeted_executor import BudgetedExecutor
 from streamer.web.channel_view import ChannelView, channel_view
 from streamer.web.overview import summary
@@ -25,22 +24,33 @@ from streamer.web.query import Query
 
 T = TypeVar("T")
 
-FIGURES = ("spectrum", "rate", "energy", "noise", "shape", "shape-energy", "pulse")
-_TRACE_SPAN_S = 300.0
+FIGURES = (
+    "spectrum",
+    "line-fit",
+    "rate",
+    "energy",
+    "trend",
+    "noise",
+    "shape",
+    "shape-energy",
+    "trace",
+    "cells",
+    "pulse",
+)
 _LIVE_KEEP_S = 0.2
-_DAY_S = 86400.0
-_LONG_HISTORY_KEEP_S = 30.0
+_LONGEST_NEWEST_S = 800.0  # A channel keeps at least so many seconds of samples in memory.
 _CSV_ROWS_AT_ONCE = 2000
+# Opening a month takes most of a second, and a few in a row should not have to wait.
+_HISTORY_BURST_S = 5.0
 
 
 class ResponseBodies:
     """Overview, trace and history each have an executor, so that none waits for a slower one."""
 
-    def __init__(self, config: Config, loop: LiveLoop) -> None:
-        self._config, self._loop, self._folder = config, loop, folder_of(config)
-        self._overview, self._trace, self._history = map(
-            BudgetedExecutor, ("overview", "trace", "history")
-        )
+    def __init__(self, loop: LiveLoop) -> None:
+        self._loop, self._folder = loop, folder_of(loop.config)
+        self._overview, self._trace = BudgetedExecutor("overview"), BudgetedExecutor("trace")
+        self._history = BudgetedExecutor("history", burst_s=_HISTORY_BURST_S)
 
     def close(self) -> None:
         """Cancel the requests that are waiting."""
@@ -51,7 +61,7 @@ class ResponseBodies:
         """Every channel and alarm."""
 
         def make() -> bytes:
-            return _json(summary(self._loop.overview, self._config, time.time()))
+            return _json(summary(self._loop.overview, self._loop.config, time.time()))
 
         return await self._overview.shared(
             "overview", _LIVE_KEEP_S, lambda: self._overview.run(make)
@@ -71,22 +81,43 @@ class ResponseBodies:
         """The figure of the newest samples."""
 
         async def make() -> bytes:
-            view = await self._view(query.channel, query.span or _TRACE_SPAN_S)
-            return await self._read(self._trace, lambda store: _json(panels.trace(store, view)))
+            view = await self._view(query.channel, query.span or trace_panels.EXCERPT_S)
+            return await self._read(
+                self._trace, lambda store: _json(trace_panels.newest_trace(store, view))
+            )
 
         return await self._trace.shared(query, _LIVE_KEEP_S, make)
 
     async def figure(self, name: str, query: Query) -> bytes:
         """One of `FIGURES`."""
-        keep_s = _LONG_HISTORY_KEEP_S if (query.span or 0) > _DAY_S else _LIVE_KEEP_S
-        return await self._history.shared((name, query), keep_s, lambda: self._figure(name, query))
+        make = partial(self._figure, name, query)
+        return await self._history.shared((name, query), _LIVE_KEEP_S, make)
 
     async def peaks(self, query: Query) -> bytes:
-        """The newest peaks."""
+        """The newest peaks of a range."""
         return await self._stored(
-            [query.channel],
-            lambda store: _json({"peaks": store.newest_peaks(query.channel, query.limit)}),
+            [query.channel], lambda store: _json({"peaks": archive.peaks(store, query)})
         )
+
+    async def trend(self, query: Query) -> bytes:
+        """A channel's trends."""
+        return await self._stored([query.channel], lambda store: _json(archive.trend(store, query)))
+
+    async def trend_csv(self, query: Query) -> bytes:
+        """The same as CSV."""
+        return await self._stored(
+            [query.channel], lambda store: archive.csv_columns(archive.trend(store, query))
+        )
+
+    async def samples(self, query: Query) -> bytes:
+        """A channel's raw samples."""
+        return await self._stored(
+            [query.channel], lambda store: _json(archive.samples(store, query))
+        )
+
+    async def marks(self, query: Query) -> bytes:
+        """Marked periods and changes of settings."""
+        return await self._stored([], lambda store: _json(archive.marks(store, query)))
 
     async def alarm_events(self, query: Query) -> bytes:
         """The newest entries of the alarm history."""
@@ -95,47 +126,85 @@ class ResponseBodies:
             [], lambda store: _json({"events": archive.alarm_events(store, channel, count)})
         )
 
-    async def spectrum(self, query: Query) -> SpectrumMessage:
-        """The energy spectrum of any span that the store holds."""
-        view, config = await self._view(query.channel), self._config.spectra
-        span_s = query.span or config.span_s
+    async def spectrum(self, query: Query) -> bytes:
+        """The energy spectrum of any time that the store holds."""
+        settings = self._loop.config.spectra, await self._published_top(query.channel)
         return await self._stored(
-            [view.channel], lambda store: archive.spectrum(store, view, config, span_s, query.top)
+            [query.channel], lambda store: _json(archive.spectrum(store, query, *settings))
         )
+
+    async def spectrum_csv(self, query: Query) -> bytes:
+        """The same as CSV, with rates and their errors."""
+        settings = self._loop.config.spectra, await self._published_top(query.channel)
+
+        def make(store: Reader) -> bytes:
+            own, *others = archive.stored_spectra(store, query, *settings)
+            columns = own.columns(others[0] if query.minus else None)
+            return archive.csv_columns({name: one.tolist() for name, one in columns.items()})
+
+        return await self._stored([query.channel], make)
 
     async def peaks_csv(self, query: Query) -> AsyncIterator[bytes]:
         """The peaks as CSV, in pieces, so that a slow download holds neither memory nor store."""
-        name = query.channel
-        stop_s = await self._stored([name], lambda store: store.frontier(name)[1].elapsed_s)
-        start_s = stop_s - (query.span or math.inf)
+        name, wanted = query.channel, query.time_range()
 
-        def piece(store: Reader) -> bytes:
+        def begin(store: Reader) -> tuple[float, float, tuple[str, ...]]:
+            wanted.intervals(store, name)  # An unknown label is refused before the first line.
+            return *wanted.onsets_between_s(store, name), (*COLUMNS, *mark_columns(store))
+
+        start_s, stop_s, header = await self._stored([name], begin)
+
+        def piece(store: Reader) -> bytes | None:
             nonlocal start_s
-            if found := list(islice(store.peaks_between(name, start_s), _CSV_ROWS_AT_ONCE)):
-                start_s = math.nextafter(found[-1][0], math.inf)
-            return archive.csv_rows(astuple(peak) for _, peak in found)
+            found = list(islice(store.records_between(name, start_s, stop_s), _CSV_ROWS_AT_ONCE))
+            if not found:
+                return None
+            start_s = math.nextafter(found[-1].onset_s, math.inf)
+            rows = peak_table(store, name, wanted, query.recalibrated)(found)
+            return archive.csv_rows(row[: len(header)] for _, row in rows)
 
-        yield archive.csv_rows([COLUMNS])
-        while rows := await self._stored([name], piece):
+        yield archive.csv_rows([header])
+        while (rows := await self._stored([name], piece)) is not None:
             yield rows
 
     async def _figure(self, name: str, query: Query) -> bytes:
-        names = [query.channel, *filter(None, [query.overlay])]
-        views = [await self._view(each, with_noise=name == "noise") for each in names]
-        view, span_s = views[0], query.span or self._config.spectra.span_s
+        config, channel = self._loop.config, query.channel
+        wanted = query.time_range(config.spectra.span_s)
+        slow = [one for one in (channel, *query.beside) if one in config.slow_channels]
+        others = [query.overlay] if name == "spectrum" else query.beside if name == "cells" else []
+        names = [one for one in dict.fromkeys([channel, *others]) if one and one not in slow]
+        if channel in slow and name != "trend":
+            raise InputError(f"{channel!r} is a slow channel, which has only a trend")
+        is_newest = name == "cells" and (wanted.span_s or math.inf) <= _LONGEST_NEWEST_S
+        span_s = (wanted.span_s or 0.0) if is_newest else 0.0
+        views = [await self._view(each, span_s, with_noise=name == "noise") for each in names]
         makers: dict[str, Callable[[Reader], plots.Figure]] = {
-            "spectrum": lambda store: panels.spectrum(store, views, self._config, query),
-            "rate": lambda store: panels.rate(store, view, span_s),
-            "energy": lambda store: panels.energy(store, view, span_s),
-            "pulse": lambda store: panels.pulse(store, view, query.at),
-            "noise": lambda _: panels.noise(view),
-            "shape": lambda _: panels.shape(view),
-            "shape-energy": lambda store: panels.shape_energy(store, view, span_s),
+            "spectrum": lambda store: spectrum_panels.spectrum(store, views, config, query),
+            "line-fit": lambda store: spectrum_panels.line_fit(store, query),
+            "rate": lambda store: panels.rate(store, views[0], wanted),
+            "energy": lambda store: panels.energy(store, channel, wanted),
+            "trend": lambda store: panels.trend(store, channel, slow, wanted, config.alarms),
+            "noise": lambda _: panels.noise(views[0]),
+            "shape": lambda _: panels.shape(views[0]),
+            "shape-energy": lambda store: panels.shape_energy(store, channel, wanted),
+            "trace": lambda store: trace_panels.stored_trace(store, views[0], wanted),
+            "cells": lambda store: trace_panels.cells(store, views, wanted),
+            "pulse": lambda store: trace_panels.pulse(store, views[0], query.at),
         }
-        return await self._stored(names, lambda store: _json(makers[name](store)))
+        return await self._stored([*names, *slow], lambda store: _json(makers[name](store)))
+
+    async def _published_top(self, name: str) -> float | None:
+        """A retired channel has none, but still has its stored peaks."""
+
+        def look() -> float | None:
+            channel = self._loop.monitor.channels.get(name)
+            return channel.spectrum_top if channel else None
+
+        return await self._loop.views.ask(look)
 
     async def _view(self, name: str, span_s: float = 0.0, with_noise: bool = False) -> ChannelView:
-        return await self._loop.views.ask(lambda one: channel_view(one, name, span_s, with_noise))
+        loop = self._loop
+        return await loop.views.ask(lambda: channel_view(loop.monitor, name, span_s, with_noise))
 
     async def _stored(self, channels: list[str], job: Callable[[Reader], T]) -> T:
         def checked(store: Reader) -> T:

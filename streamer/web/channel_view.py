@@ -18,7 +18,6 @@ class ChannelView:
     channel: str
     settings: AnalysisSettings
     gain: float
-    base_gain: float
     status: FitStatus
     samples: Floats
     stop_timestamp: float
@@ -35,13 +34,12 @@ def channel_view(monitor: Monitor, name: str, span_s: float, with_noise: bool) -
     """Copy a channel's state, with the newest `span_s` of samples, or all that are in memory."""
     if (channel := monitor.channels.get(name)) is None:
         raise InputError(f"there is no channel {name!r}")
-    processor, status = channel.processor, channel.status
+    processor, status = channel.processor, channel.overview and channel.overview.status
     count = min(round(span_s * processor.settings.rate_hz), _MOST_SAMPLES)
     return ChannelView(
         channel=name,
         settings=processor.settings,
         gain=processor.gain,
-        base_gain=processor.base_gain,
         status=processor.status(),
         samples=processor.newest_samples(count),
         stop_timestamp=processor.timeline.clock.timestamp(processor.timeline.position),

@@ -52,15 +52,19 @@ def health(overview: Overview, now_s: float) -> tuple[bool, str]:
         return False, "the monitor has stopped"
     if (idle_s := now_s - service.timestamp) > _STUCK_S:
         return False, f"the analysis has been stuck for {idle_s:.0f} s"
+    cause = f". {service.feed_problem}" if service.feed_problem else ""
     # Channels that were recovered from the store prove nothing about the feed.
-    if not service.messages or not (service.channels or service.waiting_messages):
-        return False, "no samples have come yet"
-    if not overview.channels:
+    is_unread = service.malformed_messages == service.messages and cause
+    has_channels = service.channels or service.waiting_messages or overview.slow
+    if not service.messages or is_unread or not has_channels:
+        return False, f"no samples have come yet{cause}"
+    # Slow channels would tell too late that the feed has stopped.
+    states = [one.status.state for one in overview.channels] or [one.state for one in overview.slow]
+    if not states:
         return True, "data flows, and the analysis is starting"
-    flowing = sum(channel.status.state not in _SILENT_STATES for channel in overview.channels)
-    if not flowing:
-        return False, "every channel is stale"
-    return True, f"data flows in {flowing} of {len(overview.channels)} channels"
+    if not (flowing := sum(state not in _SILENT_STATES for state in states)):
+        return False, f"every channel is stale{cause}"
+    return True, f"data flows in {flowing} of {len(states)} channels"
 
 
 def render(overview: Overview) -> bytes:
@@ -75,6 +79,11 @@ class _Snapshot(Collector):
     def collect(self) -> Iterator[Metric]:
         yield from _service_metrics(self.overview)
         yield from _channel_metrics([channel.status for channel in self.overview.channels])
+        slow = _family("slow_value", "A slow channel's latest reading.", "channel", "unit")
+        for one in self.overview.slow:
+            if one.state == "running":
+                slow.add_metric([one.channel, one.unit], one.value)
+        yield slow
 
 
 def _service_metrics(overview: Overview) -> Iterator[Metric]:

@@ -1,4 +1,4 @@
-"""Gathers what each plot of a channel needs, from the store and from a `ChannelView`."""
+"""The plots of a channel's stored results against time, and of its pulse shape and noise."""
 
 import json
 import math
@@ -8,104 +8,105 @@ from dataclasses import replace
 import numpy as np
 
 from streamer import plots
-from streamer.channel.results import DeadTime
-from streamer.config import Config
-from streamer.errors import InputError
-from streamer.fit.arrays import Floats, runs
-from streamer.plots import Figure
-from streamer.plots.fitted_trace import Trace, fit_trace, reach_s
+from streamer.config.alarms import AlarmsConfig
+from streamer.plots import Figure, RatePoint, TimedNote
 from streamer.plots.peak_points import MAX_PEAKS
+from streamer.store import trends
+from streamer.store.period import Period
 from streamer.store.reader import Reader
-from streamer.web import archive
+from streamer.store.time_range import TimeRange
 from streamer.web.channel_view import ChannelView
-from streamer.web.period import Period
-from streamer.web.query import Query
 
-_LIVE_POINTS = 1500
-_MOST_PEAKS = 20_000
-_SAME_ONSET_S, _SAME_CLOCK_S = 1e-5, 10.0
-
-
-def trace(store: Reader, view: ChannelView) -> Figure:
-    """The newest samples, which the store may not have yet, with previews."""
-    step_s = 1 / view.settings.rate_hz
-    times_s = view.stop_timestamp + step_s * np.arange(-len(view.samples), 0)
-    span_s, period = len(times_s) * step_s + reach_s(view.status.shape), None
-    if view.channel in store.channels:
-        period = Period.newest(store, view.channel, span_s)
-    fitted = _fitted(period, view, times_s, view.samples)
-    return plots.trace_figure(fitted, key=view.channel, most=_LIVE_POINTS)
+_RATE_BINS = (6, 48)
+_PEAKS_PER_BIN = 8
+_TREND_BINS = 500
+# Room for the chance by which a sample of the peaks comes out larger than asked.
+_MOST_POINTS = round(0.9 * MAX_PEAKS)
+_MOST_SHAPE_POINTS = 1000
 
 
-def pulse(store: Reader, view: ChannelView, onset: float) -> Figure:
-    """A stored peak among its stored samples, drawn with the shape that is in use now."""
-    if not (found := list(store.dated_peaks(view.channel, onset, onset + _SAME_ONSET_S))):
-        raise InputError("the store has no peak at that time")
-    (at_s, peak), length_s = found[-1], reach_s(view.status.shape)
-    # A clock that has stepped back gives the same times to other samples too.
-    pieces = [
-        piece
-        for piece in store.samples(view.channel, onset - length_s / 2, onset + length_s)
-        if not abs(piece.sample_time_s - at_s - (piece.timestamp - onset)) > _SAME_CLOCK_S
-    ]
-    if not pieces:
-        raise InputError("the samples of this pulse are no longer in the store")
-    times_s = np.concatenate([p.timestamp + np.arange(len(p.values)) / p.rate_hz for p in pieces])
-    samples = np.concatenate([piece.values for piece in pieces])
-    period = Period(store, view.channel, at_s - 1.5 * length_s, at_s + length_s, at_s)
-    if view.status.stabilised and peak.height:  # The gain has drifted since.
-        view = replace(view, gain=peak.energy / peak.height)
-    return plots.pulse_figure(_fitted(period, view, times_s, samples), peak)
+def on_time_axis(figure: Figure, period: Period, wanted: TimeRange | None = None) -> Figure:
+    """With the channel's marks and changes of settings, and a fixed range as the whole axis."""
+    if not (time := figure["layout"]["meta"]["time"]):
+        return figure
+    store, channel, shifts = period.store, period.channel, period.shifts
+    is_fixed = wanted is not None and math.isfinite(wanted.until - wanted.since) and not shifts
+    limits = (wanted.since, wanted.until) if wanted and is_fixed else None
+    marks = [one for one in store.marks if one.is_for(channel)]
+    first, last = (-math.inf, math.inf) if shifts else limits or (time["first"], time["last"])
+    changes = store.settings_changes(channel, first, last + 1)
+    notes = [TimedNote(one.timestamp, one.text) for one in changes]
+    if shifts:
+        time["shifts"], moved = shifts, period.time_of
+        marks = [
+            replace(one, since=moved(one.since), until=one.until and moved(one.until))
+            for one in marks
+        ]
+        notes = [replace(one, time_s=moved(one.time_s)) for one in notes]
+    return plots.annotated(figure, marks, notes, limits)
 
 
-def spectrum(store: Reader, views: Sequence[ChannelView], config: Config, query: Query) -> Figure:
-    """The first channel's spectrum, with the second laid over it."""
-    span_s, top, spectra = query.span or config.spectra.span_s, query.top, []
-    for view in views:
-        alike = view.settings.unit == views[0].settings.unit
-        one = archive.spectrum(store, view, config.spectra, span_s, top if alike else None)
-        top = one.edges[-1]
-        spectra.append(
-            plots.Spectrum(
-                one.channel, one.edges, one.counts, one.unit, one.live_time, one.overflow
-            )
-        )
-    return plots.spectrum_figure(
-        *spectra, lines=config.http.lines, log=query.log, key=views[0].channel
-    )
-
-
-def rate(store: Reader, view: ChannelView, span_s: float) -> Figure:
+def rate(store: Reader, view: ChannelView, wanted: TimeRange) -> Figure:
     """The rate against time, with the reference and the alarms that were raised."""
-    period = Period.newest(store, view.channel, span_s)
+    period = Period.of(store, view.channel, wanted)
     start, stop = period.limits
     events = (json.loads(one.entry) for one in store.alarms(view.channel, start, stop + 1))
-    return plots.rate_figure(
-        archive.rate_points(period),
+    figure = plots.rate_figure(
+        rate_points(period),
         reference_hz=view.reference_hz,
         reference_error_hz=view.reference_error_hz,
         alarms=[
-            plots.AlarmMark(event["timestamp"], f"{event['name']}: {event['message']}")
+            TimedNote(event["timestamp"], f"{event['name']}: {event['message']}")
             for event in events
             if event["action"] in ("raised", "worsened")
         ],
         dead=period.dead_time(),
         key=view.channel,
     )
+    return on_time_axis(figure, period, wanted)
 
 
-def energy(store: Reader, view: ChannelView, span_s: float) -> Figure:
-    """Energy against time, over a shorter span if there are very many peaks."""
-    period = Period.newest(store, view.channel, span_s)
-    peaks, (start, stop) = period.peaks(_MOST_PEAKS), period.limits
-    start = peaks[0].timestamp if peaks else start
-    return plots.energy_figure(
-        peaks,
-        view.settings.unit,
-        span_s=(start - 0.01 * (stop - start), stop),
-        dead=period.dead_time(),
-        key=view.channel,
+def rate_points(period: Period) -> list[RatePoint]:
+    """The rate in as many bins as the count of peaks bears."""
+    if period.is_empty:
+        return []
+    (start, stop), times_s = period.limits, period.times(period.onsets_s())
+    bins = float(np.clip(len(times_s) / _PEAKS_PER_BIN, *_RATE_BINS))
+    edges = trends.round_edges(start, stop, trends.round_width_s((stop - start) / bins))
+    columns = edges[:-1], edges[1:], np.diff(times_s.searchsorted(edges)), period.live_s(edges)
+    return [RatePoint(*row) for row in zip(*(each.tolist() for each in columns), strict=True)]
+
+
+def energy(store: Reader, channel: str, wanted: TimeRange) -> Figure:
+    """Energy against time."""
+    period = Period.of(store, channel, wanted)
+    (peaks, every), unit = period.peaks(_MOST_POINTS), store.scale(channel).unit
+    figure = plots.energy_figure(
+        peaks, unit, span_s=period.limits, dead=period.dead_time(), every=every, key=channel
     )
+    return on_time_axis(figure, period, wanted)
+
+
+def trend(
+    store: Reader, channel: str, beside: Sequence[str], wanted: TimeRange, alarms: AlarmsConfig
+) -> Figure:
+    """A cell's trends with some slow channels, or slow channels alone."""
+    period, is_slow = Period.of(store, channel, wanted), store.is_slow(channel)
+    # Slow channels cover the time of the cell, though their own newest reading may be older.
+    own = wanted if is_slow or period.is_empty else TimeRange(*period.limits)
+    slow = []
+    for name in dict.fromkeys([channel, *beside]):
+        if (described := store.description(name)).kind == "slow":
+            columns, limits = trends.trend(store, name, own, _TREND_BINS), alarms.of(name).limits
+            slow.append(
+                plots.SlowCurve(described.label or name, described.scale.unit, columns, limits)
+            )
+    cell, unit = (
+        None if is_slow else trends.cell_trend(period, _TREND_BINS),
+        store.scale(channel).unit,
+    )
+    figure = plots.trend_figure(cell, unit, slow, dead=period.dead_time(), key=channel)
+    return on_time_axis(figure, period, wanted)
 
 
 def shape(view: ChannelView) -> Figure:
@@ -113,10 +114,10 @@ def shape(view: ChannelView) -> Figure:
     return plots.shape_figure(view.status.shape, view.status.shape_check, key=view.channel)
 
 
-def shape_energy(store: Reader, view: ChannelView, span_s: float) -> Figure:
-    """Shape against energy. Only the newest peaks are taken, so that none of them is left out."""
-    peaks = Period.newest(store, view.channel, span_s).peaks(MAX_PEAKS)[::-1]
-    return plots.shape_energy_figure(peaks, view.settings.unit, key=view.channel)
+def shape_energy(store: Reader, channel: str, wanted: TimeRange) -> Figure:
+    """Shape against energy."""
+    peaks, every = Period.of(store, channel, wanted).peaks(_MOST_SHAPE_POINTS)
+    return plots.shape_energy_figure(peaks, store.scale(channel).unit, every=every, key=channel)
 
 
 def noise(view: ChannelView) -> Figure:
@@ -124,25 +125,3 @@ def noise(view: ChannelView) -> Figure:
     frequencies_hz, density = view.noise_spectrum or (np.empty(0), np.empty(0))
     gain, unit = view.gain, view.settings.unit
     return plots.noise_figure(frequencies_hz, gain * density, unit, key=view.channel)
-
-
-def _fitted(period: Period | None, view: ChannelView, times_s: Floats, samples: Floats) -> Trace:
-    shape, peaks, dead, settled_until = view.status.shape, [], [], -math.inf
-    if period and period.stop_s > period.start_s:
-        peaks, dead, settled_until = period.peaks(_MOST_PEAKS), period.dead_time(), period.limits[1]
-    # Missing samples are dead time at once, though the store hears of it only when they settle.
-    for first, end in runs(np.isnan(samples) & (times_s >= settled_until)):
-        limits = times_s[first], times_s[end - 1] + 1 / view.settings.rate_hz
-        dead.append(DeadTime(math.nan, math.nan, *limits, "missing"))
-    return fit_trace(
-        times_s,
-        samples,
-        peaks,
-        view.previews,
-        dead,
-        shape=shape,
-        polarity=view.status.polarity,
-        gain=view.gain,
-        unit=view.settings.unit,
-        settled_until_s=settled_until,
-    )

@@ -8,16 +8,12 @@ from urllib.parse import quote
 from aiohttp import web
 
 from streamer.errors import BusyError, InputError
-from streamer.feed.subscriber import Moment
 from streamer.monitor.loop import LiveLoop
 from streamer.web import metrics
-from streamer.web.archive import csv_rows
 from streamer.web.bodies import FIGURES, ResponseBodies
 from streamer.web.guard import Guard
 from streamer.web.push import Push
 from streamer.web.query import Query
-
-_SPECTRUM_COLUMNS = ("energy_low", "energy_high", "counts", "unit", "live_time")
 
 
 class Routes:
@@ -35,8 +31,12 @@ class Routes:
             _json_route("/api/overview", lambda _: bodies.overview()),
             _json_route("/api/peaks", bodies.peaks),
             _json_route("/api/alarms", bodies.alarm_events),
-            web.get("/api/spectrum", self._spectrum),
-            web.get("/api/spectrum.csv", self._spectrum_csv),
+            _json_route("/api/spectrum", bodies.spectrum),
+            _json_route("/api/trend", bodies.trend),
+            _json_route("/api/samples", bodies.samples),
+            _json_route("/api/marks", bodies.marks),
+            _csv_route("spectrum", bodies.spectrum_csv),
+            _csv_route("trend", bodies.trend_csv),
             web.get("/api/peaks.csv", self._peaks_csv, allow_head=False),
             web.post("/api/command", self._command),
             web.get(f"/page/figure/{{name:{'|'.join(FIGURES)}}}", self._figure),
@@ -51,16 +51,6 @@ class Routes:
     async def _metrics(self, request: web.Request) -> web.Response:
         body = await self._bodies.metrics()
         return web.Response(body=body, headers={"Content-Type": metrics.CONTENT_TYPE})
-
-    async def _spectrum(self, request: web.Request) -> web.Response:
-        spectrum = await self._bodies.spectrum(Query.of(request))
-        return web.json_response(text=spectrum.model_dump_json())
-
-    async def _spectrum_csv(self, request: web.Request) -> web.Response:
-        one = await self._bodies.spectrum(Query.of(request))
-        bins = zip(one.edges[:-1], one.edges[1:], one.counts, strict=True)
-        body = csv_rows([_SPECTRUM_COLUMNS, *((*row, one.unit, one.live_time) for row in bins)])
-        return web.Response(body=body, headers=_download("spectrum", one.channel))
 
     async def _peaks_csv(self, request: web.Request) -> web.StreamResponse:
         query = Query.of(request)
@@ -82,7 +72,7 @@ class Routes:
     async def _command(self, request: web.Request) -> web.Response:
         self._guard.check_action(request)
         payload = await request.read()
-        reply = await self._loop.actions.ask(lambda monitor: monitor.command(payload, Moment.now()))
+        reply = await self._loop.actions.ask(lambda: self._loop.command(payload))
         return web.json_response(text=reply.model_dump_json(), status=200 if reply.ok else 400)
 
     async def _figure(self, request: web.Request) -> web.Response:
@@ -105,6 +95,14 @@ def _json_route(path: str, make_body: Callable[[Query], Awaitable[bytes]]) -> we
         return web.json_response(body=await make_body(Query.of(request)))
 
     return web.get(path, handle)
+
+
+def _csv_route(kind: str, make_body: Callable[[Query], Awaitable[bytes]]) -> web.RouteDef:
+    async def handle(request: web.Request) -> web.Response:
+        query = Query.of(request)
+        return web.Response(body=await make_body(query), headers=_download(kind, query.channel))
+
+    return web.get(f"/api/{kind}.csv", handle)
 
 
 def _download(kind: str, channel: str) -> dict[str, str]:

@@ -52,7 +52,7 @@ async def page_server(config: Config, loop: LiveLoop) -> AsyncIterator[str | Non
     guard, limiter = Guard(config.http, wanted.host), RequestLimiter(config.http.max_clients)
     with (
         _listen(wanted, insist=config.http.address is not None) as listener,
-        contextlib.closing(ResponseBodies(config, loop)) as bodies,
+        contextlib.closing(ResponseBodies(loop)) as bodies,
     ):
         routes = Routes(loop, bodies, guard, Push(config.http.max_clients))
         runner = web.AppRunner(

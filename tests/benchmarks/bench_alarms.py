@@ -11,6 +11,7 @@ import time
 import numpy as np
 
 from daq_sim import SCENARIOS, simulate
+from streamer.channel.intervals import Intervals
 from streamer.channel.results import ResultChunk
 from tests.benchmarks.bench_readouts import READOUTS
 from tests.support.bench import EPOCH, Bench
@@ -56,7 +57,7 @@ def cost(hops=24):
         chunk = ResultChunk(from_s, to_s, EPOCH + from_s, EPOCH + to_s, HOP_S)
         start_s = time.process_time()
         for channel in monitor.channels.values():
-            monitor.alarms.check(channel.processor, [chunk])
+            monitor.alarms.check(channel.processor, [chunk], Intervals())
         checked_s = time.process_time()
         size = sum(map(len, monitor.take_results().changes.state.values()))
         checking_s += checked_s - start_s

@@ -2,7 +2,7 @@ import math
 
 import pytest
 
-from streamer.channel.peak_records import PeakHistory, PeakRecord
+from streamer.channel.peak_records import UNDECIDED, PeakHistory, PeakRecord
 from streamer.channel.results import DeadTime, Peak, ResultChunk
 
 
@@ -14,7 +14,9 @@ def record(onset_s, energy, gain=1.0):
 def chunk(start_s, stop_s, peaks=(), dead=()):
     """Peaks are (onset, energy) and dead spans (start, stop), in sample time."""
     spans = [DeadTime(start, stop, start, stop, "missing") for start, stop in dead]
-    return ResultChunk(start_s, stop_s, 0, 0, 0, dead=spans), [record(*one) for one in peaks]
+    return ResultChunk(start_s, stop_s, start_s, stop_s, 0, dead=spans), [
+        record(*one) for one in peaks
+    ]
 
 
 def test_a_span_holds_the_peaks_and_the_live_time_inside_it():
@@ -44,14 +46,14 @@ def test_a_record_holds_the_height_the_flags_and_a_mark_that_comes_later():
     history.mark(record(10, 6.0)._replace(coincident=False))
     history.mark(record(20, 6.0)._replace(coincident=True))
     records = history.last(100).records
-    assert (list(records["height"]), list(records["flags"])) == ([3, 2, 6], ["gap"] * 3)
-    assert records["coincident"] == pytest.approx([0, 1, math.nan], nan_ok=True)
+    assert (list(records["height"]), list(records["flagged"])) == ([3, 2, 6], [True] * 3)
+    assert list(records["coincident"]) == [0, 1, UNDECIDED]
 
 
 def test_it_stops_growing_once_its_span_is_full():
     history, sizes = PeakHistory(keep_s=1000), []
     for start in range(0, 10_000, 10):
         history.add(*chunk(start, start + 10, [(start + 5, 1.0)], [(start, start + 1)]))
-        sizes.append((len(history.records), len(history.dead_s)))
+        sizes.append((len(history.records), len(history.spans)))
     assert sizes[-1] == sizes[200]
     assert (len(history.last(1000).records["height"]), history.last(1000).live_s) == (100, 900)

@@ -10,9 +10,9 @@ import aiomqtt
 import pytest
 import yaml
 
-from streamer.alarms.commands import Command
 from streamer.config import Config, load_config
 from streamer.config.alarm_guidance import CHANNEL_GUIDANCE, RATE_GUIDANCE
+from streamer.monitor.commands import Command
 from streamer.mqtt.topics import own_topic
 from tests.support.brokers import system_program
 from tests.support.manual import ROOT

@@ -8,6 +8,7 @@ from daq_sim.faults import Fault
 from daq_sim.scenarios import RateChange, named
 from streamer.alarms.monitor_health import ServiceHealth
 from streamer.alarms.notifications import Notifier
+from streamer.channel.intervals import Intervals
 from streamer.channel.results import ResultChunk
 from streamer.config import Config, load_config
 from streamer.errors import InputError
@@ -151,7 +152,7 @@ def test_a_clock_that_steps_is_a_warning_at_once_and_no_flood(
         problem = f"The clock stepped in {minute}" if minute in minutes_with_steps else None
         times = (60.0 * minute, 60.0 * (minute + 1), EPOCH - minute, EPOCH - minute - 1)
         chunk = ResultChunk(*times, live_s=0.0, clock_problem=problem)
-        bench.monitor.alarms.check(bench.monitor.channels["A"].processor, [chunk])
+        bench.monitor.alarms.check(bench.monitor.channels["A"].processor, [chunk], Intervals())
     assert bench.story() == [("clock", action) for action in actions]
     raised, first = bench.events[0], minutes_with_steps[0]
     assert (raised.level, raised.message) == (1, f"The clock stepped in {first}")
@@ -262,7 +263,7 @@ def test_only_a_backlog_that_lasts_is_a_warning():
 def test_a_bad_command_is_answered_with_its_cause_and_changes_nothing(payload, cause):
     bench = stale_bench()
     before = bench.story()
-    bench.monitor.command(payload, bench.now)
+    bench.obey(payload)
     (reply,) = bench.on("command/reply")
     assert not reply["ok"]
     assert cause in reply["message"]

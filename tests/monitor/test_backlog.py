@@ -27,7 +27,8 @@ def test_a_full_backlog_drops_and_counts_until_there_is_room():
 
 
 def test_channels_past_the_limit_are_left_out():
-    backlog = Backlog(FeedConfig(max_channels=3), channels=["recovered"])
+    backlog = Backlog(FeedConfig(max_channels=3))
+    backlog.channels.add("recovered")
     backlog.add([arrival(A=1, B=1, C=1), arrival(B=1)])
     journal(backlog)
     assert [list(backlog.pop().block.samples) for _ in range(2)] == [["A", "B"], ["B"]]

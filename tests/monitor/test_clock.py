@@ -11,10 +11,10 @@ from streamer.feed.formats import Block
 from streamer.offline.analysis_report import channel_plots
 from streamer.offline.jobs import FolderJob
 from streamer.store import export
+from streamer.store.period import Period
 from streamer.store.reader import Reader
 from streamer.web import archive, panels
 from streamer.web.channel_view import channel_view
-from streamer.web.period import Period
 from tests.support.live import config, pulses
 from tests.support.stores import EPOCH, Station, stored_peaks
 

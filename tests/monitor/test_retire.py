@@ -18,7 +18,7 @@ SIGNALS = {"A": pulses(900, [100, 400, 700])}
 
 def retire(bench, channel, **more):
     payload = json.dumps({"action": "retire", "channel": channel, **more})
-    return bench.monitor.command(payload.encode(), bench.now)
+    return bench.obey(payload.encode())
 
 
 def retained(publications, level):
@@ -93,7 +93,7 @@ def test_coincidences_neither_wait_for_a_retired_channel_nor_count_it():
 def test_retire_takes_one_channel_that_exists(fields, cause):
     bench = Bench()
     bench.play(A=ONE)
-    reply = bench.monitor.command(json.dumps({"action": "retire", **fields}).encode(), bench.now)
+    reply = bench.obey(json.dumps({"action": "retire", **fields}).encode())
     assert (reply.ok, list(bench.monitor.channels)) == (False, ["A"])
     assert cause in reply.message
 

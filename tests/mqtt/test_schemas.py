@@ -8,8 +8,8 @@ from aiomqtt import Topic
 from jsonschema import Draft202012Validator
 from pydantic import ValidationError
 
-from streamer.alarms.commands import Command
 from streamer.channel.results import Peak
+from streamer.monitor.commands import Command
 from streamer.mqtt.messages import peak_payload
 from tests.support.schemas import PUBLISHED, all_schemas, documented
 from tests.support.traffic import demo_traffic
@@ -41,7 +41,7 @@ def test_live_traffic_fits_the_schemas_and_covers_every_topic():
         validators[filters[topic]].validate(heard.payload)
         assert heard.payload.keys() <= SCHEMAS[filters[topic]]["properties"].keys()
         seen.add(topic)
-    of_named_monitors = {"status/+", "command/reply/+"}
+    of_named_monitors = {"status/+", "command/reply/+", "marks/+"}
     assert seen == set(filters) - of_named_monitors - {"+/heater"}  # The demo has no heater.
 
 
@@ -77,8 +77,16 @@ def test_a_schema_accepts_a_new_field_but_no_lost_or_retyped_one():
 @pytest.mark.parametrize("action", [*get_args(Command.model_fields["action"].annotation), "x"])
 def test_the_command_schema_allows_what_the_monitor_allows(action):
     validator = Draft202012Validator(SCHEMAS["command"])
-    for which in ({}, {"channel": "B"}, {"channel": "B", "name": "*"}):
-        for more in ({}, {"duration": 60}, {"duration": 0}, {"duration": None}, {"typo": 1}):
+    for which in ({}, {"channel": "B"}, {"channel": "B", "name": "*"}, {"label": "x"}):
+        for more in (
+            {},
+            {"duration": 60},
+            {"duration": 0},
+            {"duration": None},
+            {"typo": 1},
+            {"mark_id": "1"},
+            {"gain": 2},
+        ):
             command = {"action": action, **which, **more}
             if validator.is_valid(command):
                 assert Command.model_validate_json(json.dumps(command)).action == action

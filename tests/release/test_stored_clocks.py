@@ -3,9 +3,9 @@
 import numpy as np
 import pytest
 
+from streamer.store.period import Period
 from streamer.store.reader import Reader
 from streamer.web import archive
-from streamer.web.period import Period
 from tests.release import rig
 from tests.release.record_clocks import CLOCKS, EPOCH, ONSETS_S, SAMPLES
 from tests.support.stores import Station

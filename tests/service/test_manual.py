@@ -5,8 +5,8 @@ import sys
 import pytest
 from pydantic import TypeAdapter
 
-from streamer.alarms.commands import Command
 from streamer.channel.results import Peak
+from streamer.monitor.commands import Command
 from streamer.mqtt import messages
 from tests.support.brokers import subscribe
 from tests.support.live import monitoring, program

@@ -7,6 +7,8 @@ import pytest
 from streamer.feed.formats import Block
 from streamer.feed.subscriber import Moment
 from streamer.monitor.backlog import Received
+from streamer.monitor.commands import carry_out
+from streamer.monitor.control import obey
 from streamer.monitor.monitor import Monitor
 from tests.support.live import config
 
@@ -64,5 +66,12 @@ class Bench:
 
     def command(self, action, channel="*", name="*", **more):
         payload = json.dumps({"action": action, "channel": channel, "name": name, **more})
-        self.monitor.command(payload.encode(), self.now)
+        self.obey(payload.encode())
         return self.on("command/reply")[-1]
+
+    def obey(self, payload):
+        result = carry_out(payload, lambda command: obey(command, self.monitor, self.now))
+        return self.monitor.reply(result, self.now)
+
+    def ask(self, action, **fields):
+        return self.obey(json.dumps({"action": action, **fields}).encode())

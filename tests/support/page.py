@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 
 import aiohttp
 
+from streamer.config import load_config
 from streamer.service.serve import Running, serve
 from tests.support.brokers import PATIENCE_S, until
 from tests.support.feeds import Daq
@@ -39,19 +40,21 @@ class Lab:
 
 
 @contextlib.asynccontextmanager
-async def lab(daq, stale_s=600.0, http=(), **sections):
-    settings = config(
-        feed={"address": daq.address, "stale_s": stale_s},
-        mqtt={"refresh_s": 0.1, "embedded_port": 0},
-        http={"address": "127.0.0.1:0", **dict(http)},
-        **sections,
-    )
+async def lab(daq, stale_s=600.0, http=(), file=None, **sections):
+    """With a config `file`, the sections stand for flags."""
+    sections |= {
+        "feed": {"address": daq.address, "stale_s": stale_s},
+        "mqtt": {"refresh_s": 0.1, "embedded_port": 0},
+        "http": {"address": "127.0.0.1:0", **dict(http)},
+    }
+    read_config = file and (lambda: load_config(file, sections))
+    settings = read_config() if file else config(**sections)
     stop, started = asyncio.Event(), []
 
     async def display(running):
         started.append(running)
 
-    task = asyncio.create_task(serve(settings, stop, display))
+    task = asyncio.create_task(serve(settings, stop, display, read_config=read_config))
     try:
         await until(lambda: started or task.done())
         await daq.subscribed()

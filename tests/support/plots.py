@@ -47,7 +47,7 @@ def every_figure(word="keV"):
         plots.RatePoint(EPOCH + at, EPOCH + at + 600, int(rng.poisson(18 + at // 15000 * 40)), 600)
         for at in range(0, 21600, 600)
     ]
-    alarms, dead = [plots.AlarmMark(EPOCH + 15400, word)], [dead_at(5000, 5500)]
+    alarms, dead = [plots.TimedNote(EPOCH + 15400, word)], [dead_at(5000, 5500)]
     peaks = [peak_at(40 * n, rng.lognormal(2, 1), "" if n % 30 else word) for n in range(500)]
     shaped = [replace(peak, chi2=rng.uniform(1, 2), decay_ratio=1.1) for peak in peaks[:50]]
     return {

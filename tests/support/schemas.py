@@ -9,8 +9,8 @@ from dataclasses import MISSING, fields
 from pydantic import ConfigDict, TypeAdapter
 from pydantic.json_schema import GenerateJsonSchema
 
-from streamer.alarms.commands import Command
 from streamer.channel.results import Peak
+from streamer.monitor.commands import FIELDS, Command
 from streamer.mqtt import messages
 from tests.support.manual import DOCS
 
@@ -21,6 +21,8 @@ PUBLISHED = {
     "spectrum": (messages.SpectrumMessage, ("+/spectrum", "+/spectrum/+")),
     "noise": (messages.NoiseMessage, ("+/noise",)),
     "channel-status": (messages.ChannelStatus, ("+/status",)),
+    "value": (messages.ValueMessage, ("+/value",)),
+    "marks": (messages.MarksMessage, ("marks", "marks/+")),
     "alarm": (messages.AlarmMessage, ("+/alarm/+",)),
     "coincidence": (messages.CoincidenceMessage, ("coincidence",)),
     "reply": (messages.Reply, ("command/reply", "command/reply/+")),
@@ -45,23 +47,27 @@ _COMMAND_NOTES = {
     "duration": {"description": "For `shelve`: how long, on the wall clock.", "x-unit": "s"},
     "id": {"description": "Repeated in the reply."},
     "by": {"description": "Who sent it, for the history. It is not verified."},
+    "label": {"description": "That of a marked period."},
+    "since": {
+        "description": "The start of a period or a calibration, on the feed's clock.",
+        "x-unit": "Unix s",
+    },
+    "until": {"description": "The end of a period, on the feed's clock.", "x-unit": "Unix s"},
+    "exclude": {"description": "Whether spectra, live time and alarms leave the period out."},
+    "mark_id": {"description": "Which mark, as a reply names it."},
+    "gain": {"description": "For `calibrate`: energy per unit of signal."},
+    "unit": {"description": "For `calibrate`: the unit of energy. Left out, it stays."},
 }
-# What the command's validator demands, which pydantic cannot derive.
-_COMMAND_RULES = [
-    {
-        "if": {"properties": {"action": {"enum": ["list", "history", "retire"]}}},
-        "else": {"required": ["channel", "name"]},
-    },
-    {
-        "if": {"properties": {"action": {"const": "retire"}}},
-        "then": {"required": ["channel"], "not": {"required": ["name"]}},
-    },
-    {
-        "if": {"properties": {"action": {"const": "shelve"}}},
-        "then": {"required": ["duration"], "properties": {"duration": {"type": "number"}}},
-        "else": {"properties": {"duration": {"type": "null"}}},
-    },
-]
+
+
+def _command_rules():
+    """What the command's validator demands, which pydantic cannot derive."""
+    for action, (needed, optional) in FIELDS.items():
+        unused = Command.model_fields.keys() - {"action", "id", "by", *needed, *optional}
+        kinds = {name: {"type": "null"} for name in sorted(unused)}
+        kinds |= {name: {"not": {"type": "null"}} for name in needed}
+        then = {"required": list(needed), "properties": kinds}
+        yield {"if": {"properties": {"action": {"const": action}}}, "then": then}
 
 
 class _WithoutFieldTitles(GenerateJsonSchema):
@@ -84,7 +90,7 @@ def all_schemas():
     _annotate(schemas["reply"]["$defs"]["AlarmEvent"], _EVENT_NOTES)
     schema = Command.model_json_schema(schema_generator=_WithoutFieldTitles)
     _annotate(schema, _COMMAND_NOTES)
-    schemas["command"] = _document({**schema, "allOf": _COMMAND_RULES}, ("command",))
+    schemas["command"] = _document({**schema, "allOf": list(_command_rules())}, ("command",))
     return schemas
 
 

@@ -4,6 +4,7 @@ import json
 import math
 
 from streamer.alarms.notifications import Notifier
+from streamer.config import load_config
 from streamer.feed.formats import Block
 from streamer.feed.subscriber import Feed, Moment
 from streamer.monitor.backlog import Received
@@ -19,20 +20,29 @@ EPOCH = 1.7e9
 class Station:
     """One run of the live loop, step by step. Leaving the block without `stop` is a kill."""
 
-    def __init__(self, folder, **sections):
-        settings = config(**sections)
+    def __init__(self, folder, file=None, **sections):
+        """With a config `file`, the sections stand for flags."""
+        read_config = file and (lambda: load_config(file, sections))
+        settings = read_config() if file else config(**sections)
         self.writer = Writer(folder, settings.store)
         self.outbox = Outbox(settings.mqtt.max_queued_peaks)
         self._feed = Feed("inproc://silent", settings.feed)
         notifier = Notifier(settings.notify, settings.alarms.guidance_for)
-        self.loop = LiveLoop(settings, self._feed, self.writer, self.outbox, notifier)
+        self.loop = LiveLoop(settings, self._feed, self.writer, self.outbox, notifier, read_config)
         while not self.loop.recover_channels():
             pass
-        self.monitor, self.channels = self.loop.monitor, self.loop.monitor.channels
         self.now = Moment(EPOCH, 0.0)
         self.backlog = []
         self.retained = {}
         """By topic, the last retained payload that `deliver` has passed."""
+
+    @property
+    def monitor(self):
+        return self.loop.monitor
+
+    @property
+    def channels(self):
+        return self.loop.monitor.channels
 
     def __enter__(self):
         return self
@@ -74,6 +84,12 @@ class Station:
         self.loop.commands.append(json.dumps({"action": action, **fields}).encode())
         self.loop.process()
         self.commit()
+
+    def ask(self, action, **fields):
+        """The same without a turn of the loop, whose clock is the wall's. Returns the reply."""
+        reply = self.loop.command(json.dumps({"action": action, **fields}).encode())
+        self.commit()
+        return reply
 
     def deliver(self, leaf="peak"):
         """Play the broker until nothing is left, and return the payloads on such topics."""

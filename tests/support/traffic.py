@@ -9,7 +9,7 @@ from pathlib import Path
 
 import aiomqtt
 
-from streamer.service.demo import simulated_lab
+from streamer.service.demo import mark_runs, simulated_lab
 from streamer.service.serve import serve
 from tests.support.brokers import Broker, mosquitto, subscribe, until
 
@@ -18,6 +18,7 @@ COMMANDS = [
     {"action": "shelve", "channel": "A", "name": "stale", "duration": 60, "id": "2"},
     {"action": "ack", "channel": "B", "name": "rate_high", "by": "shift", "id": "3"},
     {"action": "history", "id": "4"},
+    {"action": "marks", "id": "5"},
 ]
 
 
@@ -47,7 +48,7 @@ async def _record():
             http = config.http.model_copy(update={"address": "off"})
             async with subscribe(broker.address) as heard:
                 config = config.model_copy(update={"mqtt": mqtt, "http": http})
-                serving = asyncio.create_task(serve(config, stop))
+                serving = asyncio.create_task(serve(config, stop, mark_runs))
                 try:
                     await _take_a_shift(broker.address, heard)
                 finally:

@@ -35,6 +35,8 @@ class PeakEnergies:
     unit: str
     gain: float | None
     flagged: int = 0
+    since: float | None = None
+    """The start of the calibration that they are under, if it has one."""
 
 
 @dataclass(frozen=True)

@@ -25,6 +25,7 @@ from streamer.offline.calibration.peak_file import read_spectra
 from streamer.offline.calibration.stored_peaks import stored_spectrum
 from streamer.offline.injection import ProgressBar, ReferenceRun
 from streamer.store.reader import Reader
+from streamer.store.time_range import TimeRange
 
 
 @dataclass
@@ -65,7 +66,7 @@ class FileCalibration:
         with Reader(folder) as reader:
             self.warnings += unmatched_channels(self.config, reader.channels)
             names = reader.choose(channels) if channels else reader.fitted_channels
-            return [stored_spectrum(reader, name) for name in names]
+            return [stored_spectrum(reader, name, TimeRange()) for name in names]
 
     def _from_table(self, file: Path, table: Table, channels: list[str]) -> list[PeakEnergies]:
         self._note_unused(name for name in self.flags if name != "gain")
@@ -111,6 +112,10 @@ class FileCalibration:
             self.warnings.append(
                 f"channel {name!r}: heater_energy or gain_line sets its gain; multiply that key "
                 "by the new gain over the old one, and leave gain as it is"
+            )
+        if own and own.calibrations and result.spectrum.since is None:
+            self.warnings.append(
+                f"channel {name!r}: multiply each gain in its calibrations by the same factor"
             )
         yield result
 

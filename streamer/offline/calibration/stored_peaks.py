@@ -2,27 +2,26 @@
 
 import math
 
-import numpy as np
-
-from streamer.config import AnalysisConfig
 from streamer.offline.calibration.calibration import PeakEnergies
 from streamer.store.reader import Reader
+from streamer.store.spectra import exposure
+from streamer.store.time_range import TimeRange
 
 MAX_PEAKS = 200_000
 """The newest so many of a channel are used. They fix a line far better than a gain is stable."""
 
 
-def stored_spectrum(reader: Reader, channel: str) -> PeakEnergies:
-    """All at the gain and in the unit of the newest peak, whatever each was published with."""
-    newest = reader.newest_peaks(channel, MAX_PEAKS)
-    peaks = [one for one in newest if math.isfinite(one.energy) and not one.is_heater]
-    if not peaks:
-        return PeakEnergies(channel, np.empty(0), np.empty(0), AnalysisConfig().unit, None)
-    heights = reader.peak_history(channel, math.inf).records["height"][::-1][: len(peaks)]
-    energies, errors = np.array([(one.energy, one.energy_error) for one in peaks]).T
-    gain = float(f"{energies[0] / heights[0]:.12g}")
-    rescaled = gain * heights
-    clean = np.array([not one.flags for one in peaks])
-    errors = errors * rescaled / energies
-    flagged = len(peaks) - int(clean.sum())
-    return PeakEnergies(channel, rescaled[clean], errors[clean], peaks[0].unit, gain, flagged)
+def stored_spectrum(
+    reader: Reader, channel: str, wanted: TimeRange, most: int = MAX_PEAKS
+) -> PeakEnergies:
+    """At the present calibration, whatever each peak was published with.
+
+    If calibrations start at several times, only the peaks of the last one in the range are taken.
+    """
+    scale, records = reader.scale(channel), exposure(reader, channel, wanted).records
+    gain, since, until = scale.piece_at(records["timestamp"][-1] if len(records) else math.inf)
+    records = records[(since <= records["timestamp"]) & (records["timestamp"] < until)][-most:]
+    clean = records[~records["flagged"]]
+    energies, errors = gain * clean["height"], gain * clean["height_error"]
+    flagged, start = len(records) - len(clean), since if since > -math.inf else None
+    return PeakEnergies(channel, energies, errors, scale.unit, gain, flagged, start)

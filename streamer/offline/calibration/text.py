@@ -26,11 +26,11 @@ def to_toml(calibration: Calibration) -> str:
     if gain is not None:
         notes[-1] += f", which was taken to be {spectrum.gain:g}"
         bare = re.fullmatch(r"[A-Za-z0-9_-]+", spectrum.channel)
-        table = [
-            f"[channels.{spectrum.channel if bare else _quoted(spectrum.channel)}]",
-            f"gain = {float(f'{gain.value:.7g}')!r}  # +/- {gain.error:.2g}",
-            f"unit = {_quoted(calibration.unit)}",
-        ]
+        name = f"channels.{spectrum.channel if bare else _quoted(spectrum.channel)}"
+        value = f"gain = {float(f'{gain.value:.7g}')!r}  # +/- {gain.error:.2g}"
+        table = [f"[{name}]", value, f"unit = {_quoted(calibration.unit)}"]
+        if spectrum.since is not None:
+            table = [f"[[{name}.calibrations]]", f"since = {spectrum.since!r}", value]
     return "\n".join([*(f"# {_escaped(note)}" for note in notes), *table]) + "\n"
 
 

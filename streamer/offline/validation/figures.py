@@ -115,5 +115,5 @@ def _against_cut(data: list[Part], result: Validation) -> Figure:
         xaxis=axis(_CUT_NAMES[result.cut_on], anchor="y2"),
         yaxis=axis("Efficiency (%)", domain=[0.48, 1], **style.fixed(-3, 103)),
         yaxis2=axis("Contamination (%)", domain=[0, 0.42], rangemode="tozero"),
-        shapes=[style.upright_line(result.default_cut, "", style.GREY)],
+        shapes=[style.upright_line(result.default_cut, style.GREY)],
     )

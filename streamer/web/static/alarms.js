@@ -1,11 +1,12 @@
 // The alarms that are not ok, with what can be done about each.
 
 import { act } from "./actions.js";
+import { cellLink, momentOfEvent } from "./address.js";
 import { byId, element, keyedList, setText } from "./dom.js";
-import { cellLink, counted, dateTime, isMonitor, place, words } from "./format.js";
+import { counted, dateTime, isMonitor, place, withLocalTimes, words } from "./format.js";
 
 const SHELVES_S = { "15 min": 900, "1 h": 3600, "8 h": 28_800, "24 h": 86_400, "7 days": 604_800 };
-const STATES = { latched: "over, not acknowledged", active: "not acknowledged" };
+const STATES = { latched: "Ended, not acknowledged", active: "not acknowledged" };
 const MOST_ABOVE_CELLS = 3;
 const LEARNED = { noise_high: "noise", noise_low: "noise", gain_shift: "gain", baseline: "baseline" };
 
@@ -30,8 +31,7 @@ function row({ channel, name }) {
   const accept = button(acceptLabel(name), "accept");
   const shelve = button("Shelve for", "shelve", () => ({ duration: Number(length.value) }));
   const unshelve = button("Unshelve", "unshelve");
-  const href = isMonitor(channel) ? "#alarms" : cellLink(channel);
-  const title = element("a", { href }, `${place(channel)}: ${words(name)}`);
+  const title = element("a", { href: "#alarms" }, `${place(channel)}: ${words(name)}`);
   const [state, message, worst, guidance] = ["small", "p", "p", "small"].map((tag) => element(tag));
   const node = element(
     "li",
@@ -42,16 +42,21 @@ function row({ channel, name }) {
 
   function update(alarm) {
     const shelved = alarm.state === "shelved";
-    node.dataset.tone = ["idle", "warning", "alarm"][alarm.level];
+    const ended = alarm.state === "latched";
+    node.dataset.tone = ended ? "ended" : ["idle", "warning", "alarm"][alarm.level];
+    if (!isMonitor(channel)) {
+      title.href = cellLink(channel, alarm.began_at === null ? {} : momentOfEvent(alarm.began_at));
+    }
     setText(state, `${STATES[alarm.state] ?? alarm.state}${times(alarm)}`);
-    // The message of an alarm that has ended repeats the times, in UTC.
-    setText(message, alarm.ended_at === null ? alarm.message : alarm.worst);
-    setText(worst, `At its worst: ${alarm.worst}`);
+    // The message of an alarm that has ended repeats the times.
+    setText(message, withLocalTimes(alarm.ended_at === null ? alarm.message : alarm.worst));
+    setText(worst, `At its worst: ${withLocalTimes(alarm.worst)}`);
     worst.hidden = !alarm.active || alarm.message.startsWith(alarm.worst);
     setText(guidance, alarm.guidance);
+    guidance.hidden = ended;
     ack.hidden = !(alarm.state in STATES);
     accept.hidden = !(alarm.active && acceptLabel(name));
-    shelve.hidden = length.hidden = shelved;
+    shelve.hidden = length.hidden = shelved || ended;
     unshelve.hidden = !shelved;
   }
 
@@ -66,12 +71,15 @@ export function showAlarms(overview, { view, channel }) {
   const shown = {
     alarms: overview.alarms,
     cell: overview.alarms.filter((alarm) => alarm.channel === channel),
+    runs: [],
     overview: overview.alarms.filter((alarm) => alarm.level).slice(0, MOST_ABOVE_CELLS),
   }[view];
   show(shown);
   byId("more-alarms").hidden = total === shown.length;
   setText(byId("more-alarms"), counted(total - shown.length, "other alarm"));
-  byId("ack-all").hidden = view !== "alarms" || shown.filter((a) => a.state in STATES).length < 2;
+  const unseen = Object.keys(STATES).reduce((sum, one) => sum + (overview.alarm_counts[one] ?? 0), 0);
+  byId("ack-all").hidden = unseen < 2;
+  setText(byId("ack-all"), `Acknowledge all ${unseen}`);
 }
 
 byId("ack-all").onclick = () => {

@@ -1,7 +1,10 @@
 // Requests to the monitor. Addresses are relative, so a proxy may serve the page under a path.
 
+// A list becomes a repeated parameter, and an empty value is left out.
 export function url(path, parameters = {}) {
-  const given = Object.entries(parameters).filter(([, value]) => value !== "");
+  const given = Object.entries(parameters)
+    .flatMap(([name, value]) => [value].flat().map((one) => [name, one]))
+    .filter(([, value]) => value !== "");
   return `${path}?${new URLSearchParams(given)}`;
 }
 
@@ -12,24 +15,29 @@ export async function request(address, options = {}) {
   return body;
 }
 
-// Keeps `show` supplied from `address()`, one request at a time. `refresh` asks again soon.
+// Keeps `show` supplied from `address()`, one request at a time. `refresh` asks again soon, and
+// `refresh(true)` at once, since the address has changed.
 export function poll(address, everyMs, show) {
   let timer = null;
   let busy = false;
-  let again = false;
+  let againMs = null;
   let stopped = false;
 
-  async function refresh() {
-    again = busy;
+  async function refresh(atOnce = false) {
+    againMs = busy ? (atOnce ? 0 : (againMs ?? 300)) : null;
     if (busy || stopped) return;
     clearTimeout(timer);
-    if (!document.hidden) {
+    if (document.hidden) {
+      againMs = 1000;
+    } else {
       busy = true;
-      const body = await request(address()).catch((error) => ({ error: error.message }));
+      const failure = ({ message, status }) => ({ error: message, status });
+      const body = await request(address()).catch(failure);
       busy = false;
-      if (!stopped) show(body);
+      if (!stopped && againMs !== 0) show(body);
+      if (body.error) againMs ??= 5000;
     }
-    timer = setTimeout(refresh, again ? 300 : everyMs);
+    timer = setTimeout(refresh, againMs ?? everyMs());
   }
 
   refresh();

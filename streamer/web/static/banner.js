@@ -12,29 +12,40 @@ let heardMs = performance.now();
 let connected = true;
 
 function judge(overview) {
-  const { channels, alarms, alarm_counts: counts, level } = overview;
+  const { channels, alarms, alarm_counts: counts, marks } = overview;
   const idleS = overview.timestamp - overview.status.timestamp;
   if (idleS > SLOW_ANALYSIS_S) {
     return ["old", "Data is old", `The analysis last reported ${duration(idleS)} ago`];
   }
   const unseen = (counts.active ?? 0) + (counts.latched ?? 0);
-  if (level) {
-    const total = unseen + (counts.acknowledged ?? 0);
-    const first = `${words(alarms[0].name)} in ${place(alarms[0].channel)}`;
-    const more = total > 1 ? ` and ${total - 1} more` : "";
-    const [tone, word] = level === 2 ? ["alarm", "Alarm"] : ["warning", "Warning"];
+  const lasting = alarms.filter(({ state }) => ["active", "acknowledged"].includes(state));
+  const named = (alarm, total) =>
+    `${words(alarm.name)} in ${place(alarm.channel)}${total > 1 ? ` and ${total - 1} more` : ""}`;
+  const problem = overview.status.feed_problem;
+  if (lasting.length) {
+    const gravest = lasting.find((alarm) => alarm.level === 2) ?? lasting[0];
+    const [tone, word] = gravest.level === 2 ? ["alarm", "Alarm"] : ["warning", "Warning"];
+    const total = (counts.active ?? 0) + (counts.acknowledged ?? 0);
     const seen = unseen ? `${unseen} not acknowledged` : "Acknowledged";
-    return [tone, `${word}: ${first}${more}`, seen, unseen > 0];
+    return [tone, `${word}: ${named(gravest, total)}`, problem ?? seen, unseen > 0];
   }
-  if (!overview.healthy) return ["idle", "No data", overview.reason];
+  if (!overview.healthy) return ["idle", "No data", problem ?? overview.reason, unseen > 0];
+  if (unseen) {
+    const detail = `No alarm is active, and ${unseen} not acknowledged`;
+    return ["ended", `Ended: ${named(alarms[0], unseen)}`, detail, true];
+  }
   if (!channels.length) return ["idle", "Starting", overview.reason];
   const waiting = overview.status.waiting_messages;
   if (waiting > BACKLOG_MESSAGES) return ["idle", "Catching up", `${waiting} messages are waiting`];
   const states = new Map();
-  for (const { state } of channels) states.set(state, (states.get(state) ?? 0) + 1);
+  for (const { state } of channels.filter((one) => one.kind !== "slow")) {
+    states.set(state, (states.get(state) ?? 0) + 1);
+  }
   const facts = [...states].map(([state, count]) => `${counted(count, "cell")} ${state}`);
   if (counts.shelved) facts.push(`${counted(counts.shelved, "alarm")} shelved`);
   const fine = [...states.keys()].every((state) => ["running", "learning"].includes(state));
+  const held = marks.find((mark) => mark.exclude);
+  if (held) return ["idle", `Alarms held: ${held.label}`, facts.join(" · ")];
   return [fine ? "ok" : "warning", fine ? "All well" : "Not all cells run", facts.join(" · ")];
 }
 

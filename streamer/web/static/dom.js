@@ -33,3 +33,11 @@ export function keyedList(parent, keyOf, create) {
     for (const item of items) rows.get(keyOf(item)).update?.(item);
   };
 }
+
+// The options stay as they are while the names do, so that an open list is not closed.
+export function offer(select, first, names) {
+  if (select.dataset.names === (select.dataset.names = JSON.stringify(names))) return;
+  const chosen = select.value;
+  select.replaceChildren(new Option(first, ""));
+  select.append(...names.map((name) => new Option(name, name, false, name === chosen)));
+}

@@ -23,12 +23,22 @@ export function dateTime(unixS) {
   return Number.isNaN(date.getTime()) ? "–" : date.toISOString().slice(0, 19).replace("T", " ");
 }
 
+// The monitor writes the times in its messages in UTC.
+export const withLocalTimes = (message) =>
+  message.replace(/(\d{4}-\d\d-\d\d) (\d\d:\d\d:\d\d) UTC/g, (_, day, time) =>
+    dateTime(Date.parse(`${day}T${time}Z`) / 1000),
+  );
+
+// To and from a field of the type datetime-local. Null is an empty one.
+export const toInput = (unixS) => (unixS === null ? "" : dateTime(unixS).replace(" ", "T"));
+export const fromInput = ({ value }) => (value ? new Date(value).getTime() / 1000 : null);
+
 export function duration(seconds) {
   if (seconds < 120) return `${Math.round(seconds)} s`;
-  return seconds < 7200 ? `${Math.round(seconds / 60)} min` : `${Math.round(seconds / 3600)} h`;
+  const isHours = seconds >= 7200 || seconds === 3600;
+  return isHours ? `${Math.round(seconds / 3600)} h` : `${Math.round(seconds / 60)} min`;
 }
 
 export const counted = (count, thing) => `${count} ${thing}${count === 1 ? "" : "s"}`;
 export const words = (name) => name.replaceAll("_", " ");
 export const place = (channel) => (isMonitor(channel) ? "Monitor" : channel);
-export const cellLink = (channel) => `#${new URLSearchParams({ cell: channel })}`;

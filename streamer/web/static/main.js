@@ -2,36 +2,38 @@
 
 import "./theme.js";
 import "./sound.js";
+import { route } from "./address.js";
 import { showAlarms } from "./alarms.js";
 import { showLoss, showVerdict } from "./banner.js";
 import { openCell } from "./cell.js";
 import { byId } from "./dom.js";
 import { openHistory } from "./history.js";
 import { listen } from "./live.js";
+import { openRuns, showOpenMarks } from "./marks.js";
 import { openOverview } from "./overview.js";
 
-const VIEWS = { overview: openOverview, cell: openCell, alarms: openHistory };
+const VIEWS = { overview: openOverview, cell: openCell, alarms: openHistory, runs: openRuns };
 
 let latest = null;
-let route = null;
+let shown = null;
 let open = null;
 
 function redraw() {
   if (!latest) return;
-  showAlarms(latest, route);
+  showAlarms(latest, shown);
+  showOpenMarks(latest);
   open.update(latest);
 }
 
 function navigate() {
-  const asked = new URLSearchParams(location.hash.slice(1));
-  const view = ["cell", "alarms"].find((name) => asked.has(name)) ?? "overview";
-  route = { view, channel: asked.get("cell") };
+  const [before, { view, channel }] = [shown, (shown = route())];
+  if (view === "cell" && before?.channel === channel) return open.follow();
   open?.close();
   for (const name in VIEWS) byId(name).hidden = name !== view;
   for (const link of document.querySelectorAll("nav a")) {
     link.ariaCurrent = link.hash === location.hash ? "page" : null;
   }
-  open = VIEWS[view](route.channel);
+  open = VIEWS[view](channel);
   scrollTo(0, 0);
   redraw();
 }
@@ -44,5 +46,12 @@ function receive(overview) {
 
 addEventListener("hashchange", navigate);
 byId("finder").oninput = redraw;
+for (const button of document.querySelectorAll("dialog .close")) {
+  button.onclick = () => button.closest("dialog").close();
+}
+// The range bar sticks just below the banner, whose height changes with its text.
+new ResizeObserver(([{ target }]) =>
+  document.body.style.setProperty("--banner", `${target.offsetHeight}px`),
+).observe(byId("banner"));
 navigate();
 listen("page/live/overview", receive, showLoss);

@@ -1,6 +1,7 @@
 // A place for one figure. plotly.js is large, so it loads while the banner already works.
 
 import { element } from "./dom.js";
+import { withLocalTimes } from "./format.js";
 import "./plot-theme.js";
 
 const RETRY_MS = 2000;
@@ -14,12 +15,27 @@ const plotlyLoaded = new Promise(function load(resolve) {
   document.head.append(script);
 });
 
-export function plot(holder) {
+// From a position on a time axis, which plotly gives as a local date, to the feed's clock.
+function feedTime(position, { perSecond, shifts = [] }) {
+  const plain = typeof position === "string" ? new Date(asIso(position)).getTime() : position;
+  const time = plain / perSecond;
+  return time - (shifts.findLast(([from]) => from <= time)?.[1] ?? 0);
+}
+
+function asIso(date) {
+  const [day, time = "00:00"] = date.split(" ");
+  return `${day}T${time.includes(":") ? time : `${time}:00`}`;
+}
+
+// `onPoint(x, isPeak)` is told of a click, and `onRange` of a zoom. Times are the feed's.
+export function plot(holder, { onPoint, onRange, onZoomOut } = {}) {
   const canvas = element("div");
-  let [shown, revision, dragged, stopped] = ["", 0, false, false];
+  let [shown, revision, dragged, stopped, listening] = ["", 0, false, false, false];
+  let latest = null;
   holder.replaceChildren(canvas);
   holder.role = "figure";
   holder.dataset.note = "Loading";
+  holder.classList.toggle("clickable", Boolean(onPoint));
 
   // A redraw under the mouse would throw away the zoom that is being drawn.
   canvas.onpointerdown = () => {
@@ -34,16 +50,48 @@ export function plot(holder) {
     }
   };
 
+  function listen() {
+    listening = true;
+    canvas.on("plotly_click", ({ points: [{ data, pointIndex }] }) => {
+      const [x, { time }] = [data.x[pointIndex], latest.layout.meta];
+      onPoint?.(time ? feedTime(x, time) : x, "customdata" in data);
+    });
+    canvas.on("plotly_relayout", (change) => {
+      const ends = change["xaxis.range"] ?? [0, 1].map((end) => change[`xaxis.range[${end}]`]);
+      const { time } = latest.layout.meta;
+      if (!time || ends.includes(undefined)) return;
+      const [since, until] = ends.map((end) => feedTime(end, time));
+      dragged = false;
+      if (since < until) onRange?.({ since, until });
+    });
+    canvas.on("plotly_doubleclick", () => {
+      dragged = false;
+      onZoomOut?.();
+    });
+  }
+
   async function draw(figure) {
     await plotlyLoaded;
-    if (stopped || dragged) return;
+    if (stopped) return;
+    if (dragged) {
+      await new Promise((resume) => setTimeout(resume, 200));
+      return draw(figure);
+    }
     if (figure.error) {
-      holder.dataset.note = `Not up to date: ${figure.error}`;
+      holder.dataset.note = figure.status === 400 ? figure.error : `Not up to date: ${figure.error}`;
       return;
     }
     delete holder.dataset.note;
     figure.layout.uirevision += `/${revision}`;
-    if (shown !== (shown = JSON.stringify(figure))) await StreamerFigures.draw(canvas, figure);
+    for (const part of figure.data) if (part.name === "Alarms") part.text = part.text.map(withLocalTimes);
+    if (shown === (shown = JSON.stringify(figure))) return;
+    latest = figure;
+    const rows = String(figure.layout.meta.rows ?? "");
+    const resized = listening && rows !== holder.style.getPropertyValue("--rows");
+    holder.style.setProperty("--rows", rows);
+    await StreamerFigures.draw(canvas, figure);
+    if (resized) Plotly.Plots.resize(canvas);
+    if (!listening) listen();
   }
 
   function stop() {
@@ -51,5 +99,10 @@ export function plot(holder) {
     canvas.remove();
   }
 
-  return { draw, stop, forgetZoom: () => (revision += 1) };
+  return {
+    draw,
+    stop,
+    forgetZoom: () => (revision += 1),
+    saveSvg: (filename) => latest && StreamerFigures.saveSvg(latest, filename),
+  };
 }

@@ -1,0 +1,88 @@
+"""Marked periods and changes of settings, laid over any figure against time."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from streamer.channel.marks import MarkedPeriod
+from streamer.plots import style
+from streamer.plots.style import Figure, Part, TimeAxis, text
+
+_MAX_MARKS, _MAX_CHANGES = 100, 50
+# As shares of the axis: the room that a label needs, and within which changes count as one.
+_LABEL_SHARE, _SAME_SHARE = 0.04, 0.01
+_LINES_IN_HOVER = 8
+
+
+@dataclass(frozen=True, slots=True)
+class TimedNote:
+    """Something that happened at one time."""
+
+    time_s: float
+    label: str
+
+
+def annotated(
+    figure: Figure,
+    marks: Sequence[MarkedPeriod],
+    changes: Sequence[TimedNote],
+    limits: tuple[float, float] | None = None,
+) -> Figure:
+    """`limits` are those of the axis, if they are not to follow the data."""
+    layout = figure["layout"]
+    if (time := TimeAxis.of(figure)) is None:
+        return figure
+    if limits is not None:
+        time.first_s, time.last_s = limits
+        layout["xaxis"] |= time.limits()
+    shown = [one for one in marks if one.since < time.last_s and one.limits[1] > time.first_s]
+    bands = [_band(one, time) for one in shown[-_MAX_MARKS:]]
+    groups = _grouped([one for one in changes if time.first_s <= one.time_s <= time.last_s], time)
+    lines = [style.upright_line(time.at([one[0].time_s])[0], style.INK) for one in groups]
+    layout["shapes"] = [*layout.get("shapes", []), *(band for band, _ in bands), *lines]
+    layout["annotations"] = [
+        *layout.get("annotations", []),
+        *(label for _, label in bands),
+        *(_change_label(one, time) for one in groups),
+    ]
+    return figure
+
+
+def _band(mark: MarkedPeriod, time: TimeAxis) -> tuple[Part, Part]:
+    start_s, stop_s = max(mark.since, time.first_s), min(mark.limits[1], time.last_s)
+    x0, x1 = time.at([start_s, stop_s])
+    colour, fill = (
+        (style.AMBER, style.AMBER_SHADE) if mark.exclude else (style.PURPLE, style.RUN_SHADE)
+    )
+    band: Part = {"type": "rect", "x0": x0, "x1": x1, "yref": "paper", "y0": 0, "y1": 1}
+    band |= {"fillcolor": fill, "line": {"width": 1, "color": fill}, "layer": "below"}
+    words = text(mark.label) + " (excluded)" * mark.exclude
+    has_room = stop_s - start_s > _LABEL_SHARE * (time.last_s - time.first_s)
+    # An excluded period often lies within a run, so its label has a line of its own.
+    place = {"x": x0, "xanchor": "left", "yshift": -17 * mark.exclude}
+    return band, _label(words if has_room else "◆", words, colour) | place
+
+
+def _grouped(changes: list[TimedNote], time: TimeAxis) -> list[list[TimedNote]]:
+    groups: list[list[TimedNote]] = []
+    near_s = _SAME_SHARE * (time.last_s - time.first_s)
+    for one in sorted(changes, key=lambda one: one.time_s):
+        if groups and one.time_s - groups[-1][0].time_s <= near_s:
+            groups[-1].append(one)
+        else:
+            groups.append([one])
+    return groups[-_MAX_CHANGES:]
+
+
+def _change_label(group: list[TimedNote], time: TimeAxis) -> Part:
+    """It names the key, and the whole change shows under the pointer."""
+    keys = list(dict.fromkeys(one.label.split()[0].rpartition(".")[2] for one in group))
+    words = text(keys[0], 16) + (f" +{len(keys) - 1}" if len(keys) > 1 else "")
+    hover = "<br>".join(text(one.label, 120) for one in group[:_LINES_IN_HOVER])
+    is_late = group[0].time_s > (time.first_s + time.last_s) / 2
+    place = {"x": time.at([group[0].time_s])[0], "xanchor": "right" if is_late else "left"}
+    return _label(words, hover, style.INK) | place | {"y": 0, "yanchor": "bottom"}
+
+
+def _label(words: str, hover: str, colour: str) -> Part:
+    label: Part = {"text": words, "hovertext": hover, "showarrow": False, "font": {"color": colour}}
+    return label | {"yref": "paper", "y": 1, "yanchor": "top", "bgcolor": style.VEIL}
