@@ -57,6 +57,8 @@ class Checks:
         state.finding_settings, state.energy_settings = finding, scaling
         if finds_others:
             state.gain = GainWatch()
+            for name in NOISE_ALARMS:  # Pulses that are not fitted count as noise.
+                state.health.accept(name)
         self.names = config.names
         rates: dict[str, RateConfig] = {"": config, **config.bands}
         false_alarm_s = config.false_alarm_days * _DAY_S * len(rates)

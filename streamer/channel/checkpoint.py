@@ -24,7 +24,7 @@ from streamer.fit.window import Window
 
 log = logging.getLogger(__name__)
 
-VERSIONS = {"time_base": 1, "samples": 1, "template": 1, "fit": 1, "gain": 1}
+VERSIONS = {"time_base": 1, "samples": 1, "template": 1, "fit": 2, "gain": 1}
 _CHECKSUM_BYTES = 4
 
 

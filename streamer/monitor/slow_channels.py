@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from streamer.alarms.alarm import OK
 from streamer.alarms.limit_watch import LimitWatch
 from streamer.alarms.manager import AlarmManager
 from streamer.channel.intervals import Intervals
@@ -61,7 +62,9 @@ class SlowChannels:
         self, name: str, samples: Floats, time_s: float | None, arrival: Moment, excluded: Intervals
     ) -> list[SlowRow]:
         """Take a channel's part of a message, and return the new rows of its trend."""
-        channel = self.channels.get(name) or self._add(name, _SlowState(), arrival)
+        if (channel := self.channels.get(name)) is None:
+            saved = self._saved.take(f"slow/{name}", _SlowState)
+            channel = self._add(name, saved or _SlowState(), arrival)
         state, described = channel.state, channel.description
         start = arrival.unix_s if time_s is None else time_s
         times = state.clock.times(len(samples), start, described.rate_hz)
@@ -116,6 +119,8 @@ class SlowChannels:
         reception = Reception.resumed(name, stale_s, self._saved, now)
         channel = self.channels[name] = _SlowChannel(description, reception, state)
         self._alarms.add_slow_channel(name, bool(state.limits.hysteresis.level), *now)
+        if not self._alarms.table.is_active(name, "out_of_range"):  # As after a retirement.
+            state.limits.hysteresis.level = OK
         channel.is_stale = self._alarms.table.is_active(name, "stale")
         return channel
 

@@ -10,7 +10,8 @@ from streamer.plots.style import Figure, Part, TimeAxis, text
 _MAX_MARKS, _MAX_CHANGES = 100, 50
 # As shares of the axis: the room that a label needs, and within which changes count as one.
 _LABEL_SHARE, _SAME_SHARE = 0.04, 0.01
-_LINES_IN_HOVER = 8
+_LABEL_AT_END = 0.3  # A label this near the end of the axis extends to the left.
+_FEW_MARKS, _LINES_IN_HOVER = 4, 8
 
 
 @dataclass(frozen=True, slots=True)
@@ -35,7 +36,7 @@ def annotated(
         time.first_s, time.last_s = limits
         layout["xaxis"] |= time.limits()
     shown = [one for one in marks if one.since < time.last_s and one.limits[1] > time.first_s]
-    bands = [_band(one, time) for one in shown[-_MAX_MARKS:]]
+    bands = [_band(one, time, len(shown) <= _FEW_MARKS) for one in shown[-_MAX_MARKS:]]
     groups = _grouped([one for one in changes if time.first_s <= one.time_s <= time.last_s], time)
     lines = [style.upright_line(time.at([one[0].time_s])[0], style.INK) for one in groups]
     layout["shapes"] = [*layout.get("shapes", []), *(band for band, _ in bands), *lines]
@@ -47,18 +48,20 @@ def annotated(
     return figure
 
 
-def _band(mark: MarkedPeriod, time: TimeAxis) -> tuple[Part, Part]:
+def _band(mark: MarkedPeriod, time: TimeAxis, is_one_of_few: bool) -> tuple[Part, Part]:
     start_s, stop_s = max(mark.since, time.first_s), min(mark.limits[1], time.last_s)
     x0, x1 = time.at([start_s, stop_s])
     colour, fill = (
         (style.AMBER, style.AMBER_SHADE) if mark.exclude else (style.PURPLE, style.RUN_SHADE)
     )
     band: Part = {"type": "rect", "x0": x0, "x1": x1, "yref": "paper", "y0": 0, "y1": 1}
-    band |= {"fillcolor": fill, "line": {"width": 1, "color": fill}, "layer": "below"}
+    band |= {"fillcolor": fill, "line": {"width": 0.5, "color": colour}, "layer": "below"}
     words = text(mark.label) + " (excluded)" * mark.exclude
-    has_room = stop_s - start_s > _LABEL_SHARE * (time.last_s - time.first_s)
+    has_room = is_one_of_few or stop_s - start_s > _LABEL_SHARE * (time.last_s - time.first_s)
     # An excluded period often lies within a run, so its label has a line of its own.
-    place = {"x": x0, "xanchor": "left", "yshift": -17 * mark.exclude}
+    is_late = start_s > time.last_s - _LABEL_AT_END * (time.last_s - time.first_s)
+    side = {"x": x1, "xanchor": "right"} if is_late else {"x": x0, "xanchor": "left"}
+    place = side | {"yshift": -17 * mark.exclude}
     return band, _label(words if has_room else "◆", words, colour) | place
 
 

@@ -129,7 +129,7 @@ def _cell_panels(cell: Columns, unit: str, time: TimeAxis) -> list[Panel]:
         Panel(live, [line("Live", 100 * cell["live_fraction"], style.INK)]),
         constant("rise", style.PURPLE),
         constant("decay", style.PURPLE),
-        Panel(axis(_title("Gain", f"{unit}/signal")), [line("Gain", gain, style.AMBER)]),
+        Panel(axis(_title("Gain", "")), [line("Gain", gain, style.AMBER)]),
     ]
 
 
@@ -144,7 +144,7 @@ def _slow_panel(slow: SlowCurve, time: TimeAxis) -> Panel:
     for limit in (limit for limit in slow.limits or () if np.isfinite(limit) and len(times_s)):
         x, look = time.at([time.first_s, time.last_s]), {"dash": "dot", "width": 1}
         data.append(curve(f"Limit {limit}", x, [limit, limit], style.GREY, look, hoverinfo="skip"))
-    return Panel(axis(_title(name, text(slow.unit))), data)
+    return Panel(axis(_title(name.replace(" ", "<br>", 1), text(slow.unit))), data)
 
 
 def _line(name: str, times_s: Floats, values: Floats, colour: str, time: TimeAxis) -> Part:

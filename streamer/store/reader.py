@@ -174,10 +174,15 @@ class Reader:
         within, order = "timestamp >= ? AND timestamp < ?", order + " DESC" * newest
         return list(islice(self._records(channel, index, within, start, stop, order=order), count))
 
-    def count_peaks(self, channel: str, start: float, stop: float) -> int:
-        """Of a range, with the heater's."""
-        query = "SELECT count(*) FROM peaks WHERE channel = ? AND timestamp >= ? AND timestamp < ?"
-        return int(self.db.execute(query, (self.channels[channel], start, stop)).fetchone()[0])
+    def has_more_peaks(self, channel: str, start: float, stop: float, than: int) -> bool:
+        """Whether a range has so many, with the heater's."""
+        if (self.db.execute("SELECT max(number) FROM peaks").fetchone()[0] or 0) <= than:
+            return False
+        query = (
+            "SELECT 1 FROM peaks WHERE channel = ? AND timestamp >= ? AND timestamp < ? "
+            "LIMIT 1 OFFSET ?"
+        )
+        return bool(self.db.execute(query, (self.channels[channel], start, stop, than)).fetchone())
 
     def onsets_between(
         self, channel: str, start_s: float, stop_s: float, with_heater: bool = False

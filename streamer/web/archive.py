@@ -32,6 +32,15 @@ _MOST_LISTED = 1000
 _USUAL_TREND_S, _USUAL_SAMPLES_S = 86400.0, 300.0
 
 
+def check_size(store: Reader, channel: str, wanted: TimeRange) -> None:
+    """Refuse a range that has too many peaks to be read at once."""
+    since = wanted.since
+    if wanted.span_s is not None:
+        since = (store.settled_until(channel) or 0.0) - wanted.span_s
+    if store.has_more_peaks(channel, since, wanted.until, than=MOST_PEAKS):
+        raise InputError(f"over {MOST_PEAKS} peaks; ask for less time, or use open_store")
+
+
 def stored_spectra(
     store: Reader, query: Query, config: SpectraConfig, published_top: float | None
 ) -> list[CountedSpectrum]:
@@ -41,11 +50,7 @@ def stored_spectra(
     """
     wanted, channel = query.time_range(config.span_s), query.channel
     ranges = [wanted, *(replace(wanted, label=one) for one in [query.minus or query.versus] if one)]
-    if (
-        wanted.span_s is None
-        and store.count_peaks(channel, wanted.since, wanted.until) > MOST_PEAKS
-    ):
-        raise InputError(f"over {MOST_PEAKS} peaks; ask for less time, or use open_store")
+    check_size(store, channel, wanted)
     low, high = configured_range(config, channel) or (0.0, published_top)
     if query.top is not None:
         low, high = low if low < query.top else 0.0, query.top
@@ -84,6 +89,7 @@ def peaks(store: Reader, query: Query) -> list[Peak]:
 def trend(store: Reader, query: Query) -> dict[str, list[float]]:
     """Lists of equal length."""
     wanted = query.time_range(_USUAL_TREND_S)
+    check_size(store, query.channel, wanted)
     table = trends.trend(store, query.channel, wanted, _MOST_TREND_BINS)
     kept = wanted.intervals(store, query.channel).contain(table["time"])
     return {name: column[kept].tolist() for name, column in table.items()}

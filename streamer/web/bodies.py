@@ -37,6 +37,7 @@ FIGURES = (
     "cells",
     "pulse",
 )
+_OF_PEAKS = ("line-fit", "rate", "energy", "trend", "shape-energy", "cells")
 _LIVE_KEEP_S = 0.2
 _LONGEST_NEWEST_S = 800.0  # A channel keeps at least so many seconds of samples in memory.
 _CSV_ROWS_AT_ONCE = 2000
@@ -191,7 +192,13 @@ class ResponseBodies:
             "cells": lambda store: trace_panels.cells(store, views, wanted),
             "pulse": lambda store: trace_panels.pulse(store, views[0], query.at),
         }
-        return await self._stored([*names, *slow], lambda store: _json(makers[name](store)))
+
+        def make(store: Reader) -> bytes:
+            for one in names if name in _OF_PEAKS else ():
+                archive.check_size(store, one, wanted)
+            return _json(makers[name](store))
+
+        return await self._stored([*names, *slow], make)
 
     async def _published_top(self, name: str) -> float | None:
         """A retired channel has none, but still has its stored peaks."""

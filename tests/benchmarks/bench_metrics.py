@@ -3,7 +3,8 @@
 import time
 import timeit
 
-from streamer.monitor.status import ChannelOverview, Overview
+from streamer.monitor.channel import ChannelOverview
+from streamer.monitor.status import Overview
 from streamer.mqtt.messages import ServiceStatus
 from streamer.web.metrics import health, render
 from tests.support.bench import Bench
@@ -18,7 +19,7 @@ def main():
     bench.wait(5)
     status = bench.monitor.channels["A"].status
     channels = [
-        ChannelOverview(status.model_copy(update={"channel": f"c{n}"}), None)
+        ChannelOverview(status.model_copy(update={"channel": f"c{n}"}), None, "keV", False)
         for n in range(CHANNELS)
     ]
     service = ServiceStatus(timestamp=0, online=True, version="0", messages=1, channels=CHANNELS)

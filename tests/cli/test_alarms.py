@@ -58,3 +58,32 @@ async def test_a_stale_alarm_is_listed_acknowledged_and_kept_across_a_restart(da
 def test_an_incomplete_request_is_refused_with_an_example(arguments, cause):
     with pytest.raises(InputError, match=cause):
         alarms(**arguments)
+
+
+@with_mosquitto_only
+async def test_marks_and_a_reload_from_the_command_line(daq, broker, tmp_path):
+    file = tmp_path / "streamer.toml"
+    settings = f'[feed]\naddress = "{daq.address}"\n[mqtt]\nbroker = "{broker.address}"\n'
+    file.write_text(settings)
+
+    async def run(*arguments):
+        return (await asyncio.to_thread(invoke, *arguments, "--config", file)).stdout
+
+    async with streamer_program("run", "--config", file, "--http", "off") as monitor:
+        await monitor.says("Publishing to")
+        await run("mark", "fill", "--exclude", "--since", "2026-03-01T12:00")
+        await run("mark", "--label", "run", "--since", "10", "--until", "20")
+        await run("mark", "fill", "--end", "--until", "2026-03-01T14:00+01:00")
+        await run("mark", "transfer", "--edit", "1")
+        await run("mark", "--remove", "2")
+        (mark,) = map(json.loads, (await run("mark", "--json")).splitlines())
+        assert (mark["label"], mark["until"] - mark["since"], mark["exclude"]) == (
+            "transfer",
+            3600,
+            True,
+        )
+        assert "transfer (all channels, excluded)" in await run("mark")
+        file.write_text(settings + "[analysis]\ngain = 2.0")
+        assert await run("reload") == "Changed analysis.gain from the default to 2.0\n"
+        monitor.process.terminate()
+        assert await monitor.exit_status() == 0

@@ -11,9 +11,11 @@ from streamer.feed.formats import Block
 from streamer.offline.analysis_report import channel_plots
 from streamer.offline.jobs import FolderJob
 from streamer.store import export
+from streamer.store.export_samples import sample_rows
 from streamer.store.period import Period
 from streamer.store.reader import Reader
-from streamer.web import archive, panels
+from streamer.store.time_range import TimeRange
+from streamer.web import panels, trace_panels
 from streamer.web.channel_view import channel_view
 from tests.support.live import config, pulses
 from tests.support.stores import EPOCH, Station, stored_peaks
@@ -49,7 +51,7 @@ def play(station, clock, indexed, size=20):
 
 def rows(folder, table, *span):
     with Reader(folder) as reader:
-        return list(table(export.Selection(reader, [], *span)))[1:]
+        return list(table(export.Selection(reader, [], TimeRange(*span))))[1:]
 
 
 def raised(folder):
@@ -77,7 +79,7 @@ def test_live_time_order_and_ranges_hold_whatever_the_clock_does(tmp_path, name,
 
     peaks = rows(tmp_path, export.peak_rows)
     assert [row[3] / 10 for row in peaks] == pytest.approx(np.repeat(ONSETS_S, 2), abs=0.3)
-    times, *columns = np.array(rows(tmp_path, export.sample_rows)).T
+    times, *columns = np.array(rows(tmp_path, sample_rows)).T
     assert np.array_equal(columns, [SIGNAL, SIGNAL])
     assert [row[2] for row in peaks] == pytest.approx([times[int(r[3])] for r in peaks], abs=0.1)
     if name not in ("always 0", "stops"):
@@ -86,7 +88,7 @@ def test_live_time_order_and_ranges_hold_whatever_the_clock_does(tmp_path, name,
 
     for start in times[[1000, 2500, 4000]] - 0.05:
         span, inside = (start, start + 100), (times >= start) & (times < start + 100)
-        assert [row[1] for row in rows(tmp_path, export.sample_rows, *span)] == list(SIGNAL[inside])
+        assert [row[1] for row in rows(tmp_path, sample_rows, *span)] == list(SIGNAL[inside])
         assert rows(tmp_path, export.peak_rows, *span) == [
             row for row in peaks if span[0] <= row[2] < span[1]
         ]
@@ -94,7 +96,7 @@ def test_live_time_order_and_ranges_hold_whatever_the_clock_does(tmp_path, name,
         assert seconds == pytest.approx(2 * inside.sum() / 10, abs=0.5)
 
     with Reader(tmp_path) as reader:
-        points = archive.rate_points(Period.newest(reader, "A", 1800))
+        points = panels.rate_points(Period.newest(reader, "A", 1800))
     assert sum(one.count for one in points) == len(ONSETS_S)
     assert sum(one.live_s for one in points) == pytest.approx(600, abs=2)
     assert points[-1].stop_s - points[0].start_s == pytest.approx(600, abs=0.1)
@@ -106,7 +108,7 @@ def test_a_pulse_is_drawn_from_its_own_samples_where_the_clock_passed_twice(tmp_
         view = channel_view(station.monitor, "A", 60, with_noise=False)
     with Reader(tmp_path) as reader:
         for peak in list(reader.peaks("A"))[6:8]:
-            raw = panels.pulse(reader, view, peak.timestamp)["data"][0]
+            raw = trace_panels.pulse(reader, view, peak.timestamp)["data"][0]
             assert list(raw["x"]) == sorted(raw["x"])
             assert max(raw["y"]) - min(raw["y"]) > 0.9 * peak.energy
 
@@ -160,7 +162,7 @@ def test_a_new_sample_rate_is_followed_and_old_samples_keep_their_times(
     found = [one.timestamp for one in stored_peaks(tmp_path) if one.energy > 3 * (rate_hz == 10.4)]
     assert found == pytest.approx(truth, abs=1.5, rel=0)
     assert {name for _, name in raised(tmp_path)} <= {"clock"}
-    exported, sent = np.array(rows(tmp_path, export.sample_rows)), np.array(sent)
+    exported, sent = np.array(rows(tmp_path, sample_rows)), np.array(sent)
     assert np.array_equal(exported[:, 1], sent[:, 1])
     errors_s = np.abs(exported[:, 0] - sent[:, 0])
     assert errors_s[:9000].max() < 0.02

@@ -10,6 +10,7 @@ import pytest
 from streamer.offline.calibration.stored_peaks import stored_spectrum
 from streamer.store.folder import FILE_NAME
 from streamer.store.reader import Reader
+from streamer.store.time_range import TimeRange
 from tests.support.bench import Bench
 from tests.support.commands import invoke
 from tests.support.live import pulses
@@ -91,7 +92,7 @@ def test_the_store_keeps_heater_pulses_out_of_rates_and_calibration(steady):
     with Reader(steady) as reader:
         assert reader.onsets_between("B", 0, 1200) == pytest.approx(sorted(PARTICLES_S), abs=0.3)
         assert len(reader.onsets_between("B", 0, 1200, with_heater=True)) == 31
-        spectrum = stored_spectrum(reader, "B")
+        spectrum = stored_spectrum(reader, "B", TimeRange())
     assert spectrum.energies == pytest.approx([100] * 10, rel=0.02)
 
 

@@ -6,8 +6,10 @@ import pytest
 from streamer.feed.formats import Block
 from streamer.fit.template.shape import two_exponential
 from streamer.store import export
+from streamer.store.export_samples import sample_rows
 from streamer.store.reader import Reader
-from streamer.web import panels
+from streamer.store.time_range import TimeRange
+from streamer.web import trace_panels
 from streamer.web.channel_view import channel_view
 from tests.support.polling import poll_times_s
 from tests.support.stores import EPOCH, Station, stored_peaks
@@ -47,9 +49,9 @@ def test_peaks_and_stored_samples_are_true_and_a_kill_changes_nothing(tmp_path):
     with Reader(tmp_path / "steady") as reader:
         assert list(reader.alarms()) == []
         # The last pulse is read from a later piece of the clock, where the grid is not told.
-        raw = panels.pulse(reader, view, peaks[-1].timestamp)["data"][0]
+        raw = trace_panels.pulse(reader, view, peaks[-1].timestamp)["data"][0]
         assert max(raw["y"]) == pytest.approx(50, abs=3)
-        _, *rows = export.sample_rows(export.Selection(reader, [], EPOCH + 700, EPOCH + 750))
+        _, *rows = sample_rows(export.Selection(reader, [], TimeRange(EPOCH + 700, EPOCH + 750)))
     times_s, values = np.array(rows).T
     assert (times_s[0] - EPOCH, times_s[-1] - EPOCH) == pytest.approx((700, 750), abs=0.15)
     assert np.std(values - np.interp(times_s - EPOCH, TIMES_S, SAMPLES)) < 0.3

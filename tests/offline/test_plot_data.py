@@ -49,7 +49,7 @@ def test_its_size_stops_growing_and_the_spectrum_still_counts_every_peak():
     block, peaks = np.zeros(100_000), [peak_at(n, 5) for n in range(10_000)]
     for number in range(1, 31):
         channel.receive(block)
-        plot_data.add_results([ResultChunk(0, 0, 0, number * 1e4, 0, peaks)])
+        plot_data.add_results([ResultChunk(0, 0, 0, number * 1e4, 0, peaks)], channel)
         plot_data.add_samples(channel)
         if number % 10 == 0:
             sizes.append(len(pickle.dumps(plot_data)))

@@ -5,7 +5,7 @@ import pytest
 
 from streamer.store.period import Period
 from streamer.store.reader import Reader
-from streamer.web import archive
+from streamer.web import panels
 from tests.release import rig
 from tests.release.record_clocks import CLOCKS, EPOCH, ONSETS_S, SAMPLES
 from tests.support.stores import Station
@@ -44,7 +44,9 @@ def test_peaks_keep_their_order_and_the_rate_its_live_time(reader):
         onsets_s = [peak.sample / 10 for peak in reader.peaks(name)]
         assert onsets_s == pytest.approx(list(ONSETS_S), abs=0.3)
         period = Period.newest(reader, name, 3600)
-        points = archive.rate_points(period)
+        points = panels.rate_points(period)
         assert sum(one.count for one in points) == len(ONSETS_S)
         assert sum(one.live_s for one in points) == pytest.approx(600, abs=2)
-        assert np.diff([peak.timestamp for peak in period.peaks(99)]) == pytest.approx(50, abs=0.5)
+        assert np.diff([peak.timestamp for peak in period.peaks(99)[0]]) == pytest.approx(
+            50, abs=0.5
+        )

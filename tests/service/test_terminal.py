@@ -6,7 +6,8 @@ from types import SimpleNamespace
 import pytest
 from rich.console import Console
 
-from streamer.monitor.status import ChannelOverview, Overview
+from streamer.monitor.channel import ChannelOverview
+from streamer.monitor.status import Overview
 from streamer.mqtt.messages import AlarmMessage, ChannelStatus, ServiceStatus
 from streamer.service.terminal import show
 from tests.support.brokers import until
@@ -20,7 +21,9 @@ def channel(name, state="running"):
     status = ChannelStatus.model_construct(
         channel=name, state=state, peaks=7, rate=0.03, rate_error=0.005, **UNKNOWN, **SHAPE
     )
-    return ChannelOverview(status, SimpleNamespace(energy=13.6, unit="[keV]", timestamp=0.0))
+    return ChannelOverview(
+        status, SimpleNamespace(energy=13.6, unit="[keV]", timestamp=0.0), "keV", False
+    )
 
 
 async def shown(*channels, terminal, alarms=(), broker_connected=True):

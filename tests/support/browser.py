@@ -10,7 +10,7 @@ from playwright.async_api import async_playwright, expect
 
 from tests.support.brokers import PATIENCE_S
 
-__all__ = ["chromium", "expect", "expect_true", "open_report"]
+__all__ = ["browser_page", "chromium", "expect", "expect_true", "open_report"]
 
 expect.set_options(timeout=1000 * PATIENCE_S)
 
@@ -37,6 +37,21 @@ async def chromium():
             yield browser
         finally:
             await browser.close()
+
+
+@contextlib.asynccontextmanager
+async def browser_page(**options):
+    """Fails if a script raised, the policy refused anything, or another machine was asked."""
+    troubles = []
+    async with chromium() as browser:
+        page = await browser.new_page(**{"viewport": {"width": 1280, "height": 900}, **options})
+        page.set_default_timeout(1000 * PATIENCE_S)
+        page.on("pageerror", lambda error: troubles.append(error))
+        page.on("console", lambda line: "Policy" in line.text and troubles.append(line.text))
+        page.on("request", lambda asked: "//127.0.0.1:" in asked.url or troubles.append(asked))
+        page.on("dialog", lambda question: question.accept())
+        yield page
+    assert not troubles
 
 
 async def open_report(browser, path, **options):

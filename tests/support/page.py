@@ -40,7 +40,7 @@ class Lab:
 
 
 @contextlib.asynccontextmanager
-async def lab(daq, stale_s=600.0, http=(), file=None, **sections):
+async def lab(daq, stale_s=600.0, http=(), file=None, waits=True, **sections):
     """With a config `file`, the sections stand for flags."""
     sections |= {
         "feed": {"address": daq.address, "stale_s": stale_s},
@@ -57,7 +57,8 @@ async def lab(daq, stale_s=600.0, http=(), file=None, **sections):
     task = asyncio.create_task(serve(settings, stop, display, read_config=read_config))
     try:
         await until(lambda: started or task.done())
-        await daq.subscribed()
+        if waits:
+            await daq.subscribed()
         async with aiohttp.ClientSession(started[0].page_url) as session:
             yield Lab(daq, started[0], session)
     finally:

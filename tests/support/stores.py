@@ -2,6 +2,7 @@
 
 import json
 import math
+from unittest import mock
 
 from streamer.alarms.notifications import Notifier
 from streamer.config import load_config
@@ -86,8 +87,9 @@ class Station:
         self.commit()
 
     def ask(self, action, **fields):
-        """The same without a turn of the loop, whose clock is the wall's. Returns the reply."""
-        reply = self.loop.command(json.dumps({"action": action, **fields}).encode())
+        """The same at the time `now`, and not at that of the wall. Returns the reply."""
+        with mock.patch.object(Moment, "now", lambda: self.now):
+            reply = self.loop.command(json.dumps({"action": action, **fields}).encode())
         self.commit()
         return reply
 

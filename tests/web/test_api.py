@@ -2,6 +2,7 @@ import asyncio
 import csv
 import io
 import socket
+from types import SimpleNamespace
 
 import aiohttp
 import numpy as np
@@ -9,7 +10,7 @@ import pytest
 
 from streamer.config import load_config
 from streamer.errors import InputError
-from streamer.web import bodies, push, request_limiter, server
+from streamer.web import archive, bodies, push, request_limiter, server
 from tests.support.brokers import subscribe, until
 from tests.support.live import ANALYSIS, pulses
 from tests.support.page import lab
@@ -51,6 +52,53 @@ async def test_peaks_and_spectra_come_from_the_store_as_json_and_csv(daq, monkey
         pulse = curves(await here.get("/page/figure/pulse", at=peaks[1]["timestamp"], **query))
         assert pulse["This peak"]["customdata"] == [peaks[1]["id"]]
         assert np.std(pulse["Residuals"]["y"]) == pytest.approx(1, abs=0.15)
+
+
+async def test_any_range_is_served_with_its_marks(daq, monkeypatch):
+    samples = pulses(1000, range(100, 1000, 100))
+    samples[4500:4600] = np.nan
+    async with lab(daq, stale_s=0.2, channels={"T": {"kind": "slow", "unit": "K"}}) as here:
+        here.send(A=samples)
+        start = here.start_s
+        for at in (10, 70.5):
+            daq.send({"T": [at]}, time=start + at)
+        await here.get("/api/spectrum", lambda one: one["timestamp"] > start + 999, channel="A")
+        for label, since, until in (("run", 150, 750), ("fill", 550, 650)):
+            period = {"since": start + since, "until": start + until, "exclude": label == "fill"}
+            mark = {"action": "mark", "label": label, **period}
+            assert (await here.http.post("/api/command", json=mark)).ok
+
+        part = {"channel": "A", "since": start + 440, "until": start + 470}
+        raw = await here.get("/api/samples", **part)
+        assert raw["time"] == pytest.approx(start + np.arange(4400, 4700) / 10, abs=1e-5)
+        assert np.array_equal(np.array(raw["value"], float), samples[4400:4700], equal_nan=True)
+        slow = await here.get("/api/samples", channel="T")
+        assert slow == {"time": [start + 10, start + 70.5], "value": [10, 70.5]}
+
+        trend = await here.get("/api/trend", channel="A", since=start, until=start + 2000)
+        assert len(set(map(len, trend.values()))) == 1
+        assert trend["baseline"] == pytest.approx([100] * len(trend["time"]), abs=0.5)
+        assert trend["noise_rms"] == pytest.approx([1] * len(trend["time"]), abs=0.1)
+        live_s = np.multiply(trend["live_fraction"], trend["duration"])
+        assert (live_s.sum(), live_s @ trend["rate"]) == pytest.approx((988, 9), rel=0.005)
+
+        run = await here.get("/api/spectrum", channel="A", label="run")
+        assert (sum(run["counts"]), run["live_time"]) == (5, pytest.approx(489, abs=2))
+        late = await here.get("/api/spectrum", channel="A", since=start + 500.5, until=start + 850)
+        assert (sum(late["counts"]), late["live_time"], late["span"]) == (2, 249.5, 349.5)
+        query = {"channel": "A", "label": "run", "since": start + 450}
+        listed = await rows(await here.http.get("/api/peaks.csv", params=query))
+        assert [(row["label"], row["excluded"]) for row in listed] == [
+            ("run", "false"),
+            ("run; fill", "true"),
+            ("run", "false"),
+        ]
+
+        monkeypatch.setattr(archive, "MOST_SAMPLES", 200)
+        monkeypatch.setattr(archive, "MOST_PEAKS", 8)
+        for path in ("/api/samples", "/api/trend", "/api/spectrum", "/page/figure/energy"):
+            async with here.http.get(path, params={"channel": "A", "since": start}) as answer:
+                assert "ask for less time" in (await answer.json())["message"]
 
 
 async def test_after_a_restart_with_a_new_gain_http_and_mqtt_give_the_same_spectrum(daq, tmp_path):
@@ -154,13 +202,21 @@ async def test_health_metrics_and_refusals_say_what_is_the_matter(daq):
             ("/api/spectrum?channel=A&span=nan", 400, "span"),
             ("/api/peaks?chanel=A", 400, "chanel"),
             ("/page/figure/pulse?channel=A&at=5", 400, "no peak"),
+            ("/api/trend?channel=A&since=5&until=5", 400, "before until"),
+            ("/api/samples?channel=A&since=0&until=5&span=5", 400, "two of"),
+            ("/api/spectrum?channel=A&label=none", 400, "no period"),
+            ("/api/peaks.csv?channel=A&label=none", 400, "no period"),
+            ("/api/spectrum?channel=A&low=5&top=4", 400, "lowest"),
+            ("/api/spectrum?channel=A&top=4&width=1e-9", 400, "bins"),
+            ("/page/figure/cells?channel=A" + "&beside=A" * 7, 400, "beside"),
+            ("/page/figure/line-fit?channel=A&near=5&energy=7", 400, "too few peaks"),
             ("/page/server.py", 404, "Not Found"),
         ]:
             async with here.http.get(path) as response:
                 assert response.status == status
                 assert cause in (await response.json())["message"]
                 assert "default-src 'none'" in response.headers["Content-Security-Policy"]
-        figures = (f"/page/figure/{name}" for name in bodies.FIGURES if name != "pulse")
+        figures = (f"/page/figure/{name}" for name in {*bodies.FIGURES} - {"pulse", "line-fit"})
         for figure in await asyncio.gather(*(here.get(path, channel="A") for path in figures)):
             assert figure["layout"]["uirevision"].startswith("A")
 
@@ -168,7 +224,8 @@ async def test_health_metrics_and_refusals_say_what_is_the_matter(daq):
 async def test_a_busy_port_is_passed_over_unless_it_was_named(monkeypatch, tmp_path):
     def serving(address):
         settings = {"http": {"address": address}, "store": {"directory": tmp_path}}
-        return server.page_server(load_config(overrides=settings), None)
+        loop = SimpleNamespace(config=load_config(overrides=settings))
+        return server.page_server(loop.config, loop)
 
     with socket.create_server(("127.0.0.1", 0)) as busy:
         port = busy.getsockname()[1]

@@ -3,8 +3,8 @@ import re
 import numpy as np
 import pytest
 
-from tests.support.brokers import PATIENCE_S, free_port
-from tests.support.browser import chromium, expect, expect_true
+from tests.support.brokers import free_port
+from tests.support.browser import browser_page, expect, expect_true
 from tests.support.live import ANALYSIS, pulses
 from tests.support.page import lab
 
@@ -13,15 +13,8 @@ TRACE = "document.querySelector('#trace .js-plotly-plot')"
 
 @pytest.fixture
 async def page():
-    """Fails the test if a script raised, or if the page asked any other machine for anything."""
-    troubles = []
-    async with chromium() as browser:
-        page = await browser.new_page(viewport={"width": 1280, "height": 900})
-        page.set_default_timeout(1000 * PATIENCE_S)
-        page.on("pageerror", lambda error: troubles.append(error))
-        page.on("request", lambda asked: "//127.0.0.1:" in asked.url or troubles.append(asked))
+    async with browser_page() as page:
         yield page
-    assert not troubles
 
 
 async def test_an_alarm_is_acknowledged_shelved_and_accepted(page, daq, monkeypatch):
@@ -51,30 +44,33 @@ async def test_an_alarm_is_acknowledged_shelved_and_accepted(page, daq, monkeypa
         await expect(page.locator("#history td:nth-child(4)")).to_contain_text(events)
 
 
-async def test_a_cell_keeps_its_zoom_shows_a_pulse_and_downloads_peaks(page, daq):
+async def test_a_cell_follows_the_feed_until_it_is_zoomed_and_shows_a_pulse_and_downloads_peaks(
+    page, daq
+):
     async with lab(daq) as here:
         here.send(A=pulses(300, [100, 150]), B=pulses(300, [120]))
         await page.goto(f"{here.running.page_url}#cell=A")
         await expect(page.locator("#trace")).to_contain_text("Peaks")
         await expect(page.locator("#energy .scatterlayer .point")).to_have_count(2)
         await expect(page.locator("#trace .scatterlayer .point").first).to_be_in_viewport()
-        area = page.locator("#trace .nsewdrag").first
-        await area.hover(position={"x": 300, "y": 40})
-        await page.mouse.down()
-        await area.hover(position={"x": 600, "y": 140}, force=True)
-        await page.mouse.up()
-        await expect_true(page, f"{TRACE}.layout.xaxis.autorange === false")
-        zoom = await page.evaluate(f"{TRACE}.layout.xaxis.range")
         for level in (101.5, 98.5):
             here.send(A=[100.0, level], B=[100.0, level])
             await expect_true(page, f"{TRACE}.data[0].y.at(-1) === {level}")
-        assert await page.evaluate(f"{TRACE}.layout.xaxis.range") == zoom
+        area = page.locator("#trace .nsewdrag").first
+        await area.hover(position={"x": 200, "y": 40})
+        await page.mouse.down()
+        await area.hover(position={"x": 800, "y": 140}, force=True)
+        await page.mouse.up()
+        await expect(page).to_have_url(re.compile("since=.*until="))
+        await expect(page.locator("#follow")).to_have_attribute("aria-pressed", "false")
+        await expect_true(page, f"{TRACE}.data[0].y.length < 2000")
 
+        await page.get_by_text("Bins, cuts and comparisons").click()
         await page.locator("#overlay").select_option("B")
         await expect(page.locator("#spectrum .legendtext")).to_contain_text(["A", "B"])
         await expect(page.locator("#peaks tr")).to_have_count(2)
         await expect(page.locator("#shape-energy .scatterlayer .point")).to_have_count(6)
-        await page.locator("#peaks button").first.press("Enter")
+        await page.get_by_role("button", name="Close-up").first.press("Enter")
         await expect(page.locator("#pulse-figures")).to_contain_text("decay ratio")
         await expect(page.locator("#pulse")).to_contain_text("This peak")
         await page.keyboard.press("Escape")
@@ -119,3 +115,19 @@ async def test_among_many_cells_one_is_found_by_name(page, daq):
         await expect(page.locator("#tiles .tile")).to_have_count(40)
         await page.locator("#filter").fill("L 17")
         await expect(page.locator("#tiles h2")).to_have_text(["cell 17"])
+
+
+async def test_no_data_gives_its_cause(page, daq):
+    daq.stop()
+    detail = page.locator("#detail")
+    async with lab(daq, waits=False) as here:
+        await page.goto(here.running.page_url)
+        await expect(detail).to_contain_text(f"Nothing answers at {daq.address}")
+        daq.start()
+        await daq.subscribed()
+        await expect(detail).to_contain_text("the DAQ sends nothing")
+        daq.send_frames(b"1.5 2.5 3.5")
+        await expect(detail).to_contain_text("try --format text")
+        await expect(page.locator("#verdict")).to_have_text("No data")
+        here.send(A=[100.0])
+        await expect(page.locator("#verdict")).to_have_text("All well")

@@ -29,7 +29,7 @@ function navigate() {
   const [before, { view, channel }] = [shown, (shown = route())];
   if (view === "cell" && before?.channel === channel) return open.follow();
   open?.close();
-  for (const name in VIEWS) byId(name).hidden = name !== view;
+  for (const part of document.querySelectorAll("[data-view]")) part.hidden = part.dataset.view !== view;
   for (const link of document.querySelectorAll("nav a")) {
     link.ariaCurrent = link.hash === location.hash ? "page" : null;
   }

@@ -6,6 +6,11 @@ import "./plot-theme.js";
 
 const RETRY_MS = 2000;
 
+// As it loads, plotly.js adds a style sheet for maps, which the page's policy would refuse with
+// an error in the console. Its own sheets come empty, and are let through.
+document.head.appendChild = (node) =>
+  node.matches("style") && node.textContent ? node : Node.prototype.appendChild.call(document.head, node);
+
 const plotlyLoaded = new Promise(function load(resolve) {
   const script = element("script", { src: "page/plotly.js", onload: resolve });
   script.onerror = () => {
