@@ -29,7 +29,8 @@ COMMANDS = {
 }
 QUICK = [["daq-sim", "write"], ["streamer", "analyze"], ["streamer", "template"]]
 # Their Python needs a peer: see tests/service/test_manual.py and tests/feed/test_curve.py.
-RUN_ELSEWHERE = ("daq.md", "security.md")
+# That of the store needs a stored week: see tests/store/test_questions.py.
+RUN_ELSEWHERE = ("daq.md", "security.md", "store.md")
 TABLES = {
     name: field.annotation
     for name, field in Config.model_fields.items()
@@ -185,8 +186,7 @@ def test_the_settings_have_every_key_with_its_default_and_flag(table):
 def test_every_alarm_is_described():
     rows = table_under("alarms.md", "The alarms")
     described = {name for row in rows for name in quoted(row[0])}
-    kinds = guidance.RATE_GUIDANCE | guidance.CHANNEL_GUIDANCE | guidance.MONITOR_GUIDANCE
-    assert described == kinds.keys()
+    assert described == guidance.GUIDANCE.keys()
 
 
 def test_the_packages_are_listed_in_the_order_that_is_enforced():

@@ -14,6 +14,7 @@ from streamer.store.writer import Writer
 from tests.support import week
 from tests.support.commands import invoke
 from tests.support.live import config
+from tests.support.manual import examples
 from tests.support.stores import Station
 from tests.support.week import DAY_S, END, HOUR_S, SOURCE, START, TRANSFER
 
@@ -99,6 +100,17 @@ def test_trends_follow_the_simulated_cell_and_its_thermometer(store):
     slow = store.trends("T_mc", "2026-03-07T01:00", pd.Timestamp("2026-03-07T03:00+01:00"))
     assert slow["value"] == pytest.approx(week.temperature_mk(TRANSFER[0] + HOUR_S), abs=0.1)
     assert (len(slow["time"]), set(slow["label"])) == (60, {"source out; =transfer"})
+
+
+def test_the_manuals_pandas_recipe_runs(folder, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "fridge1").symlink_to(folder)
+    (recipe,), made = examples("store.md", "python"), {}
+    exec(recipe, made)
+    assert len(made["daily_median"]) == 7
+    calm = made["together"].query("value < 15")
+    assert calm["baseline"].corr(calm["value"]) > 0.9
+    assert made["source"].set_index("energy_low")["rate"].idxmax() == pytest.approx(7.2)
 
 
 def test_trends_outlive_the_samples(tmp_path):
