@@ -17,7 +17,8 @@ def demo(
 ) -> None:
     """Run three simulated cells and a thermometer, a broker, the monitor and its page.
 
-    Six hours of history, marked as two runs, come first. About a minute later, cell B raises a rate alarm.
+    Six hours of history come first, marked as two runs. About a minute later, cell B raises a
+    rate alarm.
     """
     for flag, value in (("--speed", speed), ("--duration", duration)):
         if value is not None and not 0 < value < math.inf:

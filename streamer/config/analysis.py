@@ -1,19 +1,27 @@
 """The `[analysis]` table."""
 
+import unicodedata
 from datetime import date
 from pathlib import Path
 from typing import Annotated, Literal, Self
 
-from pydantic import BeforeValidator, Field, model_validator
+from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
 from streamer.config.section import Positive, Section
 from streamer.config.wires import ChannelName
 from streamer.fit.settings import AnalysisSettings, MethodName, Polarity
 from streamer.times import parse_time
 
+
+def _printable(text: str) -> str:
+    if any(unicodedata.category(char).startswith("C") for char in text):
+        raise ValueError("should be printable text")
+    return text
+
+
 ChannelKind = Literal["pulses", "slow"]
-Unit = Annotated[str, Field(min_length=1, max_length=32, pattern=r"^\P{C}*$")]
-Label = Annotated[str, Field(min_length=1, max_length=64, pattern=r"^\P{C}*$")]
+Unit = Annotated[str, Field(min_length=1, max_length=32), AfterValidator(_printable)]
+Label = Annotated[str, Field(min_length=1, max_length=64), AfterValidator(_printable)]
 FeedTime = Annotated[float, Field(gt=-1e11, lt=1e11, strict=True)]
 MOST_CALIBRATIONS = 100
 

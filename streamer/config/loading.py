@@ -211,8 +211,6 @@ def _explain(problem: ErrorDetails, path: Path | None, flags: Mapping[str, Any])
         fix = problem["msg"].removeprefix("Value error, ")
     elif problem["type"] in ("model_type", "dict_type"):
         fix = f"should be a table, written [{'.'.join(keys)}]"
-    elif problem["type"] == "string_pattern_mismatch" and keys[-1] in ("unit", "label"):
-        fix = "should be printable text"
     else:
         fix = f"{problem['msg'].removeprefix('Input ')}, not {problem['input']!r}"
     flagged: Any = flags

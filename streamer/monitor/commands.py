@@ -124,16 +124,10 @@ def _parse(payload: bytes) -> Command:
         return Command.model_validate_json(payload)
     except ValidationError as error:
         problems = (
-            ": ".join([*map(str, problem["loc"]), _cause(problem["type"], problem["msg"])])
+            ": ".join([*map(str, problem["loc"]), problem["msg"].removeprefix("Value error, ")])
             for problem in error.errors()
         )
         raise InputError("; ".join(problems)) from None
-
-
-def _cause(kind: str, message: str) -> str:
-    if kind == "string_pattern_mismatch":
-        return "should be printable text"
-    return message.removeprefix("Value error, ")
 
 
 def _id_of(payload: bytes) -> str:

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from streamer.channel.results import DeadTime, Peak
 from streamer.channel.spans import LIVE
-from streamer.fit.arrays import Floats, integrals
+from streamer.fit.arrays import Floats, Ints, integrals
 from streamer.store.reader import Reader
 from streamer.store.time_range import TimeRange
 
@@ -97,13 +97,20 @@ class Period:
         found = self._times_s[:, 0].searchsorted(times_s, side="right")
         return np.asarray(times_s - self._shifts_s[np.maximum(found - 1, 0)])
 
-    def onsets_s(self, with_heater: bool = False) -> Floats:
-        """Of its particles, in sample time."""
-        return self.store.onsets_between(self.channel, self.start_s, self.stop_s, with_heater)
+    def count(self, with_heater: bool = False) -> int:
+        """Of its peaks."""
+        whole_s = np.array([self.start_s, self.stop_s])
+        return int(self.store.counts_between(self.channel, whole_s, with_heater)[0])
+
+    def counts(self, edges: Floats) -> Ints:
+        """The particles between each two of these times."""
+        times_s = np.maximum.accumulate(self._times_s.ravel())
+        edges_s = np.interp(edges, times_s, self._sample_times_s.ravel())
+        return self.store.counts_between(self.channel, edges_s)
 
     def peaks(self, most: int) -> tuple[list[Peak], int]:
         """At the present calibration, with the heater's: all, or one in how many if too many."""
-        every = max(math.ceil(len(self.onsets_s(with_heater=True)) / most), 1)
+        every = max(math.ceil(self.count(with_heater=True) / most), 1)
         found = list(self.store.records_between(self.channel, self.start_s, self.stop_s, every))
         shifts_s = self._shifts_s[self._span_at(np.array([one.onset_s for one in found]))]
         scale, peaks = self.store.scale(self.channel), []

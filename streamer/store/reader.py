@@ -8,7 +8,7 @@ import sys
 from collections.abc import Iterator, Sequence
 from dataclasses import fields
 from functools import cached_property
-from itertools import chain, islice, pairwise, takewhile
+from itertools import islice, pairwise, takewhile
 from operator import attrgetter
 from pathlib import Path
 from typing import Any, Literal, Self, TypeVar
@@ -23,7 +23,7 @@ from streamer.channel.results import ClockPiece, Frontier, Peak, RateSource
 from streamer.channel.spans import Span, span_table
 from streamer.channel.time_base import TimeBase
 from streamer.errors import InputError
-from streamer.fit.arrays import Floats
+from streamer.fit.arrays import Floats, Ints
 from streamer.fit.settings import AnalysisSettings, EnergyScale
 from streamer.saved_state import SavedState
 from streamer.store import folder as folders
@@ -184,19 +184,13 @@ class Reader:
         )
         return bool(self.db.execute(query, (self.channels[channel], start, stop, than)).fetchone())
 
-    def onsets_between(
-        self, channel: str, start_s: float, stop_s: float, with_heater: bool = False
-    ) -> Floats:
-        """Only the onsets of `peaks_between`, which is much faster."""
-        within = "channel = ?1 AND elapsed_s >= ?2 AND elapsed_s < ?3"
-        # Both parts read an index alone.
-        of_heater = (
-            f"SELECT number FROM peaks INDEXED BY heater_peaks WHERE {within} AND {_IS_HEATER}"
-        )
-        chosen = within if with_heater else f"{within} AND number NOT IN ({of_heater})"
-        query = f"SELECT elapsed_s FROM peaks WHERE {chosen} ORDER BY elapsed_s"
-        rows = self.db.execute(query, (self.channels[channel], start_s, stop_s))
-        return np.fromiter(chain.from_iterable(rows), np.float64)
+    def counts_between(self, channel: str, edges_s: Floats, with_heater: bool = False) -> Ints:
+        """The peaks between each two of these sample times. Only an index is read."""
+        within = "WHERE channel = ?1 AND elapsed_s >= ?2 AND elapsed_s < ?3"
+        heater = f"(SELECT count(*) FROM peaks INDEXED BY heater_peaks {within} AND {_IS_HEATER})"
+        query = f"SELECT count(*) - {0 if with_heater else heater} FROM peaks {within}"
+        bins = ((self.channels[channel], *one) for one in pairwise(edges_s.tolist()))
+        return np.array([self.db.execute(query, one).fetchone()[0] for one in bins], np.int64)
 
     def record_table(
         self, channel: str, by: Literal["elapsed_s", "timestamp"], start: float, stop: float

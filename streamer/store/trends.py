@@ -64,7 +64,7 @@ def cell_trend(period: Period, most_bins: int) -> Trend:
     width_s = _width_s(stop - start, most_bins)
     edges = round_edges(start, stop, width_s)
     middles, live_s = (edges[:-1] + edges[1:]) / 2, period.live_s(edges).round(4)
-    counts = np.diff(period.times(period.onsets_s()).searchsorted(edges))
+    counts = period.counts(edges)
     levels, known_s = _levels(period, edges, width_s), np.where(live_s > 0, live_s, np.nan)
     gains = period.store.scale(period.channel).gains_at(period.timestamps(middles))
     return _filled(len(middles)) | {

@@ -70,10 +70,10 @@ def rate_points(period: Period) -> list[RatePoint]:
     """The rate in as many bins as the count of peaks bears."""
     if period.is_empty:
         return []
-    (start, stop), times_s = period.limits, period.times(period.onsets_s())
-    bins = float(np.clip(len(times_s) / _PEAKS_PER_BIN, *_RATE_BINS))
+    start, stop = period.limits
+    bins = float(np.clip(period.count() / _PEAKS_PER_BIN, *_RATE_BINS))
     edges = trends.round_edges(start, stop, trends.round_width_s((stop - start) / bins))
-    columns = edges[:-1], edges[1:], np.diff(times_s.searchsorted(edges)), period.live_s(edges)
+    columns = edges[:-1], edges[1:], period.counts(edges), period.live_s(edges)
     return [RatePoint(*row) for row in zip(*(each.tolist() for each in columns), strict=True)]
 
 

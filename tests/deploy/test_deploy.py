@@ -38,8 +38,9 @@ def keys_of(section):
 def keys_in(table):
     for key, value in table.items():
         yield key
-        if isinstance(value, dict):
-            yield from keys_in(value)
+        for one in value if isinstance(value, list) else [value]:
+            if isinstance(one, dict):
+                yield from keys_in(one)
 
 
 def test_the_example_config_shows_the_defaults():

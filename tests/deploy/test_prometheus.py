@@ -48,9 +48,12 @@ async def test_prometheus_scrapes_every_metric_that_the_rules_and_docs_name(daq,
             await prometheus.says("Server is ready")
             scraped = await first_scrape(http, address)
     assert (scraped["up"], scraped["streamer_channel_peaks_total"]) == (1, 14)
+    slow = {"streamer_slow_value"}  # This feed has no slow channel.
     ours = {name for name in scraped if name.startswith("streamer_")}
     assert set(re.findall(r"streamer_\w+", (FOLDER / "rules.yml").read_text())) <= ours
-    assert set(re.findall(r"streamer_\w+", (ROOT / "docs/dashboards.md").read_text())) == ours
+    assert (
+        set(re.findall(r"streamer_\w+", (ROOT / "docs/dashboards.md").read_text())) == ours | slow
+    )
 
 
 async def first_scrape(http, address):

@@ -90,8 +90,8 @@ def test_the_gain_outlasts_a_new_fit_and_spectra_follow_a_new_energy(tmp_path, i
 
 def test_the_store_keeps_heater_pulses_out_of_rates_and_calibration(steady):
     with Reader(steady) as reader:
-        assert reader.onsets_between("B", 0, 1200) == pytest.approx(sorted(PARTICLES_S), abs=0.3)
-        assert len(reader.onsets_between("B", 0, 1200, with_heater=True)) == 31
+        assert reader.counts_between("B", np.array([0, 1200])) == [len(PARTICLES_S)]
+        assert reader.counts_between("B", np.array([0, 1200]), with_heater=True) == [31]
         spectrum = stored_spectrum(reader, "B", TimeRange())
     assert spectrum.energies == pytest.approx([100] * 10, rel=0.02)
 

@@ -47,7 +47,7 @@ async def shown(*channels, terminal, alarms=(), broker_connected=True):
 
 async def test_the_table_shows_rate_and_last_peak_and_keeps_outside_text_as_text():
     screen = await shown(channel("[/bold]A"), terminal=True)
-    for text in ("[/bold]A", "1.80 ± 0.30", "13.6 [keV]", "default"):
+    for text in ("[/bold]A", "0.03 ± 0.005", "13.6 [keV]", "default"):
         assert text in screen
     assert "nan" not in screen
 
@@ -71,7 +71,7 @@ async def test_a_few_alarms_are_shown_and_the_rest_are_counted():
 async def test_without_a_terminal_there_are_log_lines_and_no_table(caplog):
     caplog.set_level("INFO")
     assert await shown(channel("A"), terminal=False) == ""
-    assert "Cell A: running, 7 peaks, rate 1.80 +/- 0.30 /min, last peak 13.6" in caplog.text
+    assert "Cell A: running, 7 peaks, rate 0.03 +/- 0.005 Hz, last peak 13.6" in caplog.text
     assert "default shape (rise 1.1 s, decay 3 s)" in caplog.text
 
 

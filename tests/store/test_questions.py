@@ -149,7 +149,7 @@ def test_calibrate_leaves_excluded_peaks_out_and_starts_from_the_present_gain(fo
 
 def test_one_in_so_many_peaks_are_spread_over_the_whole_range(folder):
     with Reader(folder) as reader:
-        total = len(reader.onsets_between("B", 0, math.inf))
+        total = len(list(reader.peaks("B")))
         times = [one.peak.timestamp for one in reader.records_between("B", 0, every=10)]
     assert len(times) == pytest.approx(total / 10, rel=0.15)
     assert np.diff([START, *times, END]).max() < DAY_S / 2

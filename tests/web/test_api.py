@@ -63,8 +63,8 @@ async def test_any_range_is_served_with_its_marks(daq, monkeypatch):
         for at in (10, 70.5):
             daq.send({"T": [at]}, time=start + at)
         await here.get("/api/spectrum", lambda one: one["timestamp"] > start + 999, channel="A")
-        for label, since, until in (("run", 150, 750), ("fill", 550, 650)):
-            period = {"since": start + since, "until": start + until, "exclude": label == "fill"}
+        for label, since, end in (("run", 150, 750), ("fill", 550, 650)):
+            period = {"since": start + since, "until": start + end, "exclude": label == "fill"}
             mark = {"action": "mark", "label": label, **period}
             assert (await here.http.post("/api/command", json=mark)).ok
 
@@ -73,6 +73,10 @@ async def test_any_range_is_served_with_its_marks(daq, monkeypatch):
         assert raw["time"] == pytest.approx(start + np.arange(4400, 4700) / 10, abs=1e-5)
         assert np.array_equal(np.array(raw["value"], float), samples[4400:4700], equal_nan=True)
         slow = await here.get("/api/samples", channel="T")
+        assert (
+            'slow_value{channel="T",unit="K"} 70.5'
+            in await (await here.http.get("/metrics")).text()
+        )
         assert slow == {"time": [start + 10, start + 70.5], "value": [10, 70.5]}
 
         trend = await here.get("/api/trend", channel="A", since=start, until=start + 2000)
