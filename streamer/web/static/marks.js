@@ -4,7 +4,7 @@ import { act } from "./actions.js";
 import { cellLink, momentOfEvent, route } from "./address.js";
 import { poll } from "./api.js";
 import { byId, element, keyedList, offer, setText } from "./dom.js";
-import { dateTime, fromInput, toInput } from "./format.js";
+import { dateTime, fromInput, toInput, withLocalTimes } from "./format.js";
 
 const dialog = byId("mark-dialog");
 const [label, since, until, exclude, channel] = ["label", "since", "until", "exclude", "channel"].map(
@@ -83,7 +83,7 @@ function markRow(mark) {
 }
 
 const changeRow = ({ timestamp, channel: own, text, by }) =>
-  row(timeLink(timestamp, own, momentOfEvent(timestamp)), own ?? "all", by, text);
+  row(timeLink(timestamp, own, momentOfEvent(timestamp)), own ?? "all", by, withLocalTimes(text));
 
 // A row's link needs a channel, so rows are made anew once one is known.
 const keyOf = (item) => JSON.stringify([item, names[0]]);
