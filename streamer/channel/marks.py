@@ -17,6 +17,9 @@ from streamer.channel.spans import LIVE, cut_spans, span_table, spans_of
 EXCLUDED = "excluded"
 """The reason of time that would be live, but for a mark."""
 
+LEAST_STEP_BACK_S = 60.0
+"""Marks pass over a smaller step of the feed's clock, as nobody sets them so exactly."""
+
 _UNIX_S = Field(json_schema_extra={"x-unit": "Unix s"})
 
 

@@ -1,29 +1,27 @@
 """Tells a person who watches a progress bar why it stands still on the first run."""
 
 import sys
-from contextlib import AbstractContextManager
-from typing import Any, cast
-
-from numba.core import event
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 from streamer.cli.terminal import tell
+from streamer.fit import kernel_compiler
+
+_STEPS = 4
 
 
-class _CompileListener(event.Listener):  # type: ignore[misc]
-    told = False
-
-    def on_start(self, started: Any) -> None:
-        if not self.told and sys.stderr.isatty():
-            self.told = True
-            tell("note", "compiling the fit, which takes about 20 s; later runs start at once")
-
-    def on_end(self, ended: Any) -> None:
-        pass
-
-
-_LISTENER = _CompileListener()
-
-
-def compiling_announced() -> AbstractContextManager[object]:
+@contextmanager
+def compiling_announced() -> Iterator[None]:
     """Loading compiled kernels from disk is passed over in silence."""
-    return cast(AbstractContextManager[object], event.install_listener("numba:compile", _LISTENER))
+    told: set[int] = set()
+
+    def note(share: float) -> None:
+        if (step := int(share * _STEPS)) not in told and sys.stderr.isatty():
+            told.add(step)
+            tell("note", f"compiling the fit, once after each installation: {step / _STEPS:.0%}")
+
+    kernel_compiler.listeners.append(note)
+    try:
+        yield
+    finally:
+        kernel_compiler.listeners.remove(note)

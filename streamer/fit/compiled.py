@@ -10,12 +10,14 @@ from numba.extending import register_jitable
 
 from streamer.fit.arrays import Floats
 from streamer.fit.kernel_cache import KernelCache
+from streamer.fit.kernel_compiler import KernelCompiler, PartCompiler, declare
 
 _Function = TypeVar("_Function", bound=Callable[..., object])
 
 # Enough to vectorise sums. Full fast-math would also assume that there is no NaN.
 _FAST_MATH = {"reassoc", "contract", "nsz", "arcp"}
 _OPTIONS = {"fastmath": _FAST_MATH, "error_model": "numpy", "no_cfunc_wrapper": True}
+_PART_OPTIONS = {**_OPTIONS, "pipeline_class": PartCompiler}
 
 
 def _cache_folder() -> str:
@@ -34,7 +36,8 @@ _CACHE_FOLDER = _cache_folder()
 
 def kernel(function: _Function) -> _Function:
     """Compile on first use, release the interpreter lock, and keep the result on disk."""
-    dispatcher = numba.njit(nogil=True, **_OPTIONS)(function)
+    declare(function)
+    dispatcher = numba.njit(nogil=True, pipeline_class=KernelCompiler, **_OPTIONS)(function)
     users_folder, numba.config.CACHE_DIR = numba.config.CACHE_DIR, _CACHE_FOLDER
     try:
         # This is all that `cache=True` does, but numba has no option for the class.
@@ -48,7 +51,8 @@ def kernel(function: _Function) -> _Function:
 
 def part(function: _Function) -> _Function:
     """Compile into the kernels that call it. Called from Python, it stays plain Python."""
-    return cast(_Function, register_jitable(**_OPTIONS)(function))
+    declare(function)
+    return cast(_Function, register_jitable(**_PART_OPTIONS)(function))
 
 
 def leaf(function: _Function) -> _Function:
@@ -56,7 +60,8 @@ def leaf(function: _Function) -> _Function:
 
     Counting references to views costs more than the short sums over them.
     """
-    return cast(_Function, register_jitable(_nrt=False, **_OPTIONS)(function))
+    declare(function)
+    return cast(_Function, register_jitable(_nrt=False, **_PART_OPTIONS)(function))
 
 
 @leaf

@@ -33,6 +33,10 @@ def _mark(command: Command, monitor: Monitor, now: Moment) -> CommandResult:
     result = monitor.marks.obey(command, monitor.feed_time(now, name))
     if command.action != "marks":
         monitor.follow_marks(before, now)
+    is_now = command.action == "mark" and command.since is None and command.until is None
+    if is_now and not (monitor.channels or monitor.slow.channels):
+        note = ". No sample has come yet, so it is dated by this computer's clock"
+        return result._replace(message=result.message + note)
     return result
 
 

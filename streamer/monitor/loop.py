@@ -21,6 +21,7 @@ from streamer.alarms.notifications import Notifier
 from streamer.config import Config
 from streamer.errors import InputError
 from streamer.feed.subscriber import Feed, Moment
+from streamer.fit.kernel_compiler import compiled_share
 from streamer.monitor.backlog import Backlog, Received
 from streamer.monitor.channel import MonitoredChannel
 from streamer.monitor.commands import Command, CommandResult, carry_out
@@ -50,7 +51,6 @@ _FITTING_S, _REST_S = 0.02, 0.01
 # Further behind than this, fits go before messages, or they would all become overdue at once.
 _BEHIND_S = 1.0
 _TICK_S, _HEALTH_S = 0.05, 0.5
-_USUAL_LOAD_S = 3.0
 _STUCK_S = 30.0
 _MAX_COMMANDS = 1000
 # After so long without a read, as when suspended, ZeroMQ gets as long to hand over what waits.
@@ -281,14 +281,11 @@ class LiveLoop:
 
     def _load_kernels(self) -> None:
         """The feed is read and stored meanwhile, and its analysis waits."""
-        self._compiling, announce_at_s = True, time.monotonic() + _USUAL_LOAD_S
+        self._compiling = True
         with ThreadPoolExecutor(1, "warm-up") as thread:
             loading = thread.submit(load_kernels)
             while not loading.done():
                 self.turn(_SLICE_S)
-                if time.monotonic() > announce_at_s:
-                    announce_at_s = math.inf
-                    log.info("Compiling the fit, once after each installation; the data is kept")
         loading.result()
         self._compiling = False
 
@@ -351,6 +348,8 @@ class LiveLoop:
             if is_reloading
             else self.monitor.overview(status)
         )
+        if self._compiling:
+            self.overview = replace(self.overview, compiled_share=compiled_share())
         if changed or not online or now_s >= self._status_due_s:
             self._status_due_s = now_s + self.config.mqtt.refresh_s
             self._statuses = [status_publication(status, self.config.mqtt.name)]

@@ -3,7 +3,7 @@
 from dataclasses import replace
 
 from streamer.channel.intervals import Intervals
-from streamer.channel.marks import MarkedPeriod, excluded_time
+from streamer.channel.marks import LEAST_STEP_BACK_S, MarkedPeriod, excluded_time
 from streamer.errors import InputError
 from streamer.monitor.commands import ALL, MOST_IN_REPLY, Command, CommandResult, counted
 from streamer.mqtt.messages import MarksMessage
@@ -35,6 +35,8 @@ class Marks:
 
     def obey(self, command: Command, feed_time: float) -> CommandResult:
         """Carry out a command about marks, given what the feed's clock reads now."""
+        if command.label is not None and command.label.isspace():
+            raise InputError("the label is blank")
         channel = None if command.channel == ALL else command.channel
         going_on = [one for one in self.open if one.channel == channel]
         alike = [one for one in going_on if one.label == command.label]
@@ -57,6 +59,34 @@ class Marks:
             return self._change("Ended", [_ended(one, until, command) for one in alike])
         return self._add(command, channel, feed_time, going_on)
 
+    def follow_step_back(self, before: float, after: float, feed_time: float) -> bool:
+        """End what goes on where the clock stood before its step, and take it up after the step.
+
+        True if any mark has changed. One that was made or taken up since the step is left alone.
+        """
+        if before - after < LEAST_STEP_BACK_S:
+            return False
+        cut = [
+            one
+            for one in self.open
+            if one.since < before and not after - LEAST_STEP_BACK_S < one.since <= feed_time
+        ]
+        periods = [replace(one, until=before) if one in cut else one for one in self.periods]
+        for one in cut[: MOST_MARKS - len(periods)]:
+            periods.append(replace(one, mark_id=self._next_id(), since=after))
+            self._count_mark()
+        if cut:
+            self._save(periods)
+        return bool(cut)
+
+    def _next_id(self) -> str:
+        number = self._last_number + 1
+        return f"{self._monitor_name}-{number}" if self._monitor_name else str(number)
+
+    def _count_mark(self) -> None:
+        self._last_number += 1
+        self._saved.touch(_LAST_NUMBER_KEY, self._last_number)
+
     def _add(
         self, command: Command, channel: str | None, feed_time: float, going_on: list[MarkedPeriod]
     ) -> CommandResult:
@@ -70,10 +100,8 @@ class Marks:
         )
         if (mark_id := next(repeated, None)) is None and len(self.periods) >= MOST_MARKS:
             raise InputError(f"there are {MOST_MARKS} marks already; remove some with unmark")
-        number = str(self._last_number + 1)
-        new_id = f"{self._monitor_name}-{number}" if self._monitor_name else number
         new = MarkedPeriod(
-            mark_id or new_id, label, since, command.until, exclude, channel, command.by
+            mark_id or self._next_id(), label, since, command.until, exclude, channel, command.by
         )
         # A run follows the last one. It ends an exclusion too, so that none holds alarms for ever.
         ended = [
@@ -85,8 +113,8 @@ class Marks:
             and one.mark_id != new.mark_id
         ]
         result = self._change("Marked", [new], ended)
-        self._last_number += mark_id is None
-        self._saved.touch(_LAST_NUMBER_KEY, self._last_number)
+        if mark_id is None:
+            self._count_mark()
         return result
 
     def _edited(self, command: Command) -> MarkedPeriod:

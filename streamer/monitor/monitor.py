@@ -310,7 +310,7 @@ class Monitor:
         scale = vars(self.settings.of(name).scale)
         channel.processor.settings = replace(channel.processor.settings, **scale)
         channel.spectrum_top = channel.last_peak = None
-        self.alarms.follow_calibration(channel.processor, now.unix_s)
+        self.alarms.follow_calibration(channel.processor, self.feed_time(now, name))
         self._spectra.forget(name)
         self._refresh(channel, now)
 
@@ -425,6 +425,10 @@ class Monitor:
             results.changes.peaks += records + of_heater
             results.changes.clock_pieces += [(name, piece) for piece in chunk.clock_pieces]
             self._channel_log.follow_clock(name, chunk.clock_problem)
+            if chunk.clock_step_s < 0:
+                step = chunk.start_timestamp - chunk.clock_step_s, chunk.start_timestamp
+                if self.marks.follow_step_back(*step, self.feed_time(now, name)):
+                    results.publications.append(self.marks.publication())
             for span in channel.history.add(chunk, records):
                 results.changes.spans[name, span.start_s] = span
             self._coincidences.add_peaks(name, records, chunk.stop_timestamp, now.monotonic_s)

@@ -28,6 +28,18 @@ class Overview:
     slow: tuple[ValueMessage, ...] = ()
     marks: tuple[MarkedPeriod, ...] = ()
     """Those that go on."""
+    compiled_share: float | None = None
+    """From 0 to 1 while the fit is being compiled."""
+
+    @property
+    def compiling(self) -> str | None:
+        """The same in words."""
+        if self.compiled_share is None:
+            return None
+        return (
+            f"Compiling the fit: {self.compiled_share:.0%}. This happens once after each "
+            "installation, and the samples are kept meanwhile"
+        )
 
 
 def status_publication(status: ServiceStatus, monitor_name: str | None) -> Publication:

@@ -8,8 +8,8 @@ from streamer.plots import style
 from streamer.plots.style import Figure, Part, TimeAxis, text
 
 _MAX_MARKS, _MAX_CHANGES = 100, 50
-# As shares of the axis: the room that a label needs, and within which changes count as one.
-_LABEL_SHARE, _SAME_SHARE = 0.04, 0.01
+# As shares of the axis: the room that a label needs, and within which changes share one.
+_LABEL_SHARE, _SAME_SHARE = 0.04, 0.12
 _LABEL_AT_END = 0.3  # A label this near the end of the axis extends to the left.
 _FEW_MARKS, _LINES_IN_HOVER = 4, 8
 
@@ -37,8 +37,9 @@ def annotated(
         layout["xaxis"] |= time.limits()
     shown = [one for one in marks if one.since < time.last_s and one.limits[1] > time.first_s]
     bands = [_band(one, time, len(shown) <= _FEW_MARKS) for one in shown[-_MAX_MARKS:]]
-    groups = _grouped([one for one in changes if time.first_s <= one.time_s <= time.last_s], time)
-    lines = [style.upright_line(time.at([one[0].time_s])[0], style.INK) for one in groups]
+    changes = [one for one in changes if time.first_s <= one.time_s <= time.last_s]
+    groups, times_s = _grouped(changes, time), sorted({one.time_s for one in changes})
+    lines = [style.upright_line(x, style.INK) for x in time.at(times_s[-_MAX_CHANGES:])]
     layout["shapes"] = [*layout.get("shapes", []), *(band for band, _ in bands), *lines]
     layout["annotations"] = [
         *layout.get("annotations", []),
@@ -65,7 +66,7 @@ def _band(mark: MarkedPeriod, time: TimeAxis, is_one_of_few: bool) -> tuple[Part
     return band, _label(words if has_room else "◆", words, colour) | place
 
 
-def _grouped(changes: list[TimedNote], time: TimeAxis) -> list[list[TimedNote]]:
+def _grouped(changes: Sequence[TimedNote], time: TimeAxis) -> list[list[TimedNote]]:
     groups: list[list[TimedNote]] = []
     near_s = _SAME_SHARE * (time.last_s - time.first_s)
     for one in sorted(changes, key=lambda one: one.time_s):
@@ -73,7 +74,7 @@ def _grouped(changes: list[TimedNote], time: TimeAxis) -> list[list[TimedNote]]:
             groups[-1].append(one)
         else:
             groups.append([one])
-    return groups[-_MAX_CHANGES:]
+    return groups
 
 
 def _change_label(group: list[TimedNote], time: TimeAxis) -> Part:

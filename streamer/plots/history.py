@@ -37,7 +37,7 @@ def rate_figure(
     """Peaks per live second, with Poisson errors. A bin without live time has no point."""
     live = [one for one in bins if one.live_s > 0]
     if not live:
-        return style.figure([], key, "No live time yet")
+        return style.figure([], key, "No live time in this range")
     first_s = bins[0].start_s
     alarms = [alarm for alarm in alarms if alarm.time_s >= first_s][-_MAX_ALARMS:]
     time = TimeAxis(first_s, max([bins[-1].stop_s, *(alarm.time_s for alarm in alarms)]))

@@ -55,7 +55,7 @@ def trend_figure(
     own_s = cell["time"] if cell is not None else np.empty(0)
     every_s = np.concatenate([own_s, *(one.columns["time"] for one in slow)])
     if not len(times_s := own_s if len(own_s) else every_s):
-        return style.figure([], key, "No trend yet")
+        return style.figure([], key, "No trend in this range")
     margin_s = max(float(np.ptp(times_s)) / len(times_s) / 2, 30.0)
     time = TimeAxis(times_s.min() - margin_s, times_s.max() + margin_s)
     panels = [_slow_panel(one, time) for one in slow]

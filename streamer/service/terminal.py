@@ -67,6 +67,8 @@ def _screen(overview: Overview, title: str, height: int) -> Group:
     lines += [Text(_reading(one), no_wrap=True) for one in overview.slow[:_MOST_SLOW_LINES]]
     if overview.service.feed_problem:
         lines.insert(0, Text(overview.service.feed_problem, "yellow"))
+    if overview.compiling:
+        lines.insert(0, Text(overview.compiling, "cyan"))
     if not overview.service.broker_connected:
         lines.insert(0, Text(_NO_BROKER, "red bold", no_wrap=True, overflow="ellipsis"))
     return Group(_channel_table(overview, title, height - len(lines)), *lines)
@@ -127,7 +129,8 @@ async def _log_summaries(overview: Callable[[], Overview]) -> None:
         while True:
             await asyncio.sleep(pause_s)
             _log_summary(overview())
-            pause_s = min(2 * pause_s, _SUMMARY_EVERY_S)
+            if not overview().compiling:
+                pause_s = min(2 * pause_s, _SUMMARY_EVERY_S)
     finally:
         _log_summary(overview())
 
@@ -135,6 +138,8 @@ async def _log_summaries(overview: Callable[[], Overview]) -> None:
 def _log_summary(overview: Overview) -> None:
     alarms = f"; {len(overview.alarms)} alarms are not ok" if overview.alarms else ""
     log.info("%s%s", _totals(overview.service), alarms)
+    if overview.compiling:
+        log.info("%s", overview.compiling)
     if not overview.service.broker_connected:
         log.warning(_NO_BROKER)
     for channel in _by_urgency(overview)[:_MOST_CHANNELS_IN_LOG]:

@@ -6,9 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import gammaincinv, ndtr
 
-from streamer.channel.marks import excluded_time
+from streamer.channel.intervals import Intervals
+from streamer.channel.marks import LEAST_STEP_BACK_S, excluded_time, labelled_time
 from streamer.channel.peak_records import Exposure
-from streamer.channel.spans import span_table
+from streamer.channel.spans import START_S, START_TIMESTAMP, STOP_TIMESTAMP, span_table
 from streamer.channel.spectrum import Histogram, histogram, upper_edge
 from streamer.errors import InputError
 from streamer.fit.arrays import Floats
@@ -113,7 +114,23 @@ def exposure(store: Reader, channel: str, wanted: TimeRange) -> Exposure:
         start, stop = (intervals.pairs[0][0], intervals.pairs[-1][1]) if intervals else (0.0, 0.0)
         records = store.record_table(channel, "timestamp", start, stop)
         seen = Exposure(records, span_table(store.spans(channel, start, stop)))
+    if wanted.label and _is_passed_twice(labelled_time(store.marks, channel, wanted.label), seen):
+        raise InputError(
+            f"the feed's clock has stepped back over the start or the end of {wanted.label!r}, so "
+            "the label would take in other data too; ask for a span of the newest data instead"
+        )
     return seen.within(intervals - excluded_time(store.marks, channel, but=wanted.label))
+
+
+def _is_passed_twice(periods: Intervals, seen: Exposure) -> bool:
+    """Whether an edge of the periods stands for two moments, which are well apart."""
+    starts, stops = seen.spans[:, START_TIMESTAMP], seen.spans[:, STOP_TIMESTAMP]
+    for edge in np.ravel(periods.pairs):
+        holding = seen.spans[(starts <= edge) & (edge <= stops)]
+        offsets_s = holding[:, START_S] - holding[:, START_TIMESTAMP]
+        if len(holding) > 1 and np.ptp(offsets_s) >= LEAST_STEP_BACK_S:
+            return True
+    return False
 
 
 def spectra(

@@ -50,14 +50,18 @@ def round_edges(start: float, stop: float, width_s: float) -> Floats:
 
 
 def trend(store: Reader, channel: str, wanted: TimeRange, most_bins: int) -> Trend:
-    """In bins of a minute, or in wider ones if there would be too many. `time` is their middle."""
+    """In bins of a minute, or in wider ones if there would be too many.
+
+    `time` is their middle on the feed's clock, and steps where that did, like the peaks' times.
+    """
     if store.is_slow(channel):
         return _slow_trend(store, channel, wanted, most_bins)
-    return cell_trend(Period.of(store, channel, wanted), most_bins)
+    table = cell_trend(period := Period.of(store, channel, wanted), most_bins)
+    return table if period.is_empty else table | {"time": period.timestamps(table["time"])}
 
 
 def cell_trend(period: Period, most_bins: int) -> Trend:
-    """The same for a fitted channel."""
+    """That of a fitted channel, on the clock of the period."""
     if period.is_empty:
         return _filled(0)
     start, stop = period.limits

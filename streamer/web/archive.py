@@ -12,6 +12,8 @@ import numpy as np
 
 from streamer.channel.peak_records import PeakRecord
 from streamer.channel.results import Peak
+from streamer.channel.spans import START_S, STOP_S, cut_spans, span_table
+from streamer.channel.timeline import CLOCK_JUMP_S
 from streamer.config import SpectraConfig
 from streamer.errors import InputError
 from streamer.files.csv_cells import csv_cell
@@ -56,7 +58,11 @@ def stored_spectra(
         low, high = low if low < query.top else 0.0, query.top
     if query.low is not None:
         low, high = query.low, high if query.top or (high and high > query.low) else None
-    return spectra(store, channel, ranges, Binning(low, high, query.width, config.bins), query.cuts)
+    binning = Binning(low, high, query.width, config.bins)
+    found = spectra(store, channel, ranges, binning, query.cuts)
+    if query.minus and not found[1].live_s:
+        raise InputError(f"{query.minus!r} has no live time in this range; choose a longer one")
+    return found
 
 
 def spectrum(
@@ -69,8 +75,9 @@ def spectrum(
     wanted = query.time_range(config.span_s)
     stop = min(wanted.until, store.settled_until(query.channel) or 0.0)
     if (span_s := wanted.span_s) is None:
-        first = next(store.spans(query.channel, wanted.since, wanted.until), None)
-        span_s = max(stop - max(first.start_timestamp, wanted.since), 0.0) if first else 0.0
+        spans = span_table(store.spans(query.channel, wanted.since, wanted.until))
+        spans = cut_spans(spans, wanted.intervals(store, query.channel))
+        span_s = round(float(np.sum(spans[:, STOP_S] - spans[:, START_S])), 6)
     return spectrum_message(query.channel, counted, stop, span_s)
 
 
@@ -98,6 +105,7 @@ def trend(store: Reader, query: Query) -> dict[str, list[float]]:
 def samples(store: Reader, query: Query) -> dict[str, list[float]]:
     """The raw samples of a range."""
     wanted, name = query.time_range(_USUAL_SAMPLES_S), query.channel
+    is_newest = wanted.span_s is not None
     if wanted.span_s is not None:
         wanted = TimeRange(store.newest_timestamp(name) - wanted.span_s, label=wanted.label)
     pieces, count = [], 0
@@ -108,6 +116,9 @@ def samples(store: Reader, query: Query) -> dict[str, list[float]]:
             if (count := count + len(piece.values) + 4) > MOST_SAMPLES:
                 raise InputError("too many samples; ask for less time, or use streamer export")
     times, values = as_columns(pieces)
+    if is_newest:  # A clock that has stepped back gave such times to older samples too.
+        steps = np.flatnonzero(np.diff(times) < -CLOCK_JUMP_S)
+        times, values = (one[steps[-1] + 1 if len(steps) else 0 :] for one in (times, values))
     return {"time": np.round(times, 6).tolist(), "value": values.tolist()}
 
 

@@ -30,6 +30,7 @@ def summary(overview: Overview, config: Config, now_s: float) -> dict[str, Any]:
         "timestamp": now_s,
         "healthy": healthy,
         "reason": reason,
+        "compiling": overview.compiling,
         "status": overview.service,
         "channels": channels,
         "level": max((alarm.level for alarm in overview.alarms), default=0),

@@ -14,6 +14,7 @@ from streamer.plots.peak_points import MAX_PEAKS
 from streamer.store import trends
 from streamer.store.period import Period
 from streamer.store.reader import Reader
+from streamer.store.rows import SettingsChange
 from streamer.store.time_range import TimeRange
 from streamer.web.channel_view import ChannelView
 
@@ -35,7 +36,7 @@ def on_time_axis(figure: Figure, period: Period, wanted: TimeRange | None = None
     marks = [one for one in store.marks if one.is_for(channel)]
     first, last = (-math.inf, math.inf) if shifts else limits or (time["first"], time["last"])
     changes = store.settings_changes(channel, first, last + 1)
-    notes = [TimedNote(one.timestamp, one.text) for one in changes]
+    notes = [TimedNote(one.timestamp, one.text) for one in changes if _shows(one)]
     if shifts:
         time["shifts"], moved = shifts, period.time_of
         marks = [
@@ -44,6 +45,11 @@ def on_time_axis(figure: Figure, period: Period, wanted: TimeRange | None = None
         ]
         notes = [replace(one, time_s=moved(one.time_s)) for one in notes]
     return plots.annotated(figure, marks, notes, limits)
+
+
+def _shows(change: SettingsChange) -> bool:
+    """Whether it can explain anything in a plot against time."""
+    return not change.text.startswith(("http.", "feed.", "spectra."))
 
 
 def rate(store: Reader, view: ChannelView, wanted: TimeRange) -> Figure:

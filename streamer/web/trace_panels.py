@@ -120,10 +120,11 @@ def _fitted(
     if is_past and period and len(times_s):
         # The gain of that time may have drifted, or be that of an earlier calibration.
         gains = [peak.energy / peak.height for peak in peaks if peak.height]
-        then = period.store.scale(view.channel).gain_at(float(times_s[len(times_s) // 2]))
-        view = replace(
-            view, gain=float(np.median(gains)) if gains and view.status.stabilised else then
-        )
+        if gains and view.status.stabilised:
+            view = replace(view, gain=float(np.median(gains)))
+        else:
+            samples = samples * period.store.scale(view.channel).gains_at(times_s) / view.gain
+            peaks = [replace(peak, height=peak.energy / view.gain) for peak in peaks]
     # Missing samples are dead time at once, though the store hears of it only when they settle.
     for first, end in runs(np.isnan(samples) & (times_s >= settled_until)):
         limits = times_s[first], times_s[end - 1] + 1 / view.settings.rate_hz

@@ -86,7 +86,8 @@ async def keep_page_open(url, channel, frames, stop):
 class Rig(ExitStack):
     """The feed's socket, and broker, subscriber and monitor as processes."""
 
-    def __init__(self, flags):
+    def __init__(self, flags, tree=None):
+        """`tree` is the folder of another version of the package."""
         super().__init__()
         self.folder = Path(self.enter_context(tempfile.TemporaryDirectory()))
         self.feed = self.enter_context(zmq.Context.instance().socket(zmq.XPUB))
@@ -103,6 +104,7 @@ class Rig(ExitStack):
             *(sys.executable, "-c", "from streamer.cli.main import main; main()", "run"),
             *("--feed", self.feed.last_endpoint.decode(), "--mqtt", f"mqtt://127.0.0.1:{port}"),
             *("--data-dir", self.folder / "data", "--http", "127.0.0.1:0", *flags),
+            cwd=tree,
             stdout=subprocess.PIPE,
             stderr=self.enter_context((self.folder / "log").open("w")),
         )

@@ -46,6 +46,18 @@ def test_a_run_lasts_until_the_next_and_an_exclusion_interrupts_none():
     ]
 
 
+def test_an_exclusion_goes_on_when_the_daq_starts_its_clock_again():
+    bench, samples = Bench(), pulses(1000, [])
+    bench.play(A=samples, B=samples)
+    bench.ask("mark", label="transfer", exclude=True, since=EPOCH + 900)
+    bench.play(A=samples[:3000] + 1, B=samples[:3000] + 1)
+    bench.ask("end_mark", label="transfer")
+    assert periods(bench) == [
+        ("transfer", pytest.approx(0, abs=1), pytest.approx(300), True),
+        ("transfer", 900, pytest.approx(1000, abs=1), True),
+    ]
+
+
 def test_a_mark_is_corrected_removed_published_and_outlasts_a_restart():
     bench, period = Bench(), {"label": "run", "since": EPOCH, "until": EPOCH + 60}
     (made,) = bench.ask("mark", **period).marks
@@ -64,6 +76,7 @@ def test_a_mark_is_corrected_removed_published_and_outlasts_a_restart():
     ("action", "fields", "cause"),
     [
         ("mark", {}, "needs a label"),
+        ("mark", {"label": "  "}, "blank"),
         ("mark", {"label": "a\nb"}, "printable"),
         ("mark", {"label": "x" * 65}, "64"),
         ("mark", {"label": "x", "since": 5, "until": 5}, "before until"),

@@ -2,6 +2,7 @@ import asyncio
 import csv
 import io
 import socket
+import time
 from types import SimpleNamespace
 
 import aiohttp
@@ -103,6 +104,29 @@ async def test_any_range_is_served_with_its_marks(daq, monkeypatch):
         for path in ("/api/samples", "/api/trend", "/api/spectrum", "/page/figure/energy"):
             async with here.http.get(path, params={"channel": "A", "since": start}) as answer:
                 assert "ask for less time" in (await answer.json())["message"]
+
+
+async def test_time_that_the_clock_passed_twice_is_never_mixed_in_silence(daq):
+    samples = pulses(1500, range(50, 1500, 100))
+    async with lab(daq, stale_s=0.2) as here:
+        start = round(time.time()) - 2000
+        for at in range(0, 15000, 100):
+            stamp = start + at / 10 - 600 * (at >= 10000)
+            daq.send({"A": samples[at : at + 100].tolist()}, index=at, time=stamp)
+        whole = {"channel": "A", "since": start}
+        await here.get("/api/spectrum", lambda one: one["span"] > 1499, **whole)
+        for label, since, end in (("before", 100, 300), ("after", 700, 900)):
+            mark = {"action": "mark", "label": label, "since": start + since}
+            assert (await here.http.post("/api/command", json=mark | {"until": start + end})).ok
+        before = await here.get("/api/spectrum", channel="A", label="before")
+        assert (sum(before["counts"]), before["span"]) == (2, 200)
+        async with here.http.get("/api/spectrum?channel=A&label=after") as answer:
+            assert "stepped back" in (await answer.json())["message"]
+        after = await here.get("/api/spectrum", channel="A", label="after", span=450)
+        assert (sum(after["counts"]), after["live_time"]) == (2, pytest.approx(200, abs=2))
+        assert min((await here.get("/api/trend", channel="A"))["time"]) > start
+        newest = await here.get("/api/samples", channel="A", span=100)
+        assert newest["value"] == pytest.approx(samples[-1000:])
 
 
 async def test_after_a_restart_with_a_new_gain_http_and_mqtt_give_the_same_spectrum(daq, tmp_path):

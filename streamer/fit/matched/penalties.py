@@ -37,7 +37,8 @@ class FitOptions(NamedTuple):
 def chi2_penalty(kind: int, options: FitOptions) -> float:
     """By how much a component must lower chi-square to stay in the fit."""
     if kind == PULSE:
-        return (_FITTED_THRESHOLD_SHARE * options.threshold) ** 2
+        # However high the threshold, a plain pulse must not be left to pass for noise.
+        return min((_FITTED_THRESHOLD_SHARE * options.threshold) ** 2, DISTURBANCE_CHI2)
     return DISTURBANCE_CHI2
 
 

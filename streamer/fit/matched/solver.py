@@ -8,7 +8,16 @@ import numpy as np
 from streamer.fit.arrays import Floats
 from streamer.fit.compiled import add_scaled, dot, leaf, part
 from streamer.fit.matched.components import PULSE, ComponentArray
-from streamer.fit.matched.design import CREEP, D_ONSET, D_RISE, D_WIDTH, HEIGHT, Design, make_design
+from streamer.fit.matched.design import (
+    CREEP,
+    D_ONSET,
+    D_RISE,
+    D_WIDTH,
+    HEIGHT,
+    Design,
+    empty_design,
+    make_design,
+)
 from streamer.fit.matched.penalties import RISE_PRIOR_RATIO
 from streamer.fit.matched.segment import Segment
 from streamer.fit.matched.templates import Templates
@@ -170,6 +179,13 @@ def refit(
             max(best.design.gram[i, i], 0.0)
         )
     return best
+
+
+@part
+def solve_in_place(components: ComponentArray, segment: Segment, templates: Templates) -> Solution:
+    """Fit all but the onsets."""
+    design = make_design(components, segment, templates, empty_design())
+    return _solve(components, design, segment, _MIN_DAMPING)
 
 
 @part

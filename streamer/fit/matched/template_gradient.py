@@ -5,9 +5,9 @@ import numpy as np
 from streamer.fit.arrays import Floats, Mask
 from streamer.fit.compiled import add_scaled, dot, kernel
 from streamer.fit.matched.components import ComponentArray
-from streamer.fit.matched.design import empty_design, overlap
+from streamer.fit.matched.design import overlap
 from streamer.fit.matched.segment import Segment, baseline_basis
-from streamer.fit.matched.solver import forward_solve, refit, white_residuals
+from streamer.fit.matched.solver import forward_solve, solve_in_place, white_residuals
 from streamer.fit.matched.templates import Tables, Templates, sample_wave
 from streamer.fit.template.scatter import MISFIT_MARGIN
 
@@ -44,7 +44,7 @@ def template_columns(
     The derivatives begin `earlier` samples before the pulses. With the baseline, heights and
     onsets free, a change c of the parameters changes chi-square by c (J J' - K K') c - 2 g c.
     """
-    solution = refit(components.copy(), empty_design(), segment, templates, np.zeros(1))
+    solution = solve_in_place(components.copy(), segment, templates)
     design, residuals = solution.design, white_residuals(solution, segment)
     count, length = len(derivatives), len(segment.data)
     columns, absorbed = np.zeros((count, length)), np.empty((count, len(solution.scores)))

@@ -76,7 +76,7 @@ export function showAlarms(overview, { view, channel }) {
   }[view];
   show(shown);
   byId("more-alarms").hidden = total === shown.length;
-  setText(byId("more-alarms"), counted(total - shown.length, "other alarm"));
+  setText(byId("more-alarms"), counted(total - shown.length, shown.length ? "other alarm" : "alarm") + (shown.length ? "" : " elsewhere"));
   const unseen = Object.keys(STATES).reduce((sum, one) => sum + (overview.alarm_counts[one] ?? 0), 0);
   byId("ack-all").hidden = unseen < 2;
   setText(byId("ack-all"), `Acknowledge all ${unseen}`);

@@ -29,6 +29,7 @@ function judge(overview) {
     const seen = unseen ? `${unseen} not acknowledged` : "Acknowledged";
     return [tone, `${word}: ${named(gravest, total)}`, problem ?? seen, unseen > 0];
   }
+  if (overview.compiling) return ["idle", "Starting", overview.compiling, unseen > 0];
   if (!overview.healthy) return ["idle", "No data", problem ?? overview.reason, unseen > 0];
   if (unseen) {
     const detail = `No alarm is active, and ${unseen} not acknowledged`;
