@@ -8,11 +8,12 @@ import numpy as np
 
 from streamer.fit.arrays import Floats
 from streamer.fit.compiled import kernel
-from streamer.fit.matched.components import by_onset
+from streamer.fit.matched.components import COMPONENT, by_onset
 from streamer.fit.matched.first_noise import first_model, rough_model
 from streamer.fit.matched.fit import FULL_WORK, fit_segment
 from streamer.fit.matched.model import Model
 from streamer.fit.matched.noise_learning import MIN_NOISE_SAMPLES
+from streamer.fit.matched.render import add_components
 from streamer.fit.matched.report import passes_threshold, to_pulse, with_split_pulses_joined
 from streamer.fit.matched.templates import PULSE_WAVE
 from streamer.fit.method import Method
@@ -31,6 +32,8 @@ _TRIGGER_SIGMAS = 3.5
 _PRETRIGGER_PEAKS, _MIN_PRETRIGGER_SAMPLES = 2.5, 8
 # The fit sees this much before the new samples, and previews pulses from this far before them.
 _CONTEXT_WIDTHS, _MIN_CONTEXT_SAMPLES, _RECENT_WIDTHS = 8, 64, 2
+# By then the trigger no longer sees the rise of a previewed pulse.
+_EXPECTED_WIDTHS = 4
 _PREVIEW_WORK = FULL_WORK / 100
 # Where the method has no noise model, one is learned from this many samples, this often.
 _OWN_MODEL_SAMPLES = 1024
@@ -88,6 +91,10 @@ class Previewer:
     """It holds the latest noise model, which stays in use while the method has none."""
     own_model_due: int = 0
     """The position from which a noise model is learned here, if the method has none."""
+    expected: Floats = field(default_factory=lambda: np.zeros(0))
+    """The previewed pulses, continued. They trigger again only if the samples depart from them."""
+    expected_from: int = 0
+    """Its first bin."""
 
     def look(self, raw: Window, preprocessor: Preprocessor, method: Method) -> list[Pulse]:
         """Pulses, with raw onsets, that have not been previewed before."""
@@ -105,14 +112,26 @@ class Previewer:
         new = (raw.end - self.looked_until) // binned + 1
         new = min(new, int(_MAX_LOOK_BACK_WIDTHS * templates.width))
         self.looked_until = raw.end
-        newest = raw.since(raw.end - (len(taps) + new) * binned)
-        if method.interference(0, 0) is not None:
-            newest, _ = _newest(raw, preprocessor, method, len(taps) + new)
-        elif binned > 1:
-            newest = bin_means(plausible(newest, 1), binned)
+        newest = self._unexpected(raw, preprocessor, method, len(taps) + new)
         if not _triggers(newest, taps):
             return []
         return self._fit(raw, preprocessor, method, model, new)
+
+    def _unexpected(
+        self, raw: Window, preprocessor: Preprocessor, method: Method, count: int
+    ) -> Floats:
+        """The newest bins less all that is known in them, of either sign."""
+        binned = preprocessor.sampling.binned
+        end = (raw.end - preprocessor.start) // binned - self.expected_from
+        is_expected = count <= end <= len(self.expected)
+        if method.interference(0, 0) is not None or (binned > 1 and is_expected):
+            newest = _newest(raw, preprocessor, method, count)[0]
+        elif binned > 1:
+            newest = bin_means(plausible(raw.since(raw.end - count * binned), 1), binned)
+        else:
+            newest = raw.since(raw.end - count)
+            newest = preprocessor.sign * newest if is_expected else newest
+        return newest - self.expected[end - len(newest) : end] if is_expected else newest
 
     def _own_model(self, raw: Window, preprocessor: Preprocessor, method: Method) -> Model | None:
         """A noise model learned from the newest samples, if one is due."""
@@ -168,6 +187,13 @@ class Previewer:
         latest = raw.end - 1 - _MIN_AGE_PEAKS * raw_peak
         pulses = [pulse for pulse in pulses if preprocessor.settled_until <= pulse.onset <= latest]
         self.previewed_onsets += [pulse.onset for pulse in pulses]
+        ripe = len(samples) - 1 - _MIN_AGE_PEAKS * templates.peak - templates.lead - 1
+        known = [
+            one for one in components if one.onset < ripe and passes_threshold(one, self.threshold)
+        ]
+        self.expected_from = start - lead
+        self.expected = np.zeros(len(samples) + round(_EXPECTED_WIDTHS * templates.width))
+        add_components(self.expected, 1.0, np.array(known, COMPONENT), templates, model.sigma)
         return pulses
 
 

@@ -13,7 +13,9 @@ SIGMA_PER_MEDIAN = 1.4826
 
 def runs(mask: Mask) -> list[tuple[int, int]]:
     """Start and exclusive stop of each run of true values."""
-    edges = np.flatnonzero(np.diff(mask, prepend=False, append=False)).tolist()
+    padded = np.zeros(len(mask) + 2, bool)
+    padded[1:-1] = mask
+    edges = (padded[1:] != padded[:-1]).nonzero()[0].tolist()
     return list(zip(edges[::2], edges[1::2], strict=True))
 
 

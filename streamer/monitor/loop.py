@@ -50,7 +50,9 @@ _SLICE_S = 0.1
 _FITTING_S, _REST_S = 0.02, 0.01
 # Further behind than this, fits go before messages, or they would all become overdue at once.
 _BEHIND_S = 1.0
-_TICK_S, _HEALTH_S = 0.05, 0.5
+# A tick looks at every channel, so many channels get fewer ticks.
+_TICK_S, _TICK_PER_CHANNEL_S, _LONGEST_TICK_S = 0.05, 0.001, 0.25
+_HEALTH_S = 0.5
 _STUCK_S = 30.0
 _MAX_COMMANDS = 1000
 # After so long without a read, as when suspended, ZeroMQ gets as long to hand over what waits.
@@ -315,10 +317,14 @@ class LiveLoop:
         if not self._to_recover:
             self.views.run()
 
+    @property
+    def _tick_s(self) -> float:
+        return min(max(_TICK_PER_CHANNEL_S * len(self.monitor.channels), _TICK_S), _LONGEST_TICK_S)
+
     def _tick(self) -> None:
         if (now := Moment.now()).monotonic_s < self._tick_due_s:
             return
-        self._tick_due_s = now.monotonic_s + _TICK_S
+        self._tick_due_s = now.monotonic_s + self._tick_s
         self.monitor.tick(now, min(self.backlog.oldest_s or math.inf, self._read_until_s))
 
     def _note_health(self, now: Moment) -> None:
@@ -340,7 +346,7 @@ class LiveLoop:
         if online and time.monotonic() < self._overview_due_s:
             return
         status, now_s = self._status(online), time.monotonic()
-        self._overview_due_s = now_s + _TICK_S
+        self._overview_due_s = now_s + self._tick_s
         changed = _connections(status) != _connections(self.overview.service)
         is_reloading = online and self._earlier  # Its channels would seem gone for a moment.
         self.overview = (

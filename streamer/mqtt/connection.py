@@ -1,15 +1,20 @@
-"""An aiomqtt client that passes on what the broker answers.
+"""An aiomqtt client that sends in batches, and passes on what the broker answers.
 
-aiomqtt 2 drops the reason code of a PUBACK and the limits in a CONNACK, so this overrides its
-callbacks. No other module touches the library's private names.
+aiomqtt 2 drops the reason code of a PUBACK and the limits in a CONNACK, and paho below it is slow
+for many messages. No other module touches the private names of either.
 """
 
 import asyncio
 from collections.abc import Awaitable, Sequence
-from typing import Any, Self, TypeVar
+from dataclasses import dataclass, field
+from typing import Any, Self, TypeVar, cast
 
 import aiomqtt
+from paho.mqtt.client import MQTT_ERR_NO_CONN, MQTT_ERR_SUCCESS, Client
+from paho.mqtt.packettypes import PacketTypes
+from paho.mqtt.reasoncodes import ReasonCode
 
+from streamer.mqtt.packets import PUBLISH, publish_packet, read_puback
 from streamer.mqtt.topics import Publication
 
 CLOSED_UNANSWERED = "it closed the connection without an answer"
@@ -18,7 +23,17 @@ TIMED_OUT = "no answer came"
 # Both are from the MQTT standard.
 _DEFAULT_RECEIVE_MAXIMUM = 65_535
 _FIRST_FAILURE_CODE = 0x80
+_READ_BYTES = 65_536
 _T = TypeVar("_T")
+
+
+@dataclass
+class _Answers:
+    """To one write, by packet id."""
+
+    awaited: set[int]
+    complete: asyncio.Future[None]
+    refusals: dict[int, str] = field(default_factory=dict)
 
 
 class Connection(aiomqtt.Client):
@@ -28,8 +43,12 @@ class Connection(aiomqtt.Client):
         super().__init__(*arguments, **keywords)
         self.has_reason_codes = keywords.get("protocol") is aiomqtt.ProtocolVersion.V5
         """Whether the broker says so when it refuses a message."""
-        self._answers: dict[int, asyncio.Future[Any]] = {}
-        self._send_quota = asyncio.Semaphore(_DEFAULT_RECEIVE_MAXIMUM)
+        self._answers: dict[int, _Answers] = {}
+        self._most_unanswered = _DEFAULT_RECEIVE_MAXIMUM
+        self._unread = bytearray()
+        self._paho = cast(Any, self._client)
+        self._paho._handle_pubackcomp = self._handle_answer
+        self._paho._sock_recv, self._paho.loop_read = self._receive, self._read_all
         self._disconnected.add_done_callback(self._end_login)
 
     async def __aenter__(self) -> Self:
@@ -47,30 +66,51 @@ class Connection(aiomqtt.Client):
 
     async def send_all(self, prefix: str, batch: Sequence[Publication]) -> list[str | None]:
         """Publish in order. Returns for each message the broker's reason, if it refused it."""
-        # Tasks start in the order of their creation.
-        tasks = [asyncio.create_task(self._send(f"{prefix}/{one.topic}", one)) for one in batch]
-        try:
-            return await asyncio.gather(*tasks)
-        finally:
-            for task in tasks:
-                task.cancel()
+        reasons: list[str | None] = []
+        for start in range(0, len(batch), self._most_unanswered):
+            reasons += await self._send(prefix, batch[start : start + self._most_unanswered])
+        return reasons
 
-    async def _send(self, topic: str, publication: Publication) -> str | None:
-        if not publication.qos:
-            await self.publish(topic, publication.payload)
-            return None
-        async with self._send_quota:
-            sent = self._client.publish(
-                topic, publication.payload, publication.qos, publication.retain
-            )
-            if sent.rc:
-                raise aiomqtt.MqttCodeError(sent.rc)
-            answer = self._answers[sent.mid] = self._loop.create_future()
-            try:
-                reason = await self._wait_for(answer, timeout=None)
-            finally:
-                del self._answers[sent.mid]
-        return str(reason) if reason.is_failure else None
+    async def _send(self, prefix: str, batch: Sequence[Publication]) -> list[str | None]:
+        """All in one write. The library's own `publish` takes ten times as long."""
+        if self._client.socket() is None:
+            raise aiomqtt.MqttCodeError(MQTT_ERR_NO_CONN)
+        ids = [self._paho._mid_generate() if one.qos else 0 for one in batch]
+        packets = (
+            publish_packet(f"{prefix}/{one.topic}", one, number, self.has_reason_codes)
+            for one, number in zip(batch, ids, strict=True)
+        )
+        answers = _Answers(set(filter(None, ids)), self._loop.create_future())
+        self._paho._packet_queue(PUBLISH, b"".join(packets), 0, 1)
+        if answers.awaited:
+            self._answers |= dict.fromkeys(answers.awaited, answers)
+            await self._wait_for(answers.complete, timeout=None)
+        return [answers.refusals.get(number) for number in ids]
+
+    def _handle_answer(self, kind: str) -> int:
+        number, code = read_puback(self._paho._in_packet["packet"])
+        if (answers := self._answers.pop(number, None)) is None:
+            return int(Client._handle_pubackcomp(self._client, cast(Any, kind)))
+        answers.awaited.remove(number)
+        if code >= _FIRST_FAILURE_CODE:
+            answers.refusals[number] = str(ReasonCode(PacketTypes.PUBACK, identifier=code))
+        if not (answers.awaited or answers.complete.done()):
+            answers.complete.set_result(None)
+        return MQTT_ERR_SUCCESS
+
+    def _receive(self, count: int) -> bytes:
+        """From a buffer. Each call to the system would have to wait for the interpreter lock."""
+        if not self._unread:
+            self._unread += Client._sock_recv(self._client, max(count, _READ_BYTES))
+        taken = bytes(self._unread[:count])
+        del self._unread[:count]
+        return taken
+
+    def _read_all(self) -> int:
+        """The socket gives no sign of what is left in the buffer."""
+        while not (code := Client.loop_read(self._client)) and self._unread:
+            pass
+        return int(code)
 
     async def _wait_for(self, fut: Awaitable[_T], timeout: float | None) -> _T:  # noqa: ASYNC109
         # The library's `asyncio.wait_for` swallows a cancellation that comes with the answer,
@@ -86,15 +126,8 @@ class Connection(aiomqtt.Client):
     ) -> None:
         # A broker may close the connection if more messages than this are unanswered.
         if limit := getattr(properties, "ReceiveMaximum", None):
-            self._send_quota = asyncio.Semaphore(limit)
+            self._most_unanswered = limit
         super()._on_connect(client, userdata, flags, reason_code, properties)
-
-    def _on_publish(
-        self, client: Any, userdata: Any, mid: int, reason_code: Any, properties: Any
-    ) -> None:
-        if (answer := self._answers.get(mid)) and not answer.done():
-            answer.set_result(reason_code)
-        super()._on_publish(client, userdata, mid, reason_code, properties)
 
     def _on_disconnect(
         self, client: Any, userdata: Any, flags: Any, reason_code: Any, properties: Any = None

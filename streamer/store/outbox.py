@@ -24,7 +24,7 @@ class StoredOutbox:
         self._states: dict[str, Publication] = {}
         self._handed: deque[int] = deque()
         self._last_handed = 0
-        self._has_staged = False
+        self._has_staged = self._has_more = False
         self._log = ThrottledLog()
 
     def stage(self, publications: Iterable[Publication], changes: Changes) -> None:
@@ -67,7 +67,10 @@ class StoredOutbox:
             self._last_handed = events[-1].number
         behind = len(events) == room and self._last_handed < self._writer.progress.last_event
         states, self._states = self._states, {}
-        self._outbox.put([*map(_publication, events), *states.values()], more=behind and not last)
+        more = behind and not last
+        if events or states or more != self._has_more:  # Each `put` wakes the event loop.
+            self._outbox.put([*map(_publication, events), *states.values()], more)
+        self._has_more = more
 
     def _stored(self, room: int) -> list[Event]:
         try:

@@ -48,6 +48,9 @@ def prune(db: sqlite3.Connection, config: StoreConfig, progress: Progress) -> in
 
 def _delete(db: sqlite3.Connection, table: str, most: int, before_s: float) -> int:
     """Rows are written in order of age, so only the first few need looking at."""
+    first = db.execute(f"SELECT age_s FROM {table} ORDER BY rowid LIMIT 1").fetchone()
+    if first is None or first[0] >= before_s:
+        return 0
     oldest = f"SELECT rowid AS row, age_s FROM {table} ORDER BY rowid LIMIT ?"
     query = f"DELETE FROM {table} WHERE rowid IN (SELECT row FROM ({oldest}) WHERE age_s < ?)"
     return db.execute(query, (most, before_s)).rowcount

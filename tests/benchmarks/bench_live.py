@@ -43,14 +43,16 @@ SAME_PULSE_SAMPLES = 15
 PATIENCE_S = 120
 
 
-def encode(names, samples, block, first_time):
-    for index in range(0, samples.shape[1], block):
-        rows = dict(zip(names, samples[:, index : index + block].tolist(), strict=True))
+def encode(names, samples, block, first_time, gap=(0, 0)):
+    """`gap` is the sample before which the index leaps, and by how much."""
+    for at in range(0, samples.shape[1], block):
+        rows = dict(zip(names, samples[:, at : at + block].tolist(), strict=True))
+        index = at + gap[1] * (at >= gap[0])
         message = {"index": index, "time": first_time + index / RATE_HZ, "samples": rows}
         yield json.dumps(message, separators=(",", ":")).encode()
 
 
-def allowed_previews(names, samples, block, first, learn):
+def allowed_previews(names, samples, block, first, learn, gap):
     """The previews of a monitor that fits and looks after every message, and their messages."""
     monitor, now = (
         Monitor(load_config(overrides={"analysis": {} if learn else SHAPE})),
@@ -60,7 +62,8 @@ def allowed_previews(names, samples, block, first, learn):
     edges = [*range(0, live, BACKLOG_BLOCK), *range(live, samples.shape[1] + 1, block)]
     for index, stop in pairwise(edges):
         rows = dict(zip(names, samples[:, index:stop], strict=True))
-        monitor.receive(Received(1, Block(rows, index, now.unix_s + index / RATE_HZ), now))
+        sent = index + gap * (index >= live)
+        monitor.receive(Received(1, Block(rows, sent, now.unix_s + sent / RATE_HZ), now))
         while monitor.has_work:
             monitor.fit_next(now)
         monitor.preview()
@@ -180,7 +183,9 @@ def report_previews(previews, names, samples, due_s, first, options):
     for unix_s, preview in previews:
         heard[preview["channel"]].append((unix_s, preview["sample"]))
     delays_s, never = [], 0
-    allowed = allowed_previews(names, samples, options.block, first, options.learn)
+    allowed = allowed_previews(
+        names, samples, options.block, first, options.learn, options.gap * RATE_HZ
+    )
     for preview, number in allowed:
         alike = [(abs(at - preview["sample"]), unix_s) for unix_s, at in heard[preview["channel"]]]
         if alike and min(alike)[0] < SAME_PULSE_SAMPLES:
@@ -212,7 +217,8 @@ def measure(options):
     count = (options.backlog + options.seconds) * RATE_HZ
     samples = Simulator(scenario, seed=options.seed).read(count).samples.round(scenario.decimals)
     names, first = list(scenario.cells), options.backlog * RATE_HZ // options.block
-    messages = list(encode(names, samples, options.block, time.time() - options.backlog))
+    gap, start = (options.backlog * RATE_HZ, options.gap * RATE_HZ), time.time() - options.backlog
+    messages = list(encode(names, samples, options.block, start - options.gap, gap))
     stop, frames = threading.Event(), []
     with Rig([] if options.learn else [f"--{key}={SHAPE[key]}" for key in SHAPE]) as rig:
         rig.await_start()
@@ -250,6 +256,7 @@ if __name__ == "__main__":
     parser.add_argument("--cells", type=int, default=1000)
     parser.add_argument("--seconds", type=int, default=112, help="sent in real time")
     parser.add_argument("--backlog", type=int, default=0, help="seconds sent at once, before")
+    parser.add_argument("--gap", type=int, default=0, help="seconds missing after the backlog")
     parser.add_argument("--block", type=int, default=1, choices=[1, 2, 5, 10], help="samples")
     parser.add_argument("--learn", action="store_true", help="give no shape or polarity")
     parser.add_argument("--no-page", dest="page", action="store_false")

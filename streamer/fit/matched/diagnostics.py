@@ -114,12 +114,12 @@ def is_dense(fit: Fit, widths: float) -> bool:
 def noise_dropped(fit: Fit) -> bool:
     """Whether the noise is far below the model, which then keeps the threshold too high."""
     squares, samples = fit.result.trigger_squares, fit.result.trigger_samples
-    # Samples that are weighted down for a large pulse look quiet too.
-    if np.sum(fit.segment.misfit_variance > fit.segment.sigma**2) > fit.segment.used / 4:
-        return False
-    return fit.chi2 < _DROPPED_CHI2 or (
+    looks_quiet = fit.chi2 < _DROPPED_CHI2 or (
         samples > _MIN_TRIGGER_SAMPLES and squares < _DROPPED_TRIGGER_VARIANCE * samples
     )
+    # Samples that are weighted down for a large pulse look quiet too.
+    variance, segment = fit.segment.misfit_variance, fit.segment
+    return looks_quiet and int(np.count_nonzero(variance > segment.sigma**2)) <= segment.used / 4
 
 
 def pileup_saturated(samples: Floats, baseline: float, model: Model) -> bool:

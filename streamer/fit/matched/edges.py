@@ -36,9 +36,9 @@ def with_masked_edges(
     lag, rest = max(round(width), 1), max(math.ceil(_REST_WIDTHS * width), _MIN_REST_SAMPLES)
     rises = samples[lag:] - samples[:-lag]
     changes = np.abs(rises)
-    moving = changes > _MOVING_RMS * rms
-    if not (changes > _LEAST_STEP_RMS / 4 * rms).any():
+    if not np.count_nonzero(changes > _LEAST_STEP_RMS / 4 * rms):
         return start
+    moving = changes > _MOVING_RMS * rms
     joined: list[list[int]] = []
     for lo, hi in runs(moving):
         if joined and lo - joined[-1][1] < rest:
@@ -48,6 +48,8 @@ def with_masked_edges(
     masks = []
     for lo, hi in joined:
         edge = samples[lo : hi + lag]
+        if not abs(edge.item(-1) - edge.item(0)) > _LEAST_STEP_RMS * rms:
+            continue
         is_whole = lo > 0 and first < hi <= len(moving) - rest
         is_whole = is_whole and not np.isnan(changes[lo - 1 : hi + rest]).any()
         if not is_whole or hi - lo > _MAX_EDGE_WIDTHS * max(width, _MIN_REST_SAMPLES):
@@ -56,7 +58,7 @@ def with_masked_edges(
         # A pulse on a steep baseline also ends at another level.
         if abs(edge[-1] - edge[0] - drift * len(edge) / lag) < _BEYOND_DRIFT_SHARE * height:
             continue
-        is_step = height > max(_LEAST_STEP_RMS * rms, _ONE_WAY_SHARE * np.ptp(edge))
+        is_step = height > _ONE_WAY_SHARE * np.ptp(edge)
         is_step = is_step and changes[lo:hi].max() > _STEEPEST_SHARE * height
         if is_step and np.abs(np.diff(edge)).max() < _JUMP_SHARE * height:
             mask = one_component(MASKED_STEP, lo, edge[-1] - edge[0])

@@ -140,7 +140,7 @@ def fit_segment(
 
 def _weighting(variance: Floats, sigma: float) -> float:
     """How many samples' worth of weight this misfit variance takes away."""
-    return float(np.sum(variance / (variance + sigma**2))) if len(variance) else 0.0
+    return float(variance @ (1 / (variance + sigma**2))) if len(variance) else 0.0
 
 
 class _Attempt(NamedTuple):

@@ -248,7 +248,8 @@ class MatchedMethod:
             variance = misfit_variance(
                 settled, self.subtracted_misfit, length, model.templates, model.sigma
             )
-            self.subtracted_misfit = np.trim_zeros(variance[shift:], "b")
+            needed = variance[shift:].nonzero()[0]
+            self.subtracted_misfit = variance[shift:][: needed[-1] + 1 if len(needed) else 0]
         self.subtracted_components = [
             one._replace(onset=one.onset - shift)
             for one in self.subtracted_components + components

@@ -7,7 +7,7 @@ from itertools import product
 
 import numpy as np
 from scipy.ndimage import uniform_filter1d
-from scipy.signal import detrend, find_peaks, lfilter
+from scipy.signal import find_peaks, lfilter
 
 from streamer.fit.arrays import Floats
 from streamer.fit.noise import difference_rms
@@ -16,6 +16,8 @@ from streamer.fit.template.shape import PulseShape, two_exponential
 
 # A bump is cut out from 0.75 of its half-height width before that width to 1.5 after it.
 _BEFORE, _AFTER, _BINS = 0.75, 2.5, 32
+_EDGES = np.linspace(-_BEFORE, _AFTER, _BINS + 1)
+_TREND = np.linalg.qr(np.vander(np.arange(_BINS, dtype=float), 2))[0]  # An orthonormal basis.
 _BUMPS_PER_SCALE = 8
 _MIN_SIGNIFICANCE = 12.0
 MIN_PROMINENCE = 8.0
@@ -41,10 +43,9 @@ class PulseCandidate:
 
 
 @cache
-def _bank() -> tuple[Floats, Floats, Floats]:
-    """Unit pulses over a cut-out with its trend removed, their constants, and the trend's basis."""
+def _bank() -> tuple[Floats, Floats]:
+    """Unit pulses over a cut-out with its trend removed, and their constants."""
     time = np.linspace(-_BEFORE, _AFTER, 4 * _BINS, endpoint=False)
-    trend = np.linalg.qr(np.vander(np.arange(_BINS, dtype=float), 2))[0]
     constants = [
         (share * width, (1 - share) * width)
         for width in np.geomspace(0.55, 1.8, 11)
@@ -56,9 +57,9 @@ def _bank() -> tuple[Floats, Floats, Floats]:
     # Behind a filter, with a second tail or with an undershoot, they take other forms.
     others, others_described = _other_forms(time)
     pulses = np.vstack([pulses.reshape(-1, len(time)), others]).reshape(-1, _BINS, 4).mean(axis=-1)
-    pulses -= pulses @ trend @ trend.T
+    pulses -= pulses @ _TREND @ _TREND.T
     pulses /= np.linalg.norm(pulses, axis=1, keepdims=True)
-    return pulses, np.vstack([described, others_described]), trend
+    return pulses, np.vstack([described, others_described])
 
 
 def _other_forms(time: Floats) -> tuple[Floats, Floats]:
@@ -123,11 +124,13 @@ def find_pulse_candidates(samples: Floats) -> list[PulseCandidate]:
                 width=limits,
                 wlen=int(6 * limits[1]),
             )
+            if not len(tops):
+                continue
             order = np.argsort(-bumps["prominences"])
             order = order[~are_plateaus(searched, tops, bumps, noise)[order]]
             for bump in order[:_BUMPS_PER_SCALE]:
                 left, width = coarse * bumps["left_ips"][bump], coarse * bumps["widths"][bump]
-                edges = left + width * np.linspace(-_BEFORE, _AFTER, _BINS + 1)
+                edges = left + width * _EDGES
                 lo, hi = int(edges[0]), int(edges[-1])
                 known = any(abs(other.position - left) < width for other in candidates)
                 if known or lo < 0 or hi >= len(values) or seen[hi] - seen[lo] < 0.9 * (hi - lo):
@@ -139,7 +142,11 @@ def find_pulse_candidates(samples: Floats) -> list[PulseCandidate]:
                 step = edges[1] - edges[0]
                 cutout = sign * np.diff(np.interp(edges - 0.5, index, totals)) / step
                 # A ripple beside a heater's edge is a bump too, but the edge would be matched.
-                if np.ptp(detrend(cutout)) > _MAX_RANGE_PROMINENCES * bumps["prominences"][bump]:
+                cutout -= _TREND @ (cutout @ _TREND)
+                if (
+                    cutout.max() - cutout.min()
+                    > _MAX_RANGE_PROMINENCES * bumps["prominences"][bump]
+                ):
                     continue
                 bin_noise = noise * math.sqrt(max(scale / step, 0.5))
                 if found := _match_bank(cutout, bin_noise):
@@ -169,8 +176,7 @@ def find_pulse_candidates(samples: Floats) -> list[PulseCandidate]:
 
 
 def _match_bank(cutout: Floats, noise: float) -> tuple[float, float, float] | None:
-    pulses, constants, trend = _bank()
-    cutout = cutout - trend @ (trend.T @ cutout)
+    pulses, constants = _bank()
     heights = pulses @ cutout
     best = int(np.argmax(heights))
     left_over = float(cutout @ cutout - heights[best] ** 2)
