@@ -33,8 +33,8 @@ from streamer.fit.window import WINDOW_SAMPLES, Window
 
 # The paper's window at 10 Hz. Faster channels keep as many seconds, up to 8 MB of samples.
 _HISTORY_S, _MAX_HISTORY_SAMPLES = 819.2, 2**20
-# A fit that has waited for this share of the history, about 100 s, goes before further samples.
-_OVERDUE_SHARE = 1 / 8
+# A fit that has waited for this share of the history, about 200 s, goes before further samples.
+_OVERDUE_SHARE = 1 / 4
 
 
 class ChannelProcessor:

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, field
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -94,11 +95,19 @@ class RateMeter:
     def _estimate(self) -> _RateEstimate | None:
         if len(self.times_s) < 2:
             return None
-        indexed = not np.isnan(self.indices).any()
-        places = np.array(self.indices if indexed else self.counts, dtype=float)
-        times_s = np.array(self.times_s)
-        breaks = _breaks(places, times_s, indexed)
-        return None if breaks is None else _common_slope(places, times_s, breaks)
+        indexed = not math.isnan(sum(self.indices))
+        return _estimated(
+            tuple(self.indices if indexed else self.counts), tuple(self.times_s), indexed
+        )
+
+
+@lru_cache(maxsize=4)  # The channels of one message all ask the same.
+def _estimated(
+    places: tuple[float, ...], times_s: tuple[float, ...], indexed: bool
+) -> _RateEstimate | None:
+    arrays = np.array(places, dtype=float), np.array(times_s)
+    breaks = _breaks(*arrays, indexed)
+    return None if breaks is None else _common_slope(*arrays, breaks)
 
 
 def _breaks(places: Floats, times_s: Floats, indexed: bool) -> Floats | None:

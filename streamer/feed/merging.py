@@ -17,6 +17,8 @@ _STEADY_WITHIN_S = 0.01
 # Single samples may come from uneven polls, a few of which are in step by chance. So they have to
 # keep to this share of the period, and be so many.
 _SINGLES_WITHIN_SHARE, _FEWEST_TIMED_SINGLES = 0.02, 8
+# Fewer will do if they keep to this share, as times that are computed from a counter do.
+_COUNTED_WITHIN_SHARE = 1e-4
 # It takes three timestamps to tell a step of the clock from the period of the messages.
 _FEWEST_MESSAGES = 3
 
@@ -76,6 +78,8 @@ def _joined(run: list[Decoded]) -> list[Decoded]:
         return run
     first, parts = run[0].block, [one.block.samples for one in run]
     if first.time_s is not None and _common_length(first) == 1 and len(run) < _FEWEST_TIMED_SINGLES:
-        return run
+        steps_s = np.diff([one.block.time_s or 0.0 for one in run])
+        if not np.ptp(steps_s) < _COUNTED_WITHIN_SHARE * steps_s[0]:
+            return run
     samples = {name: np.concatenate([part[name] for part in parts]) for name in first.samples}
     return [Decoded(Block(samples, first.index, first.time_s), run[-1].arrival)]

@@ -16,6 +16,9 @@ from streamer.throttled_log import ThrottledLog
 
 # Roughly what Python takes for a message or an array, beside its contents.
 _BYTES_PER_OBJECT = 200
+# Chosen with bench_live. The longest wait leaves half a second for the analysis and the commit.
+_GATHERING_PER_CHANNEL_S, _LONGEST_GATHERING_S = 1.2e-4, 0.35
+_GATHERED_BYTES, _PERIOD_WEIGHT = 4096, 0.2
 
 
 class Received(NamedTuple):
@@ -43,6 +46,7 @@ class Backlog:
         self.config = config
         self._journalled: deque[Received] = deque()
         self._bytes = 0
+        self._came_s, self._period_s = time.monotonic(), 1.0
         self._log = ThrottledLog()
 
     def __len__(self) -> int:
@@ -55,9 +59,24 @@ class Backlog:
             return self._journalled[0].arrival.monotonic_s
         return self.undecoded[0].moment.monotonic_s if self.undecoded else None
 
+    @property
+    def is_gathering(self) -> bool:
+        """Whether nothing waits but new messages, which are to be joined with the next few.
+
+        Analysis costs for each message and channel, so thousands of cells cannot take ten a second.
+        """
+        wait_s = min(_GATHERING_PER_CHANNEL_S * len(self.channels), _LONGEST_GATHERING_S)
+        if self._journalled or not self.undecoded or self._period_s > wait_s / 2:
+            return False
+        is_wide = len(self.undecoded[0].payload) > _GATHERED_BYTES
+        return is_wide and time.monotonic() - self.undecoded[0].moment.monotonic_s < wait_s
+
     def add(self, arrivals: Iterable[Arrival]) -> None:
         """Take in new messages. Those that find no room are dropped, and counted."""
         for arrival in arrivals:
+            came_s = arrival.moment.monotonic_s
+            self._period_s += _PERIOD_WEIGHT * (came_s - self._came_s - self._period_s)
+            self._came_s = came_s
             if self._bytes >= self.config.max_backlog_bytes:
                 self.dropped += 1
             else:

@@ -49,7 +49,7 @@ _SLICE_S = 0.1
 # them, let samples and previews pass, and let the event loop publish.
 _FITTING_S, _REST_S = 0.02, 0.01
 # Further behind than this, fits go before messages, or they would all become overdue at once.
-_BEHIND_S = 1.0
+_BEHIND_S = 5.0
 # A tick looks at every channel, so many channels get fewer ticks.
 _TICK_S, _TICK_PER_CHANNEL_S, _LONGEST_TICK_S = 0.05, 0.001, 0.25
 _HEALTH_S = 0.5
@@ -110,7 +110,9 @@ class LiveLoop:
 
     def read(self, wait_s: float) -> None:
         """Move what has arrived into the backlog, waiting up to `wait_s` if it is empty."""
-        busy = self.backlog.undecoded if self._compiling else self.backlog or self._to_recover
+        busy = bool(self.backlog.undecoded if self._compiling else self.backlog or self._to_recover)
+        if self.backlog.is_gathering:
+            busy, wait_s = False, min(wait_s, _REST_S)
         self.backlog.add(self._feed.read(0 if busy else wait_s))
         before_s, self._read_s = self._read_s, time.monotonic()
         if self._read_s - before_s > _CATCH_UP_S:
@@ -120,6 +122,8 @@ class LiveLoop:
 
     def journal(self) -> None:
         """Decode the new messages, and add their samples to the next commit."""
+        if self.backlog.is_gathering and not self.stopping.is_set():
+            return
         for block, arrival in self.backlog.decode(_SLICE_S):
             number = self.recorder.journal(block, arrival.unix_s)
             self.backlog.queue(Received(number, block, arrival))
@@ -303,7 +307,7 @@ class LiveLoop:
                 self.receive(message)
             else:
                 break
-        if not backlog:
+        if not backlog or backlog.is_gathering:
             monitor.preview()
         deadline_s = time.monotonic() + _FITTING_S
         while monitor.has_work and (now := Moment.now()).monotonic_s < deadline_s:

@@ -54,6 +54,7 @@ log = logging.getLogger(__name__)
 
 # Each takes about a millisecond to encode and write, and a commit should not hold up the feed.
 _CHECKPOINTS_PER_COMMIT = 32
+_FLUSHES_PER_TICK = 16  # Each takes 10 ms or more.
 _CHANGES_LOGGED = 20  # The store has all.
 
 
@@ -104,6 +105,7 @@ class Monitor:
         # Channels by name, in the order in which they began to wait.
         self._to_fit: dict[str, MonitoredChannel] = {}
         self._overdue: dict[str, MonitoredChannel] = {}
+        self._to_flush: dict[str, MonitoredChannel] = {}
         self._to_preview: dict[str, MonitoredChannel] = {}
         self._to_save: dict[str, MonitoredChannel] = {}
         self._to_checkpoint: dict[str, MonitoredChannel] = {}
@@ -185,6 +187,7 @@ class Monitor:
                 )
                 if is_heard and channel.condition == "stale":
                     channel.condition = None
+                    self._to_flush.pop(name, None)
                     self._coincidences.expect(name, channel.processor.settled_timestamp)
                 self._run(channel, arrival, channel.processor.receive, samples, *stamp, source)
         for name in self.slow.names:
@@ -221,15 +224,7 @@ class Monitor:
 
         All that arrived before `read_until_s` has been received, so a backlog is not silence.
         """
-        refresh_s, silenced = self._config.mqtt.refresh_s, []
-        for channel in self.channels.values():
-            if (heard := channel.reception).is_silent(
-                read_until_s
-            ) and channel.condition != "stale":
-                self._flush(channel, "stale", now)
-                silenced.append(channel)
-                silence = heard.rhythm.limit_s, heard.sends_nulls, now.monotonic_s
-                self.alarms.note_silence(channel.name, *silence)
+        refresh_s, silenced = self._config.mqtt.refresh_s, self._settle_silent(now, read_until_s)
         self._results.publications += self.slow.tick(now, read_until_s)
         self.alarms.report_silences(lambda name: self._is_excluded(name, now), now.unix_s)
         self._decide_coincidences(now)
@@ -278,7 +273,8 @@ class Monitor:
         if channel := self.channels.get(name):
             self._flush(channel, "stopped", now)
             self._to_save[name] = self._to_checkpoint[name] = channel
-            for by_name in (self.channels, self._to_fit, self._overdue, self._to_preview):
+            waiting = self._to_fit, self._overdue, self._to_flush, self._to_preview
+            for by_name in (self.channels, *waiting):
                 by_name.pop(name, None)
             self._refreshes = sorted(one for one in self._refreshes if one[1] != name)
             self._coincidences.remove_channel(name)
@@ -347,6 +343,20 @@ class Monitor:
         self._to_save.clear()
         results.changes.state = self._saved.changes()
         return results
+
+    def _settle_silent(self, now: Moment, read_until_s: float) -> list[MonitoredChannel]:
+        """The alarm comes at once for all. Settling takes a fit, so only some are done now."""
+        for name, channel in self.channels.items():
+            if channel.condition != "stale" and (heard := channel.reception).is_silent(
+                read_until_s
+            ):
+                channel.condition, self._to_flush[name] = "stale", channel
+                silence = heard.rhythm.limit_s, heard.sends_nulls, now.monotonic_s
+                self.alarms.note_silence(name, *silence)
+        due = [self._to_flush.pop(name) for name in list(islice(self._to_flush, _FLUSHES_PER_TICK))]
+        for channel in due:
+            self._flush(channel, "stale", now)
+        return due
 
     def _describe(self, channel: MonitoredChannel) -> None:
         """Tell the store's readers the channel's calibration, if that is news."""

@@ -5,8 +5,9 @@ for many messages. No other module touches the private names of either.
 """
 
 import asyncio
+import socket
+from collections import deque
 from collections.abc import Awaitable, Sequence
-from dataclasses import dataclass, field
 from typing import Any, Self, TypeVar, cast
 
 import aiomqtt
@@ -27,15 +28,6 @@ _READ_BYTES = 65_536
 _T = TypeVar("_T")
 
 
-@dataclass
-class _Answers:
-    """To one write, by packet id."""
-
-    awaited: set[int]
-    complete: asyncio.Future[None]
-    refusals: dict[int, str] = field(default_factory=dict)
-
-
 class Connection(aiomqtt.Client):
     """For one `async with`."""
 
@@ -43,7 +35,9 @@ class Connection(aiomqtt.Client):
         super().__init__(*arguments, **keywords)
         self.has_reason_codes = keywords.get("protocol") is aiomqtt.ProtocolVersion.V5
         """Whether the broker says so when it refuses a message."""
-        self._answers: dict[int, _Answers] = {}
+        self._unanswered: set[int] = set()
+        self._refusals: dict[int, str] = {}
+        self._answered = asyncio.Event()
         self._most_unanswered = _DEFAULT_RECEIVE_MAXIMUM
         self._unread = bytearray()
         self._paho = cast(Any, self._client)
@@ -66,36 +60,38 @@ class Connection(aiomqtt.Client):
 
     async def send_all(self, prefix: str, batch: Sequence[Publication]) -> list[str | None]:
         """Publish in order. Returns for each message the broker's reason, if it refused it."""
-        reasons: list[str | None] = []
-        for start in range(0, len(batch), self._most_unanswered):
-            reasons += await self._send(prefix, batch[start : start + self._most_unanswered])
-        return reasons
+        ids = [self._paho._mid_generate() if one.qos else 0 for one in batch]
+        unsent = deque(zip(batch, ids, strict=True))
+        while unsent or not self._unanswered.isdisjoint(ids):
+            self._write(prefix, unsent)
+            if unsent or not self._unanswered.isdisjoint(ids):
+                self._answered.clear()
+                await self._wait_for(self._answered.wait(), timeout=None)
+        return [self._refusals.pop(number, None) for number in ids]
 
-    async def _send(self, prefix: str, batch: Sequence[Publication]) -> list[str | None]:
-        """All in one write. The library's own `publish` takes ten times as long."""
+    def _write(self, prefix: str, unsent: deque[tuple[Publication, int]]) -> None:
+        """As many as the broker allows, in one piece. paho's `publish` costs far more for each."""
         if self._client.socket() is None:
             raise aiomqtt.MqttCodeError(MQTT_ERR_NO_CONN)
-        ids = [self._paho._mid_generate() if one.qos else 0 for one in batch]
-        packets = (
-            publish_packet(f"{prefix}/{one.topic}", one, number, self.has_reason_codes)
-            for one, number in zip(batch, ids, strict=True)
-        )
-        answers = _Answers(set(filter(None, ids)), self._loop.create_future())
-        self._paho._packet_queue(PUBLISH, b"".join(packets), 0, 1)
-        if answers.awaited:
-            self._answers |= dict.fromkeys(answers.awaited, answers)
-            await self._wait_for(answers.complete, timeout=None)
-        return [answers.refusals.get(number) for number in ids]
+        packets = []
+        while unsent and not (unsent[0][1] and len(self._unanswered) >= self._most_unanswered):
+            one, number = unsent.popleft()
+            packets.append(
+                publish_packet(f"{prefix}/{one.topic}", one, number, self.has_reason_codes)
+            )
+            if number:
+                self._unanswered.add(number)
+        if packets:
+            self._paho._packet_queue(PUBLISH, b"".join(packets), 0, 1)
 
     def _handle_answer(self, kind: str) -> int:
         number, code = read_puback(self._paho._in_packet["packet"])
-        if (answers := self._answers.pop(number, None)) is None:
+        if number not in self._unanswered:
             return int(Client._handle_pubackcomp(self._client, cast(Any, kind)))
-        answers.awaited.remove(number)
+        self._unanswered.remove(number)
         if code >= _FIRST_FAILURE_CODE:
-            answers.refusals[number] = str(ReasonCode(PacketTypes.PUBACK, identifier=code))
-        if not (answers.awaited or answers.complete.done()):
-            answers.complete.set_result(None)
+            self._refusals[number] = str(ReasonCode(PacketTypes.PUBACK, identifier=code))
+        self._answered.set()
         return MQTT_ERR_SUCCESS
 
     def _receive(self, count: int) -> bytes:
@@ -110,6 +106,13 @@ class Connection(aiomqtt.Client):
         """The socket gives no sign of what is left in the buffer."""
         while not (code := Client.loop_read(self._client)) and self._unread:
             pass
+        # A broker may hold its further answers back until TCP has acknowledged the first.
+        if (
+            self._unanswered
+            and hasattr(socket, "TCP_QUICKACK")
+            and (open_socket := self._paho._sock)
+        ):
+            open_socket.setsockopt(socket.IPPROTO_TCP, socket.TCP_QUICKACK, 1)
         return int(code)
 
     async def _wait_for(self, fut: Awaitable[_T], timeout: float | None) -> _T:  # noqa: ASYNC109

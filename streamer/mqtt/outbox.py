@@ -8,7 +8,7 @@ from dataclasses import replace
 from streamer.mqtt.topics import Delivery, Publication
 
 MAX_HINTS = 1_000
-BATCH_SIZE = 64
+BATCH_SIZE = 256
 
 
 class Outbox:

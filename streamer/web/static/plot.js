@@ -55,8 +55,12 @@ export function plot(holder, { onPoint, onRange, onZoomOut } = {}) {
     }
   };
 
+  // plotly follows only the window's size, but a plot also shrinks when another cell appears.
+  const sizes = new ResizeObserver(() => canvas.offsetParent && Plotly.Plots.resize(canvas));
+
   function listen() {
     listening = true;
+    sizes.observe(holder);
     canvas.on("plotly_click", ({ points: [{ data, pointIndex }] }) => {
       const [x, { time }] = [data.x[pointIndex], latest.layout.meta];
       onPoint?.(time ? feedTime(x, time) : x, "customdata" in data);
@@ -91,16 +95,14 @@ export function plot(holder, { onPoint, onRange, onZoomOut } = {}) {
     for (const part of figure.data) if (part.name === "Alarms") part.text = part.text.map(withLocalTimes);
     if (shown === (shown = JSON.stringify(figure))) return;
     latest = figure;
-    const rows = String(figure.layout.meta.rows ?? "");
-    const resized = listening && rows !== holder.style.getPropertyValue("--rows");
-    holder.style.setProperty("--rows", rows);
+    holder.style.setProperty("--rows", String(figure.layout.meta.rows ?? ""));
     await StreamerFigures.draw(canvas, figure);
-    if (resized) Plotly.Plots.resize(canvas);
     if (!listening) listen();
   }
 
   function stop() {
     stopped = true;
+    sizes.disconnect();
     canvas.remove();
   }
 
