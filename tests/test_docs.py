@@ -30,7 +30,7 @@ COMMANDS = {
 QUICK = [["daq-sim", "write"], ["streamer", "analyze"], ["streamer", "template"]]
 # Their Python needs a peer: see tests/service/test_manual.py and tests/feed/test_curve.py.
 # That of the store needs a stored week: see tests/store/test_questions.py.
-RUN_ELSEWHERE = ("daq.md", "security.md", "store.md")
+RUN_ELSEWHERE = ("first-day.md", "security.md", "store.md")
 TABLES = {
     name: field.annotation
     for name, field in Config.model_fields.items()
@@ -135,8 +135,33 @@ def test_a_helium_3_user_gets_from_a_sweep_and_a_log_to_kev():
     assert "Energy (keV)" in Path("spectrum.html").read_text("utf-8")
 
 
+def test_the_calibration_example_is_what_its_command_prints():
+    for program, *arguments in command_lines("calibration.md"):
+        outcome = CliRunner().invoke(APPS[program], arguments, catch_exceptions=False)
+    printed, shown = outcome.stdout.strip(), examples("calibration.md", "toml")[0].strip()
+    number = re.compile(r"\d+(?:\.\d+)?")
+    assert number.sub("N", shown) == number.sub("N", printed)
+    # Another processor may change a last digit, and errors are shown with only one or two.
+    assert list(map(float, number.findall(shown))) == pytest.approx(
+        list(map(float, number.findall(printed))), rel=0.1
+    )
+
+
+def test_the_messages_of_the_troubleshooting_page_are_in_the_source():
+    paths = [path for suffix in ("py", "js") for path in (ROOT / "streamer").rglob(f"*.{suffix}")]
+    source = "".join(path.read_text("utf-8") for path in paths)
+    messages = re.findall(r"^\| `([^`]* [^`]*)` \|", prose_of("troubleshooting.md"), re.MULTILINE)
+    assert len(messages) > 20
+    assert [message for message in messages if message not in source] == []
+
+
+def test_every_picture_is_shown():
+    shown = {Path(path).name for page in PAGES for path, _ in links_of(page) if "pictures/" in path}
+    assert shown == {path.name for path in (ROOT / "docs" / "pictures").iterdir()}
+
+
 def test_every_command_and_flag_is_in_the_manual():
-    listed = [name for row in table_under("usage.md", "Commands") for name in quoted(row[0])]
+    listed = [name for row in table_under("settings.md", "Commands") for name in quoted(row[0])]
     assert sorted(listed) == sorted(map(" ".join, COMMANDS))
     named = set(re.findall(r"--[a-z-]+", " ".join(map(text_of, PAGES))))
     for name, command in COMMANDS.items():

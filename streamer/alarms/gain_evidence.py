@@ -1,6 +1,6 @@
 """How well a shifted reference explains recent peaks, and how well other sources would.
 
-All evidence is a Poisson log likelihood ratio. See docs/gain-alarm.md for the method.
+All evidence is a Poisson log likelihood ratio. See docs/alarm-methods.md for the method.
 """
 
 import functools

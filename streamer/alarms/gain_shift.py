@@ -1,4 +1,4 @@
-"""Finds that the scale of a channel's spectrum has moved. See docs/gain-alarm.md."""
+"""Finds that the scale of a channel's spectrum has moved. See docs/alarm-methods.md."""
 
 import math
 from dataclasses import dataclass, field

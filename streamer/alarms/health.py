@@ -17,7 +17,7 @@ from streamer.channel.timeline import RATE_TOLERANCE
 from streamer.config.alarms import ChannelAlarms
 
 # These values are chosen by judgement. Steady simulated runs raise no alarm with them (see
-# docs/alarms.md), but they have not been tuned on a real cryostat.
+# docs/figures.md), but they have not been tuned on a real cryostat.
 READING_EVERY_S = 30.0  # The least sample time between two readings, in seconds.
 # Readings needed for a reference level, for the median chi-square, and to fill the delay. One
 # reading after a long gap therefore cannot raise an alarm by itself.

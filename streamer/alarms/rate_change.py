@@ -10,7 +10,7 @@ from streamer.alarms.rate_change_scan import RATIOS, scan
 from streamer.errors import InputError
 from streamer.fit.arrays import Floats
 
-# docs/rate-alarms.md derives the method. The values below are chosen by judgement, and
+# docs/alarm-methods.md derives the method. The values below are chosen by judgement, and
 # tests/benchmarks/bench_rate_alarms.py measures the delays and false alarms that they give.
 
 # A configured rate is treated as a reference of so many events that its error is negligible.

@@ -2,7 +2,7 @@
 
 A test asks whether the rate has been `ratio` times the reference since its candidate change
 time. It keeps the reference as it stood at that time, so a change cannot hide by entering it.
-See docs/rate-alarms.md for the derivation.
+See docs/alarm-methods.md for the derivation.
 """
 
 import math

@@ -11,7 +11,7 @@ ChannelName = Annotated[str, Field(min_length=1, max_length=128, strict=True)]
 _Number = Annotated[float, Field(allow_inf_nan=False, strict=True)]
 
 # Energy can only widen a resonance. A wire's noise grows as its cell warms, which takes the
-# faintest lines down to the threshold. docs/helium-3.md compares this one with the usual one.
+# faintest lines down to the threshold. docs/figures.md compares this one with the usual one.
 WIRE_DEFAULTS = {"unit": "Hz", "polarity": "positive", "threshold": 4.5}
 
 

@@ -4,7 +4,7 @@ python -m tests.benchmarks.bench_live --cells 1000 --seconds 112     latency, lo
 python -m tests.benchmarks.bench_live --backlog 300 --seconds 70     catching up, and steady running
 python -m tests.benchmarks.bench_live --cells 3 --seconds 70         CPU of a small set-up
 
-docs/scale.md says how each figure is defined.
+docs/figures.md says how each figure is defined.
 """
 
 import argparse

@@ -17,7 +17,7 @@ PASSWORDS = {user: f"hush-{user}-pässword" for user in ("streamer", "operator",
 def make_credentials(folder):
     """Certificates, the broker's password file and ACL, and a password file for each user."""
     system_program("openssl")
-    (commands,) = examples("security.md", "sh")
+    commands, _installation = examples("security.md", "sh")
     subprocess.run(["sh", "-ec", commands], cwd=folder, check=True, capture_output=True)
     shutil.copy(ROOT / "deploy/mosquitto/acl", folder)
     (folder / "passwords").touch(0o600)
