@@ -15,10 +15,8 @@ _FEWEST_CHANNELS = 32
 _MOST_SAMPLES = 100
 _STEADY_WITHIN_S = 0.01
 # Single samples may come from uneven polls, a few of which are in step by chance. So they have to
-# keep to this share of the period, and be so many.
+# keep to this share of the period, and so many in a row.
 _SINGLES_WITHIN_SHARE, _FEWEST_TIMED_SINGLES = 0.02, 8
-# Fewer will do if they keep to this share, as times that are computed from a counter do.
-_COUNTED_WITHIN_SHARE = 1e-4
 # It takes three timestamps to tell a step of the clock from the period of the messages.
 _FEWEST_MESSAGES = 3
 
@@ -30,15 +28,19 @@ class Decoded(NamedTuple):
     arrival: Moment
 
 
-def merged(messages: Iterable[Decoded]) -> Iterator[Decoded]:
-    """The same samples in fewer blocks. No block spans a gap, a repeat or an uneven step."""
+def merged(messages: Iterable[Decoded], times_s: list[float]) -> Iterator[Decoded]:
+    """The same samples in fewer blocks. No block spans a gap, a repeat or an uneven step.
+
+    `times_s` holds those of the last messages from one call to the next.
+    """
     run: list[Decoded] = []
     for message in messages:
         if run and not _continues(run, message.block):
-            yield from _joined(run)
+            yield from _joined(run, times_s)
             run = []
         run.append(message)
-    yield from _joined(run)
+        times_s[:] = *times_s[1 - _FEWEST_TIMED_SINGLES :], message.block.time_s or 0.0
+    yield from _joined(run, times_s)
 
 
 def _continues(run: list[Decoded], block: Block) -> bool:
@@ -73,13 +75,14 @@ def _common_length(block: Block) -> int | None:
     return lengths.pop() if len(lengths) == 1 else None
 
 
-def _joined(run: list[Decoded]) -> list[Decoded]:
+def _joined(run: list[Decoded], times_s: list[float]) -> list[Decoded]:
     if len(run) < _FEWEST_MESSAGES:
         return run
     first, parts = run[0].block, [one.block.samples for one in run]
     if first.time_s is not None and _common_length(first) == 1 and len(run) < _FEWEST_TIMED_SINGLES:
-        steps_s = np.diff([one.block.time_s or 0.0 for one in run])
-        if not np.ptp(steps_s) < _COUNTED_WITHIN_SHARE * steps_s[0]:
+        steps_s = np.diff(times_s)
+        is_steady = np.ptp(steps_s) < _SINGLES_WITHIN_SHARE * steps_s[-1]
+        if len(times_s) < _FEWEST_TIMED_SINGLES or not is_steady:
             return run
     samples = {name: np.concatenate([part[name] for part in parts]) for name in first.samples}
     return [Decoded(Block(samples, first.index, first.time_s), run[-1].arrival)]

@@ -46,6 +46,7 @@ class Backlog:
         self.config = config
         self._journalled: deque[Received] = deque()
         self._bytes = 0
+        self._times_s: list[float] = []
         self._came_s, self._period_s = time.monotonic(), 1.0
         self._log = ThrottledLog()
 
@@ -85,7 +86,7 @@ class Backlog:
 
     def decode(self, longest_s: float) -> Iterator[Decoded]:
         """Take out new messages as blocks. The caller journals each, and gives it to `queue`."""
-        return merged(self._decode_until(time.monotonic() + longest_s))
+        return merged(self._decode_until(time.monotonic() + longest_s), self._times_s)
 
     def queue(self, message: Received) -> None:
         """Let a journalled message wait for its analysis."""

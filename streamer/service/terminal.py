@@ -174,7 +174,7 @@ def _totals(service: ServiceStatus) -> str:
         "dropped": service.dropped_messages,
     }
     troubles = "".join(f", {count} {name}" for name, count in counts.items() if count)
-    found = f"{service.peaks} peaks in {service.channels} cells"
+    found = f"{service.peaks} peaks in {service.channels} cell{'s' * (service.channels != 1)}"
     return f"{found}; {service.messages} messages{troubles}"
 
 

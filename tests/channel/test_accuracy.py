@@ -128,3 +128,22 @@ def test_putting_work_off_changes_no_result(seed, rise_s):
         if chance.random() < 0.15:
             chunks += processor.fit_next()
     assert chunks + processor.flush() == run_processor(samples).chunks
+
+
+def test_a_high_threshold_leaves_the_pulses_below_it_out_of_the_noise():
+    large = np.arange(300, 40_000, 500.0)
+    samples = with_pulses(large, 40_300) + with_pulses(large + 250, 40_300, height=8, seed=2)
+    run = run_processor(samples, threshold=60, **KNOWN)
+    assert run.onsets == pytest.approx(large, abs=2)
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_a_pulse_on_the_rise_or_tail_of_a_previewed_one_gets_its_own_preview(sign):
+    onsets = np.array([2000, 2025, 2500, 2560, 3000, 3120])
+    samples = sign * with_pulses(onsets, 3500)
+    processor, found = new_processor(**KNOWN | {"polarity": ("positive", "negative")[sign < 0]}), []
+    for block in samples.reshape(-1, 2):
+        processor.receive(block)
+        processor.fit_all()
+        found += [peak.sample for peak in processor.previews()]
+    assert found == pytest.approx(onsets, abs=8)

@@ -14,11 +14,11 @@ def message(index, step_s=0.0, channels=40):
 
 
 def layout(messages):
-    return [(block.index, len(block.samples["c0"])) for block, _ in merged(messages)]
+    return [(block.index, len(block.samples["c0"])) for block, _ in merged(messages, [])]
 
 
 def test_a_backlog_becomes_few_blocks_with_the_same_samples():
-    blocks = list(merged(map(message, range(250))))
+    blocks = list(merged(map(message, range(250)), []))
     assert [(block.index, block.time_s, came.monotonic_s) for block, came in blocks] == [
         (0, EPOCH, 99),
         (100, EPOCH + 10, 199),
@@ -52,3 +52,9 @@ def test_a_change_of_channels_begins_a_new_block():
 
 def test_a_few_channels_stay_as_they_came():
     assert layout(message(index, channels=3) for index in range(5)) == [(i, 1) for i in range(5)]
+
+
+def test_a_few_single_samples_are_joined_once_the_earlier_ones_have_kept_their_period():
+    times_s = []
+    turns = [list(merged(map(message, range(at, at + 3)), times_s)) for at in (0, 3, 6)]
+    assert list(map(len, turns)) == [3, 3, 1]

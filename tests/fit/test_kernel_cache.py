@@ -2,7 +2,7 @@ import importlib.util
 
 import pytest
 
-from streamer.fit import compiled, kernel_cache
+from streamer.fit import compiled, kernel_cache, kernel_compiler
 
 
 def flip_a_bit(data):
@@ -50,3 +50,13 @@ def test_a_kernel_that_cannot_be_saved_still_runs(start, tmp_path, caplog):
     path.mkdir()
     assert start()
     assert "cannot be saved" in caplog.text
+
+
+def test_compiling_reports_progress_and_loading_does_not(start, monkeypatch):
+    shares = []
+    monkeypatch.setattr(kernel_compiler, "listeners", [shares.append])
+    start()
+    assert 0 <= shares[0] < shares[-1] <= 1
+    shares.clear()
+    start()
+    assert shares == []

@@ -1,4 +1,7 @@
 import json
+from types import SimpleNamespace
+
+import pytest
 
 from streamer.config import FeedConfig
 from streamer.feed.subscriber import Arrival, Moment
@@ -33,3 +36,23 @@ def test_channels_past_the_limit_are_left_out():
     journal(backlog)
     assert [list(backlog.pop().block.samples) for _ in range(2)] == [["A", "B"], ["B"]]
     assert backlog.malformed == 1
+
+
+@pytest.mark.parametrize(
+    ("cells", "period_s", "gathers"), [(3000, 0.1, True), (3000, 1.0, False), (500, 0.1, False)]
+)
+def test_only_quick_messages_of_thousands_of_cells_wait_for_more(
+    monkeypatch, cells, period_s, gathers
+):
+    now = SimpleNamespace(s=0.0)
+    monkeypatch.setattr("streamer.monitor.backlog.time", SimpleNamespace(monotonic=lambda: now.s))
+    backlog, wide = Backlog(FeedConfig()), arrival(**{f"cell {n}": 1 for n in range(cells)})
+    for _ in range(30):
+        journal(backlog)
+        while backlog.pop():
+            pass
+        now.s += period_s
+        backlog.add([wide._replace(moment=Moment(0.0, now.s))])
+    assert backlog.is_gathering == gathers
+    now.s += 0.4
+    assert not backlog.is_gathering

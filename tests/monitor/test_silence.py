@@ -114,3 +114,19 @@ def test_settings_for_a_channel_that_never_comes_are_warned_of_once(caplog):
         "[alarms.channels.Z] in the settings names the channel 'Z', which the feed has not sent; "
         "it has sent 'A', 'Cell B'",
     ]
+
+
+def test_many_silent_cells_are_settled_in_turns_unless_they_come_back():
+    bench, noise = Bench(), np.random.default_rng(0).normal(size=(40, 100))
+    bench.send(0, **{f"c{number}": row for number, row in enumerate(noise)})
+
+    def unsettled():
+        return [name for name, one in bench.monitor.channels.items() if not one.processor.settled_s]
+
+    bench.wait(60)
+    assert 0 < len(unsettled()) < 40
+    assert ("feed_stale", "raised") in bench.story()
+    bench.send(100, c39=ONE)
+    for _ in range(3):
+        bench.wait(0.1)
+    assert unsettled() == ["c39"]

@@ -1,4 +1,6 @@
 import re
+import threading
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -129,5 +131,21 @@ async def test_no_data_gives_its_cause(page, daq):
         daq.send_frames(b"1.5 2.5 3.5")
         await expect(detail).to_contain_text("try --format text")
         await expect(page.locator("#verdict")).to_have_text("No data")
+        here.send(A=[100.0])
+        await expect(page.locator("#verdict")).to_have_text("All well")
+
+
+async def test_the_first_compile_shows_its_progress_and_loading_does_not(page, daq, monkeypatch):
+    progress, done = SimpleNamespace(share=None), threading.Event()
+    monkeypatch.setattr("streamer.monitor.loop.load_kernels", lambda: done.wait(120))
+    monkeypatch.setattr("streamer.monitor.loop.compiled_share", lambda: progress.share)
+    async with lab(daq) as here:
+        try:
+            await page.goto(here.running.page_url)
+            await expect(page.locator("#verdict")).to_have_text("No data")
+            progress.share = 0.4
+            await expect(page.locator("#detail")).to_contain_text("Compiling the fit: 40%")
+        finally:
+            done.set()
         here.send(A=[100.0])
         await expect(page.locator("#verdict")).to_have_text("All well")
