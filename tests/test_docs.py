@@ -135,6 +135,7 @@ def test_a_helium_3_user_gets_from_a_sweep_and_a_log_to_kev():
     assert "Energy (keV)" in Path("spectrum.html").read_text("utf-8")
 
 
+@pytest.mark.long
 def test_the_calibration_example_is_what_its_command_prints():
     for program, *arguments in command_lines("calibration.md"):
         outcome = CliRunner().invoke(APPS[program], arguments, catch_exceptions=False)

@@ -5,7 +5,7 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.signal import welch
+from numpy.lib.stride_tricks import sliding_window_view
 
 from streamer.fit.arrays import Floats
 
@@ -15,6 +15,7 @@ _HEADROOM = 1.2
 _SHRINK_BELOW = 0.4
 _NOISE_MULTIPLE = 100
 _NOISE_SEGMENT_SAMPLES = 256
+_HANN = np.hanning(_NOISE_SEGMENT_SAMPLES + 1)[:-1]
 
 
 @dataclass(frozen=True)
@@ -60,7 +61,11 @@ def noise_density(residuals: Floats, rate_hz: float) -> tuple[Floats, Floats] | 
     if present.sum() < _NOISE_SEGMENT_SAMPLES:
         return None
     filled = np.where(present, residuals, 0.0)
-    frequencies_hz, power = welch(filled, rate_hz, nperseg=_NOISE_SEGMENT_SAMPLES, detrend=False)
+    # Welch's method. SciPy's takes ten times as long, which counts with many cells.
+    segments = sliding_window_view(filled, len(_HANN))[:: len(_HANN) // 2]
+    power = np.mean(np.abs(np.fft.rfft(segments * _HANN)) ** 2, axis=0)
+    power *= 2 / (rate_hz * (_HANN @ _HANN))
+    frequencies_hz = np.fft.rfftfreq(len(_HANN), 1 / rate_hz)
     # The two end bins hold half a band each, and would read as dips.
     return frequencies_hz[1:-1], np.sqrt(power[1:-1] / present.mean())
 

@@ -85,7 +85,7 @@ class Preprocessor:
     def noise_rms(self, raw: Window, residuals: Window) -> float:
         """The noise of one raw sample: that of the residuals, and what binning averaged out."""
         values, binned = residuals.values, self.sampling.binned
-        present = values[values == values]
+        present = values[values == values] if math.isnan(values @ values) else values
         if len(present) == 0:
             return math.nan
         within = difference_rms(plausible(raw.values[-WINDOW_SAMPLES:], 1)) if binned > 1 else 0.0

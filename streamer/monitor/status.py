@@ -14,6 +14,7 @@ from streamer.mqtt.topics import Delivery, Publication, own_topic
 
 # The status has fields for these reasons of dead time. Any that is not named here is `other`.
 _REASONS = ("missing", "stuck", "clipped", "spike", "jump", "step", "inverted", "unfit", "other")
+_NO_DEAD_TIME = {f"{reason}_{kind}": 0.0 for reason in _REASONS for kind in ("count", "time")}
 _COUNTED_AS = {"rejected": "unfit", "overload": "unfit", "ringing": "unfit", "baseline": "step"}
 
 
@@ -103,7 +104,7 @@ def _gain_fields(stabilised: GainStatus | None, configured: float) -> dict[str, 
 
 
 def _dead_time_fields(totals: ChannelTotals) -> dict[str, Any]:
-    fields = {f"{reason}_{kind}": 0.0 for reason in _REASONS for kind in ("count", "time")}
+    fields = dict(_NO_DEAD_TIME)
     for reason, seconds in totals.dead_s.items():
         name = reason if reason in _REASONS else _COUNTED_AS.get(reason, "other")
         fields[f"{name}_count"] += totals.dead_counts[reason]

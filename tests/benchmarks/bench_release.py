@@ -50,14 +50,17 @@ def fit_s(trees, folder):
         return list(threads.map(run, trees))
 
 
-def live_s(trees, _folder):
+def live_s(trees, folder):
     """`streamer run` with store, alarms and Mosquitto, on 200 cells in one-second blocks."""
     scenario = SCENARIOS["cell-b"].with_cells(CELLS)
     count = (BACKLOG_S + LIVE_S) * RATE_HZ
     samples = Simulator(scenario, seed=1).read(count).samples.round(scenario.decimals)
     messages = list(encode(list(scenario.cells), samples, BLOCK, time.time() - BACKLOG_S))
+    # No cell may go stale while the backlog is worked off.
+    (folder / "live.toml").write_text("[feed]\nstale_s = 600\n")
     with ExitStack() as stack:
-        rigs = [stack.enter_context(Rig([], tree)) for tree in trees]
+        flags = ["--config", folder / "live.toml"]
+        rigs = [stack.enter_context(Rig(flags, tree)) for tree in trees]
         for rig in rigs:
             rig.await_start()
             for message in messages[:BACKLOG_S]:

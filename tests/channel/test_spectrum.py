@@ -2,8 +2,9 @@ import math
 
 import numpy as np
 import pytest
+from scipy.signal import welch
 
-from streamer.channel.spectrum import Histogram, histogram, upper_edge
+from streamer.channel.spectrum import Histogram, histogram, noise_density, upper_edge
 
 
 def test_every_energy_is_counted_once_and_a_bin_holds_its_lower_edge():
@@ -25,3 +26,9 @@ def test_before_any_peak_the_range_follows_the_noise():
 def test_the_range_changes_only_when_it_no_longer_suits():
     tops = [upper_edge(np.array([energy]), 1.0, previous=100.0) for energy in (10, 45, 99, 101)]
     assert tops == [15, 100, 100, 150]
+
+
+def test_the_noise_density_is_that_of_scipy():
+    noise = np.random.default_rng(0).normal(size=3000).cumsum()
+    frequencies_hz, power = welch(noise, 25.0, nperseg=256, detrend=False)
+    assert np.allclose(noise_density(noise, 25.0), [frequencies_hz[1:-1], np.sqrt(power[1:-1])])

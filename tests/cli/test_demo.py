@@ -32,6 +32,7 @@ async def test_the_demo_publishes_peaks_of_three_cells_where_it_says(monkeypatch
     assert re.findall(r"Opened (\S+)", running.output) == [page]
 
 
+@pytest.mark.long
 async def test_the_demo_ends_after_its_duration_and_opens_no_page_if_told_so(monkeypatch):
     monkeypatch.setenv("BROWSER", "echo Opened %s")
     async with streamer_program("demo", "--duration", 1, "--no-browser") as running:

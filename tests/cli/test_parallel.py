@@ -116,7 +116,7 @@ def cluster(tmp_path_factory):
             yield client
 
 
-@pytest.fixture(params=["jobs", "scheduler"])
+@pytest.fixture(params=["jobs", pytest.param("scheduler", marks=pytest.mark.long)])
 def parallel(request):
     if request.param == "jobs":
         return "--jobs", "2"
@@ -134,6 +134,7 @@ def test_files_come_out_as_from_one_process_bad_ones_included(analyze, parallel)
 
 
 @pytest.mark.parametrize("parallel", ["scheduler"], indirect=True)
+@pytest.mark.long
 def test_a_data_folder_comes_out_as_from_one_process(analyze, parallel):
     alone = analyze("store")
     assert alone[3]["peaks.csv"].count(b"\n") == 4
@@ -156,6 +157,7 @@ def under_way(folder, scratch, parallel, channels):
     [("jobs", signal.SIGINT), ("scheduler", signal.SIGTERM)],
     indirect=["parallel"],
 )
+@pytest.mark.long
 def test_a_stop_keeps_what_was_read_and_leaves_nothing_behind(folder, tmp_path, parallel, stop):
     with under_way(folder, tmp_path, [*parallel, "--method", "wavelet"], channels=2) as process:
         children = psutil.Process(process.pid).children()
@@ -171,6 +173,7 @@ def test_a_stop_keeps_what_was_read_and_leaves_nothing_behind(folder, tmp_path, 
     until(lambda: all(map(gone, children)))
 
 
+@pytest.mark.long
 def test_the_work_of_killed_workers_is_done_again(analyze, folder, tmp_path):
     with under_way(folder, tmp_path, ["--jobs", "2"], channels=1) as process:
         children = psutil.Process(process.pid).children()
@@ -184,6 +187,7 @@ def test_the_work_of_killed_workers_is_done_again(analyze, folder, tmp_path):
     assert [name for name in written if (tmp_path / name).read_bytes() != written[name]] == []
 
 
+@pytest.mark.long
 def test_a_job_that_kills_every_worker_is_given_up(tmp_path, monkeypatch):
     monkeypatch.setattr(pool, "_ATTEMPTS", 2)
     with closing(pool.PoolExecutor(1, tmp_path)) as executor:
@@ -192,6 +196,7 @@ def test_a_job_that_kills_every_worker_is_given_up(tmp_path, monkeypatch):
             list(executor.records(0))
 
 
+@pytest.mark.long
 def test_workers_end_when_the_command_is_killed(folder, tmp_path):
     with under_way(folder, tmp_path, ["--jobs", "2", "--method", "wavelet"], channels=2) as process:
         children = psutil.Process(process.pid).children()
@@ -203,6 +208,7 @@ def test_workers_end_when_the_command_is_killed(folder, tmp_path):
     ("change", "cause"),
     [({"path": Path("elsewhere.npy")}, "No such file"), ({"digest": b""}, "another file")],
 )
+@pytest.mark.long
 def test_a_file_that_workers_cannot_see_is_named(analyze, cluster, monkeypatch, change, cause):
     seen = FileFingerprint.of
     monkeypatch.setattr(
@@ -217,6 +223,7 @@ def test_a_file_that_workers_cannot_see_is_named(analyze, cluster, monkeypatch, 
     assert "twin: 43 peaks" in out
 
 
+@pytest.mark.long
 def test_a_cluster_of_another_version_is_refused(analyze, cluster, monkeypatch):
     from distributed import versions
 

@@ -99,6 +99,7 @@ def test_the_plots_of_a_validation_hold_its_figures(status_of, tmp_path):
     assert {"Trace and fit", "Pulse shape"} <= plots.keys()
 
 
+@pytest.mark.long
 async def test_each_report_draws_offline_on_a_phone_without_an_error(status_of, tmp_path):
     recording = "a.csv", "--column", "A", *SHAPE_FLAGS
     commands = [

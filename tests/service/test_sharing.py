@@ -40,6 +40,7 @@ def test_a_channel_handed_to_another_monitor_is_not_recovered(tmp_path):
         assert list(station.channels) == ["B"]
 
 
+@pytest.mark.long
 async def test_two_monitors_share_feed_broker_and_prefix(daq, tmp_path):
     address = BrokerAddress("127.0.0.1", free_port())
     settings = tmp_path / "streamer.toml"
