@@ -36,7 +36,8 @@ def plan_reload(
         ChannelSettings(config, SavedState({}))
     except InputError as error:
         raise InputError(f"nothing was changed: {error}") from None
-    changes = [one.text for one in differences(monitor.listing, listing(config))]
+    found = differences(monitor.listing, listing(config))
+    changes = [one.text for one in found]
     takes, readers, slow = config.feed.takes, config.readers(), config.slow_channels
     leaving = [
         name
@@ -56,4 +57,8 @@ def plan_reload(
     if waiting:
         message = message if changes else "Nothing was changed"
         message += f". Only a restart applies {', '.join(waiting)}"
+    known = {None, *monitor.channels, *monitor.absent, *monitor.slow.channels}
+    if unseen := sorted({str(one.channel) for one in found if one.channel not in known}):
+        names = ", ".join(unseen[:_CHANGES_NAMED])
+        message += f". The feed has not sent {names} yet; check the spelling"
     return ReloadPlan(config, bool(changes), leaving, message)

@@ -80,7 +80,7 @@ def _grouped(changes: Sequence[TimedNote], time: TimeAxis) -> list[list[TimedNot
 def _change_label(group: list[TimedNote], time: TimeAxis) -> Part:
     """It names the key, and the whole change shows under the pointer."""
     keys = list(dict.fromkeys(one.label.split()[0].rpartition(".")[2] for one in group))
-    words = text(keys[0], 16) + (f" +{len(keys) - 1}" if len(keys) > 1 else "")
+    words = text(keys[0], 16) + (f" and {len(keys) - 1} more" if len(keys) > 1 else "")
     hover = "<br>".join(text(one.label, 120) for one in group[:_LINES_IN_HOVER])
     is_late = group[0].time_s > (time.first_s + time.last_s) / 2
     place = {"x": time.at([group[0].time_s])[0], "xanchor": "right" if is_late else "left"}

@@ -61,7 +61,7 @@ def spectrum_figure(
             layout["xaxis2"] = axis(title, overlaying="x", side="top", showgrid=False)
             layout["legend"] = {"x": 1, "xanchor": "right", "bgcolor": style.PAPER}
     counts = [count for part in data for count in part["y"] if count]
-    title = f"Counts per {width:.3g} {unit}"
+    title = f"Counts per {float(f'{width:.3g}'):g} {unit}"
     layout["yaxis"] = axis(title, rangemode="tozero", **style.fixed(0, 1.08 * max([1, *counts])))
     if log:
         layout["yaxis"] = style.log_axis(title, [0.5, *counts])

@@ -40,7 +40,7 @@ RATE_HZ = 10
 SHAPE = {"rise": 1.1, "decay": 3.0, "polarity": "positive"}
 BACKLOG_BLOCK = 50
 SAME_PULSE_SAMPLES = 15
-PATIENCE_S = 120
+PATIENCE_S = 300
 
 
 def encode(names, samples, block, first_time, gap=(0, 0)):

@@ -195,3 +195,12 @@ def test_a_heater_keeps_its_say_over_the_gain(file):
         station.take(Block({"A": pulses(100, []), "H": np.zeros(1000)}, 0, EPOCH))
         station.work()
         assert "heater_energy" in station.ask("calibrate", channel="A", gain=2.0).message
+
+
+def test_a_reload_names_a_channel_that_the_feed_has_not_sent(tmp_path, file):
+    with Station(tmp_path / "data", file) as station:
+        station.send({"A": pulses(10, [])}, 0, 100)
+        file.write_text(
+            SHAPE + "[alarms.channels.A]\nmin_hz = 1\n[alarms.channels.a]\nmin_hz = 1\n"
+        )
+        assert "has not sent a yet" in station.ask("reload").message

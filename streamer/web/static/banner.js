@@ -19,8 +19,8 @@ function judge(overview) {
   }
   const unseen = (counts.active ?? 0) + (counts.latched ?? 0);
   const lasting = alarms.filter(({ state }) => ["active", "acknowledged"].includes(state));
-  const named = (alarm, total) =>
-    `${words(alarm.name)} in ${place(alarm.channel)}${total > 1 ? ` and ${total - 1} more` : ""}`;
+  const where = ({ channel }) => (channel.startsWith("@") ? "" : ` in ${place(channel)}`);
+  const named = (alarm, total) => `${words(alarm.name)}${where(alarm)}${total > 1 ? `, and ${total - 1} more` : ""}`;
   const problem = overview.status.feed_problem;
   if (lasting.length) {
     const gravest = lasting.find((alarm) => alarm.level === 2) ?? lasting[0];
@@ -31,6 +31,7 @@ function judge(overview) {
   }
   if (overview.compiling) return ["idle", "Starting", overview.compiling, unseen > 0];
   if (!overview.healthy) return ["idle", "No data", problem ?? overview.reason, unseen > 0];
+  if (!overview.status.feed_connected) return ["idle", "No data", "The feed is not connected", unseen > 0];
   if (unseen) {
     const detail = `No alarm is active, and ${unseen} not acknowledged`;
     return ["ended", `Ended: ${named(alarms[0], unseen)}`, detail, true];

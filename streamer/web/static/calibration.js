@@ -20,8 +20,8 @@ function describe(found, since) {
   const { gain, gain_error: error, unit, sigma, counts, warnings } = found;
   return [
     `${number(counts)} peaks in the line, with a FWHM of ${number(FWHM_PER_SIGMA * sigma)} ${unit}.`,
-    `The gain becomes ${measured(gain, error)} ${unit} per unit of signal,`,
-    `and is ${number(found.gain_before, 6)} now.`,
+    `The gain changes from ${Number(found.gain_before.toPrecision(6))}`,
+    `to ${measured(gain, error)} ${unit} per unit of signal.`,
     since === null ? "It applies to the past too." : `It applies from ${dateTime(since)} on.`,
     ...warnings.map((warning) => `Note: ${warning}.`),
   ].join(" ");
