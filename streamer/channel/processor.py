@@ -59,6 +59,7 @@ class ChannelProcessor:
         self.settled_timestamp: float | None = None
         self._chunks: list[ResultChunk] = []
         self._overlap: Overlap | None = None
+        self._waiting_gap = 0  # Missing samples make no fit overdue, up to one history of them.
 
         raw = saved.samples or RawSamples(Window(), 0, FrontEnd.open(name, settings))
         self.front_end = raw.front_end
@@ -113,7 +114,8 @@ class ChannelProcessor:
     @property
     def is_overdue(self) -> bool:
         """Whether so many samples wait that fitting should go before receiving."""
-        return self._raw.window.end - self._due >= _OVERDUE_SHARE * self._fit.history
+        waiting = self._raw.window.end - self._due - self._waiting_gap
+        return waiting >= _OVERDUE_SHARE * self._fit.history
 
     def receive(
         self,
@@ -291,6 +293,7 @@ class ChannelProcessor:
             self._catch_up()
         kept = min(count, self._fit.history)
         self._keep(np.full(kept, np.nan))
+        self._waiting_gap = min(self._waiting_gap + kept, self._fit.history)
         if count > kept:
             # All that is pending is now missing too, so it may as well come after the rest.
             self._catch_up()
@@ -379,6 +382,7 @@ class ChannelProcessor:
 
     def _plan(self) -> None:
         self._due = int(min(self._fit.learner.due, self._next_hop()))
+        self._waiting_gap = min(self._waiting_gap, max(self._raw.window.end - self._due, 0))
 
     def _samples_until(self, stop: int) -> Window:
         fit = self._fit

@@ -61,11 +61,11 @@ def noise_density(residuals: Floats, rate_hz: float) -> tuple[Floats, Floats] | 
     if present.sum() < _NOISE_SEGMENT_SAMPLES:
         return None
     filled = np.where(present, residuals, 0.0)
-    # Welch's method. SciPy's takes ten times as long, which counts with many cells.
+    # Welch's method. SciPy's takes much longer, which counts with many cells.
     segments = sliding_window_view(filled, len(_HANN))[:: len(_HANN) // 2]
     power = np.mean(np.abs(np.fft.rfft(segments * _HANN)) ** 2, axis=0)
     power *= 2 / (rate_hz * (_HANN @ _HANN))
-    frequencies_hz = np.fft.rfftfreq(len(_HANN), 1 / rate_hz)
+    frequencies_hz = np.fft.rfftfreq(len(_HANN), 1 / rate_hz).astype(np.float64)
     # The two end bins hold half a band each, and would read as dips.
     return frequencies_hz[1:-1], np.sqrt(power[1:-1] / present.mean())
 

@@ -111,3 +111,12 @@ def test_gaps_blanks_and_repeats_are_counted():
         processor.totals.duplicates,
         processor.totals.restarts,
     ) == (3, 8, 1, 0)
+
+
+def test_a_gap_makes_no_fit_overdue_but_the_samples_after_it_do():
+    processor, noise = ChannelProcessor("A", KNOWN), np.random.default_rng(0).normal(size=4000)
+    processor.receive(noise[:500], 0)
+    processor.receive(noise[500:1000], 6000)
+    assert (processor.has_work, processor.is_overdue) == (True, False)
+    processor.receive(noise[1000:], 6500)
+    assert processor.is_overdue
