@@ -50,10 +50,9 @@ def plan_reload(
 
     message = "Nothing has changed; flags that the monitor was started with win over the file"
     if changes:
-        more = len(changes) - _CHANGES_NAMED
-        message = f"Changed {'; '.join(changes[:_CHANGES_NAMED])}" + f"; and {more} more" * (
-            more > 0
-        )
+        message = f"Changed {'; '.join(changes[:_CHANGES_NAMED])}"
+        if (more := len(changes) - _CHANGES_NAMED) > 0:
+            message += f"; and {more} more"
     if waiting:
         message = message if changes else "Nothing was changed"
         message += f". Only a restart applies {', '.join(waiting)}"

@@ -1,7 +1,7 @@
 """A data folder for notebooks. Each table is a dict of arrays, which `pandas.DataFrame` takes."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from datetime import date
 from os import PathLike
 from pathlib import Path
@@ -74,9 +74,7 @@ class Store:
         recalibrated: bool = True,
     ) -> Table:
         """At the present calibration, or as they were published. Excluded ones are marked so."""
-        with Reader(self.folder) as reader:
-            chosen = _selection(reader, channel, _range(since, until, label), recalibrated)
-            return _with_marks(_table(export.peak_rows(chosen)))
+        return self._marked(export.peak_rows, channel, _range(since, until, label), recalibrated)
 
     def samples(self, channel: str, since: Time = None, until: Time = None) -> Table:
         """`time` and `value`, as they were received."""
@@ -90,22 +88,18 @@ class Store:
         self, channel: str | None = None, since: Time = None, until: Time = None, *, label: str = ""
     ) -> Table:
         """A row for each minute."""
-        with Reader(self.folder) as reader:
-            chosen = _selection(reader, channel, _range(since, until, label))
-            return _with_marks(_table(export.trend_rows(chosen)))
+        return self._marked(export.trend_rows, channel, _range(since, until, label))
 
     def live_time(
         self, channel: str | None = None, since: Time = None, until: Time = None, *, label: str = ""
     ) -> Table:
         """A row for each span of live or dead time."""
-        with Reader(self.folder) as reader:
-            chosen = _selection(reader, channel, _range(since, until, label))
-            return _with_marks(_table(export.span_rows(chosen)))
+        return self._marked(export.span_rows, channel, _range(since, until, label))
 
     def marks(self) -> Table:
         """A row for each marked period."""
         with Reader(self.folder) as reader:
-            return _table(export.mark_rows(_selection(reader, None, TimeRange())))
+            return _table(export.mark_rows(export.Selection(reader, [], TimeRange())))
 
     def spectrum(
         self,
@@ -133,16 +127,26 @@ class Store:
             own, *others = spectra(reader, channel, ranges, Binning(low, high, width), cuts)
         return own.columns(*others)
 
+    def _marked(
+        self,
+        rows: Callable[[export.Selection], Iterator[export.Row]],
+        channel: str | None,
+        wanted: TimeRange,
+        recalibrated: bool = False,
+    ) -> Table:
+        """One of the exports, which here has `label` and `excluded` before the first mark too."""
+        with Reader(self.folder) as reader:
+            names = [] if channel is None else [channel]
+            table = _table(rows(export.Selection(reader, names, wanted, recalibrated)))
+        count = len(table["channel"])
+        table.setdefault("label", np.full(count, "", object))
+        table.setdefault("excluded", np.zeros(count, bool))
+        return table
+
 
 def _range(since: Time, until: Time, label: str = "") -> TimeRange:
     start = -math.inf if since is None else parse_time(since, "since")
     return TimeRange(start, math.inf if until is None else parse_time(until, "until"), label=label)
-
-
-def _selection(
-    reader: Reader, channel: str | None, wanted: TimeRange, recalibrated: bool = False
-) -> export.Selection:
-    return export.Selection(reader, [] if channel is None else [channel], wanted, recalibrated)
 
 
 def _table(rows: Iterator[export.Row]) -> Table:
@@ -154,10 +158,3 @@ def _table(rows: Iterator[export.Row]) -> Table:
         for one in names
     )
     return dict(zip(names, map(np.array, columns, kinds), strict=True))
-
-
-def _with_marks(table: Table) -> Table:
-    """A notebook has these columns before the first mark too."""
-    count = len(table["channel"])
-    unmarked = {"label": np.full(count, "", object), "excluded": np.zeros(count, bool)}
-    return table | {name: table.get(name, column) for name, column in unmarked.items()}
