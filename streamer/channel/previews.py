@@ -13,7 +13,7 @@ from streamer.fit.matched.first_noise import first_model, rough_model
 from streamer.fit.matched.fit import FULL_WORK, fit_segment
 from streamer.fit.matched.model import Model
 from streamer.fit.matched.noise_learning import MIN_NOISE_SAMPLES
-from streamer.fit.matched.render import add_components
+from streamer.fit.matched.render import draw_components
 from streamer.fit.matched.report import passes_threshold, to_pulse, with_split_pulses_joined
 from streamer.fit.matched.templates import PULSE_WAVE
 from streamer.fit.method import Method
@@ -172,7 +172,7 @@ class Previewer:
         components = with_split_pulses_joined(by_onset(fit.components), model)
         oldest = len(samples) - new - _RECENT_WIDTHS * templates.width
         pulses = [
-            preprocessor.raw_pulse(to_pulse(one, components, fit, model, start - lead))
+            preprocessor.raw_pulse(to_pulse(one, components, model, start - lead))
             for one in components
             if one.onset > max(oldest, lead) and passes_threshold(one, self.threshold)
         ]
@@ -193,7 +193,7 @@ class Previewer:
         ]
         self.expected_from = start - lead
         self.expected = np.zeros(len(samples) + round(_EXPECTED_WIDTHS * templates.width))
-        add_components(self.expected, 1.0, np.array(known, COMPONENT), templates, model.sigma)
+        draw_components(self.expected, 1.0, np.array(known, COMPONENT), templates, model.sigma)
         return pulses
 
 

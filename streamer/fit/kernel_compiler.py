@@ -10,10 +10,16 @@ from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
 import numba
-from numba.core import codegen, compiler
+from llvmlite import binding as llvm
+from numba.core import codegen, compiler, compiler_machinery, registry
+from numba.core.typing import templates
 
 # This reaches into numba, so other versions compile in their usual, slower way.
-_KNOWN_VERSIONS = {(0, 68)}
+_IS_KNOWN_VERSION = numba.version_info.short == (0, 68)
+_PASSES = (
+    *("TranslateByteCode", "FixupArgs", "IRProcessing", "GenericRewrites", "ReconstructSSA"),
+    *("NopythonTypeInference", "PreLowerStripPhis", "IRLegalization", "NativeLowering", "NoPythonBackend"),
+)
 
 
 @dataclass
@@ -58,53 +64,136 @@ class _NoMachineCode:
         pass
 
 
-class _PartLibrary(codegen.JITCodeLibrary):  # type: ignore[misc]
-    @property
-    def codegen(self) -> _NoMachineCode:
-        return _NoMachineCode(self._codegen)
+class _Library(codegen.JITCodeLibrary):  # type: ignore[misc]
+    """Optimises nothing by itself, and links each part once, however many others call it."""
 
     def _optimize_functions(self, module: Any) -> None:
         module.data_layout = self._codegen._data_layout  # All that is needed for linking.
 
-    def _optimize_final_module(self) -> None:
-        pass
+    def _link_callees(self, module: Any) -> None:
+        waiting, seen = list(self._linking_libraries), set()
+        while waiting:
+            if (library := waiting.pop()) not in seen:
+                seen.add(library)
+                if isinstance(library, _PartLibrary):
+                    waiting += library._linking_libraries
+                    module.link_in(library._final_module, preserve=True)
+        for library in seen:  # Only what is already called is taken from these.
+            if not isinstance(library, _PartLibrary):
+                module.link_in(library._get_module_for_linking(), preserve=True)
 
-    def _finalize_final_module(self) -> None:
+
+class _PartLibrary(_Library):
+    @property
+    def codegen(self) -> _NoMachineCode:
+        return _NoMachineCode(self._codegen)
+
+    def finalize(self) -> None:
         self._finalized = True
+
+    def _get_module_for_linking(self) -> Any:
+        """For other users of numba in this process, which share its own functions with us."""
+        module = self._final_module.clone()
+        self._link_callees(module)
+        for function in module.functions:
+            if not function.is_declaration and function.linkage == llvm.Linkage.external:
+                function.linkage = "linkonce_odr"
+        return module
+
+
+import os
+
+
+class _KernelLibrary(_Library):
+    def finalize(self) -> None:
+        module = self._final_module
+        own = {function.name for function in module.functions if not function.is_declaration}
+        self._link_callees(module)
+        for function in module.functions:
+            if not (
+                function.is_declaration
+                or function.name in own
+                or function.name.startswith("NRT_")
+                or os.environ.get("PERF")
+            ):
+                function.linkage = "internal"
+        if os.environ.get("DUMP"):
+            open("/tmp/w/ll/" + self.name + ".ll", "w").write(str(module))
+        self._optimize_final_module()
+        self._finalize_final_module()
+
+    def _optimize_final_module(self) -> None:
+        module = self._final_module
+        passes, builder = self._codegen._module_pass_manager(opt=2)
+        passes.run(module, builder)
+
+
+class Part(registry.CPUDispatcher):  # type: ignore[misc]
+    """Compiles a function for the kernels that call it, once for each set of types."""
+
+    _all: ClassVar[list["Part"]] = []  # numba keeps only weak references.
+
+    def __init__(self, function: Any, options: dict[str, Any], is_hot: bool) -> None:
+        super().__init__(function, {}, {**options, "nopython": True, "no_cpython_wrapper": True}, PartCompiler)
+        self._all.append(self)
+        self._attribute = "noinline" if is_hot else "optsize"
+        templates.builtin_registry.register_global(function, numba.types.Dispatcher(self))
+
+    def get_call_template(self, args: Any, kws: Any) -> Any:
+        """numba would compile it again for each constant that a caller passes."""
+        return super().get_call_template(tuple(map(numba.types.unliteral, args)), kws)
+
+    def add_overload(self, compiled: Any) -> None:
+        """Take the result for one set of types."""
+        super().add_overload(compiled)
+        if isinstance(compiled.library, _PartLibrary):
+            function = compiled.library.get_function(compiled.fndesc.llvm_func_name)
+            function.add_function_attribute(self._attribute)
+        _note_progress(self.py_func)
+
+
+class _Flags(compiler.Flags):  # type: ignore[misc]
+    """numba compares its flags at each use of `min` or `max`, and all have the same hash."""
+
+    def __hash__(self) -> int:
+        return self.nrt
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Flags) and self._values == other._values
 
 
 class PartCompiler(compiler.Compiler):  # type: ignore[misc]
-    """A `pipeline_class` for a function that is only called by other compiled functions."""
-
-    _results: ClassVar[dict[object, Any]] = {}
-
-    def compile_extra(self, function: Any) -> Any:
-        """Once for these types. numba would do it again for each set of options of a caller."""
-        key = function, self.state.args, self.state.flags.nrt
-        if key not in self._results:
-            self._results[key] = super().compile_extra(function)
-            _note_progress(function)
-        return self._results[key]._replace(metadata={})  # Each caller notes its timings there.
+    """A `pipeline_class` without the passes for closures, objects and array expressions."""
 
     def define_pipelines(self) -> Any:
-        """The usual ones, which now put their result in a library that is only linked."""
-        if numba.version_info.short in _KNOWN_VERSIONS:
-            generator, name = self.state.targetctx.codegen(), self.state.func_id.func_qualname
-            self.state.library = _PartLibrary(generator, name)
-        return super().define_pipelines()
+        """The passes that turn Python into LLVM's language."""
+        if not _IS_KNOWN_VERSION:
+            return super().define_pipelines()
+        self.state.flags, self.state.type_annotation = _Flags(self.state.flags), None
+        pipeline = compiler_machinery.PassManager("kernel")
+        for name in _PASSES:
+            pipeline.add_pass(getattr(compiler, name), name)
+        pipeline.finalize()
+        return [pipeline]
 
 
-class KernelCompiler(compiler.Compiler):  # type: ignore[misc]
+class KernelCompiler(PartCompiler):
     """A `pipeline_class` for a function that Python calls."""
 
     def compile_extra(self, function: Any) -> Any:
         """Without the garbage collector, which would take a tenth of the time and find little."""
-        was_enabled = gc.isenabled()
+        was_enabled, generator = gc.isenabled(), self.state.targetctx.codegen()
+        usual_library = generator._library_class
+        if _IS_KNOWN_VERSION:
+            self.state.library = _KernelLibrary(generator, function.__qualname__)
+            self.state.library.enable_object_caching()
+            generator._library_class = _PartLibrary
         gc.disable()
         _note_progress()
         try:
             return super().compile_extra(function)
         finally:
+            generator._library_class = usual_library
             _note_progress(function)
             if was_enabled:
                 gc.enable()

@@ -16,7 +16,7 @@ from streamer.fit.matched.diagnostics import Occupancy
 from streamer.fit.matched.fit import AtypicalPulse, Fit, fit_segment
 from streamer.fit.matched.model import Model
 from streamer.fit.matched.own_shape import MIN_BUMP_RMS, Bump, OwnShape, find_bumps, fit_own_shape
-from streamer.fit.matched.render import add_components, largest_residual
+from streamer.fit.matched.render import draw_components
 from streamer.fit.matched.report import fits_poorly
 from streamer.fit.matched.templates import PULSE_WAVE
 from streamer.fit.noise import difference_rms
@@ -125,8 +125,7 @@ def _is_suspect(components: list[Component], fit: Fit, model: Model, occupancy: 
     if fit.overloaded or fit.result.has_disturbance:
         return True
     # A brief pulse can pass for a block of loud noise, and get no component at all.
-    count = len(fit.residuals)
-    if largest_residual(fit.residuals, count / 2, count) > MIN_BUMP_RMS * model.noise.rms:
+    if fit.largest_residual > MIN_BUMP_RMS * model.noise.rms:
         return True
     reach = _USUAL_REACH_WIDTHS * model.templates.width
     for index, one in enumerate(components):
@@ -135,7 +134,7 @@ def _is_suspect(components: list[Component], fit: Fit, model: Model, occupancy: 
             if (
                 _excess_sigmas(count, _USUAL_REACH_WIDTHS, occupancy) > _SUSPECT_COUNT_SIGMAS
                 or _is_reshaped(one)
-                or (one.chi2 > _SUSPECT_CHI2 and fits_poorly(one, fit, model))
+                or (one.chi2 > _SUSPECT_CHI2 and fits_poorly(one, model))
             ):
                 return True
     return False
@@ -184,7 +183,7 @@ def _as_atypical(
     large = [one for one in pieces.components if abs(one.height) > _MIN_PIECE_SHARE * bump.height]
     main = max(large, key=lambda one: one.height, default=None)
     is_unexplained = fit.overloaded or main is None or any(one.kind != PULSE for one in large)
-    is_poor = main is not None and fits_poorly(main, fit, model)
+    is_poor = main is not None and fits_poorly(main, model)
     widths = max(pieces.stop - pieces.start, 0.0) / model.templates.width
     excess = _excess_sigmas(len(pieces.components), widths, occupancy)
     is_reshaped = main is not None and _is_reshaped(main)
@@ -195,7 +194,7 @@ def _as_atypical(
 
     components, alone = fit.components, samples.copy()
     earlier = components[(components["onset"] < pieces.start) & (components["kind"] == PULSE)]
-    add_components(alone, -1.0, earlier, model.templates, model.sigma)
+    draw_components(alone, -1.0, earlier, model.templates, model.sigma)
     if (own := fit_own_shape(alone, bump, stop, model)) is None:
         return None
     misfit = _misfit_share(own, model)

@@ -6,7 +6,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from streamer.fit.arrays import Floats
-from streamer.fit.compiled import leaf, part
+from streamer.fit.compiled import (
+    leaf,
+    multiply,
+    part,
+)
 from streamer.fit.matched.components import (
     INVERTED,
     JUMP,
@@ -74,9 +78,8 @@ def find_candidates(
     grid: TriggerGrid,
 ) -> tuple[CandidateArray, Floats, Floats]:
     """The candidates in the white residuals, and then both results of `scan_pulses`."""
-    weighted, weights = residuals[grid.first :].copy(), segment.weights[grid.first :]
-    for i in range(len(weighted)):
-        weighted[i] *= weights[i]
+    weighted = np.empty(max(len(residuals) - grid.first, 0))
+    multiply(weighted, residuals[grid.first :], segment.weights[grid.first :])
     scores, orthogonal_share = scan_pulses(weighted, solution.components, grid, templates)
     candidates = np.zeros(0, CANDIDATE)
 

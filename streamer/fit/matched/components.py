@@ -16,6 +16,10 @@ JUMP = 3  # The baseline changes between two samples.
 STEP = 4  # The baseline changes at the detector's own pace, as under a heater.
 MASKED_STEP = 5  # A step too large to model. Its samples are left out; the level after it is free.
 
+# A spike this near the onset of a higher pulse is part of that pulse. So is a jump within the
+# pulse's rise time of it, up to this share of its height. Chosen on simulated data.
+_ONSET_SPIKE_SAMPLES, _ONSET_JUMP_SHARE = 2.0, 0.02
+
 
 class Component(NamedTuple):
     """One term of the model. Heights, shape terms and their errors are in signal units."""
@@ -42,6 +46,10 @@ class Component(NamedTuple):
     rise_change: float
     """The same for the bluntness."""
     rise_change_error: float
+    largest_residual: float
+    """Around its maximum. This and the next are measured only for a pulse."""
+    height_correction: float
+    """What its own top adds to its height, if the pulse is high enough to show that."""
     shape_prior: float
     """The prior rms of `d_width`. It is zero for a pulse that keeps to the template."""
     masked_samples: float
@@ -68,6 +76,18 @@ def is_pulse_shaped(kind: int) -> bool:
 def shifts_baseline(kind: int) -> bool:
     """Whether it changes the level of all later samples."""
     return kind in (JUMP, STEP, MASKED_STEP)
+
+
+@leaf
+def is_part_of_pulse(kind: int, lag: float, height_share: float, peak: float) -> bool:
+    """Whether a spike or a jump only stands in for what the template misses of a pulse.
+
+    Two pulses within a sample or two are fitted as one, with a small spike at its onset. A slow
+    tail or an undershoot that has not been learned yet is fitted as a small jump.
+    """
+    if kind == JUMP:
+        return abs(lag) < max(peak, _ONSET_SPIKE_SAMPLES) and abs(height_share) < _ONSET_JUMP_SHARE
+    return kind == SPIKE and abs(lag) < _ONSET_SPIKE_SAMPLES and abs(height_share) < 1
 
 
 def by_onset(components: ComponentArray) -> list[Component]:

@@ -6,7 +6,14 @@ from typing import NamedTuple
 import numpy as np
 
 from streamer.fit.arrays import Floats, Ints
-from streamer.fit.compiled import dot, leaf, part
+from streamer.fit.compiled import (
+    dot,
+    leaf,
+    multiply,
+    part,
+    set_scaled,
+)
+from streamer.fit.kernel_records import by_reference
 from streamer.fit.matched.components import (
     INVERTED,
     JUMP,
@@ -109,9 +116,7 @@ def fill_column(
 ) -> None:
     """The whitened, weighted waveform from sample `lo` on."""
     sample_wave(out, templates.white[wave], lo - onset, slope)
-    weights = segment.weights[lo:]
-    for i in range(len(out)):
-        out[i] *= weights[i]
+    multiply(out, out, segment.weights[lo:])
 
 
 @leaf
@@ -149,7 +154,9 @@ def _list_columns(components: ComponentArray) -> tuple[Ints, Ints, int]:
 def empty_design() -> Design:
     """A design with no column to reuse."""
     ints, floats, matrix = np.zeros(0, np.int64), np.zeros(0), np.zeros((0, 0))
-    return Design(floats, ints, ints, ints, ints, ints, floats, len(ints), matrix, matrix, floats)
+    return by_reference(
+        Design(floats, ints, ints, ints, ints, ints, floats, len(ints), matrix, matrix, floats)
+    )
 
 
 @leaf
@@ -185,8 +192,10 @@ def make_design(
 
     values, projection = np.empty(bounds[count]), np.empty(count)
     on_baseline, gram = np.empty((count, terms)), np.empty((count, count))
-    design = Design(
-        values, bounds, first, owner, role, waves, onsets, linear, on_baseline, gram, projection
+    design = by_reference(
+        Design(
+            values, bounds, first, owner, role, waves, onsets, linear, on_baseline, gram, projection
+        )
     )
     _fill(design, source, known, segment, templates)
     return design
@@ -197,19 +206,20 @@ def _fill(
     design: Design, source: Ints, known: Design, segment: Segment, templates: Templates
 ) -> None:
     """Compute each column and its products, or copy those of column `source[i]` of `known`."""
-    values, bounds, first, _, role, waves, onsets, _, on_baseline, gram, projection = design
+    values, bounds, first, role = design.values, design.bounds, design.first, design.role
+    on_baseline, gram, projection = design.on_baseline, design.gram, design.projection
     terms = len(segment.basis)
     for i in range(len(first)):
         column, lo, old = values[bounds[i] : bounds[i + 1]], first[i], source[i]
         if old < 0:
-            fill_column(column, waves[i], onsets[i], lo, role[i] == D_ONSET, segment, templates)
+            wave, onset = design.wave[i], design.onset[i]
+            fill_column(column, wave, onset, lo, role[i] == D_ONSET, segment, templates)
             projection[i] = dot(column, segment.data[lo:])
             for term in range(terms):
                 on_baseline[i, term] = dot(column, segment.basis[term, lo:])
         else:
-            copied, projection[i] = known.values[known.bounds[old] :], known.projection[old]
-            for sample in range(len(column)):
-                column[sample] = copied[sample]
+            set_scaled(column, 1.0, known.values[known.bounds[old] :])
+            projection[i] = known.projection[old]
             for term in range(terms):
                 on_baseline[i, term] = known.on_baseline[old, term]
         for j in range(i + 1):

@@ -6,30 +6,20 @@ from typing import NamedTuple
 import numpy as np
 
 from streamer.fit.arrays import Floats
+from streamer.fit.matched.attempt import ADDED_TERMS, MAX_RESTARTS, Attempt, make_attempt
 from streamer.fit.matched.components import NO_COMPONENTS, PULSE, SPIKE, ComponentArray
 from streamer.fit.matched.edges import with_masked_edges
-from streamer.fit.matched.greedy import (
-    CONVERGED,
-    FOUND_LARGE_STEP,
-    NEEDS_BASELINE_TERMS,
-    NEEDS_WEIGHTS,
-    GreedyResult,
-    greedy_fit,
-)
+from streamer.fit.matched.greedy import CONVERGED, FOUND_LARGE_STEP, GreedyResult
 from streamer.fit.matched.model import Model
 from streamer.fit.matched.penalties import FitOptions
-from streamer.fit.matched.render import raw_residuals
-from streamer.fit.matched.segment import Segment, make_segment
+from streamer.fit.matched.segment import Segment
 from streamer.fit.matched.steps import (
     LARGE_STEP_RMS,
     is_plain_jump,
     mask_large_steps,
     steps_for_pulse_train,
-    without_masked_samples,
 )
-from streamer.fit.matched.template_error import misfit_variance
 from streamer.fit.results import Pulse
-from streamer.fit.template.scatter import MISFIT_MARGIN
 
 FULL_WORK = 3e9
 """The operations that one fit may spend, about half a second, so that no channel stalls others."""
@@ -37,22 +27,15 @@ FULL_WORK = 3e9
 # The rest were chosen on simulated data.
 # Denser pile-up leaves no baseline to measure against. A short segment needs the spare components.
 _MAX_PULSES_PER_WIDTH, _SPARE_COMPONENTS, _MAX_COMPONENTS = 1.7, 10, 80
-# How often a fit starts again with another mask, baseline or weights.
-# After the second number of them, the weights can only fall.
-_MAX_RESTARTS, _FREE_RESTARTS = 24, 3
-# The baseline is at least a line, and as a rule a parabola. It gains terms two at a time.
-_MIN_TERMS, _USUAL_TERMS, _MAX_TERMS, _ADDED_TERMS = 2, 3, 9, 2
+# The baseline is at least a line, and as a rule a parabola.
+_MIN_TERMS, _USUAL_TERMS, _MAX_TERMS = 2, 3, 9
 # Each term beyond a line needs this much data, so that the baseline cannot follow a pulse.
 _WIDTHS_PER_TERM = 5
-# The penalty for each baseline term, and the predicted gain from which two more are tried.
-_TERM_CHI2, _TRY_TERMS_CHI2 = 4.0, 12.0
+# The predicted gain from which more baseline terms are tried.
+_TRY_TERMS_CHI2 = 12.0
 # Up to this many disturbances are tried one by one against pulses. Each may become this many
 # pulses, and a trial has this share of the work: against a real step, it would use up all.
 _MAX_SUSPECTS, _PULSES_PER_SUSPECT, _TRIAL_WORK_SHARE = 4, 12, 0.1
-# A sample that fits adds 1 to chi-square. A masked one adds more, since a mask can hide pulses.
-_MASKED_SAMPLE_CHI2 = 1.6
-# A finished fit is repeated if its pulses need less than this share of the weighting that it had.
-_STALE_WEIGHTS_SHARE = 0.75
 
 NO_MISFIT: Floats = np.zeros(0)
 
@@ -72,6 +55,7 @@ class Fit(NamedTuple):
     segment: Segment
     options: FitOptions
     residuals: Floats  # In signal units, and NaN where samples were missing or masked.
+    largest_residual: float
     chi2: float  # Reduced.
     atypical: tuple[AtypicalPulse, ...] = ()  # They were subtracted before it.
 
@@ -116,6 +100,8 @@ def fit_segment(
     options = FitOptions(
         first_onset=first_onset,
         threshold=float(threshold),
+        sigma=model.sigma,
+        noise_rms=model.noise.rms,
         max_components=max_components,
         large_step=LARGE_STEP_RMS * model.noise.rms,
         work_left=np.array([work]),
@@ -126,44 +112,23 @@ def fit_segment(
 
     start = start if pulses_only else with_masked_edges(start, samples, model, first_onset)
     attempt = problem.solve(start, options, min(_USUAL_TERMS, (_MIN_TERMS + max_terms) // 2))
-    attempt = problem.with_pulses_for_disturbances(attempt)
-    attempt = problem.with_more_baseline_terms(attempt)
-    result, segment = attempt if pulses_only else problem.with_plateaus_for_trains(attempt)
-
-    residuals = raw_residuals(samples, result.components, segment, templates)
-    degrees: float = segment.used - result.parameters - len(segment.basis)
-    if len(segment.misfit_variance):  # The part of it that is only a margin adds no chi-square.
-        degrees -= (1 - MISFIT_MARGIN**-2) * float(segment.misfit_variance @ segment.weights**2)
+    if attempt.result.has_disturbance:
+        attempt = problem.with_pulses_for_disturbances(attempt)
+    if attempt.result.baseline_gain > _TRY_TERMS_CHI2:
+        attempt = problem.with_more_baseline_terms(attempt)
+    if attempt.result.has_train and not pulses_only:
+        attempt = problem.with_plateaus_for_trains(attempt)
+    result, segment, residuals, largest_residual, degrees, _ = attempt
     chi2 = result.chi2 * model.inflation**2 / degrees if degrees > 0 else math.nan
-    return Fit(result, segment, options, residuals, float(chi2))
+    return Fit(result, segment, options, residuals, largest_residual, chi2)
 
 
-def _weighting(variance: Floats, sigma: float) -> float:
-    """How many samples' worth of weight this misfit variance takes away."""
-    return float(variance @ (1 / (variance + sigma**2))) if len(variance) else 0.0
+def _terms(attempt: Attempt) -> int:
+    return len(attempt.segment.basis)
 
 
-class _Attempt(NamedTuple):
-    result: GreedyResult
-    segment: Segment
-
-    @property
-    def components(self) -> ComponentArray:
-        return self.result.components
-
-    @property
-    def terms(self) -> int:
-        return len(self.segment.basis)
-
-    @property
-    def cost(self) -> float:
-        """The penalised chi-square, made comparable between different masks and baselines."""
-        with_terms = self.result.penalised_chi2 + _TERM_CHI2 * self.terms
-        weighted_down = _weighting(self.segment.misfit_variance, self.segment.sigma)
-        return with_terms + _MASKED_SAMPLE_CHI2 * (weighted_down - self.segment.used)
-
-    def beats(self, other: "_Attempt") -> bool:
-        return self.result.ending == CONVERGED and self.cost < other.cost
+def _beats(trial: Attempt, other: Attempt) -> bool:
+    return trial.result.ending == CONVERGED and trial.cost < other.cost
 
 
 class _Problem(NamedTuple):
@@ -174,46 +139,21 @@ class _Problem(NamedTuple):
     model: Model
     options: FitOptions
 
-    def solve(self, start: ComponentArray, options: FitOptions, terms: int) -> _Attempt:
-        """Run the greedy fit, and again whenever it asks for a mask, weights or baseline terms."""
-        model, terms, may_relax = self.model, min(terms, options.max_baseline_terms), True
-        least_variance = NO_MISFIT
-        for restarts in range(_MAX_RESTARTS):
-            samples, variance = without_masked_samples(self.samples, start), self._misfit(start)
-            # Two explanations may each be the better one under the other's weights.
-            if len(least_variance):
-                variance = np.maximum(variance, least_variance) if len(variance) else least_variance
-            least_variance = variance if restarts >= _FREE_RESTARTS else NO_MISFIT
-            segment = make_segment(samples, model.noise.whitener, model.sigma, terms, variance)
-            result = greedy_fit(start, segment, model.templates, options)
-            start = result.components
-            if result.ending == FOUND_LARGE_STEP:
-                start = mask_large_steps(start, options.large_step, model)
-            elif result.ending == NEEDS_BASELINE_TERMS:
-                terms = min(terms + _ADDED_TERMS, options.max_baseline_terms)
-            elif (
-                result.ending == CONVERGED and may_relax and self._has_stale_weights(start, segment)
-            ):
-                may_relax = False
-            elif result.ending != NEEDS_WEIGHTS:
+    def solve(self, start: ComponentArray, options: FitOptions, terms: int) -> Attempt:
+        """Make an attempt, and another whenever it has found a step that has to be masked."""
+        for _ in range(MAX_RESTARTS):
+            attempt = make_attempt(
+                self.samples, self.known_misfit, start, terms, self.model.templates, options
+            )
+            if attempt.result.ending != FOUND_LARGE_STEP:
                 break
-        return _Attempt(result, segment)
+            start = mask_large_steps(attempt.result.components, options.large_step, self.model)
+            terms = _terms(attempt)
+        return attempt
 
-    def _misfit(self, components: ComponentArray) -> Floats:
-        model, length = self.model, len(self.samples)
-        return misfit_variance(components, self.known_misfit, length, model.templates, model.sigma)
-
-    def _has_stale_weights(self, components: ComponentArray, segment: Segment) -> bool:
-        """Whether samples are weighted down for a pulse that has since shrunk or gone."""
-        if not (before := _weighting(segment.misfit_variance, segment.sigma)):
-            return False
-        return _weighting(self._misfit(components), segment.sigma) < _STALE_WEIGHTS_SHARE * before
-
-    def with_pulses_for_disturbances(self, attempt: _Attempt) -> _Attempt:
+    def with_pulses_for_disturbances(self, attempt: Attempt) -> Attempt:
         """Refit without the disturbances: pile-up or a curved baseline can look like a step."""
-        if not attempt.result.has_disturbance:
-            return attempt
-        components, terms = attempt.components, attempt.terms + _ADDED_TERMS
+        components, terms = attempt.result.components, _terms(attempt) + ADDED_TERMS
         kinds = components["kind"]
         unproved = (kinds != PULSE) & (kinds != SPIKE) & (components["confirmed"] == 0)
         if attempt.result.ending == CONVERGED:
@@ -223,7 +163,7 @@ class _Problem(NamedTuple):
         if 1 < unproved.sum() <= _MAX_SUSPECTS:
             suspects += [components[[index]] for index in np.flatnonzero(unproved)]
         for suspect in suspects:
-            components = attempt.components
+            components = attempt.result.components
             rest = components[~np.isin(np.round(components["onset"]), np.round(suspect["onset"]))]
             if len(rest) < len(components):
                 room = len(components) + _PULSES_PER_SUSPECT * min(len(suspect), 2)
@@ -233,26 +173,28 @@ class _Problem(NamedTuple):
                     work_left=self.options.work_left * _TRIAL_WORK_SHARE,
                 )
                 trial = self.solve(rest, options, terms)
-                attempt = trial if trial.beats(attempt) else attempt
+                attempt = trial if _beats(trial, attempt) else attempt
         return attempt
 
-    def with_more_baseline_terms(self, attempt: _Attempt) -> _Attempt:
+    def with_more_baseline_terms(self, attempt: Attempt) -> Attempt:
         """Add terms only while the residuals ask for them, since each costs energy resolution."""
         max_terms = self.options.max_baseline_terms
-        while attempt.result.baseline_gain > _TRY_TERMS_CHI2 and attempt.terms < max_terms:
-            trial = self.solve(attempt.components, self.options, attempt.terms + _ADDED_TERMS)
-            if not trial.beats(attempt):
+        while attempt.result.baseline_gain > _TRY_TERMS_CHI2 and _terms(attempt) < max_terms:
+            trial = self.solve(
+                attempt.result.components, self.options, _terms(attempt) + ADDED_TERMS
+            )
+            if not _beats(trial, attempt):
                 break
             attempt = trial
         return attempt
 
-    def with_plateaus_for_trains(self, attempt: _Attempt) -> _Attempt:
+    def with_plateaus_for_trains(self, attempt: Attempt) -> Attempt:
         """Try two steps for each even train of pulses, which is how a heater burst is fitted."""
-        for _ in range(_MAX_RESTARTS):
+        for _ in range(MAX_RESTARTS):
             if not attempt.result.has_train:
                 break
-            start = steps_for_pulse_train(attempt.result, attempt.segment, self.model, self.options)
+            start = steps_for_pulse_train(attempt, self.samples, self.model, self.options)
             if start is None:
                 break
-            attempt = self.solve(start, self.options, attempt.terms)
+            attempt = self.solve(start, self.options, _terms(attempt))
         return attempt

@@ -5,7 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from streamer.fit.compiled import dot, kernel, leaf, part
+from streamer.fit.compiled import (
+    dot,
+    leaf,
+    part,
+)
 from streamer.fit.matched.candidates import (
     CANDIDATE,
     best_candidate,
@@ -74,7 +78,7 @@ class GreedyResult(NamedTuple):
     baseline_gain: float  # The chi-square that two more baseline terms would gain.
 
 
-@kernel
+@part
 def greedy_fit(
     start: ComponentArray, segment: Segment, templates: Templates, options: FitOptions
 ) -> GreedyResult:

@@ -33,7 +33,6 @@ from streamer.fit.matched.report import (
     with_split_pulses_joined,
 )
 from streamer.fit.matched.settling import split_at_boundary
-from streamer.fit.matched.template_error import misfit_variance
 from streamer.fit.matched.templates import lead_samples
 from streamer.fit.results import DeadSpan, FitResult
 from streamer.fit.sampling import FitSampling
@@ -206,7 +205,7 @@ class MatchedMethod:
         for component in around:
             onset = component.onset + model.templates.lead
             if lo <= onset < hi and passes_threshold(component, fitter.threshold):
-                pulse = to_pulse(component, around, fit, model, origin)
+                pulse = to_pulse(component, around, model, origin)
                 if component.onset > count - fitter.lengths.truncated:
                     pulse = replace(pulse, flags=(*pulse.flags, "truncated"))
                 spans = [span for span in dead if span.start <= pulse.onset < span.stop]
@@ -230,26 +229,18 @@ class MatchedMethod:
     ) -> float:
         """Subtract the pulses before the boundary for good, and return their sum just before it."""
         lengths = self.fitter.lengths
-        self.start_components, self.subtracted_signal, pulse_signal = split_at_boundary(
+        split = split_at_boundary(
             fit.components,
             self.subtracted_signal,
+            self.subtracted_misfit,
             boundary,
             lengths.context,
             len(fit.residuals) - lengths.truncated,
             model.templates,
             model.sigma,
         )
+        self.start_components, self.subtracted_signal, self.subtracted_misfit, pulse_signal = split
         oldest, shift = boundary - _NEIGHBOUR_WIDTHS * lengths.width, boundary - lengths.context
-        if len(fit.segment.misfit_variance):
-            settled = fit.components[fit.components["onset"] < boundary]
-            length = max(
-                boundary + len(model.templates.misfit_variance), len(self.subtracted_misfit)
-            )
-            variance = misfit_variance(
-                settled, self.subtracted_misfit, length, model.templates, model.sigma
-            )
-            needed = variance[shift:].nonzero()[0]
-            self.subtracted_misfit = variance[shift:][: needed[-1] + 1 if len(needed) else 0]
         self.subtracted_components = [
             one._replace(onset=one.onset - shift)
             for one in self.subtracted_components + components

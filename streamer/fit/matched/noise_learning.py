@@ -3,7 +3,6 @@
 import numpy as np
 
 from streamer.fit.arrays import Floats
-from streamer.fit.compiled import dot, kernel
 from streamer.fit.matched.misfits import without_misfits
 from streamer.fit.matched.model import Model
 from streamer.fit.matched.templates import PULSE_WAVE, Templates
@@ -16,17 +15,13 @@ MIN_NOISE_SAMPLES = 32
 _RELATIVE_NOISE_FLOOR = 2e-5
 
 
-@kernel
 def _absorbed_per_pulse(templates: Templates) -> Floats:
     """The autocovariance, summed over samples, that a pulse's fit removes from unit noise."""
-    absorbed, length = np.zeros(MAX_ORDER + 1), len(templates.optimal_filter)
+    length, absorbed = len(templates.optimal_filter), np.zeros(MAX_ORDER + 1)
     for power in range(2):  # The template for the height, and its derivative for the onset.
-        raw, white = np.empty(length), np.empty(length)
-        for i in range(len(raw)):
-            raw[i] = templates.raw[PULSE_WAVE, power, i]
-            white[i] = templates.white[PULSE_WAVE, power, i]
-        for lag in range(len(absorbed)):
-            absorbed[lag] += dot(raw, raw[lag:]) / dot(white, white)
+        white = templates.white[PULSE_WAVE, power, :length].astype(float)
+        raw = templates.raw[PULSE_WAVE, power, :length].astype(float)
+        absorbed += autocovariance(raw)[0] * (length / (white @ white))
     return absorbed
 
 

@@ -25,6 +25,8 @@ class FitOptions(NamedTuple):
 
     first_onset: int  # The trigger searches from this sample on.
     threshold: float  # In standard deviations.
+    sigma: float  # Of the whitened noise, as in `Model`.
+    noise_rms: float
     max_components: int
     large_step: float  # In signal units. The fit stops at a higher step, for the caller to mask.
     work_left: Floats  # One number, which every refit counts down. The fit stops below zero.

@@ -5,7 +5,15 @@ import math
 import numpy as np
 
 from streamer.fit.arrays import Floats
-from streamer.fit.compiled import add_scaled, dot, kernel
+from streamer.fit.compiled import (
+    add_scaled,
+    dot,
+    kernel,
+    leaf,
+    part,
+    sample_loop,
+)
+from streamer.fit.kernel_records import by_reference
 from streamer.fit.matched.components import ComponentArray
 from streamer.fit.matched.design import CREEP, D_RISE, D_WIDTH, HEIGHT, support, wave_of
 from streamer.fit.matched.segment import Segment
@@ -13,6 +21,14 @@ from streamer.fit.matched.templates import Templates, sample_wave
 
 
 @kernel
+def draw_components(
+    target: Floats, scale: float, components: ComponentArray, templates: Templates, sigma: float
+) -> None:
+    """`add_components`, for a caller in Python."""
+    add_components(target, scale, components, by_reference(templates), sigma)
+
+
+@part
 def add_components(
     target: Floats, scale: float, components: ComponentArray, templates: Templates, sigma: float
 ) -> None:
@@ -30,27 +46,30 @@ def add_components(
                 add_scaled(target[lo:], scale * sizes[term], values)
 
 
-@kernel
+@part
 def raw_residuals(
     samples: Floats, components: ComponentArray, segment: Segment, templates: Templates
 ) -> Floats:
     """Samples minus components and baseline, NaN where they were not used."""
     residuals, weighted, weights = samples.copy(), np.empty(len(samples)), segment.weights
     add_components(residuals, -1.0, components, templates, segment.sigma)
-    for i in range(len(samples)):
-        weighted[i] = residuals[i] * weights[i] if weights[i] > 0 else 0.0
-    for i in range(len(samples) if segment.used < len(samples) else 0):
-        residuals[i] = residuals[i] if weights[i] > 0 else math.nan
+    _mask_and_weigh(residuals, weighted, weights)
     for term in range(len(segment.basis)):
         add_scaled(residuals, -dot(weighted, segment.basis[term]), segment.polynomials[term])
     return residuals
 
 
-@kernel
-def largest_residual(residuals: Floats, centre: float, span: float) -> float:
-    """The largest absolute residual within `span` samples around `centre`, skipping NaN."""
+@sample_loop
+def _mask_and_weigh(residuals: Floats, weighted: Floats, weights: Floats) -> None:
+    for i in range(len(residuals)):
+        weighted[i] = residuals[i] * weights[i] if weights[i] > 0 else 0.0
+        residuals[i] = residuals[i] if weights[i] > 0 else math.nan
+
+
+@leaf
+def largest_size(values: Floats) -> float:
+    """The largest absolute value, skipping NaN."""
     largest = 0.0
-    for i in range(max(math.ceil(centre - span / 2), 0), math.ceil(centre + span / 2)):
-        if i < len(residuals) and abs(residuals[i]) > largest:
-            largest = abs(residuals[i])
+    for i in range(len(values)):
+        largest = abs(values[i]) if abs(values[i]) > largest else largest
     return largest

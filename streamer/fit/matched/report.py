@@ -15,12 +15,12 @@ from streamer.fit.matched.components import (
     SPIKE,
     STEP,
     Component,
+    is_part_of_pulse,
 )
 from streamer.fit.matched.fit import Fit
 from streamer.fit.matched.model import Model
 from streamer.fit.matched.own_shape import MIN_BUMP_RMS
-from streamer.fit.matched.render import largest_residual
-from streamer.fit.matched.template_error import height_correction
+from streamer.fit.matched.pulse_top import HIGH_PULSE_RMS
 from streamer.fit.matched.templates import PULSE_WAVE
 from streamer.fit.results import DeadSpan, FitResult, Pulse
 from streamer.fit.template.scatter import MISFIT_MARGIN
@@ -34,9 +34,6 @@ _DEAD_TIME_REASONS = {
     STEP: "step",
     MASKED_STEP: "step",
 }
-
-# The paper takes S/N over 35 samples, for a pulse that peaks after 17.43.
-_SNR_SPAN_PEAKS, _MIN_SNR_SPAN_SAMPLES = 35 / 17.43, 3.0
 
 # The rest were chosen on simulated data.
 POOR_FIT_SIGMAS = 6.0
@@ -52,11 +49,8 @@ _DISTURBED_WIDTHS, _DISTURBED_BY_STEP_WIDTHS = 1.0, 3.0
 _SPLIT_PULSE_TRENDS = 2.5
 # So are two this close.
 _UNRESOLVED_SAMPLES = 2.2
-# A spike this near the onset of a higher pulse is part of that pulse. So is a jump within the
-# pulse's rise time of it, up to this share of its height.
-_ONSET_SPIKE_SAMPLES, _ONSET_JUMP_SHARE = 2, 0.02
-# A height is corrected by the pulse's own top from this size on, if no neighbour has this share.
-_CORRECTED_HEIGHT_RMS, _DOMINATED_SHARE = 30.0, 0.5
+# A height is corrected by the pulse's own top only if no neighbour has this share of it.
+_DOMINATED_SHARE = 0.5
 # A larger share than this comes from something else in the residuals.
 _MAX_CORRECTION = 0.5
 
@@ -102,43 +96,33 @@ def with_split_pulses_joined(components: list[Component], model: Model) -> list[
     return joined
 
 
-def to_pulse(
-    component: Component, around: list[Component], fit: Fit, model: Model, origin: int
-) -> Pulse:
+def to_pulse(component: Component, around: list[Component], model: Model, origin: int) -> Pulse:
     """The record of one of the components `around`. `origin` is where the fit's samples begin."""
     templates = model.templates
-    width, neighbours, disturbed = templates.width, 0, False
-    dominates = component.height > _CORRECTED_HEIGHT_RMS * model.noise.rms
-    residuals = fit.residuals
+    width, neighbours, disturbed, dominates = templates.width, 0, False, True
     for other in around:
         lag_widths = (component.onset - other.onset) / width
-        if other.kind == JUMP and _is_part_of(other, component, model):
-            residuals = residuals + other.height * (np.arange(len(residuals)) >= other.onset)
-        elif other.kind == PULSE:
+        if other.kind == PULSE:
             if -_PILEUP_WIDTHS < lag_widths < 2 * _PILEUP_WIDTHS and other is not component:
                 dominates &= other.height < _DOMINATED_SHARE * component.height
             neighbours += other is not component and abs(lag_widths) < _PILEUP_WIDTHS
         elif other.kind in (STEP, MASKED_STEP):
             reach = _DISTURBED_BY_STEP_WIDTHS
             disturbed |= -reach < lag_widths < other.masked_samples / width + reach
-        elif other.kind != SPIKE:
+        elif other.kind != SPIKE and not _is_part_of(other, component, model):
             disturbed |= abs(lag_widths) < _DISTURBED_WIDTHS
-    largest = _largest_residual(component, fit, model)
     flags: tuple[str, ...] = ("disturbed",) if disturbed else ()
     flags += ("crowded",) if neighbours >= _CROWDED_NEIGHBOURS else ()
-    flags += ("poor_fit",) if _is_poor(component, largest, model) else ()
+    flags += ("poor_fit",) if fits_poorly(component, model) else ()
     rise_ratio, decay_ratio = _time_constant_ratios(component, model)
     height = component.height
-    if dominates:
-        sizes = np.array([height, component.d_width, component.d_rise])
-        onset, rms = component.onset, model.noise.rms
-        correction = height_correction(onset, sizes, residuals, templates, rms)
-        height += correction if abs(correction) < _MAX_CORRECTION * height else 0.0
+    if dominates and abs(component.height_correction) < _MAX_CORRECTION * height:
+        height += component.height_correction
     return Pulse(
         onset=origin + component.onset + templates.lead + model.sampling.onset_shift,
         height=height,
         height_error=component.height_error,
-        snr=component.height / largest,
+        snr=component.height / component.largest_residual,
         significance=component.significance,
         pileup=neighbours > 0,
         flags=flags,
@@ -148,26 +132,18 @@ def to_pulse(
     )
 
 
-def fits_poorly(pulse: Component, fit: Fit, model: Model) -> bool:
-    """Whether it earns the flag `poor_fit`."""
-    return _is_poor(pulse, _largest_residual(pulse, fit, model), model)
+def fits_poorly(pulse: Component, model: Model) -> bool:
+    """Whether it earns the flag `poor_fit`.
 
-
-def _is_poor(pulse: Component, largest_residual: float, model: Model) -> bool:
-    """Chi-square allows for a template that is known to be wrong, so the residuals count too."""
+    Chi-square allows for a template that is known to be wrong, so the residuals count too.
+    """
     allowed = _POOR_FIT_SHARE * pulse.height + POOR_FIT_SIGMAS * model.noise.rms
-    return pulse.chi2_excess > POOR_FIT_SIGMAS or largest_residual > allowed
-
-
-def _largest_residual(pulse: Component, fit: Fit, model: Model) -> float:
-    peak = model.templates.peak
-    span = max(_SNR_SPAN_PEAKS * peak, _MIN_SNR_SPAN_SAMPLES)
-    return largest_residual(fit.residuals, pulse.onset + peak, span) or model.noise.rms
+    return pulse.chi2_excess > POOR_FIT_SIGMAS or pulse.largest_residual > allowed
 
 
 def _time_constant_ratios(pulse: Component, model: Model) -> tuple[float, float]:
     # The errors of a high pulse come from the template's misfit, with its margin.
-    is_high = pulse.height > _CORRECTED_HEIGHT_RMS * model.noise.rms
+    is_high = pulse.height > HIGH_PULSE_RMS * model.noise.rms
     scale = MISFIT_MARGIN**-2 if is_high else 1.0
     width_error, rise_error = scale * pulse.width_change_error, scale * pulse.rise_change_error
     return model.shape.time_constant_ratios(
@@ -255,15 +231,7 @@ def _dead_samples(disturbance: Component, model: Model) -> int:
 
 
 def _is_part_of(piece: Component, pulse: Component, model: Model) -> bool:
-    """Whether a spike or a jump only stands in for what the template misses of a pulse.
-
-    Two pulses within a sample or two are fitted as one, with a small spike at its onset. A slow
-    tail or an undershoot that has not been learned yet is fitted as a small jump.
-    """
-    if pulse.kind != PULSE:
+    if pulse.kind != PULSE or pulse.height <= 0:
         return False
-    lag, size = abs(pulse.onset - piece.onset), abs(piece.height)
-    if piece.kind == JUMP:
-        is_near = lag < max(model.templates.peak, _ONSET_SPIKE_SAMPLES)
-        return is_near and size < _ONSET_JUMP_SHARE * pulse.height
-    return piece.kind == SPIKE and lag < _ONSET_SPIKE_SAMPLES and size < pulse.height
+    lag, share = piece.onset - pulse.onset, piece.height / pulse.height
+    return is_part_of_pulse(piece.kind, lag, share, model.templates.peak)

@@ -6,7 +6,14 @@ from typing import NamedTuple
 import numpy as np
 
 from streamer.fit.arrays import Floats
-from streamer.fit.compiled import add_scaled, dot, kernel, leaf, part
+from streamer.fit.compiled import (
+    add_scaled,
+    dot,
+    multiply,
+    part,
+    sample_loop,
+    set_scaled,
+)
 
 # These were chosen on simulated data.
 # Gaps up to this long are interpolated. After a longer one, the whitening filter has to refill.
@@ -39,7 +46,7 @@ class Segment(NamedTuple):
     misfit_variance: Floats  # What large pulses add to the noise of each sample. It may be empty.
 
 
-@kernel
+@part
 def make_segment(
     samples: Floats, whitener: Floats, sigma: float, terms: int, misfit_variance: Floats
 ) -> Segment:
@@ -50,11 +57,17 @@ def make_segment(
         add_scaled(data[lag:], whitener[lag], filled)
     used = round(dot(weights, weights))
     _weigh_by_noise(weights, data, sigma)
-    for i in range(len(misfit_variance)):
-        weights[i] /= math.sqrt(1 + misfit_variance[i] * weights[i] ** 2)
-    for i in range(len(data)):
-        data[i] *= weights[i]
-    polynomials, basis = baseline_basis(weights, terms)
+    _weigh_by_misfit(weights, misfit_variance)
+    multiply(data, data, weights)
+    return weighted_segment(data, weights, sigma, used, terms, misfit_variance)
+
+
+@part
+def weighted_segment(
+    data: Floats, weights: Floats, sigma: float, used: int, terms: int, misfit_variance: Floats
+) -> Segment:
+    """That of whitened and weighted `data`, from which the baseline is taken out in place."""
+    polynomials, basis = _baseline_basis(weights, terms)
     for term in range(terms):
         add_scaled(data, -dot(basis[term], data), basis[term])
     return Segment(data, weights, polynomials, basis, dot(data, data), sigma, used, misfit_variance)
@@ -65,8 +78,7 @@ def _fill_gaps(samples: Floats, order: int) -> tuple[Floats, Floats]:
     """Samples with gaps interpolated and the offset removed, and 1 where they can be whitened."""
     filled, usable = np.zeros(len(samples)), np.zeros(len(samples))
     if not math.isnan(dot(samples, samples)):
-        for i in range(len(samples)):
-            filled[i], usable[i] = samples[i] - samples[0], i >= order
+        _copy_whole(filled, usable, samples, order)
         return filled, usable
     offset, previous, unusable_until = math.nan, -1, 0
     for i in range(len(samples)):
@@ -85,6 +97,19 @@ def _fill_gaps(samples: Floats, order: int) -> tuple[Floats, Floats]:
             usable[i] = 1.0
         previous = i
     return filled, usable
+
+
+@sample_loop
+def _copy_whole(filled: Floats, usable: Floats, samples: Floats, order: int) -> None:
+    offset = samples[0] if len(samples) else 0.0
+    for i in range(len(samples)):
+        filled[i], usable[i] = samples[i] - offset, i >= order
+
+
+@sample_loop
+def _weigh_by_misfit(weights: Floats, variance: Floats) -> None:
+    for i in range(len(variance)):
+        weights[i] /= math.sqrt(1 + variance[i] * weights[i] ** 2)
 
 
 @part
@@ -106,11 +131,10 @@ def _weigh_by_noise(weights: Floats, white: Floats, sigma: float) -> None:
         near = max(loudness[block], loudness[block + 1], loudness[block + 2])
         scale = 1 / (sigma * (near if near > _LOUD_BLOCK_RATIO else typical))
         in_block = weights[block * len(white) // blocks : (block + 1) * len(white) // blocks]
-        for i in range(len(in_block)):
-            in_block[i] *= scale
+        set_scaled(in_block, scale, in_block)
 
 
-@leaf
+@sample_loop
 def _fast_noise_rms(white: Floats, usable: Floats, sigma: float) -> float:
     """Rms of white noise from capped second differences, which pulses and spikes hardly move."""
     estimate = sigma
@@ -128,19 +152,18 @@ def _fast_noise_rms(white: Floats, usable: Floats, sigma: float) -> float:
     return estimate
 
 
-@kernel
-def baseline_basis(weights: Floats, terms: int) -> tuple[Floats, Floats]:
+@part
+def _baseline_basis(weights: Floats, terms: int) -> tuple[Floats, Floats]:
     """Polynomials orthonormal under the weights, and their products with the weights.
 
     A whitened polynomial is a polynomial again, so these serve raw and whitened data alike.
     """
     count = len(weights)
-    polynomials, basis = np.zeros((terms, count)), np.zeros((terms, count))
+    polynomials, basis = np.empty((terms, count)), np.empty((terms, count))
     for term in range(terms):
-        row, weighted, lower = polynomials[term], basis[term], polynomials[max(term - 1, 0)]
-        for i in range(count):
-            row[i] = lower[i] * (i - count / 2) if term else 1.0
-            weighted[i] = row[i] * weights[i]
+        row, weighted = polynomials[term], basis[term]
+        _raise_degree(row, polynomials[max(term - 1, 0)], term == 0)
+        multiply(weighted, row, weights)
         whole = dot(weighted, weighted)
         for other in range(max(term - 2, 0), term):
             share = dot(weighted, basis[other])
@@ -148,13 +171,18 @@ def baseline_basis(weights: Floats, terms: int) -> tuple[Floats, Floats]:
             add_scaled(weighted, -share, basis[other])
         left = dot(weighted, weighted)
         scale = 1 / math.sqrt(left) if left > _MIN_TERM_NORM_SHARE * whole else 0.0
-        for i in range(count):
-            row[i] *= scale
-            weighted[i] *= scale
+        set_scaled(row, scale, row)
+        set_scaled(weighted, scale, weighted)
     return polynomials, basis
 
 
-@leaf
+@sample_loop
+def _raise_degree(row: Floats, lower: Floats, is_first: bool) -> None:
+    for i in range(len(row)):
+        row[i] = 1.0 if is_first else lower[i] * (i - len(row) / 2)
+
+
+@sample_loop
 def baseline_gain(residuals: Floats, segment: Segment) -> float:
     """Roughly, the chi-square that two more baseline terms would gain."""
     # The next orthogonal polynomial is the last one times twice the position, from -1 to 1,

@@ -3,9 +3,14 @@
 import numpy as np
 
 from streamer.fit.arrays import Floats
-from streamer.fit.compiled import kernel
+from streamer.fit.compiled import (
+    add_scaled,
+    kernel,
+)
+from streamer.fit.kernel_records import by_reference
 from streamer.fit.matched.components import COMPONENT, PULSE, ComponentArray, shifts_baseline
 from streamer.fit.matched.render import add_components
+from streamer.fit.matched.template_error import misfit_variance
 from streamer.fit.matched.templates import Templates
 
 
@@ -13,18 +18,20 @@ from streamer.fit.matched.templates import Templates
 def split_at_boundary(
     components: ComponentArray,
     subtracted: Floats,
+    subtracted_misfit: Floats,
     boundary: int,
     context: int,
     complete_until: float,
-    templates: Templates,
+    given_templates: Templates,
     sigma: float,
-) -> tuple[ComponentArray, Floats, float]:
-    """The next fit's start values, and `subtracted` plus the components before `boundary`.
+) -> tuple[ComponentArray, Floats, Floats, float]:
+    """The next fit's start values, and the subtracted signal and misfit up to `boundary`.
 
-    Both count from `context` samples before the boundary, where the next fit begins. The third
-    result is what those components add to the last sample before the boundary. Pulses from
+    They count from `context` samples before the boundary, where the next fit begins. The last
+    result is what the newly settled components add to the sample before the boundary. Pulses from
     `complete_until` on are cut short, so they are left for the trigger to find again.
     """
+    templates = by_reference(given_templates)
     shift = boundary - context
     unsettled, settled = np.zeros(len(components), COMPONENT), np.zeros(len(components), COMPONENT)
     unsettled_count = settled_count = 0
@@ -42,10 +49,15 @@ def split_at_boundary(
             unsettled[unsettled_count]["onset"] -= shift
             unsettled[unsettled_count]["confirmed"] = in_context
             unsettled_count += 1
-    kept = subtracted[shift:]
-    shifted = np.zeros(max(context + templates.raw.shape[2], len(kept)))
-    for i in range(len(kept)):
-        shifted[i] = kept[i]
-    before = shifted[context - 1]
-    add_components(shifted, 1.0, settled[:settled_count], templates, sigma)
-    return unsettled[:unsettled_count], shifted, shifted[context - 1] - before
+    settled, kept = settled[:settled_count], subtracted[shift:]
+    signal = np.zeros(max(context + templates.raw.shape[2], len(kept)))
+    add_scaled(signal, 1.0, kept)
+    before = signal[context - 1]
+    add_components(signal, 1.0, settled, templates, sigma)
+    kept = subtracted_misfit[shift:]
+    length = max(context + len(templates.misfit_variance), len(kept))
+    variance = misfit_variance(settled, kept, length, templates, sigma)
+    length = len(variance)
+    while length and variance[length - 1] == 0:
+        length -= 1
+    return unsettled[:unsettled_count], signal, variance[:length], signal[context - 1] - before

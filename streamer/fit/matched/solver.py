@@ -6,7 +6,13 @@ from typing import NamedTuple
 import numpy as np
 
 from streamer.fit.arrays import Floats
-from streamer.fit.compiled import add_scaled, dot, leaf, part
+from streamer.fit.compiled import (
+    add_scaled,
+    dot,
+    leaf,
+    part,
+)
+from streamer.fit.kernel_records import by_reference
 from streamer.fit.matched.components import PULSE, ComponentArray
 from streamer.fit.matched.design import (
     CREEP,
@@ -112,7 +118,7 @@ def _solve(
         elif design.role[i] == CREEP:
             component["creep"] = solved[i]
     chi2 = segment.null_chi2 - dot(scores[: design.linear], scores)
-    return Solution(components, design, factor, scores, chi2)
+    return by_reference(Solution(components, design, factor, scores, chi2))
 
 
 @part

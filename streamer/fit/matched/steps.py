@@ -7,6 +7,7 @@ from statistics import median, median_high
 import numpy as np
 
 from streamer.fit.arrays import Floats, Mask
+from streamer.fit.matched.attempt import Attempt, make_attempt
 from streamer.fit.matched.components import (
     COMPONENT,
     INVERTED,
@@ -17,10 +18,9 @@ from streamer.fit.matched.components import (
     ComponentArray,
     one_component,
 )
-from streamer.fit.matched.greedy import MIN_TRAIN_PULSES, TRAIN_GAP_WIDTHS, GreedyResult, greedy_fit
+from streamer.fit.matched.greedy import MIN_TRAIN_PULSES, TRAIN_GAP_WIDTHS
 from streamer.fit.matched.model import Model
 from streamer.fit.matched.penalties import FitOptions
-from streamer.fit.matched.segment import Segment
 
 # All of these were chosen on simulated data.
 LARGE_STEP_RMS = 3.0
@@ -50,17 +50,6 @@ def is_plain_jump(components: ComponentArray, model: Model) -> Mask:
 
 def _of_kind(components: ComponentArray, kind: int) -> list[int]:
     return [index for index, other in enumerate(components["kind"].tolist()) if other == kind]
-
-
-def without_masked_samples(samples: Floats, components: ComponentArray) -> Floats:
-    """The samples with NaN under every masked step."""
-    if not (indices := _of_kind(components, MASKED_STEP)):
-        return samples
-    masked = samples.copy()
-    for step in components[indices]:
-        stop = step["onset"] + step["masked_samples"]
-        masked[max(int(step["onset"]), 0) : max(int(stop), 0)] = np.nan
-    return masked
 
 
 def mask_large_steps(
@@ -99,19 +88,20 @@ def mask_large_steps(
 
 
 def steps_for_pulse_train(
-    result: GreedyResult, segment: Segment, model: Model, options: FitOptions
+    attempt: Attempt, samples: Floats, model: Model, options: FitOptions
 ) -> ComponentArray | None:
     """The components with masked steps for the first train that is a plateau; None if none is."""
-    onsets, heights = result.components["onset"].tolist(), result.components["height"].tolist()
+    components = attempt.result.components
+    onsets, heights = components["onset"].tolist(), components["height"].tolist()
     gap = TRAIN_GAP_WIDTHS * model.templates.width
     for kind in (PULSE, INVERTED):
-        indices = sorted(_of_kind(result.components, kind), key=onsets.__getitem__)
+        indices = sorted(_of_kind(components, kind), key=onsets.__getitem__)
         train: dict[int, float] = {}
         for index, following in zip_longest(indices, indices[1:]):
             train[index] = abs(heights[index])
             if following is None or onsets[following] - onsets[index] >= gap:
                 if len(train) >= MIN_TRAIN_PULSES:
-                    replaced = _try_plateau(result, train, segment, model, options)
+                    replaced = _try_plateau(attempt, train, samples, model, options)
                     if replaced is not None:
                         return replaced
                 train = {}
@@ -119,13 +109,14 @@ def steps_for_pulse_train(
 
 
 def _try_plateau(
-    result: GreedyResult,
+    attempt: Attempt,
     train: dict[int, float],
-    segment: Segment,
+    samples: Floats,
     model: Model,
     options: FitOptions,
 ) -> ComponentArray | None:
     """`train` holds the heights of a row of pulses, in order of onset and keyed by their index."""
+    result, segment = attempt.result, attempt.segment
     components, highest = result.components, max(train.values())
     main = [index for index, height in train.items() if height > _MAIN_PULSE_SHARE * highest]
     excess = components["chi2_excess"][main].tolist()
@@ -146,7 +137,10 @@ def _try_plateau(
     half_gap = (onsets[-1] - onsets[0]) / (2 * (len(onsets) - 1))
     ends = [one_component(STEP, at, 0.0) for at in (onsets[0] - half_gap, onsets[-1] + half_gap)]
     with_steps = np.concatenate([np.delete(components, even), *ends], dtype=COMPONENT)
-    trial = greedy_fit(with_steps, segment, model.templates, options._replace(refit_only=True))
+    options, terms = options._replace(refit_only=True), len(segment.basis)
+    trial = make_attempt(
+        samples, segment.misfit_variance, with_steps, terms, model.templates, options
+    ).result
     allowance = _CHI2_PER_REPLACED_PULSE * (len(even) - MIN_TRAIN_PULSES)
     if len(even) >= _LONG_TRAIN_PULSES:
         allowance += _EDGE_MISFIT_SHARE * float(np.sum(components["significance"][even] ** 2))

@@ -9,17 +9,19 @@ import math
 import numpy as np
 
 from streamer.fit.arrays import Floats
-from streamer.fit.compiled import add_scaled, dot, kernel, leaf
+from streamer.fit.compiled import (
+    add_scaled,
+    leaf,
+    part,
+    sample_loop,
+)
 from streamer.fit.matched.components import PULSE, ComponentArray, is_pulse_shaped
 from streamer.fit.matched.segment import Segment
 from streamer.fit.matched.templates import (
-    D_RISE_WAVE,
-    D_WIDTH_WAVE,
     PULSE_WAVE,
     Templates,
-    sample_wave,
 )
-from streamer.fit.template.scatter import LARGE_SHARE, MISFIT_MARGIN
+from streamer.fit.template.scatter import LARGE_SHARE
 from streamer.fit.template.shape import MAX_SHAPE_CHANGE
 
 # All of these were chosen on simulated data.
@@ -29,9 +31,6 @@ _NEGLIGIBLE_VARIANCE = 0.3
 _VARIANCE_TOLERANCE = 2.0
 # A trend is not followed further. Under still lower weights, a heater step could pass for a pulse.
 _MAX_OFFSET = 3.0
-# A pulse's top is averaged over this share of its rise. Beyond this many times the noise rms, a
-# difference from the fit is believed whatever the scatter says.
-_TOP_PEAKS, _CERTAIN_DIFFERENCE_RMS = 0.4, 4.0
 
 
 @leaf
@@ -54,7 +53,7 @@ def width_scatter(offset: float, templates: Templates) -> float:
 
 
 @leaf
-def _variance(height: float, offset: float, lag: int, templates: Templates) -> float:
+def pulse_variance(height: float, offset: float, lag: int, templates: Templates) -> float:
     """What a pulse adds to the variance of a whitened sample, `lag` into the misfit's span."""
     share = templates.misfit_variance[lag] + offset**2 * templates.misfit_trend_variance[lag]
     return float(height**2 * min(share, templates.max_misfit_variance))
@@ -66,14 +65,14 @@ def _largest_variance(
 ) -> float:
     """That of a component, or zero if it is negligible."""
     offset = height_offset(components, index, templates)
-    largest = _variance(components[index]["height"], offset, templates.worst_lag, templates)
+    largest = pulse_variance(components[index]["height"], offset, templates.worst_lag, templates)
     counts = (
         is_pulse_shaped(components[index]["kind"]) and largest > _NEGLIGIBLE_VARIANCE * sigma**2
     )
     return largest if counts else 0.0
 
 
-@kernel
+@part
 def misfit_variance(
     components: ComponentArray, known: Floats, length: int, templates: Templates, sigma: float
 ) -> Floats:
@@ -84,8 +83,7 @@ def misfit_variance(
         if _largest_variance(components, i, templates, sigma):
             height, offset = components[i]["height"], height_offset(components, i, templates)
             first, needed = math.ceil(components[i]["onset"]) - templates.misfit_lead, True
-            for lag in range(max(-first, 0), min(len(templates.misfit_variance), length - first)):
-                variance[first + lag] += _variance(height, offset, lag, templates)
+            _add_variance(variance[max(first, 0) :], max(-first, 0), height, offset, templates)
     return variance if needed else variance[:0]
 
 
@@ -102,40 +100,21 @@ def needs_weights(components: ComponentArray, segment: Segment, templates: Templ
     return False
 
 
-@kernel
-def height_correction(
-    onset: float, sizes: Floats, residuals: Floats, templates: Templates, noise_rms: float
-) -> float:
-    """What to add to a fitted height. `sizes` are its height, `d_width` and `d_rise`.
+@sample_loop
+def _add_variance(
+    out: Floats, lag: int, height: float, offset: float, templates: Templates
+) -> None:
+    """`pulse_variance` from `lag` on."""
+    shares, trends = templates.misfit_variance[lag:], templates.misfit_trend_variance[lag:]
+    largest = templates.max_misfit_variance
+    for i in range(min(len(out), len(shares))):
+        out[i] += height**2 * min(shares[i] + offset**2 * trends[i], largest)
 
-    Where the template's error outweighs the noise, the top of the pulse itself is the better
-    measure. This is the Wiener estimate between the two.
-    """
-    first, rise = math.ceil(onset), templates.peak - templates.lead
-    span = max(int(_TOP_PEAKS * rise), 1)
-    count, level_count = math.ceil(templates.peak + rise) + span, math.ceil(rise) + 2
-    if first < level_count or first + count > len(residuals):
-        return 0.0
-    template, wave = np.empty(count), np.empty(count)
-    sample_wave(template, templates.raw[PULSE_WAVE], first - onset, False)
-    own = residuals[first : first + count].copy()
-    add_scaled(own, sizes[0], template)
-    for term in range(1, 3):
-        table = templates.raw[D_WIDTH_WAVE if term == 1 else D_RISE_WAVE]
-        sample_wave(wave, table, first - onset, False)
-        add_scaled(own, sizes[term], wave)
-    mean, own_top, template_top, level = np.full(span, 1 / span), 0.0, 0.0, 0.0
-    for i in range(count - span + 1):
-        own_top = max(own_top, dot(own[i:], mean))
-        template_top = max(template_top, dot(template[i:], mean))
-    for i in range(first - level_count, first):
-        level += residuals[i] / level_count
-    difference = (own_top - level) / template_top - sizes[0]
-    if math.isnan(difference + dot(own, own)):
-        return 0.0
-    power = dot(templates.optimal_filter, templates.optimal_filter) / templates.width
-    at_top = min(templates.misfit_lead + int(templates.peak), len(templates.misfit_variance) - 1)
-    offset = sizes[0] / templates.usual_height - 1
-    expected = _variance(sizes[0], offset, at_top, templates) / power / MISFIT_MARGIN**2
-    variance = max(expected, difference**2 - (_CERTAIN_DIFFERENCE_RMS * noise_rms) ** 2)
-    return float(difference * variance / (variance + noise_rms**2))
+
+@sample_loop
+def weight_taken(variance: Floats, sigma: float) -> float:
+    """How many samples' worth of weight a misfit variance takes away."""
+    total = 0.0
+    for i in range(len(variance)):
+        total += variance[i] / (variance[i] + sigma**2)
+    return total

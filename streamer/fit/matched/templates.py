@@ -8,7 +8,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from streamer.fit.arrays import Floats
-from streamer.fit.compiled import dot, kernel, leaf
+from streamer.fit.compiled import (
+    dot,
+    kernel,
+    sample_loop,
+)
 from streamer.fit.sampling import FitSampling
 from streamer.fit.template.scatter import span_edges
 from streamer.fit.template.shape import PulseShape
@@ -168,7 +172,7 @@ def _orthogonal_share(pulse: Floats, slope: Floats) -> Floats:
     return orthogonal_share
 
 
-@leaf
+@sample_loop
 def sample_wave(out: Floats, table: Tables, elapsed: float, slope: bool) -> None:
     """Fill `out` with a waveform from `elapsed` samples after its onset.
 

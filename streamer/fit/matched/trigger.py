@@ -10,7 +10,14 @@ from typing import NamedTuple
 import numpy as np
 
 from streamer.fit.arrays import Floats
-from streamer.fit.compiled import add_scaled, dot, leaf, part
+from streamer.fit.compiled import (
+    add_scaled,
+    dot,
+    leaf,
+    multiply,
+    part,
+)
+from streamer.fit.kernel_records import by_reference
 from streamer.fit.matched.components import ComponentArray, is_pulse_shaped
 from streamer.fit.matched.design import HEIGHT, fill_column, overlap, support, wave_of
 from streamer.fit.matched.segment import Segment
@@ -53,10 +60,8 @@ def make_grid(segment: Segment, templates: Templates, first: int) -> TriggerGrid
     """The part of a scan that does not change while components are added."""
     weights = segment.weights[first:]
     squares, filter_squares = np.empty(len(weights)), np.empty(len(templates.optimal_filter))
-    for i in range(len(squares)):
-        squares[i] = weights[i] ** 2
-    for i in range(len(filter_squares)):
-        filter_squares[i] = templates.optimal_filter[i] ** 2
+    multiply(squares, weights, weights)
+    multiply(filter_squares, templates.optimal_filter, templates.optimal_filter)
     stride = max(int(templates.peak / _GRID_POINTS_PER_PEAK + 0.5), 1)
     pulse_norms = np.empty(len(weights) // stride)
     _correlate(pulse_norms, filter_squares, squares, stride)
@@ -75,7 +80,7 @@ def make_grid(segment: Segment, templates: Templates, first: int) -> TriggerGrid
         for i in range(len(weights) - 1, -1, -1):
             along += level * weights[i] * row[i]
             jump_norms[i] -= along**2
-    return TriggerGrid(first, stride, pulse_norms, jump_norms)
+    return by_reference(TriggerGrid(first, stride, pulse_norms, jump_norms))
 
 
 @part

@@ -13,7 +13,7 @@ from streamer.fit.arrays import Floats
 from streamer.fit.matched.components import Component
 from streamer.fit.matched.fit import Fit
 from streamer.fit.matched.model import Model
-from streamer.fit.matched.render import add_components
+from streamer.fit.matched.render import draw_components
 
 # All of these were chosen on simulated data.
 # A satellite is a lower component that begins within so many widths before and after a pulse.
@@ -58,5 +58,5 @@ def residuals_with_satellites(
     if count and bdtrc(count - 1, len(pulses), chance) < _CHANCE:
         residuals = [one.copy() for one in residuals]
         for values, some in zip(residuals, satellites, strict=True):
-            add_components(values, 1.0, some, templates, model.sigma)
+            draw_components(values, 1.0, some, templates, model.sigma)
     return residuals

@@ -9,7 +9,7 @@ from streamer.fit.arrays import Floats
 from streamer.fit.matched.components import PULSE
 from streamer.fit.matched.fit import Fit
 from streamer.fit.matched.model import Model
-from streamer.fit.matched.template_gradient import template_columns, without_margin
+from streamer.fit.matched.template_gradient import template_columns
 from streamer.fit.matched.templates import whiten
 from streamer.fit.template.curve import FORMULA_PARAMETERS, TemplateCurve
 from streamer.fit.template.shape import MAX_SHAPE_CHANGE
@@ -86,6 +86,11 @@ def _normal_equations(
     """For the curve's parameters, with all that belongs to single records left free."""
     tables, before = curve.derivative_tables(model.sampling)
     derivatives, earlier = whiten(tables, model.noise.whitener), before - model.templates.lead
+    is_used = derivatives[:, 0] != 0  # A spline reaches a sample further between the samples.
+    extents = np.array(
+        [is_used.argmax(axis=1) - 1, is_used.shape[1] - is_used[:, ::-1].argmax(axis=1)]
+    )
+    extents = np.ascontiguousarray(extents.T.clip(0))
     hessians, gradients, excesses = [], [], []
     for fit in fits:
         # What all pulses share belongs in the template, and not in their own widths.
@@ -95,9 +100,9 @@ def _normal_equations(
         )
         chosen = (fitted["kind"] == PULSE) & (fitted["height"] > _USEFUL_HEIGHT_SHARE * height)
         if (chosen := chosen & (fitted["onset"] > lead)).any():
-            segment = without_margin(fit.segment)
+            segment = fit.segment
             columns, absorbed, gradient, chi2 = template_columns(
-                fitted, chosen, derivatives, earlier, segment, model.templates
+                fitted, chosen, derivatives, extents, earlier, segment, model.templates
             )
             hessians.append(columns @ columns.T - absorbed @ absorbed.T)
             gradients.append(gradient)
