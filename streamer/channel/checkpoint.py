@@ -14,7 +14,7 @@ import msgspec
 import numpy as np
 
 from streamer.channel.front_end import FrontEnd
-from streamer.channel.gain.stabiliser import Stabiliser
+from streamer.channel.gain import AnyStabiliser, stabiliser_class
 from streamer.channel.time_base import TimeBase
 from streamer.fit.method import METHODS, Method
 from streamer.fit.preprocessing import Preprocessor
@@ -24,7 +24,9 @@ from streamer.fit.window import Window
 
 log = logging.getLogger(__name__)
 
-VERSIONS = {"time_base": 1, "samples": 1, "template": 1, "fit": 2, "gain": 1}
+VERSIONS = {"time_base": 1, "samples": 1, "template": 1, "fit": 2, "gain": 2}
+# Version 1 of the gain has the fields of both stabilisers, and each takes its own from it.
+_OLDER_READABLE = {("gain", 1)}
 _CHECKSUM_BYTES = 4
 
 
@@ -61,7 +63,7 @@ class Checkpoint:
     template: TemplateChoice | None = None
     """The learned template, from which the fit starts if its own state cannot be used."""
     fit: FitState | None = None
-    gain: Stabiliser | None = None
+    gain: AnyStabiliser | None = None
     """What a heater or a line has told of the gain. It outlasts all other parts."""
 
 
@@ -95,9 +97,10 @@ def decode(data: bytes, channel: str, settings: AnalysisSettings, measure_rate: 
 
     def part(name: str, kind: type) -> Any:
         version, record = parts.get(name, (None, b""))
-        return _unpack(record, kind) if version == VERSIONS[name] else None
+        is_readable = version == VERSIONS[name] or (name, version) in _OLDER_READABLE
+        return _unpack(record, kind) if is_readable else None
 
-    checkpoint = Checkpoint(gain=part("gain", Stabiliser))
+    checkpoint = Checkpoint(gain=part("gain", stabiliser_class(settings)))
     if settings.shape is None and (template := part("template", TemplateChoice)):
         polarity = "positive" if template.sign > 0 else "negative"
         checkpoint.template = template if settings.polarity in ("auto", polarity) else None

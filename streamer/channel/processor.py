@@ -16,7 +16,8 @@ from streamer.channel.blocks import HeldBlock
 from streamer.channel.checkpoint import Checkpoint, FitState, RawSamples
 from streamer.channel.dating import dated_chunks, dated_peak
 from streamer.channel.front_end import FrontEnd
-from streamer.channel.gain.stabiliser import Context, Stabiliser
+from streamer.channel.gain import open_stabiliser
+from streamer.channel.gain.stabiliser import Context
 from streamer.channel.overlap import Overlap
 from streamer.channel.previews import Previewer
 from streamer.channel.results import FitStatus, Frontier, Peak, RateSource, ResultChunk
@@ -63,7 +64,7 @@ class ChannelProcessor:
 
         raw = saved.samples or RawSamples(Window(), 0, FrontEnd.open(name, settings))
         self.front_end = raw.front_end
-        self.stabiliser = stabiliser = Stabiliser.open(settings, saved.gain)
+        self.stabiliser = stabiliser = open_stabiliser(settings, saved.gain)
         if stabiliser and saved.samples is None:
             stabiliser.forget_positions()
         if saved.fit is None:
@@ -73,8 +74,8 @@ class ChannelProcessor:
             self._raw, self._fit = raw, saved.fit
             self._previewer = Previewer(settings.threshold)
             self._settled = raw.offset + saved.fit.preprocessor.settled_until
-            if stabiliser and stabiliser.held:
-                self._settled = stabiliser.held.start
+            if stabiliser and stabiliser.held_start is not None:
+                self._settled = stabiliser.held_start
             self._plan()
 
     @property

@@ -92,6 +92,25 @@ def test_a_damaged_checkpoint_restores_nothing(learned, spoil):
     assert parts(learned[spoil]) == ""
 
 
+@pytest.mark.parametrize(
+    ("reference", "keys", "gain", "fired"),
+    [
+        ("heater", {"heater": "pulser", "heater_energy": 40.0}, 1.0719092, 60),
+        ("line", {"gain_line": 7.3}, 1.0366954, 0),
+    ],
+)
+def test_version_1_of_the_gain_is_read_as_it_was_written(reference, keys, gain, fired):
+    """The files hold the gain alone, after four hours of the scenario `heater`."""
+    data = FORMAT.with_name(f"gain-1-{reference}.checkpoint").read_bytes()
+    settings = AnalysisSettings(**keys)
+    for _ in range(2):  # The second time, as it is written today.
+        processor = ChannelProcessor(
+            "B", settings, False, checkpoint.decode(data, "B", settings, False)
+        )
+        status, data = processor.status().stabilised, saved(processor)
+        assert (status.gain, status.is_certain, status.fired) == (pytest.approx(gain), True, fired)
+
+
 def describe(kind, seen):
     """A line for each record type that can be reached from this one."""
     for argument in typing.get_args(kind):

@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 
 from streamer.alarms.gain_reference import judge_reference
-from streamer.channel.gain.stabiliser import Context, Stabiliser
+from streamer.channel.gain import open_stabiliser
+from streamer.channel.gain.stabiliser import Context
 from streamer.config import load_config
 from streamer.config.alarms import ChannelAlarms
 from streamer.errors import InputError
@@ -35,7 +36,7 @@ class Cell:
             pulses += [pulse(start + delay, height + error)] if height else []
             pulses.append(pulse(start + 1000, 1.5 * (height or 40)))
         pulses.sort(key=lambda one: one.onset)
-        self.stabiliser = stabiliser = Stabiliser.open(settings, None)
+        self.stabiliser = stabiliser = open_stabiliser(settings, None)
         context, results = Context(settings, PulseShape(1.1, 3.0), 0.0), []
         for at in range(0, length, hop):
             stop = min(at + hop, length)
@@ -162,7 +163,7 @@ def test_a_line_holds_the_gain_beside_another():
     heights = energies * (1 - 0.2 * onsets / onsets[-1]) + rng.normal(0, 0.2, 720)
     result = FitResult(0, 600 * 720, list(map(pulse, onsets, heights)))
     context = Context(settings, PulseShape(1.1, 3.0), 0.0)
-    pulses = Stabiliser.open(settings, None).follow(result, context).pulses
+    pulses = open_stabiliser(settings, None).follow(result, context).pulses
     assert pulses[0].flags == ("gain_uncertain",) and not pulses[-1].flags
     ratios = np.array([one.height * one.gain for one in pulses]) / energies
     assert np.median(ratios[200:].reshape(4, -1), axis=1) == pytest.approx(1, abs=0.015)
