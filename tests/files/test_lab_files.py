@@ -159,6 +159,13 @@ def test_a_spoilt_first_row_is_told_and_is_no_header(read):
     assert "line 1 does not fit" in recording.notes[0]
 
 
+def test_cells_that_are_padded_on_the_right_are_read(read):
+    values = [float(f"{number % 7 + 1}.{number % 2 * 125}") for number in range(600)]
+    cells = (f"{value:.3f}".removesuffix(".000") for value in values)
+    _, pieces = read("A;B\n" + "".join(f"{cell:12};{cell:12}\n" for cell in cells))
+    assert pieces[0].samples["A"].tolist() == values
+
+
 def test_a_lone_column_with_spaces_between_thousands_is_one_channel(read):
     assert_clean(*read("A\n" + rows("{v:,.4f}").replace(",", " ")), rate_hz=None)
 

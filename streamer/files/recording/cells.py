@@ -20,6 +20,7 @@ _GROUPED = {
     for mark, other in (".,", ",.")
 }
 _FORTRAN_EXPONENT = re.compile(r"(?<=\d)[dD](?=[+-]\d+$)")
+_HUNDRED_OR_MORE = re.compile(r"\s*[+-]?0*[1-9]\d{2,}\s*")
 _LEAST_CELLS_TO_COMPARE = 10
 
 
@@ -79,8 +80,7 @@ def find_decimal_mark(columns: list[list[str]], delimiter: str) -> str:
                 either = cell.strip()
         # Among whole numbers, as in 998 and 1.002, the mark may well group thousands.
         if either and (
-            any(cell.strip().lstrip("+-").isdigit() and abs(int(cell[-9:])) > 99 for cell in column)
-            or ("," in either and delimiter != ";")
+            any(map(_HUNDRED_OR_MORE.fullmatch, column)) or ("," in either and delimiter != ";")
         ):
             doubtful = either
     if any(votes.values()):
