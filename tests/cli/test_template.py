@@ -45,3 +45,11 @@ def test_it_fits_another_recording(folder, tmp_path, method, efficiency, gain):
     result = score(*alignment.undo(*found), truth.onset_s, truth.energy_kev)
     assert result.efficiency > efficiency
     assert result.contamination < 0.05
+
+
+@pytest.mark.parametrize("shape", ["rise = 0.1\ndecay = 9", "template = 'again.json'"])
+def test_a_shape_in_the_config_file_is_learned_anew(folder, tmp_path, shape):
+    (tmp_path / "lab.toml").write_text(f"[channels.first]\n{shape}\n")
+    flags = "--config", tmp_path / "lab.toml", "--output", tmp_path / "again.json"
+    invoke("template", folder / "first.npy", *flags)
+    assert (tmp_path / "again.json").read_text() == (folder / "shape.json").read_text()
