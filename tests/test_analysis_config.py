@@ -37,3 +37,10 @@ def test_a_template_replaces_inherited_constants_and_lies_beside_the_file(tmp_pa
 def test_an_error_names_the_key_and_the_fix(tmp_path, text, flags, message):
     with pytest.raises(InputError, match=message):
         load(tmp_path, text, **flags)
+
+
+def test_a_tilde_that_names_no_user_is_part_of_the_name(tmp_path):
+    config = load(tmp_path, "[analysis]\ntemplate = '~b.json'\n[store]\ndirectory = '~data'\n")
+    assert config.analysis.template == tmp_path / "~b.json"
+    assert config.store.directory == tmp_path / "~data"
+    assert load_config(None, {"store": {"directory": "~data"}}).store.directory.name == "~data"

@@ -63,9 +63,10 @@ def alarms(
         raise InputError("--data-dir and --last are for history; the other actions use --mqtt")
     channel, name = channel or _ALL, name or _ALL
     if data_dir:
+        from streamer.config.section import expand_home
         from streamer.offline.alarm_history import read_alarm_history
 
-        events = read_alarm_history(data_dir.expanduser(), channel, name)
+        events = read_alarm_history(expand_home(data_dir), channel, name)
         reply: dict[str, Any] = {"alarms": [], "events": events}
     else:
         command: dict[str, Any] = {"action": action, "channel": channel, "name": name}

@@ -6,6 +6,7 @@ from typing import Annotated
 
 from pydantic import BeforeValidator, SecretStr
 
+from streamer.config.section import expand_home
 from streamer.errors import InputError
 
 MAX_SECRET_BYTES = 65_536
@@ -14,7 +15,7 @@ MAX_SECRET_BYTES = 65_536
 def _full_path(value: object) -> Path:
     # The value is not repeated, since a secret is easily pasted in place of its file's name.
     if isinstance(value, str | Path) and "\0" not in str(value):
-        path = Path(os.path.expanduser(value))  # noqa: PTH111 (Path's raises for an unknown user)
+        path = expand_home(value)
         if path.is_absolute():
             return path
     raise ValueError("should be the full path of a file, starting with / or ~")

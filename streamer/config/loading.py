@@ -22,7 +22,7 @@ from streamer.config.feed import FeedConfig
 from streamer.config.http import HttpConfig
 from streamer.config.mqtt import MqttConfig
 from streamer.config.notify import NotifyConfig
-from streamer.config.section import Section
+from streamer.config.section import Section, expand_home
 from streamer.config.spectra import SpectraConfig
 from streamer.config.store import StoreConfig
 from streamer.config.wires import WIRE_DEFAULTS, WireConfig
@@ -170,19 +170,24 @@ def _read(path: Path) -> dict[str, Any]:
         ) from None
     except tomllib.TOMLDecodeError as error:
         raise InputError(f"{path} is not valid TOML: {error}") from None
-    channels = content.get("channels")
-    own_tables = channels.values() if isinstance(channels, dict) else ()
-    for table in (content.get("analysis"), *own_tables):
-        if isinstance(table, dict) and isinstance(table.get("template"), str):
-            table["template"] = path.parent / Path(table["template"]).expanduser()
-    wires = content.get("wires")
-    for table in wires.values() if isinstance(wires, dict) else ():
-        if isinstance(table, dict) and isinstance(table.get("sweep"), str):
-            table["sweep"] = path.parent / Path(table["sweep"]).expanduser()
-    store = content.get("store")
-    if isinstance(store, dict) and isinstance(store.get("directory"), str):
-        store["directory"] = path.parent / Path(store["directory"]).expanduser()
+    _resolve_paths(content, path.parent)
     return content
+
+
+def _resolve_paths(content: dict[str, Any], folder: Path) -> None:
+    """Paths in the file count from its folder. The model reports values of a wrong type."""
+
+    def tables_in(name: str) -> list[object]:
+        return list(group.values()) if isinstance(group := content.get(name), dict) else []
+
+    for key, tables in (
+        ("template", [content.get("analysis"), *tables_in("channels")]),
+        ("sweep", tables_in("wires")),
+        ("directory", [content.get("store")]),
+    ):
+        for table in tables:
+            if isinstance(table, dict) and isinstance(table.get(key), str):
+                table[key] = folder / expand_home(table[key])
 
 
 def _overlay(base: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:

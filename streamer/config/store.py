@@ -4,7 +4,7 @@ from pathlib import Path
 
 from pydantic import field_validator
 
-from streamer.config.section import Positive, Section
+from streamer.config.section import Positive, Section, expand_home
 
 
 class StoreConfig(Section):
@@ -21,4 +21,4 @@ class StoreConfig(Section):
     @field_validator("directory")
     @classmethod
     def _expand(cls, directory: Path | None) -> Path | None:
-        return None if directory is None else directory.expanduser()
+        return None if directory is None else expand_home(directory)
