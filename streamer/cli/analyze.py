@@ -93,7 +93,7 @@ def analyze(
 
     settings = load_config(config, {"analysis": analysis})
     paths = OutputPaths(output, dead_time, report)
-    _check_paths(paths, files, [config, settings.analysis.template])
+    _check_paths(paths, files, [config, *settings.input_files])
     batch = (
         FolderBatch(files[0], column or [], settings)
         if files[0].is_dir()

@@ -70,7 +70,7 @@ def calibrate(
     settings = load_config(config, {"analysis": analysis})
     saved = None if output == STANDARD_OUTPUT else output
     if saved is not None:
-        refuse_overwrite(saved, [*file.glob(f"{FILE_NAME}*"), file, settings.analysis.template])
+        refuse_overwrite(saved, [*file.glob(f"{FILE_NAME}*"), file, *settings.input_files])
         if config is not None and saved.exists() and saved.samefile(config):
             raise InputError(f"--output {saved} would replace the whole config file")
         check_suffix(saved, [".toml"])

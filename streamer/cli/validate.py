@@ -120,15 +120,10 @@ def validate(
     from streamer.offline.validation.injected import InjectionStudy
     from streamer.offline.validation.simulated import Study, has_readout
 
-    if output is not None:
-        refuse_overwrite(output, [file, config, analysis.get("template")])
-        check_suffix(output, [".json"])
-        check_writable(output)
-    if report is not None:
-        check_report(report, [file, config, analysis.get("template")], [output])
     if file is None:
         own = {"energy": energy, "pulses": pulses, "column": column, "config": config}
         _refuse_given(own | analysis | reading, "needs a recording: streamer validate FILE")
+        _check_outputs(output, report, [])
         seed_numbers = tuple(range(first_seed, first_seed + (seeds or _USUAL_SEEDS)))
         studies = [
             Study(name, each_method, seed_numbers, each_shape == "given", hours, tuple(cut or ()))
@@ -156,6 +151,7 @@ def validate(
         load_config(config, {"analysis": analysis | {"method": each}})
         for each in (_METHODS if method == "both" else (method,))
     ]
+    _check_outputs(output, report, [file, config, *configs[0].input_files])
     recording = open_channels(file, column or [], configs[0], **reading)
     for note in rate_notes(recording, configs[0]):
         tell("note", f"{file}: {note}")
@@ -164,6 +160,15 @@ def validate(
     pulses = pulses or _USUAL_PULSES
     study = InjectionStudy(recording, configs, energy or [], pulses, first_seed, report)
     _on_recording(study, output)
+
+
+def _check_outputs(output: Path | None, report: Path | None, inputs: list[Path | None]) -> None:
+    if output is not None:
+        refuse_overwrite(output, inputs)
+        check_suffix(output, [".json"])
+        check_writable(output)
+    if report is not None:
+        check_report(report, inputs, [output])
 
 
 def _shapes(choice: str) -> tuple[str, ...]:

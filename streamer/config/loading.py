@@ -93,6 +93,12 @@ class Config(Section):
         """Those that are stored and held against limits, and not fitted."""
         return [name for name, own in self.channels.items() if own.kind == "slow"]
 
+    @property
+    def input_files(self) -> list[Path]:
+        """The templates and sweeps that it names."""
+        templates = [own.template for own in (self.analysis, *self.channels.values())]
+        return [path for path in (*templates, *(one.sweep for one in self.wires.values())) if path]
+
     def sources(self, channel: str) -> list[str]:
         """The channels of a feed or a recording that a fitted channel is made of."""
         wire, own = self.wires.get(channel), self.channels.get(channel)

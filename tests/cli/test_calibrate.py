@@ -8,6 +8,8 @@ import pytest
 import daq_sim
 from streamer.config import load_config
 from streamer.errors import InputError
+from streamer.files.template import write_template
+from streamer.fit.template.shape import DEFAULT_SHAPE
 from tests.support.commands import invoke
 from tests.support.recordings import parquet_bytes, workbook_bytes
 from tests.support.signals import with_pulses
@@ -149,3 +151,18 @@ def test_bad_input_is_refused_with_the_cause(arguments, cause):
     save_peaks(("A", 9, 30, ""), tail="A,many,1,raw,")
     with pytest.raises(InputError, match=cause):
         run(*arguments.split())
+
+
+@pytest.mark.parametrize(
+    "command", ["validate B.npy --output b.json", "analyze B.npy --output sweep.csv"]
+)
+def test_no_output_replaces_a_file_that_the_config_names(command):
+    Path("lab.toml").write_text(
+        "[channels.B]\ntemplate = 'b.json'\n"
+        "[wires.W]\nx = 'X'\ny = 'Y'\ndrive = 1\nfrequency = 512\nsweep = 'sweep.csv'\n"
+    )
+    np.save("B.npy", np.zeros(100))
+    write_template(Path("b.json"), DEFAULT_SHAPE)
+    Path("sweep.csv").write_text("frequency,x,y,drive\n")
+    with pytest.raises(InputError, match="would overwrite an input"):
+        run(*command.split(), "--config", "lab.toml")
