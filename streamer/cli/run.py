@@ -16,7 +16,7 @@ def run(
     feed: Annotated[
         str | None, typer.Option(metavar="tcp://HOST:PORT", help="The DAQ's ZeroMQ publisher.")
     ] = None,
-    wire_format: Annotated[
+    feed_format: Annotated[
         Literal["json", "text", "raw"] | None,
         typer.Option("--format", help="Format of the feed's messages. Default: json."),
     ] = None,
@@ -82,7 +82,7 @@ def run(
         "analysis": analysis,
         "feed": {
             "address": feed,
-            "format": wire_format,
+            "format": feed_format,
             "channels": channels,
             "select": select,
             "ignore": ignore,

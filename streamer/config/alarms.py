@@ -3,7 +3,7 @@
 from collections import Counter
 from typing import Annotated, Self
 
-from pydantic import Field, field_validator, model_validator
+from pydantic import AfterValidator, Field, field_validator, model_validator
 
 from streamer.config.alarm_guidance import (
     CHANNEL_GUIDANCE,
@@ -14,7 +14,7 @@ from streamer.config.alarm_guidance import (
     in_band,
 )
 from streamer.config.section import Count, Positive, Section
-from streamer.config.spectra import Range
+from streamer.config.spectra import Range, rising
 
 _Name = Annotated[str, Field(pattern=r"^[A-Za-z0-9_-]{1,32}$")]
 _NotNegative = Annotated[float, Field(ge=0, allow_inf_nan=False, strict=True)]
@@ -67,15 +67,8 @@ class ChannelAlarms(RateConfig):
     live_fraction: Annotated[_NotNegative, Field(lt=1)] = 0.5
     heater_found: Annotated[_NotNegative, Field(le=1)] = 0.75
     """The lowest share of the last firings whose pulse is found."""
-    limits: tuple[_Limit, _Limit] | None = None
+    limits: Annotated[tuple[_Limit, _Limit], AfterValidator(rising)] | None = None
     """The lowest and the highest value of a slow channel, in its unit. Either may be infinite."""
-
-    @field_validator("limits")
-    @classmethod
-    def _rise(cls, limits: tuple[float, float] | None) -> tuple[float, float] | None:
-        if limits and not limits[0] < limits[1]:
-            raise ValueError("should be [lowest, highest], with the lowest first")
-        return limits
 
     @property
     def names(self) -> list[str]:

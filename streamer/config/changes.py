@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 from pydantic_core import to_jsonable_python
 
-from streamer.config.loading import Config
+from streamer.config.model import Config
 
 # The tables that are tied to sockets and files, with those of their keys that are not.
 _FIXED_TABLES = {

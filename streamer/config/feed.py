@@ -15,7 +15,7 @@ from pydantic import (
 from streamer.config.credentials import CredentialFile
 from streamer.config.section import Count, Positive, Section
 
-WireFormat = Literal["json", "text", "raw"]
+FeedFormat = Literal["json", "text", "raw"]
 SampleType = Literal[
     "float32", "float64", "int8", "int16", "int32", "int64", "uint8", "uint16", "uint32", "uint64"
 ]
@@ -34,7 +34,7 @@ class FeedConfig(Section):
     """Where samples come from, and the limits on what is accepted."""
 
     address: str | None = None
-    format: WireFormat = "json"
+    format: FeedFormat = "json"
     channels: tuple[str, ...] = ()
     """Names for the columns of `text` and `raw`. One called `time` holds the time."""
     select: tuple[_Pattern, ...] = ()

@@ -11,14 +11,15 @@ from pydantic import (
 from streamer.config.section import Count, Positive, Section
 
 
-def _rising(limits: tuple[float, float]) -> tuple[float, float]:
-    if limits[0] >= limits[1]:
+def rising(limits: tuple[float, float]) -> tuple[float, float]:
+    """Refuse limits in the wrong order."""
+    if not limits[0] < limits[1]:
         raise ValueError("should be [lowest, highest], with the lowest first")
     return limits
 
 
 _Energy = Annotated[float, Field(allow_inf_nan=False, strict=True)]
-Range = Annotated[tuple[_Energy, _Energy], AfterValidator(_rising)]
+Range = Annotated[tuple[_Energy, _Energy], AfterValidator(rising)]
 _SpanName = Annotated[str, Field(min_length=1, max_length=32)]
 
 

@@ -6,6 +6,7 @@ from typing import Annotated, Literal, Self
 from pydantic import Field, model_validator
 
 from streamer.config.section import Positive, Section
+from streamer.fit.wire.resonance import input_channels
 
 ChannelName = Annotated[str, Field(min_length=1, max_length=128, strict=True)]
 _Number = Annotated[float, Field(allow_inf_nan=False, strict=True)]
@@ -31,9 +32,9 @@ class WireConfig(Section):
     y_sign: Literal[1, -1] = 1
 
     @property
-    def inputs(self) -> list[str]:
+    def inputs(self) -> tuple[str, ...]:
         """The channels that it reads."""
-        return [one for one in (self.x, self.y, self.drive, self.frequency) if isinstance(one, str)]
+        return input_channels(self.x, self.y, self.drive, self.frequency)
 
     @model_validator(mode="after")
     def _is_complete(self) -> Self:

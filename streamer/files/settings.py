@@ -5,13 +5,32 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from streamer.config import Config
+from streamer.config import AnalysisConfig, Config
 from streamer.config.wires import WireConfig
 from streamer.files.recording import RecordingReader, open_recording
 from streamer.files.sweep import read_resonance
-from streamer.files.template import analysis_settings
+from streamer.files.template import read_template, two_constant_shape
 from streamer.fit.settings import AnalysisSettings
 from streamer.fit.wire.resonance import Resonance, Wire
+
+
+def analysis_settings(analysis: AnalysisConfig, rate_hz: float | None = None) -> AnalysisSettings:
+    """Settings for the fit. `rate_hz` is a recording's own rate; a configured one wins."""
+    shape = None
+    if analysis.template is not None:
+        shape = read_template(analysis.template)
+    elif analysis.rise is not None and analysis.decay is not None:
+        shape = two_constant_shape(analysis.rise, analysis.decay)
+    return AnalysisSettings(
+        rate_hz=analysis.rate or rate_hz or AnalysisSettings.rate_hz,
+        method=analysis.method,
+        shape=shape,
+        polarity=analysis.polarity,
+        gain=analysis.gain,
+        unit=analysis.unit,
+        threshold=analysis.threshold,
+        snr_cut=analysis.snr_cut,
+    )
 
 
 def channel_settings(

@@ -1,4 +1,4 @@
-"""Template files, which hold a channel's pulse shape, and the analysis settings that use them."""
+"""Template files, which hold a channel's pulse shape."""
 
 import math
 from dataclasses import asdict, replace
@@ -8,11 +8,9 @@ from typing import Annotated, Self
 import numpy as np
 from pydantic import BaseModel, Field, FiniteFloat, ValidationError, model_validator
 
-from streamer.config import AnalysisConfig
 from streamer.config.section import Positive
 from streamer.errors import InputError
 from streamer.files.output import write_text
-from streamer.fit.settings import AnalysisSettings
 from streamer.fit.template.scatter import TYPICAL_MISFIT_PROFILE, PulseScatter
 from streamer.fit.template.shape import PulseShape
 from streamer.text_encoding import decode_text
@@ -49,7 +47,7 @@ class _Format1(_Stamp):
 
     def shape(self) -> PulseShape:
         if self.values is None or self.step_s is None:
-            return _two_constants(self.rise_s, self.decay_s)
+            return two_constant_shape(self.rise_s, self.decay_s)
         table = np.array(self.values)
         return PulseShape(self.rise_s, self.decay_s, table / table.max(), self.step_s)
 
@@ -135,30 +133,11 @@ def read_template(path: Path) -> PulseShape:
         ) from None
 
 
-def analysis_settings(analysis: AnalysisConfig, rate_hz: float | None = None) -> AnalysisSettings:
-    """Settings for the fit. `rate_hz` is a recording's own rate; a configured one wins."""
-    shape = None
-    if analysis.template is not None:
-        shape = read_template(analysis.template)
-    elif analysis.rise is not None and analysis.decay is not None:
-        shape = _two_constants(analysis.rise, analysis.decay)
-    return AnalysisSettings(
-        rate_hz=analysis.rate or rate_hz or AnalysisSettings.rate_hz,
-        method=analysis.method,
-        shape=shape,
-        polarity=analysis.polarity,
-        gain=analysis.gain,
-        unit=analysis.unit,
-        threshold=analysis.threshold,
-        snr_cut=analysis.snr_cut,
-    )
-
-
 def _cause(error: ValidationError) -> str:
     problem = error.errors()[0]
     return ": ".join([*map(str, problem["loc"]), problem["msg"]])
 
 
-def _two_constants(one_s: float, other_s: float) -> PulseShape:
-    # The form is symmetric in its constants, and the slower one always governs the tail.
+def two_constant_shape(one_s: float, other_s: float) -> PulseShape:
+    """The form is symmetric in its constants, and the slower one always governs the tail."""
     return PulseShape(rise_s=min(one_s, other_s), decay_s=max(one_s, other_s))

@@ -71,5 +71,12 @@ class AnalysisSettings:
 
     def sources(self, channel: str) -> tuple[str, ...]:
         """The channels of the feed that a channel with these settings is made of."""
-        signal = self.wire.inputs if self.wire else (channel,)
-        return signal if self.heater is None else (*signal, self.heater)
+        return sources_of(channel, self.wire.inputs if self.wire else None, self.heater)
+
+
+def sources_of(
+    channel: str, wire_inputs: tuple[str, ...] | None, heater: str | None
+) -> tuple[str, ...]:
+    """A channel itself, or its wire's inputs, and then its heater's marker."""
+    signal = wire_inputs or (channel,)
+    return signal if heater is None else (*signal, heater)

@@ -7,8 +7,7 @@ from dataclasses import dataclass, replace
 from streamer.config import Config
 from streamer.config.analysis import MOST_CALIBRATIONS
 from streamer.errors import InputError
-from streamer.files.settings import channel_settings
-from streamer.files.template import analysis_settings
+from streamer.files.settings import analysis_settings, channel_settings
 from streamer.fit.settings import AnalysisSettings, EnergyScale
 from streamer.monitor.commands import Command
 from streamer.saved_state import SavedState

@@ -15,8 +15,7 @@ from streamer.errors import InputError
 from streamer.files.assumptions import ASSUMED_RATE, rate_notes, unmatched_channels
 from streamer.files.recording import RecordingReader
 from streamer.files.recording.table import listed
-from streamer.files.settings import channel_settings, open_channels
-from streamer.files.template import analysis_settings
+from streamer.files.settings import analysis_settings, channel_settings, open_channels
 from streamer.offline.analysis import sorted_by_time
 from streamer.offline.executors import Executor, Job, Progress
 from streamer.offline.jobs import EndOfFile, FileFingerprint, FileJob, FolderJob

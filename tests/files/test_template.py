@@ -7,7 +7,8 @@ import pytest
 
 from streamer.config import AnalysisConfig
 from streamer.errors import InputError
-from streamer.files.template import analysis_settings, read_template, write_template
+from streamer.files.settings import analysis_settings
+from streamer.files.template import read_template, write_template
 from streamer.fit.template.scatter import PulseScatter
 from streamer.fit.template.shape import DEFAULT_SHAPE, PulseShape
 

@@ -33,5 +33,9 @@ class Wire:
     @property
     def inputs(self) -> tuple[str, ...]:
         """The channels, in the order of the columns that `WidthFilter.push` takes."""
-        every = (self.x, self.y, self.drive, self.frequency)
-        return tuple(one for one in every if isinstance(one, str))
+        return input_channels(self.x, self.y, self.drive, self.frequency)
+
+
+def input_channels(x: str, y: str, drive: str | float, frequency: str | float) -> tuple[str, ...]:
+    """Those of a wire's inputs that are channels, and not constants."""
+    return tuple(one for one in (x, y, drive, frequency) if isinstance(one, str))
