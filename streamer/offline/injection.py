@@ -17,7 +17,6 @@ from streamer.files.recording import RecordingReader
 from streamer.fit.arrays import Floats, Ints, Mask
 from streamer.fit.settings import AnalysisSettings
 from streamer.fit.template.shape import DEFAULT_SHAPE, PulseShape
-from streamer.offline.calibration.line_fit import Estimate
 from streamer.offline.executors import Progress
 from streamer.offline.scoring import score
 
@@ -109,14 +108,6 @@ class Trials:
     clean: Mask
     """Recovered, and without a flag."""
     passes: int
-
-
-def binomial(successes: int, tries: int) -> Estimate:
-    """The share, with half its one-sigma Wilson interval, which does not vanish at 0 or 1."""
-    if not tries:
-        return Estimate(math.nan, math.nan)
-    share = successes / tries
-    return Estimate(share, math.sqrt(tries * share * (1 - share) + 0.25) / (tries + 1))
 
 
 def inject(

@@ -12,8 +12,9 @@ import numpy as np
 import daq_sim
 from streamer.files.recording import open_recording
 from streamer.fit.settings import AnalysisSettings
-from streamer.offline.calibration.calibration import calibrate, spectrum_of, with_rates
+from streamer.offline.calibration.calibration import calibrate
 from streamer.offline.calibration.line_choice import KnownLines
+from streamer.offline.calibration.recording import spectrum_of, with_rates
 from streamer.offline.injection import ReferenceRun
 
 TRUE_RATES_HZ = {7.3: 0.008, 13.6: 0.002}

@@ -10,9 +10,11 @@ from streamer.files.recording import open_recording
 from streamer.fit.settings import AnalysisSettings
 from streamer.fit.template.shape import DEFAULT_SHAPE, two_exponential
 from streamer.offline import injection
-from streamer.offline.calibration.calibration import calibrate, spectrum_of, with_rates
+from streamer.offline.calibration.calibration import calibrate
 from streamer.offline.calibration.line_choice import KnownLines
-from streamer.offline.injection import ReferenceRun, binomial, inject
+from streamer.offline.calibration.recording import spectrum_of, with_rates
+from streamer.offline.estimate import binomial
+from streamer.offline.injection import ReferenceRun, inject
 from streamer.offline.validation.efficiency import measure_efficiency
 
 GIVEN = AnalysisSettings(shape=DEFAULT_SHAPE, polarity="positive")

@@ -1,19 +1,17 @@
-"""Gain and resolution from known lines, and their rates in a recording."""
+"""Gain and resolution from known lines."""
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.stats import chi2
+from scipy.special import chdtrc
 
 from streamer.errors import InputError
 from streamer.fit.arrays import Floats
 from streamer.offline.calibration.line_choice import KnownLines, choose
-from streamer.offline.calibration.line_fit import Estimate, Line, fit_lines
-from streamer.offline.calibration.line_model import widths
+from streamer.offline.calibration.line_fit import Line, fit_lines
 from streamer.offline.calibration.line_search import find_bumps
-from streamer.offline.injection import ReferenceRun, binomial, inject
+from streamer.offline.estimate import Estimate
 
 LEAST_PEAKS = 20
 # Of a bump, in standard deviations. A hint leaves fewer places for chance to make one.
@@ -21,8 +19,7 @@ _SIGNIFICANCE = 3.5
 _HINTED_SIGNIFICANCE = 3.0
 _UNLIKELY = 0.01
 _NEAR_THRESHOLD_ERRORS = 8.0
-_LINE_REACH_SIGMAS = 3.5
-_PULSES_PER_LINE = 400
+LINE_REACH_SIGMAS = 3.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,7 +62,7 @@ class Calibration:
     unit: str
     factor: Estimate
     lines: tuple[CalibratedLine, ...]
-    ground: str
+    reason: str
     """Why these lines were taken."""
     others: tuple[Line, ...]
     warnings: tuple[str, ...]
@@ -87,7 +84,7 @@ def calibrate(spectrum: PeakEnergies, known: KnownLines) -> Calibration:
         )
     least = _HINTED_SIGNIFICANCE if known.near or known.within else _SIGNIFICANCE
     seen = fit_lines(energies, errors, find_bumps(energies, errors, least))
-    chosen, ground = choose(seen, known, spectrum.unit)
+    chosen, reason = choose(seen, known, spectrum.unit)
     lines = tuple(
         map(CalibratedLine, known.energies, (_with_skew(one, energies) for one in chosen))
     )
@@ -107,7 +104,7 @@ def calibrate(spectrum: PeakEnergies, known: KnownLines) -> Calibration:
         for line in lines
         if line.fit.broad
     ]
-    if freedom and chi2.sf(misfit, freedom) < _UNLIKELY:
+    if freedom and chdtrc(freedom, misfit) < _UNLIKELY:
         error *= math.sqrt(misfit / freedom)
         warnings.append(
             f"the lines disagree on the gain (chi-square {misfit:.1f} for {freedom}), so its error "
@@ -115,58 +112,15 @@ def calibrate(spectrum: PeakEnergies, known: KnownLines) -> Calibration:
         )
     factor = Estimate(1 / slope, error / slope**2)
     others = tuple(line for line in seen if line not in chosen)
-    return Calibration(spectrum, known.unit, factor, lines, ground, others, tuple(warnings))
+    return Calibration(spectrum, known.unit, factor, lines, reason, others, tuple(warnings))
 
 
 def _with_skew(line: Line, energies: Floats) -> Line:
     """A Gaussian finds a centre between the top and the mean of a skewed bump, as of muons."""
-    own = energies[np.abs(energies - line.position.value) < _LINE_REACH_SIGMAS * line.sigma.value]
+    own = energies[np.abs(energies - line.position.value) < LINE_REACH_SIGMAS * line.sigma.value]
     if not (line.broad and len(own)):
         return line
     # By Pearson's rule, the top is three times as far from the mean as the median is.
     half_span = 1.5 * float(own.mean() - np.median(own))
     error = math.hypot(line.position.error, half_span)
     return replace(line, position=Estimate(line.position.value, error))
-
-
-def spectrum_of(reference: ReferenceRun) -> PeakEnergies:
-    """The unflagged peaks of a recording."""
-    found, settings = reference.found, reference.settings
-    energies, errors = found.energies[found.clean], found.errors[found.clean]
-    flagged = len(found.clean) - len(energies)
-    return PeakEnergies(reference.channel, energies, errors, settings.unit, settings.gain, flagged)
-
-
-def with_rates(
-    calibration: Calibration,
-    reference: ReferenceRun,
-    on_progress: Callable[[float], object] = lambda done: None,
-) -> Calibration:
-    """Add each line's rate. Its efficiency is the share of injected pulses that land in it."""
-    positions = [line.fit.position.value for line in calibration.lines]
-    trials = inject(reference, positions, _PULSES_PER_LINE, on_progress=on_progress)
-    lines = []
-    for line, position in zip(calibration.lines, positions, strict=True):
-        own = trials.energies == position
-        counted = own & trials.clean
-        landed = 0
-        if counted.any():
-            found, fit = trials.found_energies[counted], line.fit
-            sigma = widths(fit.sigma.value, trials.found_errors[counted], fit.peak_error)
-            landed = int(np.sum(np.abs(found - np.median(found)) < _LINE_REACH_SIGMAS * sigma))
-        rate = (
-            _rate(line.fit.count, binomial(landed, int(own.sum())), reference) if landed else None
-        )
-        lines.append(replace(line, rate=rate))
-    warnings = tuple(
-        f"no pulse injected at {line.energy:g} {calibration.unit} came back, so it has no rate"
-        for line in lines
-        if line.rate is None
-    )
-    return replace(calibration, lines=tuple(lines), warnings=calibration.warnings + warnings)
-
-
-def _rate(count: Estimate, efficiency: Estimate, reference: ReferenceRun) -> LineRate:
-    share = math.hypot(count.error / count.value, efficiency.error / efficiency.value)
-    rate_hz = count.value / (reference.live_s * efficiency.value)
-    return LineRate(Estimate(rate_hz, rate_hz * share), efficiency, reference.live_s)

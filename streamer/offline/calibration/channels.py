@@ -13,15 +13,10 @@ from streamer.files.recording import RecordingReader, open_peaks
 from streamer.files.recording.recording import blaming
 from streamer.files.recording.table import Table
 from streamer.files.settings import channel_settings, open_channels
-from streamer.offline.calibration.calibration import (
-    Calibration,
-    PeakEnergies,
-    calibrate,
-    spectrum_of,
-    with_rates,
-)
+from streamer.offline.calibration.calibration import Calibration, PeakEnergies, calibrate
 from streamer.offline.calibration.line_choice import KnownLines
 from streamer.offline.calibration.peak_file import read_spectra
+from streamer.offline.calibration.recording import spectrum_of, with_rates
 from streamer.offline.calibration.stored_peaks import stored_spectrum
 from streamer.offline.injection import ProgressBar, ReferenceRun
 from streamer.store.reader import Reader

@@ -34,7 +34,7 @@ class KnownLines:
 
 
 def choose(seen: Sequence[Line], known: KnownLines, peaks_unit: str) -> tuple[list[Line], str]:
-    """A line for each known energy, and the ground for the choice."""
+    """A line for each known energy, and the reason for the choice."""
     low, high = known.within or (0.0, math.inf)
     allowed = [line for line in seen if low <= line.position.value <= high]
     narrow = [line for line in allowed if not line.broad]

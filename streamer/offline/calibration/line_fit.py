@@ -8,6 +8,7 @@ from typing import Self
 from streamer.fit.arrays import Floats
 from streamer.offline.calibration.line_model import LineModel
 from streamer.offline.calibration.line_search import UNLIKE_WIDTHS, Bump, typical_error
+from streamer.offline.estimate import Estimate
 
 # In widths: how far the fit looks to each side of its line, and of a neighbour in reach.
 _REACH = 6.0
@@ -26,18 +27,6 @@ _SHOULDER_CHI2 = 16.0
 _ROUNDS = ((False, False), (True, False), (False, True), (False, True))
 _BROAD_SHARE = 0.1
 _BROAD_ERRORS = 3.0
-
-
-@dataclass(frozen=True)
-class Estimate:
-    """A value and its standard error."""
-
-    value: float
-    error: float
-
-    def times(self, factor: float) -> "Estimate":
-        """The same in another unit."""
-        return Estimate(self.value * factor, self.error * factor)
 
 
 @dataclass(frozen=True)

@@ -65,8 +65,10 @@ class LineModel:
             low, high = (self.low - centre) / sigma, (self.high - centre) / sigma
             seen = np.mean(ndtr(high) - ndtr(low))
             area += share * seen
-            by_centre = (_bell(low) - _bell(high)) / sigma
-            by_width = (low * _bell(low) - high * _bell(high)) * math.exp(2 * log_sigma) / sigma**2
+            by_centre = (_gaussian(low) - _gaussian(high)) / sigma
+            by_width = (
+                (low * _gaussian(low) - high * _gaussian(high)) * math.exp(2 * log_sigma) / sigma**2
+            )
             area_slopes += [seen, share * by_centre.mean(), share * by_width.mean()]
         slope = np.array(area_slopes) - (slopes / density).mean(axis=1)
         return float(area - np.log(density).mean()), slope
@@ -79,7 +81,7 @@ class LineModel:
         for share, centre, log_sigma in parameters[2:].reshape(-1, 3):
             sigma = widths(math.exp(log_sigma), x_errors, self.typical)
             z = (x - centre) / sigma
-            unit = _bell(z) / sigma
+            unit = _gaussian(z) / sigma
             line = share * unit
             density = density + line
             by_width = line * (z**2 - 1) * math.exp(2 * log_sigma) / sigma**2
@@ -87,5 +89,5 @@ class LineModel:
         return density, np.array(slopes)
 
 
-def _bell(z: Floats) -> Floats:
+def _gaussian(z: Floats) -> Floats:
     return np.exp(-0.5 * z**2) / math.sqrt(2 * math.pi)

@@ -5,7 +5,7 @@ import re
 
 from streamer.offline.calibration.calibration import CalibratedLine, Calibration
 from streamer.offline.calibration.line_choice import describe_line
-from streamer.offline.calibration.line_fit import Estimate
+from streamer.offline.estimate import Estimate
 
 _FWHM_PER_SIGMA = math.sqrt(8 * math.log(2))
 
@@ -16,7 +16,7 @@ def to_toml(calibration: Calibration) -> str:
     notes = [
         f"Channel {spectrum.channel}: {len(spectrum.energies)} peaks, "
         f"and {spectrum.flagged} flagged ones left out",
-        f"Chosen: {calibration.ground}",
+        f"Chosen: {calibration.reason}",
         *(text for line in calibration.lines for text in _describe(line, calibration)),
         *(f"Also seen: {describe_line(line, spectrum.unit)}" for line in calibration.others),
         *(f"Warning: {warning}" for warning in calibration.warnings),

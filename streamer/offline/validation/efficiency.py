@@ -9,9 +9,9 @@ import numpy as np
 from streamer.channel.results import ShapeSource
 from streamer.errors import InputError
 from streamer.fit.settings import MethodName, Polarity
-from streamer.offline.calibration.line_fit import Estimate
+from streamer.offline.estimate import Estimate, binomial
 from streamer.offline.executors import Progress
-from streamer.offline.injection import ReferenceRun, Trials, binomial, inject
+from streamer.offline.injection import ReferenceRun, Trials, inject
 from streamer.offline.scoring import robust_width
 
 _USUAL_NOISE_MULTIPLES = (0.5, 0.7, 1, 1.5, 2, 3, 5, 10, 30, 100)

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from streamer.offline.calibration.line_fit import Estimate
+from streamer.offline.estimate import Estimate
 from streamer.offline.validation.efficiency import EfficiencyCurve
 from streamer.offline.validation.results import Mean, SpectrumCounts, Validation
 from streamer.offline.validation.tables import band_name

@@ -7,7 +7,7 @@ from rich import box
 from rich.console import Group
 from rich.table import Table
 
-from streamer.offline.calibration.line_fit import Estimate
+from streamer.offline.estimate import Estimate
 from streamer.offline.validation.efficiency import EfficiencyCurve
 from streamer.offline.validation.results import EnergyBand, Mean, MeanFigures, Validation
 
