@@ -67,10 +67,7 @@ def serve(
         require_positive("the length in hours", hours)
     pace = Pace(speed, history, None if hours is None else hours * 3600, wait)
     simulator = Simulator(scenario, options.seed)
-    if options.sweep is not None:
-        write_sweep(options.sweep, simulator)
-    if options.fault_truth is not None:
-        write_faults(options.fault_truth, scenario)
+    _write_sweep_and_faults(options, simulator)
     # Both signals raise, which also ends the wait for a subscriber that has stopped reading.
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, signal.default_int_handler)
@@ -107,13 +104,17 @@ def write(
     for flag, path in others.items():
         if path is not None and path.resolve() == file.resolve():
             raise ScenarioError(f"{flag} names the recording itself; give it a file of its own")
-    if options.sweep is not None:
-        write_sweep(options.sweep, simulator)
-    if options.fault_truth is not None:
-        write_faults(options.fault_truth, scenario)
+    _write_sweep_and_faults(options, simulator)
     with truth_file(options.truth, options.rate) as on_hits:
         write_recording(file, simulator, on_hits)
     typer.echo(f"Wrote {scenario.hours:g} h of {_describe(name, scenario)} to {file}")
+
+
+def _write_sweep_and_faults(options: SimulationOptions, simulator: Simulator) -> None:
+    if options.sweep is not None:
+        write_sweep(options.sweep, simulator)
+    if options.fault_truth is not None:
+        write_faults(options.fault_truth, simulator.scenario)
 
 
 def _describe(name: str, scenario: Scenario) -> str:

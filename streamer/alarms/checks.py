@@ -5,11 +5,12 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 
 from streamer.alarms.alarm import OK, Finding
-from streamer.alarms.band import Band, LiveClock, RateLimits
+from streamer.alarms.band import Band, RateLimits
 from streamer.alarms.clock_watch import ClockWatch
 from streamer.alarms.gain_shift import GainWatch
 from streamer.alarms.health import NOISE_ALARMS, Health
 from streamer.alarms.height_histogram import heights_of
+from streamer.alarms.live_clock import LiveClock
 from streamer.alarms.rate_change import RateWatch
 from streamer.channel.intervals import Intervals
 from streamer.channel.marks import without_excluded

@@ -24,10 +24,8 @@ def describe(summary: ChannelSummary) -> list[str]:
         f"{processor.name}: {totals.peaks} peak{plural} in {_duration(elapsed_s)} "
         f"at {settings.rate_hz:g} Hz ({settings.method})"
     ]
-    if summary.live_s > 0:
-        rate_hz = totals.peaks / summary.live_s
-        error_hz = math.sqrt(max(totals.peaks, 1)) / summary.live_s
-        lines.append(f"  rate   {rate_hz:.3g} +/- {error_hz:.2g} Hz")
+    if rate := summary.rate_hz:
+        lines.append(f"  rate   {rate.value:.3g} +/- {rate.error:.2g} Hz")
     if elapsed_s > 0:
         dead = ", ".join(f"{_duration(time_s)} {why}" for why, time_s in totals.dead_s.items())
         lines.append(f"  live   {summary.live_s / elapsed_s:.1%}" + (dead and f"; dead: {dead}"))

@@ -11,8 +11,9 @@ from streamer import plots
 from streamer.channel.results import DeadTime
 from streamer.offline.html_report import Plot, ReportSection, ReportTable, write_report
 from streamer.offline.misfits import misfits
-from streamer.offline.plot_data import PlotData, TimeBins
+from streamer.offline.plot_data import PlotData
 from streamer.offline.summary import ChannelSummary
+from streamer.offline.time_bins import TimeBins
 from streamer.plots import style
 
 MAX_PLOTTED_CHANNELS = 16
@@ -76,7 +77,7 @@ def channel_plots(summary: ChannelSummary, plot_data: PlotData) -> dict[str, Plo
     note = f"{shown_s:.4g} s at the {'last peak' if trace.peaks else 'end'}." if partial else ""
     made["trace"] = Plot("Trace and fit", plots.trace_figure(trace, most=8200), note, wide=True)
     if trace.peaks and status.shape is not None:
-        peak = sorted((one.peak for one in trace.peaks), key=lambda peak: peak.energy)[-1]
+        peak = max((one.peak for one in trace.peaks), key=lambda peak: peak.energy)
         before_s, after_s = (widths * status.shape.width_s for widths in _CLOSE_UP_WIDTHS)
         near = plot_data.trace(
             processor, dead, (peak.timestamp - before_s, peak.timestamp + after_s)
@@ -141,14 +142,14 @@ def _row(summary: ChannelSummary) -> list[str]:
     settings, live_s = summary.processor.settings, summary.live_s
     noise = summary.processor.status().noise_rms * summary.processor.gain
     peak_count, elapsed_s = summary.processor.totals.peaks, summary.elapsed_s
-    error = math.sqrt(max(peak_count, 1))
+    rate = summary.rate_hz
     return [
         summary.processor.name,
         str(peak_count),
         str(summary.flagged_count),
         f"{elapsed_s:.1f}",
         f"{100 * live_s / elapsed_s:.1f}" if elapsed_s else "-",
-        f"{peak_count / live_s:.3g} ± {error / live_s:.2g}" if live_s else "-",
+        f"{rate.value:.3g} ± {rate.error:.2g}" if rate else "-",
         f"{noise:.3g} {settings.unit}" if math.isfinite(noise) else "-",
     ]
 

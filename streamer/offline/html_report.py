@@ -7,7 +7,7 @@ from html import escape
 from pathlib import Path
 
 import streamer
-from streamer.errors import InputError
+from streamer.files.output import cannot_write
 from streamer.plots import THEME_SCRIPT, Figure, plotly_script
 
 FORMAT_VERSION = 1
@@ -113,7 +113,7 @@ def write_report(path: Path, title: str, sections: Sequence[ReportSection]) -> N
         # A file's name may hold bytes that are no text.
         path.write_text("\n".join(lines), encoding="utf-8", errors="replace")
     except OSError as error:
-        raise InputError(f"cannot write {path}: {error.strerror}") from None
+        raise cannot_write(path, error) from None
 
 
 def _section(number: int, section: ReportSection) -> str:

@@ -1,5 +1,6 @@
 """What one channel of a recording or a data folder adds up to."""
 
+import math
 from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -7,6 +8,7 @@ from dataclasses import dataclass, field
 from streamer.channel.processor import ChannelProcessor
 from streamer.channel.results import DeadTime, Peak, ResultChunk, add_dead_time
 from streamer.fit.arrays import Floats
+from streamer.offline.estimate import Estimate
 from streamer.offline.plot_data import PlotData
 
 # From this significance on, a misfit of some percent stands out of the noise.
@@ -40,6 +42,14 @@ class ChannelSummary:
     def elapsed_s(self) -> float:
         """Live and dead time together."""
         return self.live_s + self.dead_s
+
+    @property
+    def rate_hz(self) -> Estimate | None:
+        """Peaks per live second, with the Poisson error. None without live time."""
+        if self.live_s <= 0:
+            return None
+        count = self.processor.totals.peaks
+        return Estimate(count / self.live_s, math.sqrt(max(count, 1)) / self.live_s)
 
     def gain_figures(self) -> dict[str, str]:
         """A stabilised gain and its heater in words, by heading. Empty if the gain is fixed."""

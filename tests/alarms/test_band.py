@@ -5,7 +5,8 @@ import numpy as np
 import pytest
 
 from streamer.alarms.alarm import Finding
-from streamer.alarms.band import Band, LiveClock, RateLimits
+from streamer.alarms.band import Band, RateLimits
+from streamer.alarms.live_clock import LiveClock
 from streamer.alarms.rate_change import RateWatch
 from streamer.alarms.table import AlarmTable
 from streamer.channel.results import DeadTime, ResultChunk

@@ -80,7 +80,7 @@ def _is_one_column(texts: list[str], delimiter: str, options: ReadOptions) -> bo
     data = [text for text in data[:-1] or data if any(map(str.isdigit, text))]
     header = texts[start - 1] if start else None
     parted = [text for text in data if len(split(text, delimiter)) > 1]
-    marks = {"point": ".", "comma": ","}.get(options.decimal or "", ".,")
+    marks = options.decimal_mark or ".,"
     if not parted or not all(
         any(cells.number(one, mark) is not None for mark in marks) for one in data
     ):

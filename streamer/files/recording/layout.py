@@ -132,8 +132,7 @@ def detect_layout(lines: list[str], options: ReadOptions) -> TextLayout:
     if not fields:
         raise InputError(f"no column holds numbers; line {start + 1} reads {lines[start][:60]!r}")
     numbers = [column for column, kind in zip(columns, kinds, strict=True) if kind == "number"]
-    mark = {"point": ".", "comma": ","}.get(options.decimal or "")
-    mark = mark or cells.find_decimal_mark(numbers, delimiter)
+    mark = options.decimal_mark or cells.find_decimal_mark(numbers, delimiter)
     others = [row for at, row in reversed(above.items()) if at != header_line - 1]
     fields, notes = _told_apart(fields, others)
     width = max(width, len(header))

@@ -31,7 +31,7 @@ class ReadOptions:
     sheet: str | None = None
     resample: bool = False
     labelled_rows: bool = False
-    """No flag: rows may start with any name, such as #1, and there is no footer."""
+    """For a table of peaks, whose rows may start with a name such as #1. It has no flag."""
 
     def __post_init__(self) -> None:
         self.zone()
@@ -48,6 +48,11 @@ class ReadOptions:
                 ) from None
         if self.header_line is not None and self.header_line < 0:
             raise InputError("--header-line: should be a line number from 1, or 0 for none")
+
+    @property
+    def decimal_mark(self) -> str | None:
+        """The character, if it was given."""
+        return {"point": ".", "comma": ",", None: None}[self.decimal]
 
     def zone(self) -> tzinfo:
         """The zone of dates that name none."""

@@ -65,10 +65,9 @@ class LineModel:
             low, high = (self.low - centre) / sigma, (self.high - centre) / sigma
             seen = np.mean(ndtr(high) - ndtr(low))
             area += share * seen
-            by_centre = (_gaussian(low) - _gaussian(high)) / sigma
-            by_width = (
-                (low * _gaussian(low) - high * _gaussian(high)) * math.exp(2 * log_sigma) / sigma**2
-            )
+            at_low, at_high = _gaussian(low), _gaussian(high)
+            by_centre = (at_low - at_high) / sigma
+            by_width = (low * at_low - high * at_high) * math.exp(2 * log_sigma) / sigma**2
             area_slopes += [seen, share * by_centre.mean(), share * by_width.mean()]
         slope = np.array(area_slopes) - (slopes / density).mean(axis=1)
         return float(area - np.log(density).mean()), slope
