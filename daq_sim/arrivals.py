@@ -44,14 +44,14 @@ class Arrivals:
             return []
         onsets_s = rng.uniform(start_s, stop_s, count)
         # Each cell keeps its share of the particles, so a change in one leaves the others' rates.
-        lots = rng.uniform(0, highest, count)
+        draws = rng.uniform(0, highest, count)
         return [
             TrueHit(float(onset_s), cell, float(energy_kev), source.kind)
             for cell, factor in factors.items()
-            for onset_s, energy_kev, lot in zip(
-                onsets_s, source.spectrum.draw(rng, count), lots, strict=True
+            for onset_s, energy_kev, draw in zip(
+                onsets_s, source.spectrum.draw(rng, count), draws, strict=True
             )
-            if lot < factor
+            if draw < factor
         ]
 
     def _factor(self, cell: str, time_s: float) -> float:

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from daq_sim.arrivals import Arrivals, TrueHit
-from daq_sim.damage import Damage
+from daq_sim.fault_injector import FaultInjector
 from daq_sim.particles import Floats
 from daq_sim.response import Backgrounds, Pulses
 from daq_sim.scenarios import Scenario
@@ -54,7 +54,7 @@ class Detector:
             scenario, scenario.wire, noise_rngs[0], self._noise_factors.get(scenario.cells[0], 1.0)
         )
         self._chains: dict[str, SignalChain] = {}
-        self._damages: dict[str, Damage] = {}
+        self._injectors: dict[str, FaultInjector] = {}
         for n, cell in enumerate(scenario.cells):
             level_kev = scenario.background.level_kev
             if scenario.readouts_of(cell):
@@ -63,7 +63,7 @@ class Detector:
                 level_kev = self._chains[cell].level_kev
             if scenario.faults_of(cell):
                 rng = np.random.default_rng([seed, FAULTS, n])
-                self._damages[cell] = Damage(scenario, cell, rng, level_kev, factor)
+                self._injectors[cell] = FaultInjector(scenario, cell, rng, level_kev, factor)
 
     def draw_chunk(self) -> tuple[Floats, list[TrueHit]]:
         """The next samples, one row a channel, and the hits that begin among them, in order."""
@@ -85,7 +85,7 @@ class Detector:
 
     def _hits(self, start_s: float, stop_s: float) -> list[TrueHit]:
         hits = [hit for source in self._arrivals for hit in source.between(start_s, stop_s)]
-        hits += [hit for one in self._damages.values() for hit in one.add_hits(start_s, stop_s)]
+        hits += [hit for one in self._injectors.values() for hit in one.add_hits(start_s, stop_s)]
         if heater := self._scenario.heater:
             hits += [
                 TrueHit(onset_s, cell, heater.energy_kev, "heater")
@@ -95,9 +95,11 @@ class Detector:
         return sorted(hits)
 
     def _signals_kev(self, hits: list[TrueHit], start: int, count: int) -> Floats:
-        damages = self._damages
+        injectors = self._injectors
         usual = [
-            hit for hit in hits if not (hit.cell in damages and damages[hit.cell].take_if_odd(hit))
+            hit
+            for hit in hits
+            if not (hit.cell in injectors and injectors[hit.cell].take_if_odd(hit))
         ]
         background_kev, noise_kev = self._backgrounds.render(start, count)
         for cell, factor in self._noise_factors.items():
@@ -106,7 +108,7 @@ class Detector:
             noise_kev[row] *= factor
         samples_kev = self._pulses.render(usual, start, count) + background_kev
         for row, cell in enumerate(self._scenario.cells):
-            if cell in damages or cell in self._chains:
+            if cell in injectors or cell in self._chains:
                 self._read_out(cell, samples_kev[row], background_kev[row], noise_kev[row], start)
         return samples_kev
 
@@ -114,14 +116,14 @@ class Detector:
         self, cell: str, samples_kev: Floats, background_kev: Floats, noise_kev: Floats, start: int
     ) -> None:
         """Take one cell's samples, in place, from the sensor to the converter."""
-        damage, chain = self._damages.get(cell), self._chains.get(cell)
-        if damage:
-            damage.add_odd_pulses(samples_kev, start)
+        injector, chain = self._injectors.get(cell), self._chains.get(cell)
+        if injector:
+            injector.add_odd_pulses(samples_kev, start)
         if chain:
             chain.add_tails(samples_kev, background_kev)
-        if damage:
-            damage.disturb(samples_kev, noise_kev, start)
+        if injector:
+            injector.disturb(samples_kev, noise_kev, start)
         if chain:
             chain.apply(samples_kev, start)
-        if damage:
-            damage.digitise(samples_kev, start)
+        if injector:
+            injector.digitise(samples_kev, start)

@@ -42,9 +42,11 @@ class SignalChain:
         self._limits_kev = [one.compression_kev for one in readouts if one.compression_kev]
         level_kev = float(self._compressed(np.array([scenario.background.level_kev]))[0])
         # A high-pass is the signal less its low-passed self.
-        self._blocked: list[_LowPass] = []
+        self._high_pass_poles: list[_LowPass] = []
         for corner_hz in (one.high_pass_hz for one in readouts if one.high_pass_hz):
-            self._blocked.append(_LowPass(1 / (2 * math.pi) / corner_hz, rate_hz, level_kev))
+            self._high_pass_poles.append(
+                _LowPass(1 / (2 * math.pi) / corner_hz, rate_hz, level_kev)
+            )
             level_kev = 0.0
         self._poles = [
             _LowPass(one.filter_s, rate_hz, level_kev)
@@ -67,7 +69,7 @@ class SignalChain:
         for ringing in self._ringings:
             samples_kev += ringing.render(time_s)
         samples_kev[:] = self._compressed(samples_kev)
-        for pole in self._blocked:
+        for pole in self._high_pass_poles:
             samples_kev -= pole.filter(samples_kev)
         for pole in self._poles:
             samples_kev[:] = pole.filter(samples_kev)

@@ -20,8 +20,8 @@ from streamer.times import utc_text
 # An active alarm is raised again if the rate moves on by this factor and so many standard errors.
 _WORSE_FACTOR = 1.5
 _WORSE_SIGMAS = 3.0
-# The worst rate is the one that is furthest out after so many standard errors are taken off, so
-# that it is not a rough first estimate. One that is further by this share of the step is published.
+# An alarm's severity is its step less so many standard errors, so that a rough first estimate does
+# not count as the worst. It is published again when it has grown by this share of the step.
 _SURE_SIGMAS = 2.0
 _NEWS_SHARE = 0.1
 _MOST_UNUSUAL = 32  # Entries of `Band.unusual`. It bounds the saved state.

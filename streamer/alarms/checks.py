@@ -34,8 +34,9 @@ class CheckState:
     gain: GainWatch = field(default_factory=GainWatch)
     feed_clock: ClockWatch = field(default_factory=ClockWatch)
     finding_settings: str | None = None
-    """Those that decide which pulses are found, like the next for their energies."""
+    """The settings that decide which pulses are found, as text."""
     energy_settings: str | None = None
+    """The settings that decide their energies, as text."""
     calibrated_since: float = -math.inf
     """The start of the calibration under which the levels were learned."""
 
@@ -116,7 +117,7 @@ class Checks:
     def revise(
         self, seen: Exposure, scale: EnergyScale, before: Intervals, excluded: Intervals
     ) -> Iterator[Finding]:
-        """Follow a change of what is excluded of the time that has been checked already."""
+        """Correct the rate alarms after a mark has changed which past time is excluded."""
         for band in self.state.bands.values():
             # Time that is no longer excluded was never tested, so it cannot pass for usual.
             band.note_unusual(before - excluded)
@@ -124,7 +125,7 @@ class Checks:
                 yield from band.recount(seen.outside(excluded), scale, self.state.clock)
 
     def _follow_calibration(self, scale: EnergyScale, timestamp: float) -> list[Finding | None]:
-        """One that starts at a time tells of a new range, in which the signal's levels differ."""
+        """Learn the levels anew when a later calibration begins, since the range was switched."""
         _, since, _ = scale.piece_at(timestamp)
         if since == self.state.calibrated_since:
             return []

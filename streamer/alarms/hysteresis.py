@@ -1,5 +1,6 @@
 """Hysteresis and delay: what keeps a wavering reading from making an alarm chatter."""
 
+import math
 from dataclasses import dataclass, replace
 
 from streamer.alarms.alarm import ALARM, OK, WARNING, Finding
@@ -19,7 +20,7 @@ class Hysteresis:
     waited_s: float = 0.0
     rising: bool = False
     raised_severity: float = 0.0
-    """That of the reading of which people were last told."""
+    """The severity at which the alarm was last raised."""
     worse_s: float = 0.0
     message_severity: float = 0.0
     since_message_s: float = 0.0
@@ -61,7 +62,7 @@ class Hysteresis:
 
         A level that has been reached holds down to 80 % of its limit. NaN asks for no change.
         """
-        if excess != excess:
+        if math.isnan(excess):
             return self.level
         for level, limit in ((ALARM, alarm_at), (WARNING, 1.0)):
             if excess >= limit * (_RELEASE if self.level >= level else 1):

@@ -130,7 +130,7 @@ class AlarmManager:
             self._unreported,
         ):
             by_channel.pop(channel, None)
-        # What an earlier run saved must not be found by a return in this one.
+        # Drop the saved state, so that the channel starts afresh if it comes back.
         self._saved.take(f"checks/{channel}", CheckState)
         self._saved.touch(f"checks/{channel}", CheckState())
         if not table.is_active(self._own, "feed_stale"):
@@ -220,7 +220,7 @@ class AlarmManager:
 
     @property
     def _watched(self) -> KeysView[str]:
-        """The channels that tell whether the feed runs. Slow ones would tell it too late."""
+        """The channels whose silence means that the feed is stale. Slow ones only if alone."""
         return (self.checks or self._slow).keys()
 
     def _report_if_feed_is_stale(self, silence: str, unix_s: float) -> None:
@@ -242,7 +242,7 @@ class AlarmManager:
     def _resume(
         self, channel: str, active: set[str], published: Iterable[str], unix_s: float, now_s: float
     ) -> None:
-        """Bring a channel's alarms back, and end those that its checks no longer hold up."""
+        """Bring a channel's alarms back, and end those that its checks no longer report."""
         self.start(unix_s)
         names = [name for name in self.names(channel) if name not in MONITOR_GUIDANCE]
         earlier = self._saved.take(f"names/{channel}", list[str]) or []

@@ -31,7 +31,7 @@ class Decoded(NamedTuple):
 def merged(messages: Iterable[Decoded], times_s: list[float]) -> Iterator[Decoded]:
     """The same samples in fewer blocks. No block spans a gap, a repeat or an uneven step.
 
-    `times_s` holds those of the last messages from one call to the next.
+    `times_s` keeps the times of the last messages from one call to the next.
     """
     run: list[Decoded] = []
     for message in messages:

@@ -61,7 +61,7 @@ def open_channels(
     recording.known_channels = config.fitted(recording.known_channels)
     recording.channels = list(dict.fromkeys(names)) or config.fitted(recording.channels)
     if lacking := [name for name in recording.channels if not present >= set(config.sources(name))]:
-        # The reader's own refusal names the column, and those that there are.
+        # This raises the reader's own error, which names the missing column and lists the others.
         open_recording(path, config.sources(lacking[0]), config.analysis.rate, **reading)
     return recording
 

@@ -9,7 +9,7 @@ import numpy as np
 from streamer.errors import InputError
 from streamer.files.recording.formats import open_table
 from streamer.files.recording.options import ReadOptions
-from streamer.files.recording.recording import blaming
+from streamer.files.recording.recording import file_named_in_errors
 from streamer.files.recording.table import Table, listed
 from streamer.fit.wire.resonance import Resonance
 from streamer.fit.wire.sweep import NoResonanceError, Sweep, SweepFit, fit_sweep
@@ -25,7 +25,7 @@ def read_resonance(path: Path) -> Resonance:
 
 def fit_sweep_file(path: Path, **reading: Any) -> tuple[Sweep, SweepFit]:
     """The points and their fit. `reading` takes the fields of `ReadOptions`."""
-    with blaming(path):
+    with file_named_in_errors(path):
         sweep = _read_points(open_table(path, ReadOptions(**reading)))
         try:
             return sweep, fit_sweep(sweep)

@@ -193,7 +193,7 @@ def _aliases(recordings: list[RecordingReader]) -> list[dict[str, str]]:
 
 
 def _portable(config: Config) -> Config:
-    """For a worker in another directory, and without the sections that tell of logins."""
+    """For a worker in another directory, and without the sections that hold logins."""
 
     def absolute(analysis: AnalysisConfig) -> AnalysisConfig:
         template = analysis.template and analysis.template.absolute()

@@ -237,7 +237,7 @@ def _recovered(
     reference: ReferenceRun, found: PassResult, onsets: Floats, energies: Floats
 ) -> Floats:
     """Rows of true energy, found energy, its error, and whether the peak is clean."""
-    # The scenarios' scoring, carried over by the pulse's width and the noise.
+    # Scale times by the pulse's width and energies by the noise, to suit the tolerances of `score`.
     to_seconds = DEFAULT_SHAPE.width_s / reference.width_samples
     noise = reference.found.noise_rms
 

@@ -121,7 +121,7 @@ class FolderJob:
             stored = reader.inputs.get(name)
             settings = channel_settings(self.config, name, None, stored.wire if stored else None)
             if stored and name not in self.config.channels:
-                # Or the heater's pulses would pass for particles.
+                # Keep the stored marker, or the heater's pulses would count as particles.
                 settings = replace(settings, heater=stored.marker)
             sources = reader.choose(list(settings.sources(name)))
             processor = ChannelProcessor(

@@ -121,7 +121,7 @@ class PlotData:
         times_s = block.times_s
         self.time_bins = self.time_bins or TimeBins(float(times_s[0]), block.step_s)
         self.time_bins.add_samples(times_s, block.samples)
-        # A peak settles up to a window late, and then wants the samples before it.
+        # A peak settles up to a window late, and its trace needs the samples before it.
         while self._blocks and self._held - len(self._blocks[0].samples) > 2 * _MAX_EXCERPT_SAMPLES:
             self._held -= len(self._blocks.popleft().samples)
         self._append(block)

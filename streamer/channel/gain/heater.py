@@ -23,7 +23,7 @@ class HeaterLengths(NamedTuple):
     exact: float
     """A lone pulse begins this near to where it is expected."""
     near: float
-    """So does one that pile-up has moved, and none begins further before its marker."""
+    """The same for a pulse that pile-up has moved. No pulse precedes its marker by more."""
     longest_delay: float
     longest_marker: float
     """A longer firing is a step."""

@@ -54,7 +54,7 @@ class Context(NamedTuple):
 
 @dataclass
 class Stabiliser(ABC):
-    """What the heater's and the line's have in common. A gain comes from earlier pulses alone.
+    """The base of `HeaterStabiliser` and `LineStabiliser`. A gain comes from earlier pulses alone.
 
     Its fields are its whole state, since they go into the checkpoint.
     """

@@ -21,7 +21,7 @@ _STEP_KEYS = {"dt", "wfincrement", "tinterval", "sampleinterval"}
 _TINY = np.finfo(float).tiny
 
 # The libraries have no exception of their own for a damaged file.
-DAMAGE = (
+READ_ERRORS = (
     OSError,
     OverflowError,
     ValueError,
@@ -56,7 +56,7 @@ class ColumnTable(Table):
         super().__init__()
         self.named = named
         self.mappings: list[mmap.mmap] = []
-        """Those behind the columns. Their pages count as our memory until they are given back."""
+        """The memory maps of the columns. Their pages are released after each block."""
         columns = list(columns)
         usable = [one for one in columns if one.dtype.kind in _USABLE_KINDS]
         if not usable:
@@ -91,7 +91,7 @@ class ColumnTable(Table):
             try:
                 parts = [as_numbers(one.take(rows)) for one in chosen]
                 values = np.stack(parts, axis=1, dtype=np.float64)
-            except DAMAGE as error:
+            except READ_ERRORS as error:
                 raise InputError(f"it is damaged from row {start} on ({error})") from None
             for mapping in self.mappings if hasattr(mmap, "MADV_DONTNEED") else ():
                 mapping.madvise(mmap.MADV_DONTNEED)

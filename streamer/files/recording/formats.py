@@ -10,7 +10,7 @@ from streamer.errors import InputError
 from streamer.files.recording import hdf5, lvm, matlab, naming, parquet, sig, wav, workbook
 from streamer.files.recording.numpy_files import NPY_SIGNATURE, open_npy, open_npz
 from streamer.files.recording.options import ReadOptions
-from streamer.files.recording.recording import RecordingReader, blaming
+from streamer.files.recording.recording import RecordingReader, file_named_in_errors
 from streamer.files.recording.source import TextFile
 from streamer.files.recording.table import Table
 from streamer.files.recording.tdms import open_tdms
@@ -39,7 +39,7 @@ def open_recording(
     `reading` takes the fields of `ReadOptions`.
     """
     options = ReadOptions(**reading)
-    with blaming(path):
+    with file_named_in_errors(path):
         table = open_table(path, options, columns, rate_hz)
         if naming.are_of_peaks(table.names + table.unusable):
             raise InputError("it holds peaks, not samples; only `streamer calibrate` reads those")
@@ -58,7 +58,7 @@ def open_table(
 def open_peaks(path: Path, **reading: Any) -> Table | None:
     """The table in a file that has the columns of a peak, and None for any other file."""
     options = ReadOptions(**reading)
-    with blaming(path):
+    with file_named_in_errors(path):
         source = _open_source(path, options)
         if _array_reader(source):
             return None

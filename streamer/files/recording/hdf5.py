@@ -8,7 +8,7 @@ from typing import Any
 from streamer.errors import InputError
 from streamer.files.extras import import_extra
 from streamer.files.recording.array_table import (
-    DAMAGE,
+    READ_ERRORS,
     Column,
     ColumnTable,
     columns_of,
@@ -67,7 +67,7 @@ def open_hdf5(source: TextFile, wanted: Sequence[str]) -> ColumnTable:
         file.visititems(collect)
     except InputError:
         raise
-    except DAMAGE as error:
+    except READ_ERRORS as error:
         if "not already open for SWMR" in str(error):
             raise InputError(
                 "a program is writing it without SWMR, or did not close it; "

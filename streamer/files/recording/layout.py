@@ -16,7 +16,8 @@ from streamer.files.recording.side_header import find_side_header
 from streamer.files.recording.table import MAX_COLUMNS, listed
 
 _INSPECTED_CELLS = 6000
-_LYING_ROWS, _LYING_COLUMNS = 16, 100
+# So few lines of so many values are a table with a line for each channel.
+_TRANSPOSED_ROWS, _TRANSPOSED_COLUMNS = 16, 100
 _REMARKS = re.compile(r"(comment|remark|note|status|event|flag|label)s?|", re.IGNORECASE)
 
 
@@ -70,7 +71,7 @@ def detect_layout(lines: list[str], options: ReadOptions) -> TextLayout:
             "Check --delimiter and --encoding"
         )
     width = len(sample[0])
-    if len(rows) <= _LYING_ROWS and width >= _LYING_COLUMNS:
+    if len(rows) <= _TRANSPOSED_ROWS and width >= _TRANSPOSED_COLUMNS:
         raise InputError(f"it has {len(rows)} lines of {width} values; save one sample per line")
     side = find_side_header(rows, width)
     if side.places:
@@ -134,14 +135,16 @@ def detect_layout(lines: list[str], options: ReadOptions) -> TextLayout:
     numbers = [column for column, kind in zip(columns, kinds, strict=True) if kind == "number"]
     mark = options.decimal_mark or cells.find_decimal_mark(numbers, delimiter)
     others = [row for at, row in reversed(above.items()) if at != header_line - 1]
-    fields, notes = _told_apart(fields, others)
+    fields, notes = _with_distinct_names(fields, others)
     width = max(width, len(header))
     return TextLayout(
         delimiter, mark, start + 1, width, header_line, header, fields, unusable, settings, notes
     )
 
 
-def _told_apart(fields: list[Field], neighbours: list[Row]) -> tuple[list[Field], list[str]]:
+def _with_distinct_names(
+    fields: list[Field], neighbours: list[Row]
+) -> tuple[list[Field], list[str]]:
     """Fields with distinct names, and notes on those. Time may be written beside each channel."""
     clocks: dict[str, Field] = {}
     for one in fields:

@@ -9,7 +9,7 @@ import numpy as np
 from streamer.errors import InputError
 from streamer.files.extras import import_extra
 from streamer.files.recording import dates
-from streamer.files.recording.array_table import DAMAGE, as_numbers, stated_rate_hz
+from streamer.files.recording.array_table import READ_ERRORS, as_numbers, stated_rate_hz
 from streamer.files.recording.options import ReadOptions
 from streamer.files.recording.source import TextFile, check_expansion
 from streamer.files.recording.table import Labels, Rows, Table, block_rows
@@ -26,7 +26,7 @@ class ParquetTable(Table):
     def __init__(self, source: TextFile, options: ReadOptions) -> None:
         super().__init__()
         self._arrow, self._options = import_extra("pyarrow", "parquet"), options
-        self._damage: tuple[type[Exception], ...] = (*DAMAGE, self._arrow.ArrowException)
+        self._read_errors: tuple[type[Exception], ...] = (*READ_ERRORS, self._arrow.ArrowException)
         self._labels: dict[str, Labels] = {}
         self._date_examples: dict[str, list[str]] = {}
         library = import_extra("pyarrow.parquet", "parquet")
@@ -41,10 +41,10 @@ class ParquetTable(Table):
             unpacked_bytes = max(sum(one.total_byte_size for one in groups), facts.num_rows)
             check_expansion(source.path.stat().st_size, unpacked_bytes)
             self.set_names(schema.names)
-            self.names = [field.name for field in schema if self._admit(field)]
+            self.names = [field.name for field in schema if self._is_usable(field)]
         except InputError:
             raise
-        except self._damage as error:
+        except self._read_errors as error:
             raise InputError(f"not a whole Parquet file ({error})") from None
         self.unusable = [name for name in schema.names if name not in self.names]
         stated = (schema.metadata or {}).items()
@@ -68,13 +68,13 @@ class ParquetTable(Table):
                 yield Rows(np.stack(parts, axis=1, dtype=np.float64), progress)
         except InputError:
             raise
-        except self._damage as error:
+        except self._read_errors as error:
             raise InputError(f"it cannot be read from row {row} on ({error})") from None
 
     def _batches(self, names: list[str], rows: int) -> Any:
         return self._file.iter_batches(rows, columns=names, use_threads=False)
 
-    def _admit(self, field: Any) -> bool:
+    def _is_usable(self, field: Any) -> bool:
         """Whether a column holds numbers or times."""
         types, kind = self._arrow.types, field.type
         if types.is_string(kind) or types.is_large_string(kind):

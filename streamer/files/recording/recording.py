@@ -28,7 +28,7 @@ class Piece:
     row: int
     """The data row of the first sample, from 0."""
     index: int
-    """The same, but counting the samples that gaps have swallowed."""
+    """The same, but counting the samples that are missing in gaps."""
     time_s: float | None
     samples: dict[str, Floats]
     progress: float
@@ -89,7 +89,7 @@ class RecordingReader:
 
     def pieces(self) -> Iterator[Piece]:
         """The whole recording in order, cut at gaps and in pieces of limited size."""
-        with blaming(self.path):
+        with file_named_in_errors(self.path):
             for row, index, time_s, values, progress in self._runs():
                 if not self._has_time or time_s is None:
                     time_s = None
@@ -117,7 +117,7 @@ class RecordingReader:
     def _timed_rows(self, clock_place: int) -> Iterator[Rows]:
         row = 0
         for values, progress in self._table.read([clock_place, *self._places.values()]):
-            time_s = _complete(values[:, 0], row) * self._time_unit_s
+            time_s = _require_times(values[:, 0], row) * self._time_unit_s
             yield Rows(np.column_stack([time_s, values[:, 1:]]), progress)
             row += len(values)
 
@@ -130,7 +130,7 @@ class RecordingReader:
             plain = Path(self.path.stem) if self.path.suffix in _PACKED_SUFFIXES else self.path
             signals = {plain.stem: places[0]}
         self.known_channels = list(signals)
-        """Those that were not chosen too."""
+        """All channels of the file, whether chosen or not."""
         if unknown := [name for name in columns if name not in signals]:
             raise InputError(f"it has no channel {unknown[0]!r}; --column takes {listed(signals)}")
         return {name: signals[name] for name in columns or signals}
@@ -157,7 +157,7 @@ class RecordingReader:
 
     def _take_rate_from_column(self, place: int) -> None:
         table, name = self._table, self._table.names[place]
-        values = _complete(table.head([place])[:, 0], row=0)
+        values = _require_times(table.head([place])[:, 0], row=0)
         if len(values) > 1 and np.median(np.diff(values)) < 0:
             raise InputError("its time runs backwards; sort the rows with the oldest first")
         unit_s = find_unit_s(table, name, values, self._options)
@@ -217,14 +217,14 @@ class RecordingReader:
             )
 
 
-def _complete(times: Floats, row: int) -> Floats:
+def _require_times(times: Floats, row: int) -> Floats:
     if len(blank := np.flatnonzero(~np.isfinite(times))):
         raise InputError(f"data row {row + blank[0]}, counted from 0, has no time")
     return times
 
 
 @contextmanager
-def blaming(path: Path) -> Iterator[None]:
+def file_named_in_errors(path: Path) -> Iterator[None]:
     """Put the file's name to whatever goes wrong in reading it."""
     try:
         yield

@@ -1,4 +1,7 @@
-"""Binary samples may all be printable. The numbers in their header must not pass for the data."""
+"""Refuses a file whose lines are mostly not rows of numbers.
+
+Binary samples can look like text, and the numbers in their header would then be read as the data.
+"""
 
 from streamer.errors import InputError
 from streamer.files.recording import cells, dialect

@@ -43,7 +43,9 @@ class RowParser:
         del self._last_cells[:-_COMPARED_ROWS]
         numbers = range(lines.first + skipped, lines.first + len(lines.texts))
         # Nearly every line starts with a digit, and then needs no closer look.
-        kept = [at for at, text in enumerate(texts) if text[:1].isdigit() or self._counts(text)]
+        kept = [
+            at for at, text in enumerate(texts) if text[:1].isdigit() or self._is_data_line(text)
+        ]
         if len(kept) < len(rows):
             rows = [rows[at] for at in kept]
         if rows and not self.footer:
@@ -56,7 +58,7 @@ class RowParser:
                     self._dates[name].previous_s = previous_s
         yield from self._one_by_one([numbers[at] for at in kept], rows, lines.unended)
 
-    def _counts(self, text: str) -> bool:
+    def _is_data_line(self, text: str) -> bool:
         if self._layout.width == 1 and text == '""':
             return True
         return bool(

@@ -31,7 +31,7 @@ class EvenRows(NamedTuple):
 def cut_at_gaps(
     blocks: Iterable[Rows], sampling: timing.RowSpacing, note: Callable[[str], None]
 ) -> Iterator[EvenRows]:
-    """The rows as they are, with an index that counts what gaps have swallowed."""
+    """The rows as they are, with an index that counts the samples that are missing in gaps."""
     period_s, tick_s = 1 / sampling.rate_hz, sampling.tick_s
     row = index = 0
     earlier: Floats | None = None

@@ -10,7 +10,7 @@ import numpy as np
 from streamer.errors import InputError
 from streamer.files.extras import import_extra
 from streamer.files.recording.array_table import (
-    DAMAGE,
+    READ_ERRORS,
     Column,
     ColumnTable,
     stated_rate_hz,
@@ -26,7 +26,7 @@ def open_tdms(source: TextFile, wanted: Sequence[str]) -> ColumnTable:
         channels = [one for group in file.groups() for one in group.channels() if len(one)]
         uses = Counter(one.name for one in channels)
         columns = [_tdms_column(one, uses[one.name] > 1) for one in channels]
-    except DAMAGE as error:
+    except READ_ERRORS as error:
         raise InputError(f"not a whole TDMS file ({error})") from None
     table = ColumnTable(columns, wanted)
     weakref.finalize(table, file.close)

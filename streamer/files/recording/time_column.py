@@ -14,7 +14,7 @@ from streamer.fit.arrays import Floats
 _UNIX_TIMES_S = (6e8, 4.2e9)
 # Beyond these steps a bare number is more likely to count milliseconds, or days.
 _LIKELY_STEPS_S = (5e-5, 4.0)
-# No pulse is seen at a longer step, which the ticks of a fast clock give if taken for Unix time.
+# The ticks of a fast clock can look like Unix time, but then give steps too long to show a pulse.
 _LONGEST_UNIX_STEP_S = 30.0
 _INSPECTED_COLUMNS = 16
 

@@ -12,7 +12,7 @@ AS_EVEN = "give --time-column none and --rate to take the rows as even"
 _MOST_UNEVEN_STEPS = 0.25
 _GAP_PERIODS = 1.5
 _GAP_JITTERS = 7.0
-# A DAQ's crystal is no better, and the channel's clock follows what is left as drift.
+# A DAQ's crystal is off by this much anyway. The channel's clock follows such an error as drift.
 LEAST_RATE_ERROR = 2e-5
 _LEAST_ROUNDED_STEPS = 8
 _LEAST_BURSTS = 8

@@ -14,7 +14,7 @@ from streamer.offline.calibration.line_search import find_bumps
 from streamer.offline.estimate import Estimate
 
 LEAST_PEAKS = 20
-# Of a bump, in standard deviations. A hint leaves fewer places for chance to make one.
+# The least significance of a bump. With --near or --range fewer places count, so it can be lower.
 _SIGNIFICANCE = 3.5
 _HINTED_SIGNIFICANCE = 3.0
 _UNLIKELY = 0.01

@@ -10,7 +10,7 @@ from streamer.config import AnalysisConfig, Config
 from streamer.errors import InputError
 from streamer.files.assumptions import rate_notes, unmatched_channels
 from streamer.files.recording import RecordingReader, open_peaks
-from streamer.files.recording.recording import blaming
+from streamer.files.recording.recording import file_named_in_errors
 from streamer.files.recording.table import Table
 from streamer.files.settings import channel_settings, open_channels
 from streamer.offline.calibration.calibration import Calibration, PeakEnergies, calibrate
@@ -65,7 +65,7 @@ class FileCalibration:
 
     def _from_table(self, file: Path, table: Table, channels: list[str]) -> list[PeakEnergies]:
         self._note_unused(name for name in self.flags if name != "gain")
-        with blaming(file):
+        with file_named_in_errors(file):
             peaks = read_spectra(table, channels)
         self.notes += table.notes
         self.warnings += unmatched_channels(self.config, peaks.channels)

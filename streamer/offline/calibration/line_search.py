@@ -71,7 +71,7 @@ def _admit(bump: Bump, bumps: list[Bump], ordered: Floats, least_significance: f
 
 
 def _describes_better(new: Bump, old: Bump) -> bool:
-    # Not so a much wider bump, which is the background that the line stands on.
+    # A much wider bump is the line's background, and must not replace it.
     alike = new.width < 2 * old.width and abs(new.centre - old.centre) < new.width
     return alike and new.significance > old.significance
 

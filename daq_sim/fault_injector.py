@@ -24,7 +24,7 @@ class _OddPulse(NamedTuple):
     width_factor: float
 
 
-class Damage:
+class FaultInjector:
     """The faults of one cell. For each chunk in turn, call the methods in their order here.
 
     `level_kev` is the nominal baseline as the converter sees it. A sample of the scenario spans
@@ -64,7 +64,7 @@ class Damage:
         return hits
 
     def take_if_odd(self, hit: TrueHit) -> bool:
-        """Take over the drawing of a pulse whose shape is not the scenario's."""
+        """True if the pulse's shape is not the scenario's. `add_odd_pulses` then draws it."""
         width_factor = self._drift(hit.onset_s) * (
             _HUGE_WIDTH_FACTOR if hit.kind == "huge" else 1.0
         )
