@@ -15,8 +15,7 @@ from streamer.errors import InputError
 from streamer.files.assumptions import ASSUMED_RATE, rate_notes, unmatched_channels
 from streamer.files.recording import RecordingReader
 from streamer.files.recording.table import listed
-from streamer.files.settings import channel_settings, open_channels
-from streamer.files.template import analysis_settings
+from streamer.files.settings import analysis_settings, channel_settings, open_channels
 from streamer.offline.analysis import sorted_by_time
 from streamer.offline.executors import Executor, Job, Progress
 from streamer.offline.jobs import EndOfFile, FileFingerprint, FileJob, FolderJob
@@ -194,7 +193,7 @@ def _aliases(recordings: list[RecordingReader]) -> list[dict[str, str]]:
 
 
 def _portable(config: Config) -> Config:
-    """For a worker in another directory, and without the sections that tell of logins."""
+    """For a worker in another directory, and without the sections that hold logins."""
 
     def absolute(analysis: AnalysisConfig) -> AnalysisConfig:
         template = analysis.template and analysis.template.absolute()

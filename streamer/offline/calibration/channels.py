@@ -10,18 +10,13 @@ from streamer.config import AnalysisConfig, Config
 from streamer.errors import InputError
 from streamer.files.assumptions import rate_notes, unmatched_channels
 from streamer.files.recording import RecordingReader, open_peaks
-from streamer.files.recording.recording import blaming
+from streamer.files.recording.recording import file_named_in_errors
 from streamer.files.recording.table import Table
 from streamer.files.settings import channel_settings, open_channels
-from streamer.offline.calibration.calibration import (
-    Calibration,
-    PeakEnergies,
-    calibrate,
-    spectrum_of,
-    with_rates,
-)
+from streamer.offline.calibration.calibration import Calibration, PeakEnergies, calibrate
 from streamer.offline.calibration.line_choice import KnownLines
 from streamer.offline.calibration.peak_file import read_spectra
+from streamer.offline.calibration.recording import spectrum_of, with_rates
 from streamer.offline.calibration.stored_peaks import stored_spectrum
 from streamer.offline.injection import ProgressBar, ReferenceRun
 from streamer.store.reader import Reader
@@ -70,7 +65,7 @@ class FileCalibration:
 
     def _from_table(self, file: Path, table: Table, channels: list[str]) -> list[PeakEnergies]:
         self._note_unused(name for name in self.flags if name != "gain")
-        with blaming(file):
+        with file_named_in_errors(file):
             peaks = read_spectra(table, channels)
         self.notes += table.notes
         self.warnings += unmatched_channels(self.config, peaks.channels)
