@@ -26,3 +26,20 @@ def integrals(ranges: Floats, values: Floats, edges: Floats) -> Floats:
     areas = values * (ranges[:, 1] - ranges[:, 0])
     sums = np.cumsum(areas)[:, None] - areas[:, None] * [1, 0]
     return np.diff(np.interp(edges, np.maximum.accumulate(ranges.ravel()), sums.ravel()))
+
+
+def median(values: Floats) -> float:
+    """Of at least one value, none of them NaN. NumPy's own takes three times as long."""
+    middle = len(values) // 2
+    parted = np.partition(values, middle)
+    upper = parted.item(middle)
+    return upper if len(values) % 2 else (parted[:middle].max().item() + upper) / 2
+
+
+def bridged(samples: Floats) -> Floats:
+    """With straight lines in place of NaN. Where there is none, the result is not a copy."""
+    present = samples == samples
+    if present.all():
+        return samples
+    index = np.arange(len(samples), dtype=float)
+    return np.asarray(np.interp(index, index[present], samples[present]))

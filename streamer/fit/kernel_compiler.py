@@ -18,7 +18,13 @@ from numba.core.typing import templates
 _IS_KNOWN_VERSION = numba.version_info.short == (0, 68)
 _PASSES = (
     *("TranslateByteCode", "FixupArgs", "IRProcessing", "GenericRewrites", "ReconstructSSA"),
-    *("NopythonTypeInference", "PreLowerStripPhis", "IRLegalization", "NativeLowering", "NoPythonBackend"),
+    *(
+        "NopythonTypeInference",
+        "PreLowerStripPhis",
+        "IRLegalization",
+        "NativeLowering",
+        "NoPythonBackend",
+    ),
 )
 
 
@@ -134,7 +140,9 @@ class Part(registry.CPUDispatcher):  # type: ignore[misc]
     _all: ClassVar[list["Part"]] = []  # numba keeps only weak references.
 
     def __init__(self, function: Any, options: dict[str, Any], is_hot: bool) -> None:
-        super().__init__(function, {}, {**options, "nopython": True, "no_cpython_wrapper": True}, PartCompiler)
+        super().__init__(
+            function, {}, {**options, "nopython": True, "no_cpython_wrapper": True}, PartCompiler
+        )
         self._all.append(self)
         self._attribute = "noinline" if is_hot else "optsize"
         templates.builtin_registry.register_global(function, numba.types.Dispatcher(self))
@@ -165,16 +173,31 @@ class _Flags(compiler.Flags):  # type: ignore[misc]
 class PartCompiler(compiler.Compiler):  # type: ignore[misc]
     """A `pipeline_class` without the passes for closures, objects and array expressions."""
 
+    def __init__(self, *arguments: Any) -> None:
+        super().__init__(*arguments)
+        if _IS_KNOWN_VERSION:
+            self.state.flags, self.state.type_annotation = _Flags(self.state.flags), None
+
     def define_pipelines(self) -> Any:
         """The passes that turn Python into LLVM's language."""
         if not _IS_KNOWN_VERSION:
             return super().define_pipelines()
-        self.state.flags, self.state.type_annotation = _Flags(self.state.flags), None
         pipeline = compiler_machinery.PassManager("kernel")
         for name in _PASSES:
             pipeline.add_pass(getattr(compiler, name), name)
         pipeline.finalize()
         return [pipeline]
+
+
+def _on_large_stack(call: Callable[[Any], Any], argument: Any) -> Any:
+    """CPython keeps its frames in chunks of 16 kB, and asks the system for each one anew.
+
+    numba's deep calls cross their ends 300,000 times. A frame this large brings a chunk with room.
+    """
+    return call(argument)
+
+
+_on_large_stack.__code__ = _on_large_stack.__code__.replace(co_stacksize=2**16)
 
 
 class KernelCompiler(PartCompiler):
@@ -191,7 +214,7 @@ class KernelCompiler(PartCompiler):
         gc.disable()
         _note_progress()
         try:
-            return super().compile_extra(function)
+            return _on_large_stack(super().compile_extra, function)
         finally:
             generator._library_class = usual_library
             _note_progress(function)

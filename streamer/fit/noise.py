@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from streamer.fit.arrays import SIGMA_PER_MEDIAN, Floats
+from streamer.fit.arrays import SIGMA_PER_MEDIAN, Floats, median
 from streamer.fit.compiled import dot, kernel
 
 # All of these were chosen on simulated data.
@@ -92,11 +92,12 @@ def difference_rms(samples: Floats) -> float:
     Noise-free and coarsely digitised data get a floor, so that the result is zero only for a
     channel that never moves.
     """
-    steps = np.abs(np.diff(samples))
-    steps = steps[np.isfinite(steps)]
-    moves = steps[steps > 0]
-    if len(moves) == 0:
+    steps = np.abs(samples[1:] - samples[:-1])
+    if not math.isfinite(steps.sum()):
+        steps = steps[np.isfinite(steps)]
+    if not (moving := np.count_nonzero(steps)):
         return 0.0
-    if len(moves) < _MIN_CHANGING_SHARE * len(steps):
+    if moving < _MIN_CHANGING_SHARE * len(steps):
+        moves = steps[steps > 0]
         return float(max(moves.min() / 2, moves.max() * _NOISE_FLOOR_SHARE))
-    return float(np.median(steps)) * SIGMA_PER_MEDIAN / math.sqrt(2)
+    return median(steps) * SIGMA_PER_MEDIAN / math.sqrt(2)

@@ -129,10 +129,11 @@ def _sharp(steps: Floats) -> Floats:
 
 def _runs(steps: Floats, least: float) -> tuple[Ints, Ints, Floats]:
     """Start, exclusive stop and sum of each short run of large steps in one direction."""
-    signs = np.sign(steps) * (np.abs(steps) > least)
-    bounds = np.flatnonzero(np.diff(signs, prepend=0, append=0))
+    signs = np.zeros(len(steps) + 2, np.int8)
+    np.subtract(steps > least, steps < -least, out=signs[1:-1], dtype=np.int8)
+    bounds = np.flatnonzero(signs[1:] != signs[:-1])
     starts, stops = bounds[:-1], bounds[1:]
-    short = (signs[starts] != 0) & (stops - starts <= _MAX_EDGE_STEPS)
+    short = (signs[starts + 1] != 0) & (stops - starts <= _MAX_EDGE_STEPS)
     totals = np.concatenate([[0.0], np.cumsum(steps)])
     return starts[short], stops[short], (totals[stops] - totals[starts])[short]
 

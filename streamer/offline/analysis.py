@@ -69,7 +69,9 @@ class OfflineRun:
 
     def _in_rows(self, peaks: list[Peak]) -> list[Peak]:
         return [
-            replace(peak, sample=peak.sample - self._offset_at(peak.sample))
+            replace(peak, sample=peak.sample - offset)
+            if (offset := self._offset_at(peak.sample))
+            else peak
             for peak in sorted_by_time(peaks)
         ]
 

@@ -8,7 +8,8 @@ import math
 
 import numpy as np
 
-from streamer.fit.arrays import Floats, runs
+from streamer.fit.arrays import Floats, Ints
+from streamer.fit.compiled import kernel
 from streamer.fit.matched.components import MASKED_STEP, ComponentArray, one_component
 from streamer.fit.matched.model import Model
 from streamer.fit.matched.steps import mask_large_steps
@@ -34,34 +35,41 @@ def with_masked_edges(
     """The start values, with a masked step for each plain edge that ends after sample `first`."""
     width, rms = model.templates.width, model.noise.rms
     lag, rest = max(round(width), 1), max(math.ceil(_REST_WIDTHS * width), _MIN_REST_SAMPLES)
-    rises = samples[lag:] - samples[:-lag]
-    changes = np.abs(rises)
-    if not np.count_nonzero(changes > _LEAST_STEP_RMS / 4 * rms):
-        return start
-    moving = changes > _MOVING_RMS * rms
-    joined: list[list[int]] = []
-    for lo, hi in runs(moving):
-        if joined and lo - joined[-1][1] < rest:
-            joined[-1][1] = hi
-        else:
-            joined.append([lo, hi])
     masks = []
-    for lo, hi in joined:
-        edge = samples[lo : hi + lag]
-        if not abs(edge.item(-1) - edge.item(0)) > _LEAST_STEP_RMS * rms:
+    for lo, hi in _moves(samples, lag, rest, rms).tolist():
+        rises, edge = (
+            samples[lo - 1 + lag : hi + rest + lag] - samples[lo - 1 : hi + rest],
+            samples[lo : hi + lag],
+        )
+        if hi <= first or hi - lo > _MAX_EDGE_WIDTHS * max(width, _MIN_REST_SAMPLES):
             continue
-        is_whole = lo > 0 and first < hi <= len(moving) - rest
-        is_whole = is_whole and not np.isnan(changes[lo - 1 : hi + rest]).any()
-        if not is_whole or hi - lo > _MAX_EDGE_WIDTHS * max(width, _MIN_REST_SAMPLES):
+        if np.isnan(rises).any():
             continue
-        height, drift = abs(edge[-1] - edge[0]), (rises[lo - 1] + rises[hi + rest - 1]) / 2
+        height, drift = abs(edge[-1] - edge[0]), (rises[0] + rises[-1]) / 2
         # A pulse on a steep baseline also ends at another level.
         if abs(edge[-1] - edge[0] - drift * len(edge) / lag) < _BEYOND_DRIFT_SHARE * height:
             continue
         is_step = height > _ONE_WAY_SHARE * np.ptp(edge)
-        is_step = is_step and changes[lo:hi].max() > _STEEPEST_SHARE * height
+        is_step = is_step and np.abs(rises).max() > _STEEPEST_SHARE * height
         if is_step and np.abs(np.diff(edge)).max() < _JUMP_SHARE * height:
             mask = one_component(MASKED_STEP, lo, edge[-1] - edge[0])
             mask["masked_samples"], mask["confirmed"] = len(edge) + lag, True
             masks.append(mask)
     return mask_large_steps(np.concatenate([start, *masks]), math.inf, model) if masks else start
+
+
+@kernel
+def _moves(samples: Floats, lag: int, rest: int, rms: float) -> Ints:
+    """Start and stop of each movement that ends at a far other level, with a rest on both sides.
+
+    The signal moves at a sample if it differs from that `lag` later.
+    """
+    moves, count, start, stop = np.empty((len(samples) // rest, 2), np.int64), 0, -1, -1
+    for i in range(len(samples) - lag):
+        if abs(samples[i + lag] - samples[i]) > _MOVING_RMS * rms:
+            start, stop = i if start < 0 else start, i + 1
+        elif start >= 0 and i + 1 - stop == rest:
+            if start > 0 and abs(samples[stop + lag - 1] - samples[start]) > _LEAST_STEP_RMS * rms:
+                moves[count, 0], moves[count, 1], count = start, stop, count + 1
+            start = -1
+    return moves[:count]

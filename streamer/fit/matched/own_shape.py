@@ -6,10 +6,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy.ndimage import uniform_filter1d
 from scipy.optimize import leastsq
-from scipy.signal import find_peaks, lfilter, peak_widths
 
-from streamer.fit.arrays import Floats
+from streamer.fit.arrays import Floats, bridged
 from streamer.fit.matched.model import Model
+from streamer.fit.maxima import find_maxima
+from streamer.fit.recursive_filter import filtered
 from streamer.fit.template.shape import PulseShape
 
 # All of these were chosen on simulated data.
@@ -17,6 +18,8 @@ MIN_BUMP_RMS = 15.0
 """A lower pulse does not show whether it has the template's shape."""
 # A bump this narrow at half height is a spike, unless the template is hardly wider.
 _MIN_BUMP_SAMPLES, _MIN_BUMP_WIDTHS = 3.0, 0.7
+# A bump's top is the middle of this upper share, which is steadier than its highest sample.
+_TOP_SHARE = 0.1
 # A plateau is wider at 90 % of its height than this share of its width at half height. The rise
 # of a heater burst is longer than this many times its fall.
 _MAX_TOP_SHARE, _MAX_RISE_OVER_FALL = 0.55, 1.2
@@ -75,25 +78,19 @@ class OwnShape(NamedTuple):
 
 def find_bumps(samples: Floats, model: Model, least_height: float) -> list[Bump]:
     """Those of any width that are neither spikes nor plateaus, in order of time."""
-    index, present = np.arange(len(samples), dtype=float), samples == samples
-    if present.sum() < _MIN_SAMPLES_AROUND:
+    present = samples == samples
+    if np.count_nonzero(present) < _MIN_SAMPLES_AROUND:
         return []
-    filled = np.interp(index, index[present], samples[present])
-    # Scipy warns of a flat top that has no prominence.
-    filled += 1e-13 * np.abs(filled).max() * index
     narrowest = min(_MIN_BUMP_SAMPLES, _MIN_BUMP_WIDTHS * model.templates.width)
-    tops, found = find_peaks(
-        filled, height=filled.min() + least_height, prominence=least_height, width=narrowest
-    )
-    prominences = (found["prominences"], found["left_bases"], found["right_bases"])
-    # The middle of the top tenth is steadier than the highest sample.
-    top_widths, _, top_starts, _ = peak_widths(filled, tops, 0.1, prominences)
-    middles = top_starts + top_widths / 2
-    bumps = map(Bump, found["left_ips"], middles, found["right_ips"], found["prominences"])
+    maxima = find_maxima(bridged(samples), least_height, len(samples), _TOP_SHARE)
+    bumps = [
+        (Bump(rise_at, (top_start + top_stop) / 2, fall_at, height), top_stop - top_start)
+        for _, height, rise_at, fall_at, top_start, top_stop in maxima.tolist()
+    ]
     return [
         bump
-        for bump, top_width in zip(bumps, top_widths, strict=True)
-        if top_width < _MAX_TOP_SHARE * bump.width
+        for bump, top_width in bumps
+        if max(narrowest, top_width / _MAX_TOP_SHARE) <= bump.width
         and bump.top - bump.rise_at < _MAX_RISE_OVER_FALL * (bump.fall_at - bump.top)
         and present[max(int(bump.foot), 0) : int(bump.fall_at) + 1].all()
     ]
@@ -111,16 +108,17 @@ def fit_own_shape(samples: Floats, bump: Bump, stop: float, model: Model) -> Own
     if not present[: max(int(bump.foot) - start, 0)].any() or start + len(data) <= bump.fall_at:
         return None
     centred = data[present] - data[present].mean()
-    limits = np.log([_MIN_CONSTANT_SAMPLES, _MAX_CONSTANT_WIDTHS * model.templates.width])
+    limits = np.log([_MIN_CONSTANT_SAMPLES, _MAX_CONSTANT_WIDTHS * model.templates.width]).tolist()
 
     def drawn(values: Floats, count: int) -> Floats:
-        constants = np.exp(values[1:].clip(*limits))
-        return _with_constants(np.arange(count) - values[0], constants, model)
+        onset, *logarithms = values.tolist()
+        constants = [math.exp(min(max(one, limits[0]), limits[1])) for one in logarithms]
+        return _with_constants(np.arange(count) - onset, constants, model)
 
     def misses(values: Floats) -> Floats:
         pulse = drawn(values, len(data))[present]
-        pulse -= pulse.mean()
-        return np.asarray(centred - pulse * (pulse @ centred) / max(pulse @ pulse, 1e-300))
+        pulse -= pulse.sum() / len(pulse)
+        return centred - pulse * (float(pulse @ centred) / max(float(pulse @ pulse), 1e-300))
 
     first = PulseShape.from_half_widths(bump.top - bump.rise_at, bump.fall_at - bump.top)
     values = np.array([0.0, math.log(0.8 * first.rise_s), math.log(1.1 * first.decay_s)])
@@ -147,14 +145,16 @@ def fit_own_shape(samples: Floats, bump: Bump, stop: float, model: Model) -> Own
     return OwnShape(onset, height, rise, decay, waveform, start, residuals, later)
 
 
-def _with_constants(lags: Floats, constants: Floats, model: Model) -> Floats:
+def _with_constants(lags: Floats, constants: list[float], model: Model) -> Floats:
     """The template through a filter that takes out its time constants and puts in these."""
     shape, rate_hz = model.shape, model.sampling.rate_hz
-    old = np.array([shape.rise_s, shape.decay_s]) * rate_hz
-    zeros, poles = (
-        [1.0, -sum(pair), pair.prod()] for pair in np.exp(-1 / np.array([old, constants]))
-    )
-    return np.asarray(lfilter(zeros, poles, shape.at(lags / rate_hz)), dtype=float)
+
+    def polynomial(rise: float, decay: float) -> list[float]:
+        one, other = math.exp(-1 / rise), math.exp(-1 / decay)
+        return [1.0, -one - other, one * other]
+
+    zeros = polynomial(shape.rise_s * rate_hz, shape.decay_s * rate_hz)
+    return filtered(zeros, polynomial(*constants), shape.at(lags / rate_hz))
 
 
 def _height(fitted: Floats, residuals: Floats, bump: Bump, start: int, noise_rms: float) -> float:

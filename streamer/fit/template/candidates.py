@@ -1,26 +1,36 @@
 """A first look at pulses of unknown sign and shape: find bumps, and ask which look like pulses."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cache
 from itertools import product
+from typing import NamedTuple
 
 import numpy as np
 from scipy.ndimage import uniform_filter1d
-from scipy.signal import find_peaks, lfilter
 
-from streamer.fit.arrays import Floats
+from streamer.fit.arrays import Floats, bridged
 from streamer.fit.noise import difference_rms
-from streamer.fit.template.plateaus import are_plateaus
+from streamer.fit.recursive_filter import filtered
+from streamer.fit.template.plateaus import MIN_PROMINENCE, find_pulse_tops
 from streamer.fit.template.shape import PulseShape, two_exponential
 
 # A bump is cut out from 0.75 of its half-height width before that width to 1.5 after it.
 _BEFORE, _AFTER, _BINS = 0.75, 2.5, 32
 _EDGES = np.linspace(-_BEFORE, _AFTER, _BINS + 1)
 _TREND = np.linalg.qr(np.vander(np.arange(_BINS, dtype=float), 2))[0]  # An orthonormal basis.
-_BUMPS_PER_SCALE = 8
-_MIN_SIGNIFICANCE = 12.0
-MIN_PROMINENCE = 8.0
+
+# The rest were chosen on simulated data.
+# The samples are smoothed over scales that grow by this factor. Each gives so many bumps at most.
+_SCALE_STEP, _BUMPS_PER_SCALE = 4, 8
+# A bump is at least this wide, and at most this many times its scale.
+_NARROWEST_SAMPLES, _WIDEST_SCALES = 1.5, 24
+# The noise counts as no less than this share of what the differences of neighbours show.
+_LEAST_NOISE = 0.3
+_MIN_SIGNIFICANCE, _MIN_PRESENT_SHARE = 12.0, 0.9
+# An undershoot follows its pulse within this many widths.
+_UNDERSHOOT_WIDTHS = 4
 # A cut-out, less its trend, spans at most this many times its bump's prominence.
 _MAX_RANGE_PROMINENCES = 4.0
 # Share of a bump's power that the best pulse may miss. A plateau or a valley misses far more.
@@ -68,8 +78,8 @@ def _other_forms(time: Floats) -> tuple[Floats, Floats]:
     for rise, poles, (tail, tail_time) in product(_OTHER_RISES, _OTHER_POLES, _OTHER_TAILS):
         pulse = two_exponential(fine, rise, 1.0)
         for _ in range(poles):
-            pulse = lfilter([0.02 / rise], [1, 0.02 / rise - 1], pulse)
-        pulse = pulse + tail * lfilter([0.02 / tail_time], [1, 0.02 / tail_time - 1], pulse)
+            pulse = filtered([0.02 / rise], [1, 0.02 / rise - 1], pulse)
+        pulse = pulse + tail * filtered([0.02 / tail_time], [1, 0.02 / tail_time - 1], pulse)
         above, shape = fine[pulse > pulse.max() / 2], PulseShape.from_table(pulse, 0.02)
         for stretch, delay in product((0.85, 1.0, 1.15), (-0.08, 0.0, 0.08)):
             scale = (above[-1] - above[0]) / stretch
@@ -80,10 +90,12 @@ def _other_forms(time: Floats) -> tuple[Floats, Floats]:
 
 def local_rms(smooth: Floats, lag: int, floor: float) -> float:
     """Noise of smoothed samples, from the calmest part of their curvature at that lag."""
-    curvatures = np.abs(smooth[2 * lag :] - 2 * smooth[lag:-lag] + smooth[: -2 * lag])[
-        :: max(lag // 3, 1)
-    ]
+    stride = max(lag // 3, 1)
+    curvatures = np.abs(
+        smooth[2 * lag :: stride] - 2 * smooth[lag:-lag:stride] + smooth[: -2 * lag : stride]
+    )
     calm = np.partition(curvatures, len(curvatures) // 3)[len(curvatures) // 3]
+    # A third of a normal distribution lies within 0.431 sigma.
     return max(float(calm) / (0.431 * math.sqrt(6)), floor)
 
 
@@ -97,82 +109,77 @@ def _despiked(samples: Floats, rms: float) -> Floats:
 
 def find_pulse_candidates(samples: Floats) -> list[PulseCandidate]:
     """The clearest pulses of either sign and any length in the samples, NaN where missing."""
-    present = ~np.isnan(samples)
-    rms = difference_rms(samples)
-    if present.sum() < _BINS or rms == 0:
+    present, rms = samples == samples, difference_rms(samples)
+    if np.count_nonzero(present) < _BINS or rms == 0:
         return []
-    index = np.arange(len(samples), dtype=float)
-    values = _despiked(np.interp(index, index[present], samples[present]), rms)
+    values = _despiked(bridged(samples), rms)
     values = (values - values[0]) / rms
-    totals, seen = np.cumsum(values), np.cumsum(present)
-
-    # Scipy warns of a flat top that is longer than its search.
-    tilt = 1e-13 * max(float(np.abs(values).max()), 1.0) * index
+    totals, seen = np.cumsum(values), None if present.all() else np.cumsum(present)
     candidates: list[PulseCandidate] = []
     scale = 1
     while scale * _BINS <= len(values):
         smooth = uniform_filter1d(values, scale) if scale > 1 else values
-        noise = local_rms(smooth, 2 * scale, 0.3 / math.sqrt(scale))
-        for sign in (1, -1):
-            # Each scale takes the bumps of up to 24 times its length.
-            coarse = max(scale // 2, 1)
-            limits = (4 * scale / coarse if scale > 1 else 1.5, 24 * scale / coarse)
-            searched = sign * smooth[::coarse] + tilt[::coarse]
-            tops, bumps = find_peaks(
-                searched,
-                prominence=MIN_PROMINENCE * noise,
-                width=limits,
-                wlen=int(6 * limits[1]),
-            )
-            if not len(tops):
+        for bump in _bumps(smooth, scale):
+            if any(abs(other.position - bump.rise_at) < bump.width for other in candidates):
                 continue
-            order = np.argsort(-bumps["prominences"])
-            order = order[~are_plateaus(searched, tops, bumps, noise)[order]]
-            for bump in order[:_BUMPS_PER_SCALE]:
-                left, width = coarse * bumps["left_ips"][bump], coarse * bumps["widths"][bump]
-                edges = left + width * _EDGES
-                lo, hi = int(edges[0]), int(edges[-1])
-                known = any(abs(other.position - left) < width for other in candidates)
-                if known or lo < 0 or hi >= len(values) or seen[hi] - seen[lo] < 0.9 * (hi - lo):
-                    continue
-                # Slow noise makes bumps too; it shows at the bump's own width.
-                slow_noise = local_rms(smooth, max(int(width / 2), 1), noise)
-                if bumps["prominences"][bump] < MIN_PROMINENCE * slow_noise:
-                    continue
-                step = edges[1] - edges[0]
-                cutout = sign * np.diff(np.interp(edges - 0.5, index, totals)) / step
-                # A ripple beside a heater's edge is a bump too, but the edge would be matched.
-                cutout -= _TREND @ (cutout @ _TREND)
-                if (
-                    cutout.max() - cutout.min()
-                    > _MAX_RANGE_PROMINENCES * bumps["prominences"][bump]
-                ):
-                    continue
-                bin_noise = noise * math.sqrt(max(scale / step, 0.5))
-                if found := _match_bank(cutout, bin_noise):
-                    rise, decay, significance = found
-                    candidates.append(
-                        PulseCandidate(
-                            float(left),
-                            sign,
-                            float(rise * width),
-                            float(decay * width),
-                            significance,
-                        )
-                    )
-        scale *= 4
-    # An undershoot is a bump too.
-    candidates = [
-        one
-        for one in candidates
-        if not any(
-            other.sign != one.sign
-            and other.significance > one.significance
-            and 0 < one.position - other.position < 4 * (other.rise + other.decay)
-            for other in candidates
-        )
+            lo, hi = (int(bump.rise_at + bump.width * edge) for edge in (-_BEFORE, _AFTER))
+            if lo < 0 or hi >= len(values):
+                continue
+            is_whole = seen is None or seen[hi] - seen[lo] >= _MIN_PRESENT_SHARE * (hi - lo)
+            if is_whole and (found := _as_pulse(bump, smooth, scale, totals)):
+                candidates.append(found)
+        scale *= _SCALE_STEP
+    pulses = [
+        one for one in candidates if not any(_undershoots(one, other) for other in candidates)
     ]
-    return sorted(candidates, key=lambda candidate: candidate.position)
+    return sorted(pulses, key=lambda candidate: candidate.position)
+
+
+class _Bump(NamedTuple):
+    sign: int
+    rise_at: float
+    width: float
+    prominence: float
+    noise: float  # Of the smoothed samples in which it was found.
+
+
+def _bumps(smooth: Floats, scale: int) -> Iterator[_Bump]:
+    """The highest of either sign that suit samples which were smoothed over `scale`."""
+    noise = local_rms(smooth, 2 * scale, _LEAST_NOISE / math.sqrt(scale))
+    stride = max(scale // 2, 1)
+    narrowest = _SCALE_STEP * scale / stride if scale > 1 else _NARROWEST_SAMPLES
+    widest = _WIDEST_SCALES * scale / stride
+    for sign in (1, -1):
+        tops = find_pulse_tops(sign * smooth[::stride], noise, (narrowest, widest), int(3 * widest))
+        highest = sorted(tops.tolist(), key=lambda top: -top[1])[:_BUMPS_PER_SCALE]
+        for _, prominence, rise_at, fall_at, *_ in highest:
+            yield _Bump(sign, stride * rise_at, stride * (fall_at - rise_at), prominence, noise)
+
+
+def _as_pulse(bump: _Bump, smooth: Floats, scale: int, totals: Floats) -> PulseCandidate | None:
+    """`totals` are the running sums of the samples before they were smoothed."""
+    sign, rise_at, width, prominence, noise = bump
+    edges, step = rise_at + width * _EDGES, width * (_BEFORE + _AFTER) / _BINS
+    near = np.arange(max(int(edges[0]) - 1, 0), int(edges[-1]) + 1)
+    sums = np.interp(edges - 0.5, near, totals[near])
+    cutout = (sums[1:] - sums[:-1]) * (sign / step)
+    cutout -= _TREND @ (cutout @ _TREND)
+    # A ripple beside a heater's edge is a bump too, but the edge would be matched.
+    if cutout.max() - cutout.min() > _MAX_RANGE_PROMINENCES * prominence:
+        return None
+    if not (found := _match_bank(cutout, noise * math.sqrt(max(scale / step, 0.5)))):
+        return None
+    # Slow noise makes bumps too; it shows at the bump's own width.
+    if prominence < MIN_PROMINENCE * local_rms(smooth, max(int(width / 2), 1), noise):
+        return None
+    rise, decay, significance = found
+    return PulseCandidate(rise_at, sign, rise * width, decay * width, significance)
+
+
+def _undershoots(one: PulseCandidate, pulse: PulseCandidate) -> bool:
+    """Whether a bump is the undershoot of a clearer pulse."""
+    follows = 0 < one.position - pulse.position < _UNDERSHOOT_WIDTHS * (pulse.rise + pulse.decay)
+    return follows and pulse.sign != one.sign and pulse.significance > one.significance
 
 
 def _match_bank(cutout: Floats, noise: float) -> tuple[float, float, float] | None:

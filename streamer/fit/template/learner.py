@@ -20,7 +20,7 @@ from streamer.fit.template.check import ShapeCheck
 from streamer.fit.template.first_estimate import PulseSearch, ShapeEstimate
 from streamer.fit.template.scatter import LARGE_SHARE
 from streamer.fit.template.shape import DEFAULT_SHAPE, PulseShape
-from streamer.fit.template.training import TrainingSet
+from streamer.fit.template.training import FEW_PULSES, TrainingSet
 from streamer.fit.window import Window
 
 _SIGNS = {"auto": 0, "positive": 1, "negative": -1}
@@ -76,7 +76,7 @@ class TemplateLearner:
     ignored_excursion: float = 0.0
     """In signal units. A smaller one is no cause for a look."""
     searched_all_at: int = 0
-    """The position of the last search for a first pulse in all samples, which a long one needs."""
+    """The position of the last search in all samples, which a long pulse needs."""
     tried_since: float = -1.0
     """The position of the first pulse of the last other shape that was tried."""
 
@@ -113,13 +113,18 @@ class TemplateLearner:
         least = _UNTESTED_HEIGHT_RATIO * tested if tested < math.inf else 0.0
         is_untested = excursion > max(least, self.ignored_excursion)
         is_routine = self.due <= raw.end
-        is_doubtful = is_untested or is_routine or final or self.change.is_suspected
         training = self.training
+        # Once the template rests on several pulses, a search for others is needed ever less often.
+        is_settled = training and training.pulse_count > FEW_PULSES
+        is_search_due = is_routine and not (is_settled and raw.end < self._next_whole_search)
+        is_doubtful = is_untested or is_search_due or final or self.change.is_suspected
         has_doubled = training and not training.is_full and self.new_pulses > training.pulse_count
-        if not (is_doubtful or has_doubled):
+        if not (is_doubtful or is_routine or has_doubled):
             return None
 
-        since = raw.start if is_routine else self._recent(raw, preprocessor.settled_until)
+        since = self._recent(raw, preprocessor.settled_until)
+        if is_search_due:
+            since, self.searched_all_at = raw.start, raw.end
         choice = self._other_pulses(raw, since, preprocessor, method) if is_doubtful else None
         given, self.new_pulses = self.settings.shape, 0
         if (
@@ -153,6 +158,10 @@ class TemplateLearner:
     @property
     def _longest_wait(self) -> int:
         return _SEARCHES_UNTIL_DEFAULT * self._search_interval(2 * self.history)
+
+    @property
+    def _next_whole_search(self) -> int:
+        return self.searched_all_at + min(self.searched_all_at, _MAX_WINDOWS * self.history)
 
     def _recent(self, raw: Window, settled_until: int) -> int:
         return min(settled_until, raw.end - self._longest_wait)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from streamer.fit.arrays import SIGMA_PER_MEDIAN, Floats, Ints, Mask
+from streamer.fit.arrays import SIGMA_PER_MEDIAN, Floats, Ints, Mask, median
 from streamer.fit.matched.components import PULSE, Component, by_onset
 from streamer.fit.matched.fit import Fit
 from streamer.fit.matched.model import Model
@@ -180,13 +180,15 @@ def _excess(
     It is a share of the pulse's power, and NaN where there is no sample.
     """
     sums, counts = np.zeros((2, len(pulses), len(edges) - 1))
-    levels = np.array([_noise_level(values, noise) for values in residuals]).reshape(-1, 1)
+    # The pulses of one record often share its residuals.
+    whitened = {
+        key: _whitened(values, noise) for key, values in {id(one): one for one in residuals}.items()
+    }
+    levels = np.array([whitened[id(values)][1] for values in residuals]).reshape(-1, 1)
     for row, ((fitted, _, clear_until), values) in enumerate(zip(pulses, residuals, strict=True)):
         last = len(values) if clear_until >= len(values) else int(clear_until) + min(edges[0], 0)
-        bounds = np.maximum(np.minimum(math.ceil(fitted.onset) + edges, last), 0)
-        first = max(bounds[0] - len(noise.whitener) + 1, 0)
-        at_edges = _running_sums(values[first : max(bounds[-1], first + 1)], noise)[
-            :, bounds - first
+        at_edges = whitened[id(values)][0][
+            :, np.maximum(np.minimum(math.ceil(fitted.onset) + edges, last), 0)
         ]
         sums[row], counts[row] = at_edges[:, 1:] - at_edges[:, :-1]
     counts[counts == 0] = np.nan
@@ -194,25 +196,26 @@ def _excess(
     return excess, 2 * levels**2 / counts / powers[:, None] ** 2
 
 
-def _noise_level(residuals: Floats, noise: NoiseModel) -> float:
+def _whitened(residuals: Floats, noise: NoiseModel) -> tuple[Floats, float]:
+    """Running sums of the squared whitened residuals and of their number, and the `_noise_level`."""
+    white = np.convolve(residuals, noise.whitener / noise.sigma)[: len(residuals)]
+    white[: len(noise.whitener) - 1] = np.nan
+    sums = np.zeros((2, len(white) + 1))
+    np.fmax(white**2, 0.0).cumsum(out=sums[0, 1:])
+    (white == white).cumsum(out=sums[1, 1:])
+    return sums, _noise_level(white)
+
+
+def _noise_level(white: Floats) -> float:
     """A record's own noise variance over the model's, which may be from a quieter time.
 
     Differences of neighbours show it, since a misfit is smooth nearly everywhere.
     """
-    squares = np.diff(np.convolve(residuals, noise.whitener, "valid")) ** 2 / (2 * noise.sigma**2)
+    squares = (white[1:] - white[:-1]) ** 2
     if not len(squares := squares[squares == squares]):
         return 1.0
-    level = float(np.median(squares)) * SIGMA_PER_MEDIAN**2
+    level = median(squares) / 2 * SIGMA_PER_MEDIAN**2
     return min(level, _MAX_NOISE_LEVEL) if level > _LEAST_NOISE_LEVEL else 1.0
-
-
-def _running_sums(residuals: Floats, noise: NoiseModel) -> Floats:
-    """Of the squared whitened residuals before each sample, and of their number."""
-    white = np.convolve(residuals, noise.whitener)[: len(residuals)] / noise.sigma
-    white[: len(noise.whitener) - 1] = np.nan
-    sums = np.zeros((2, len(white) + 1))
-    np.cumsum([np.fmax(white**2, 0.0), white == white], axis=1, out=sums[:, 1:])
-    return sums
 
 
 def _misfit(excesses: Floats, all_variances: Floats) -> Floats:

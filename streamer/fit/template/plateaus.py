@@ -1,14 +1,13 @@
 """Tells the bump of a heater that was on for a while from that of a pulse."""
 
-from collections.abc import Mapping
-from typing import Any
-
 import numpy as np
-from scipy.signal import peak_widths
 
-from streamer.fit.arrays import Floats, Ints, Mask
+from streamer.fit.arrays import Floats
+from streamer.fit.maxima import Maxima, find_maxima, of_width
 
 # All of these were chosen on simulated data.
+MIN_PROMINENCE = 8.0
+"""A bump is clear from this many times the noise rms on."""
 # A bump's top is what lies within this share of its height from the maximum.
 _TOP_SHARE = 0.15
 # A pulse's top has its middle a third of the way through its width at half height, or half-way
@@ -20,20 +19,33 @@ _SLOPE_SHARE, _SECOND_RISE_RMS, _SECOND_RISE_SHARE = 0.1, 8.0, 0.05
 _LEAST_HEIGHT_RMS = 20.0
 
 
-def are_plateaus(values: Floats, tops: Ints, bumps: Mapping[str, Any], rms: float) -> Mask:
-    """Which have a flat top or rise more slowly than they fall. `bumps` is from `find_peaks`."""
-    known = bumps["prominences"], bumps["left_bases"], bumps["right_bases"]
-    widths, _, left, right = peak_widths(values, tops, _TOP_SHARE, known)
-    is_late = (left + right) / 2 - bumps["left_ips"] > _LATE_TOP * bumps["widths"]
-    is_wide = widths > _WIDE_TOP * bumps["widths"]
-    found = np.asarray((is_late | is_wide) & (bumps["prominences"] > _LEAST_HEIGHT_RMS * rms))
-    for bump in np.flatnonzero(found):
-        start, lag = int(bumps["left_ips"][bump]), max(int(_SLOPE_SHARE * bumps["widths"][bump]), 1)
-        upper = values[start : int(right[bump]) + 1]
-        rises = upper[lag:] - upper[:-lag]
-        # Under a heater the rise only slows down. In pile-up, a second pulse speeds it up again.
-        regained = np.max(rises - np.minimum.accumulate(rises), initial=0.0)
-        found[bump] = (
-            regained < _SECOND_RISE_RMS * rms + _SECOND_RISE_SHARE * bumps["prominences"][bump]
-        )
-    return found
+def find_pulse_tops(values: Floats, rms: float, widths: tuple[float, float], reach: int) -> Maxima:
+    """The clear maxima of these widths, except those with a flat top or a slower rise than fall."""
+    maxima = find_maxima(values, MIN_PROMINENCE * rms, reach, _TOP_SHARE)
+    if len(maxima) == 0:
+        return maxima
+    maxima = of_width(maxima, *widths)
+    return maxima[[not _is_plateau(values, rms, *one[1:]) for one in maxima.tolist()]]
+
+
+def _is_plateau(
+    values: Floats,
+    rms: float,
+    height: float,
+    rise_at: float,
+    fall_at: float,
+    top_start: float,
+    top_stop: float,
+) -> bool:
+    width = fall_at - rise_at
+    is_late = (top_start + top_stop) / 2 - rise_at > _LATE_TOP * width
+    if (
+        not (is_late or top_stop - top_start > _WIDE_TOP * width)
+        or height <= _LEAST_HEIGHT_RMS * rms
+    ):
+        return False
+    upper, lag = values[int(rise_at) : int(top_stop) + 1], max(int(_SLOPE_SHARE * width), 1)
+    rises = upper[lag:] - upper[:-lag]
+    # Under a heater the rise only slows down. In pile-up, a second pulse speeds it up again.
+    regained = np.max(rises - np.minimum.accumulate(rises), initial=0.0)
+    return bool(regained < _SECOND_RISE_RMS * rms + _SECOND_RISE_SHARE * height)

@@ -4,11 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy.ndimage import uniform_filter1d
-from scipy.signal import find_peaks
 
-from streamer.fit.arrays import Floats
-from streamer.fit.template.candidates import MIN_PROMINENCE, local_rms
-from streamer.fit.template.plateaus import are_plateaus
+from streamer.fit.arrays import Floats, bridged
+from streamer.fit.template.candidates import local_rms
+from streamer.fit.template.plateaus import find_pulse_tops
 from streamer.fit.template.scatter import LARGE_SHARE
 
 # All of these were chosen on simulated data.
@@ -70,17 +69,10 @@ def _find_bumps(samples: Floats, peak: float, width: float) -> tuple[Floats, Flo
     present, lag = samples == samples, max(round(width / 2), 1)
     if present.sum() < 4 * lag + 8:
         return np.zeros(0), np.zeros(0), 0.0
-    index = np.arange(len(samples), dtype=float)
-    filled = samples if present.all() else np.interp(index, index[present], samples[present])
+    filled = bridged(samples)
     smooth = uniform_filter1d(filled - filled[0], int(peak / 2) | 1)
-    # Scipy warns of a flat top that is longer than its search.
-    smooth += 1e-13 * np.abs(smooth).max() * index
     rms = local_rms(smooth, lag, np.finfo(float).tiny)
-    tops, bumps = find_peaks(
-        smooth,
-        prominence=MIN_PROMINENCE * rms,
-        width=tuple(share * width for share in _PULSE_WIDTHS),
-        wlen=2 * record_lead(width),
-    )
-    seen = present[tops] & ~are_plateaus(smooth, tops, bumps, rms)
-    return index[tops][seen], bumps["prominences"][seen], rms
+    widths = _PULSE_WIDTHS[0] * width, _PULSE_WIDTHS[1] * width
+    bumps = find_pulse_tops(smooth, rms, widths, record_lead(width))
+    bumps = bumps[present[bumps["top"]]]
+    return bumps["top"].astype(float), bumps["prominence"], rms

@@ -12,13 +12,13 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-from scipy.signal import find_peaks
 
 from streamer.fit.matched.components import COMPONENT, PULSE, SPIKE
 from streamer.fit.matched.first_noise import rough_model
 from streamer.fit.matched.fit import FULL_WORK, Fit, fit_segment
 from streamer.fit.matched.model import Model
 from streamer.fit.matched.noise_learning import noise_from_residuals
+from streamer.fit.maxima import find_maxima
 from streamer.fit.noise import NoiseModel
 from streamer.fit.sampling import FitSampling
 from streamer.fit.settings import AnalysisSettings
@@ -224,7 +224,7 @@ def _plain_estimate(shape: PulseShape, width: float, misfit: float, noise: Noise
 def _has_second_rise(shape: PulseShape) -> bool:
     assert shape.table is not None
     slopes = np.diff(shape.table[: np.flatnonzero(shape.table > _SECOND_RISE_LEVEL)[-1] + 1])
-    tops = find_peaks(np.append(0.0, slopes), prominence=_SECOND_RISE_SHARE * slopes.max())[0]
+    tops = find_maxima(np.append(0.0, slopes), _SECOND_RISE_SHARE * slopes.max(), len(slopes), 0.5)
     return len(tops) > 1
 
 

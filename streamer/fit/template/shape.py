@@ -6,9 +6,9 @@ from functools import cache, cached_property
 
 import numpy as np
 from scipy.interpolate import CubicSpline, PPoly
-from scipy.signal import lfilter
 
 from streamer.fit.arrays import Floats
+from streamer.fit.recursive_filter import filtered
 from streamer.fit.template.scatter import PulseScatter
 
 MAX_SHAPE_CHANGE = 0.35
@@ -131,7 +131,7 @@ class PulseShape:
                 / step_s
                 * np.array([[self.rise_s, self.decay_s], [rise_s, decay_s]])
             )
-            table = np.asarray(lfilter(old, new, table), dtype=float)
+            table = filtered(old.tolist(), new.tolist(), table)
             table /= table.max()
         rise_s, decay_s, step_s = rise_s * factor, decay_s * factor, step_s * factor
         return replace(self, rise_s=rise_s, decay_s=decay_s, table=table, table_step_s=step_s)

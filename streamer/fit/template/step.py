@@ -1,11 +1,12 @@
 """One Gauss-Newton step in the template's parameters, from fitted records."""
 
 import math
+import statistics
 from collections.abc import Sequence
 
 import numpy as np
 
-from streamer.fit.arrays import Floats
+from streamer.fit.arrays import Floats, Ints
 from streamer.fit.matched.components import PULSE
 from streamer.fit.matched.fit import Fit
 from streamer.fit.matched.model import Model
@@ -31,6 +32,8 @@ _USEFUL_HEIGHT_SHARE = 0.1
 _OWN_WIDTH = 0.005
 # A record counts less if its chi-square exceeds twice the usual excess by this much.
 _OUTLIER_SIGMAS = 4.0
+# Keeps rounding errors from making the normal equations indefinite.
+_RIDGE = 1e-9
 
 
 def improved_curve(
@@ -50,25 +53,38 @@ def improved_curve(
     # The priors hold the spline near zero, and the formula near where it is.
     centres = curve.centres_s / curve.exponentials.width_s
     precisions = 1 / np.append(_STEP_PRIORS, _SPLINE_PRIOR / np.sqrt(1 + np.abs(centres))) ** 2
-    is_late = centres > _LONG_SPLINE_WIDTHS
+    penalties = _COEFFICIENT_CHI2 + _LONG_SPLINE_CHI2 * (centres > _LONG_SPLINE_WIDTHS)
     values = np.append(np.zeros(FORMULA_PARAMETERS), curve.coefficients)
+    is_bluntest = curve.exponentials.bluntness > 0.999
     # In terms of the new values, so that leaving a coefficient out sets it to zero.
-    target, curvature = gradient + hessian @ values, hessian + np.diag(precisions)
+    target = gradient + hessian @ values
+    curvature = hessian + np.diag(precisions + _RIDGE * hessian.diagonal())
 
     def solved(formula: int, first: int, stop: int) -> tuple[float, Floats]:
         """Penalised gain and values, with only some parameters of the formula and the spline."""
         free = np.r_[:formula, FORMULA_PARAMETERS + first : FORMULA_PARAMETERS + stop]
         new = np.zeros(len(values))
         new[free] = np.linalg.solve(curvature[free][:, free], target[free])
-        if new[1] > 0 and curve.exponentials.bluntness > 0.999:  # It is at its limit.
+        if new[1] > 0 and is_bluntest:
             return solved(1, first, stop)
-        penalty = _COEFFICIENT_CHI2 * (stop - first) + _LONG_SPLINE_CHI2 * is_late[first:stop].sum()
-        return float(new @ target - penalty), new
+        return float(new @ target - penalties[first:stop].sum()), new
+
+    def gains(formula: int, order: Ints) -> Floats:
+        """The penalised gain with none, one, two and so on of the coefficients in this order."""
+        free = np.append(np.arange(formula), FORMULA_PARAMETERS + order)
+        inverse = np.linalg.inv(np.linalg.cholesky(curvature[free][:, free]))
+        scores = inverse @ target[free]
+        totals = np.cumsum(np.append(0.0, scores**2))[formula:]
+        totals[1:] -= np.cumsum(penalties[order])
+        if formula > 1 and is_bluntest:  # Where the bluntness would grow, it has to stay.
+            grows = np.cumsum(inverse[:, 1] * scores)[formula - 1 :] > 0
+            return np.where(grows, gains(1, order), totals)
+        return totals
 
     formula = FORMULA_PARAMETERS if move_formula else 0
     latest_first, earliest_stop = int(sum(centres <= 0)), int(sum(centres < _MIN_SPLINE_WIDTHS))
-    stop = max(range(earliest_stop, len(centres) + 1), key=lambda at: solved(formula, 0, at)[0])
-    first = max(range(latest_first), key=lambda at: solved(formula, at, stop)[0])
+    stop = earliest_stop + int(gains(formula, np.arange(len(centres)))[earliest_stop:].argmax())
+    first = int(gains(formula, np.arange(stop)[::-1])[::-1][:latest_first].argmax())
     (gain, new), count = solved(formula, first, stop), stop - first
     if curve.is_two_exponentials:
         plain_gain, plain = solved(formula, 0, 0)
@@ -107,6 +123,6 @@ def _normal_equations(
             hessians.append(columns @ columns.T - absorbed @ absorbed.T)
             gradients.append(gradient)
             excesses.append(max(chi2 - segment.used, 0.0) / math.sqrt(2 * segment.used))
-    tolerated = 2 * np.median(excesses) + _OUTLIER_SIGMAS
+    tolerated = 2 * statistics.median(excesses) + _OUTLIER_SIGMAS
     weights = (tolerated / np.maximum(excesses, tolerated)) ** 2
     return np.tensordot(weights, hessians, 1), weights @ gradients

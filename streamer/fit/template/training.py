@@ -17,8 +17,8 @@ from streamer.fit.window import Window
 # All of these were chosen on simulated data.
 # With so many records or large pulses, the template's error is far below the noise of one pulse.
 _MAX_RECORDS, _ENOUGH_PULSES = 20, 40
-# So few pulses may have misled the learning, which therefore starts cold again.
-_FEW_PULSES = 3
+FEW_PULSES = 3
+"""So few may have misled the learning, which therefore starts cold again."""
 # When the shape has changed, only this many of the newest records are kept.
 _RECORDS_AFTER_CHANGE = 3
 # A drift is measured against a template from so many pulses. It counts up to this size, and keeps
@@ -89,7 +89,7 @@ class TrainingSet:
         )
         if not (self.records and (has_changed or doubled or (self.is_full and not was_full))):
             return False
-        is_cold = self.learned is None or has_changed or self.pulse_count <= _FEW_PULSES
+        is_cold = self.learned is None or has_changed or self.pulse_count <= FEW_PULSES
         start = self.shape if is_cold or self.learned is None else self.learned
         learned = learn_template(self.records, self.preprocessor.sampling, start, given, live)
         if learned and self.learned and self.pulse_count >= _DRIFT_PULSES:
