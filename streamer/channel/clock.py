@@ -91,7 +91,8 @@ class Clock:
 
     def forget_before(self, position: int) -> None:
         """Drop the pieces that end at or before a position."""
-        del self.anchors[: self._piece(position)]
+        if len(self.anchors) > 1:
+            del self.anchors[: self._piece(position)]
 
     def _start_averaging(self, position: int) -> None:
         self.steered_at = position
@@ -101,4 +102,5 @@ class Clock:
         return max(bisect_right(self.anchors, position, key=attrgetter("position")) - 1, 0)
 
     def _anchor_at(self, position: float) -> Anchor:
-        return self.anchors[self._piece(position)]
+        newest = self.anchors[-1]
+        return newest if position >= newest.position else self.anchors[self._piece(position)]

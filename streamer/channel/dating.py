@@ -23,6 +23,8 @@ def dated_chunks(
 
     `start_s` and `start_timestamp` tell where the results so far end.
     """
+    if not time_base.notes.waiting:
+        return [_chunk(result, channel, settings, time_base, [], start_s, start_timestamp, None)]
     notes, chunks = time_base.notes.take(result.start, result.stop), []
     steps = [note for note in notes if note.step_s and note.position > result.start]
     for step in [*steps, None]:
@@ -63,20 +65,12 @@ def _chunk(
     def timestamp(position: int) -> float:
         return stop if position == result.stop else clock.timestamp(position)
 
-    dated = [(pulse, dated_peak(pulse, channel, settings, timeline)) for pulse in result.pulses]
-    particles = [(pulse, peak) for pulse, peak in dated if HEATER not in pulse.flags]
-    of_heater = [(pulse, peak) for pulse, peak in dated if HEATER in pulse.flags]
-    return ResultChunk(
+    chunk = ResultChunk(
         start_s=start_s,
         stop_s=sample_time(result.stop),
         start_timestamp=start_timestamp,
         stop_timestamp=stop,
         live_s=result.live_samples / clock.rate_hz,
-        peaks=[peak for _, peak in particles],
-        onsets_s=[sample_time(pulse.onset) for pulse, _ in particles],
-        heater_peaks=[peak for _, peak in of_heater],
-        heater_onsets_s=[sample_time(pulse.onset) for pulse, _ in of_heater],
-        base_gains={peak.id: one.base_gain for one, peak in dated if isinstance(one, ScaledPulse)},
         dead=[
             DeadTime(
                 start_s=sample_time(span.start),
@@ -95,6 +89,13 @@ def _chunk(
         clock_step_s=step_s,
         clock_problem=next((note.problem for note in notes if note.problem), time_base.problem),
     )
+    for pulse in result.pulses:
+        peak, is_heater = dated_peak(pulse, channel, settings, timeline), HEATER in pulse.flags
+        (chunk.heater_peaks if is_heater else chunk.peaks).append(peak)
+        (chunk.heater_onsets_s if is_heater else chunk.onsets_s).append(sample_time(pulse.onset))
+        if isinstance(pulse, ScaledPulse):
+            chunk.base_gains[peak.id] = pulse.base_gain
+    return chunk
 
 
 def dated_peak(pulse: Pulse, channel: str, settings: AnalysisSettings, timeline: Timeline) -> Peak:
@@ -104,10 +105,6 @@ def dated_peak(pulse: Pulse, channel: str, settings: AnalysisSettings, timeline:
     gain = settings.scale.gain_at(timestamp)
     if isinstance(pulse, ScaledPulse):
         gain, error = pulse.gain, math.hypot(error, height * pulse.relative_gain_error)
-    chi2, rise_ratio, decay_ratio = (
-        float(value) if math.isfinite(value) else None
-        for value in (pulse.chi2, pulse.rise_ratio, pulse.decay_ratio)
-    )
     # Positions never repeat within a run, and runs differ in the time of their first sample.
     return Peak(
         id=f"{channel}-{timeline.origin_timestamp * 1000:.0f}-{onset:.2f}",
@@ -121,8 +118,12 @@ def dated_peak(pulse: Pulse, channel: str, settings: AnalysisSettings, timeline:
         significance=float(pulse.significance),
         pileup=bool(pulse.pileup),
         flags=" ".join(pulse.flags),
-        chi2=chi2,
-        rise_ratio=rise_ratio,
-        decay_ratio=decay_ratio,
+        chi2=_measured(pulse.chi2),
+        rise_ratio=_measured(pulse.rise_ratio),
+        decay_ratio=_measured(pulse.decay_ratio),
         height=height,
     )
+
+
+def _measured(value: float) -> float | None:
+    return float(value) if math.isfinite(value) else None

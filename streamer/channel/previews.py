@@ -8,7 +8,7 @@ import numpy as np
 
 from streamer.fit.arrays import Floats
 from streamer.fit.compiled import kernel
-from streamer.fit.matched.components import COMPONENT, by_onset
+from streamer.fit.matched.components import COMPONENT
 from streamer.fit.matched.first_noise import first_model, rough_model
 from streamer.fit.matched.fit import FULL_WORK, fit_segment
 from streamer.fit.matched.model import Model
@@ -169,7 +169,7 @@ class Previewer:
         )
         if fit.overloaded:
             return []
-        components = with_split_pulses_joined(by_onset(fit.components), model)
+        components = with_split_pulses_joined(fit.in_order, model)
         oldest = len(samples) - new - _RECENT_WIDTHS * templates.width
         pulses = [
             preprocessor.raw_pulse(to_pulse(one, components, model, start - lead))

@@ -106,7 +106,7 @@ class ClockPiece(NamedTuple):
     """What the piece before read at this point, if that is known. It differs after a step."""
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(slots=True)
 class ResultChunk:
     """The final word on a span of sample time. Successive chunks tile the stream.
 

@@ -54,7 +54,7 @@ class Converter:
         `pending` and `final` are those of `wrapped_runs`.
         """
         samples = plausible(raw, sign)
-        repeat_share, leaps, highest = survey(samples)
+        repeat_share, leaps, highest, _ = survey(samples)
         suspect = constant_runs(samples) if repeat_share else []
         if repeat_share > _MIN_COARSE_REPEAT_SHARE:
             self.quantisation = replace(self.quantisation)

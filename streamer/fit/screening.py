@@ -49,8 +49,8 @@ def plausible(samples: Floats, sign: int) -> Floats:
 
 
 @kernel
-def survey(samples: Floats) -> tuple[float, bool, float]:
-    """The share of equal neighbours, whether any step leaps, and the highest sample."""
+def survey(samples: Floats) -> tuple[float, bool, float, float]:
+    """The share of equal neighbours, whether any step leaps, the highest sample and the range."""
     lowest, highest, largest, travel, repeats = math.inf, -math.inf, 0.0, 0.0, 0
     last = math.nan
     for value in samples:
@@ -62,7 +62,7 @@ def survey(samples: Floats) -> tuple[float, bool, float]:
             last = value
     count = max(len(samples), 1)
     leaps = largest > max(LEAP_SHARE * (highest - lowest), _LEAP_MEAN_STEPS * travel / count)
-    return repeats / count, leaps, highest
+    return repeats / count, leaps, highest, highest - lowest
 
 
 def constant_runs(samples: Floats) -> list[tuple[int, int, str]]:

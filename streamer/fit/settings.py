@@ -3,6 +3,7 @@
 import math
 from bisect import bisect
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Literal
 
 import numpy as np
@@ -64,7 +65,7 @@ class AnalysisSettings:
     later_gains: tuple[tuple[float, float], ...] = ()
     """As in `EnergyScale`. A channel with a heater or a line has none."""
 
-    @property
+    @cached_property
     def scale(self) -> EnergyScale:
         """The calibration as it was given."""
         return EnergyScale(self.unit, self.gain, self.later_gains)

@@ -5,13 +5,14 @@ shape of its own and subtracted, what that misses counts as noise, and the rest 
 """
 
 import math
+from bisect import bisect_left
 from itertools import pairwise, zip_longest
 from typing import NamedTuple
 
 import numpy as np
 
 from streamer.fit.arrays import Floats
-from streamer.fit.matched.components import PULSE, SPIKE, Component, by_onset
+from streamer.fit.matched.components import ONSET, PULSE, SPIKE, Component
 from streamer.fit.matched.diagnostics import Occupancy
 from streamer.fit.matched.fit import AtypicalPulse, Fit, fit_segment
 from streamer.fit.matched.model import Model
@@ -60,8 +61,7 @@ def with_atypical_pulses(
     fit: Fit, samples: Floats, known_misfit: Floats, model: Model, occupancy: Occupancy
 ) -> Fit:
     """The fit of these samples, repeated without the atypical pulses if there are any."""
-    components = by_onset(fit.components)
-    if not _is_suspect(components, fit, model, occupancy):
+    if not _is_suspect(fit, model, occupancy):
         return fit
     bumps = find_bumps(samples, model, MIN_BUMP_RMS * model.noise.rms)
     found: list[AtypicalPulse] = []
@@ -71,7 +71,7 @@ def with_atypical_pulses(
         uncertainty = math.sqrt(known_misfit[top : top + 1].sum())
         if top < fit.options.first_onset or bump.height < MIN_BUMP_RMS * uncertainty:
             continue
-        pieces = _pieces(bump, stop, components, model)
+        pieces = _pieces(bump, stop, fit.in_order, model)
         if (own := _as_atypical(bump, stop, pieces, fit, samples, model, occupancy)) is None:
             continue
         found.append(one := _atypical_pulse(own, model))
@@ -85,7 +85,6 @@ def with_atypical_pulses(
             start=fit.components[fit.components["onset"] < own.start],
             known_misfit=known_misfit,
         )
-        components = by_onset(fit.components)
     return fit._replace(atypical=tuple(found))
 
 
@@ -120,17 +119,18 @@ def summed(one: Floats, other: Floats) -> Floats:
     return total
 
 
-def _is_suspect(components: list[Component], fit: Fit, model: Model, occupancy: Occupancy) -> bool:
+def _is_suspect(fit: Fit, model: Model, occupancy: Occupancy) -> bool:
     """A quick test, since most fits hold nothing of the kind."""
     if fit.overloaded or fit.result.has_disturbance:
         return True
     # A brief pulse can pass for a block of loud noise, and get no component at all.
     if fit.largest_residual > MIN_BUMP_RMS * model.noise.rms:
         return True
-    reach = _USUAL_REACH_WIDTHS * model.templates.width
+    reach, components = _USUAL_REACH_WIDTHS * model.templates.width, fit.in_order
+    least_height = MIN_BUMP_RMS / 3 * model.noise.rms
     for index, one in enumerate(components):
-        if one.height > MIN_BUMP_RMS / 3 * model.noise.rms:
-            count = sum(other.onset < one.onset + reach for other in components[index:])
+        if one.height > least_height:
+            count = bisect_left(components, one.onset + reach, index, key=ONSET) - index
             if (
                 _excess_sigmas(count, _USUAL_REACH_WIDTHS, occupancy) > _SUSPECT_COUNT_SIGMAS
                 or _is_reshaped(one)

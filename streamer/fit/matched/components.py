@@ -1,5 +1,6 @@
 """What a fit is made of: pulses, and the disturbances that must not be counted as pulses."""
 
+import struct
 from operator import attrgetter
 from typing import NamedTuple, get_type_hints
 
@@ -62,6 +63,12 @@ class Component(NamedTuple):
 
 COMPONENT = np.dtype(list(get_type_hints(Component).items()))
 """`Component` as an array element. Kernels need arrays, and Python reads tuples far faster."""
+_LAYOUT = struct.Struct(
+    "".join("q" if kind is int else "d" for kind in get_type_hints(Component).values())
+)
+ONSET = attrgetter("onset")
+"""The key by which components are sorted."""
+
 ComponentArray = NDArray[np.void]
 NO_COMPONENTS: ComponentArray = np.zeros(0, COMPONENT)
 
@@ -92,7 +99,9 @@ def is_part_of_pulse(kind: int, lag: float, height_share: float, peak: float) ->
 
 def by_onset(components: ComponentArray) -> list[Component]:
     """The components as tuples, in order of onset."""
-    return sorted(map(Component._make, components.tolist()), key=attrgetter("onset"))
+    # This takes a third of the time of `tolist` and `_make`.
+    rows = _LAYOUT.iter_unpack(components.tobytes())
+    return sorted([tuple.__new__(Component, row) for row in rows], key=ONSET)
 
 
 def one_component(kind: int, onset: float, height: float) -> ComponentArray:

@@ -83,6 +83,8 @@ class Occupancy:
 
     def faint_trains(self, components: list[Component], width: float) -> list[tuple[float, float]]:
         """The first and last onset of each row of faint pulses that is too long to be chance."""
+        if len(components) < _MIN_FAINT_TRAIN:
+            return []
         onsets = [one.onset for one in components if _is_faint(one)]
         if len(onsets) < _MIN_FAINT_TRAIN:
             return []

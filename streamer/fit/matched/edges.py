@@ -49,8 +49,7 @@ def with_masked_edges(
         # A pulse on a steep baseline also ends at another level.
         if abs(edge[-1] - edge[0] - drift * len(edge) / lag) < _BEYOND_DRIFT_SHARE * height:
             continue
-        is_step = height > _ONE_WAY_SHARE * np.ptp(edge)
-        is_step = is_step and np.abs(rises).max() > _STEEPEST_SHARE * height
+        is_step = np.abs(rises).max() > _STEEPEST_SHARE * height
         if is_step and np.abs(np.diff(edge)).max() < _JUMP_SHARE * height:
             mask = one_component(MASKED_STEP, lo, edge[-1] - edge[0])
             mask["masked_samples"], mask["confirmed"] = len(edge) + lag, True
@@ -60,7 +59,7 @@ def with_masked_edges(
 
 @kernel
 def _moves(samples: Floats, lag: int, rest: int, rms: float) -> Ints:
-    """Start and stop of each movement that ends at a far other level, with a rest on both sides.
+    """Start and stop of each movement straight to a far other level, with a rest on both sides.
 
     The signal moves at a sample if it differs from that `lag` later.
     """
@@ -69,7 +68,12 @@ def _moves(samples: Floats, lag: int, rest: int, rms: float) -> Ints:
         if abs(samples[i + lag] - samples[i]) > _MOVING_RMS * rms:
             start, stop = i if start < 0 else start, i + 1
         elif start >= 0 and i + 1 - stop == rest:
-            if start > 0 and abs(samples[stop + lag - 1] - samples[start]) > _LEAST_STEP_RMS * rms:
+            height, lowest, highest = samples[stop + lag - 1] - samples[start], math.inf, -math.inf
+            for at in range(start, stop + lag):
+                lowest, highest = min(lowest, samples[at]), max(highest, samples[at])
+            if start > 0 and abs(height) > max(
+                _LEAST_STEP_RMS * rms, _ONE_WAY_SHARE * (highest - lowest)
+            ):
                 moves[count, 0], moves[count, 1], count = start, stop, count + 1
             start = -1
     return moves[:count]

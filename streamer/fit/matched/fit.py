@@ -7,7 +7,14 @@ import numpy as np
 
 from streamer.fit.arrays import Floats
 from streamer.fit.matched.attempt import ADDED_TERMS, MAX_RESTARTS, Attempt, make_attempt
-from streamer.fit.matched.components import NO_COMPONENTS, PULSE, SPIKE, ComponentArray
+from streamer.fit.matched.components import (
+    NO_COMPONENTS,
+    PULSE,
+    SPIKE,
+    Component,
+    ComponentArray,
+    by_onset,
+)
 from streamer.fit.matched.edges import with_masked_edges
 from streamer.fit.matched.greedy import CONVERGED, FOUND_LARGE_STEP, GreedyResult
 from streamer.fit.matched.model import Model
@@ -55,6 +62,7 @@ class Fit(NamedTuple):
     segment: Segment
     options: FitOptions
     residuals: Floats  # In signal units, and NaN where samples were missing or masked.
+    in_order: list[Component]  # The components by onset.
     largest_residual: float
     chi2: float  # Reduced.
     atypical: tuple[AtypicalPulse, ...] = ()  # They were subtracted before it.
@@ -95,18 +103,19 @@ def fit_segment(
     templates = model.templates
     widths = (len(samples) - first_onset) / templates.width
     max_components = min(int(_MAX_PULSES_PER_WIDTH * widths) + _SPARE_COMPONENTS, _MAX_COMPONENTS)
-    present = int(np.count_nonzero(samples == samples))
+    present = np.count_nonzero(samples == samples)
     max_terms = min(_MIN_TERMS + int(present / (_WIDTHS_PER_TERM * templates.width)), _MAX_TERMS)
+    rms = model.noise.rms
     options = FitOptions(
-        first_onset=first_onset,
-        threshold=float(threshold),
-        sigma=model.sigma,
-        noise_rms=model.noise.rms,
-        max_components=max_components,
-        large_step=LARGE_STEP_RMS * model.noise.rms,
-        work_left=np.array([work]),
-        max_baseline_terms=max_terms,
-        pulses_only=pulses_only,
+        first_onset,
+        float(threshold),
+        model.sigma,
+        rms,
+        max_components,
+        LARGE_STEP_RMS * rms,
+        np.array([work]),
+        max_terms,
+        pulses_only,
     )
     problem = _Problem(samples, known_misfit, model, options)
 
@@ -120,7 +129,9 @@ def fit_segment(
         attempt = problem.with_plateaus_for_trains(attempt)
     result, segment, residuals, largest_residual, degrees, _ = attempt
     chi2 = result.chi2 * model.inflation**2 / degrees if degrees > 0 else math.nan
-    return Fit(result, segment, options, residuals, largest_residual, chi2)
+    return Fit(
+        result, segment, options, residuals, by_onset(result.components), largest_residual, chi2
+    )
 
 
 def _terms(attempt: Attempt) -> int:

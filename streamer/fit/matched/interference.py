@@ -131,7 +131,7 @@ class Interference:
         shift, self.origin = origin - self.origin, origin
         if self.square_waves:
             self.square.size, self.square_waves = self.square_waves[0].size, []
-        if self.waveforms:
+        if self.tones:
             self.waveforms = [one.shifted(shift) for one in self.waveforms]
             samples -= self.values(origin, len(samples))
         if self.square.size:
@@ -351,7 +351,7 @@ def _is_rough(fit: Fit, task: Task) -> bool:
 def _is_suspect(fit: Fit) -> bool:
     if fit.overloaded or fit.result.has_disturbance or fit.chi2 > _SUSPECT_CHI2:
         return True
-    return max(fit.components["chi2_excess"].tolist(), default=0.0) > _SUSPECT_EXCESS_SIGMAS
+    return any(one.chi2_excess > _SUSPECT_EXCESS_SIGMAS for one in fit.in_order)
 
 
 def _is_convincing(waveform: Waveform, gain: float, remainder: Remainder) -> bool:

@@ -14,7 +14,6 @@ from streamer.fit.matched.components import (
     PULSE,
     Component,
     ComponentArray,
-    by_onset,
     shifts_baseline,
 )
 from streamer.fit.matched.diagnostics import explains_better
@@ -135,7 +134,7 @@ class MatchedMethod:
             pulses = outstanding_pulses(samples, rough) if rough else []
             return with_live_pulses(lost, pulses, origin)
 
-        model, components, self.chi2 = fitter.model, by_onset(fit.components), fit.chi2
+        model, components, self.chi2 = fitter.model, fit.in_order, fit.chi2
         assert model is not None
         boundary = lengths.boundary(components, len(samples))
         lo = self.settled_until - origin

@@ -11,7 +11,6 @@ from streamer.fit.matched.components import (
     MASKED_STEP,
     SPIKE,
     Component,
-    by_onset,
 )
 from streamer.fit.matched.design import CREEP, D_RISE, D_WIDTH, HEIGHT, wave_of
 from streamer.fit.matched.fit import Fit
@@ -42,7 +41,7 @@ class Remainder:
     def basis(self) -> Floats:
         """Orthonormal rows that span the baseline and the components."""
         count, rows = len(self.weights), [self.fit.segment.polynomials]
-        components = by_onset(self.fit.components)
+        components = self.fit.in_order
         spikes = {one.onset for one in components if one.kind == SPIKE}
         for one in components:
             # A row of spikes stands in for the start of a waveform, and would keep it from there.

@@ -105,7 +105,7 @@ def raw_tables(shape: PulseShape, sampling: FitSampling) -> Tables:
 
 def prepare(shape: PulseShape, sampling: FitSampling, raw: Tables, whitener: Floats) -> Templates:
     """Templates from the result of `raw_tables` and a whitening filter."""
-    white = whiten(raw, whitener)
+    white = whiten(raw, whitener) if len(whitener) > 1 else raw
     lead = lead_samples(shape, sampling)
     peak, decay = lead + shape.peak_s * sampling.rate_hz, shape.tail_s * sampling.rate_hz
     vectors = math.ceil((peak + _FILTER_DECAYS * decay + len(whitener)) / VECTOR_SAMPLES)
@@ -115,7 +115,7 @@ def prepare(shape: PulseShape, sampling: FitSampling, raw: Tables, whitener: Flo
 
     edges, power = span_edges(lead, peak, width), float(optimal_filter @ optimal_filter)
     variances = np.square([scatter.misfit, scatter.misfit_trend]) * power / width
-    misfit_variance, trend_variance = np.repeat(variances, np.diff(edges), axis=1)
+    misfit_variance, trend_variance = variances.repeat(edges[1:] - edges[:-1], axis=1)
     worst = int(variances.sum(axis=0).argmax())
     return Templates(
         raw=raw,
@@ -132,10 +132,10 @@ def prepare(shape: PulseShape, sampling: FitSampling, raw: Tables, whitener: Flo
         width_scatter=scatter.width,
         width_trend=scatter.possible_width_trend,
         usual_height=scatter.height,
-        misfit_variance=misfit_variance.copy(),
-        misfit_trend_variance=trend_variance.copy(),
+        misfit_variance=misfit_variance,
+        misfit_trend_variance=trend_variance,
         misfit_lead=int(-edges[0]),
-        worst_lag=int(edges[worst : worst + 2].mean() - edges[0]),
+        worst_lag=int((edges[worst] + edges[worst + 1]) / 2 - edges[0]),
         max_misfit_variance=power / _LEAST_SIGNIFICANCE**2,
     )
 

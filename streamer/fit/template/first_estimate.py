@@ -1,7 +1,8 @@
 """Decides a channel's polarity and rough pulse shape from pulses seen in its raw samples."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from itertools import compress
 
 import numpy as np
 
@@ -10,7 +11,12 @@ from streamer.fit.template.candidates import PulseCandidate, find_pulse_candidat
 from streamer.fit.template.shape import PulseShape
 from streamer.fit.window import Window
 
+# All of these were chosen on simulated data.
+OTHER_WIDTH_RATIO = 1.45
+"""Pulses whose width differs by this factor are learned from scratch."""
 _REMEMBERED_CANDIDATES = 24
+# Candidates agree if their widths do within the first factor. The latest few need the second.
+_GROUP_WIDTH_RATIO, _LATEST_WIDTH_RATIO = 2.0, 1.3
 # No one pulse, however large, outweighs three clear ones.
 _MAX_WEIGHT = 60.0
 _MIN_SIGNIFICANCE_FADING = 0.997
@@ -56,19 +62,18 @@ class PulseSearch:
                 and found.significance > self.min_significance
                 and self.sign in (0, found.sign)
             ):
-                self.candidates.append(
-                    PulseCandidate(
-                        position, found.sign, found.rise, found.decay, found.significance
-                    )
-                )
+                self.candidates.append(replace(found, position=position))
         del self.candidates[:-_REMEMBERED_CANDIDATES]
         if not self.candidates:
             return None
 
-        groups = [
-            [seen for seen in self.candidates if _alike(seen, centre)] for centre in self.candidates
-        ]
-        group = max(groups, key=_total_weight)
+        kinds = np.array(
+            [(seen.sign, math.log(seen.rise + seen.decay)) for seen in self.candidates]
+        )
+        apart = np.abs(kinds[:, None] - kinds)
+        alike = (apart[..., 0] == 0) & (apart[..., 1] < math.log(_GROUP_WIDTH_RATIO))
+        weights = [_total_weight([seen]) for seen in self.candidates]
+        group = list(compress(self.candidates, alike[np.argmax(alike @ weights)]))
         others = [seen for seen in self.candidates if seen not in group]
         return self._estimate(
             group, confirmed=len(group) >= 3 and _total_weight(group) > 2 * _total_weight(others)
@@ -77,11 +82,15 @@ class PulseSearch:
     def latest(self, count: int, width_s: float, sign: int) -> ShapeEstimate | None:
         """What the last few candidates say, if they agree and outweigh any of the present kind."""
         group = sorted(self.candidates, key=lambda seen: seen.position)[-count:]
-        if len(group) < count or not all(_alike(seen, group[-1], 1.3) for seen in group):
+        if len(group) < count or not all(
+            _alike(seen, group[-1], _LATEST_WIDTH_RATIO) for seen in group
+        ):
             return None
         current = PulseCandidate(0.0, sign, 0.0, width_s * self.rate_hz, 0.0)
         competing = [
-            _total_weight([seen]) for seen in self.candidates if _alike(seen, current, 1.45)
+            _total_weight([seen])
+            for seen in self.candidates
+            if _alike(seen, current, OTHER_WIDTH_RATIO)
         ]
         if _total_weight(group) < 0.8 * max(competing, default=0.0):
             return None
@@ -97,7 +106,7 @@ class PulseSearch:
         return ShapeEstimate(group[0].sign, shape, confirmed, min(seen.position for seen in group))
 
 
-def _alike(one: PulseCandidate, other: PulseCandidate, factor: float = 2.0) -> bool:
+def _alike(one: PulseCandidate, other: PulseCandidate, factor: float) -> bool:
     ratio = (one.rise + one.decay) / (other.rise + other.decay)
     return one.sign == other.sign and abs(math.log(ratio)) < math.log(factor)
 

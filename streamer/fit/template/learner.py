@@ -8,16 +8,15 @@ import math
 from dataclasses import dataclass, field
 from typing import Literal, NamedTuple, Self
 
-import numpy as np
-
 from streamer.fit.arrays import Floats
 from streamer.fit.method import Method
 from streamer.fit.preprocessing import Preprocessor
 from streamer.fit.results import FitResult
+from streamer.fit.screening import survey
 from streamer.fit.settings import AnalysisSettings
 from streamer.fit.template.change import ShapeChangeDetector
 from streamer.fit.template.check import ShapeCheck
-from streamer.fit.template.first_estimate import PulseSearch, ShapeEstimate
+from streamer.fit.template.first_estimate import OTHER_WIDTH_RATIO, PulseSearch, ShapeEstimate
 from streamer.fit.template.scatter import LARGE_SHARE
 from streamer.fit.template.shape import DEFAULT_SHAPE, PulseShape
 from streamer.fit.template.training import FEW_PULSES, TrainingSet
@@ -42,8 +41,6 @@ _COLLECTING_WINDOWS, _MAX_WINDOWS = 0.6, 32
 _UNTESTED_HEIGHT_RATIO = 3.0
 # After a look that led to nothing, it has to be this many times higher. That fades with each hop.
 _IGNORED_RATIO, _IGNORED_FADING = 1.5, 0.99
-# Pulses whose width differs by this factor are learned from scratch.
-_OTHER_WIDTH_RATIO = 1.45
 
 
 class TemplateChoice(NamedTuple):
@@ -253,9 +250,9 @@ class TemplateLearner:
 
 def _range(samples: Floats) -> float:
     """From the lowest to the highest, leaving out NaN."""
-    return float(np.fmax.reduce(samples, initial=-np.inf) - np.fmin.reduce(samples, initial=np.inf))
+    return survey(samples)[3]
 
 
 def _is_like(one: ShapeEstimate | TrainingSet, other: TrainingSet) -> bool:
     ratio = one.shape.width_s / other.shape.width_s
-    return one.sign == other.sign and 1 / _OTHER_WIDTH_RATIO < ratio < _OTHER_WIDTH_RATIO
+    return one.sign == other.sign and 1 / OTHER_WIDTH_RATIO < ratio < OTHER_WIDTH_RATIO

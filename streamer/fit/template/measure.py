@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from streamer.fit.arrays import SIGMA_PER_MEDIAN, Floats, Ints, Mask, median
-from streamer.fit.matched.components import PULSE, Component, by_onset
+from streamer.fit.matched.components import PULSE, Component
 from streamer.fit.matched.fit import Fit
 from streamer.fit.matched.model import Model
 from streamer.fit.matched.penalties import RISE_PRIOR_RATIO
@@ -75,7 +75,7 @@ def large_pulses(
     """
     found = []
     for fit in fits:
-        every = [one for one in by_onset(fit.components) if one.kind == PULSE]
+        every = [one for one in fit.in_order if one.kind == PULSE]
         every = [one for one in every if one.height > LARGE_SHARE * height]
         large = [
             one

@@ -77,7 +77,7 @@ class PulseShape:
         width_s = (up_s + down_s) / float(np.interp(rise_share, rise_shares, half_widths))
         return cls(rise_share * width_s, (1 - rise_share) * width_s)
 
-    @property
+    @cached_property
     def peak_s(self) -> float:
         """Time from the onset to the maximum."""
         if self.table is None:
@@ -89,7 +89,7 @@ class PulseShape:
         """How long before its onset the pulse begins."""
         return self.lead_steps * self.table_step_s
 
-    @property
+    @cached_property
     def width_s(self) -> float:
         """The time scale by which the fit's lengths grow: both constants added."""
         return self.rise_s + self.decay_s
@@ -113,7 +113,7 @@ class PulseShape:
         )
         return up * step_s, down * step_s
 
-    @property
+    @cached_property
     def bluntness(self) -> float:
         """From 0 for an instant rise to 1 for equal constants, where it is still smooth."""
         return 4 * self.rise_s * self.decay_s / self.width_s**2
@@ -151,8 +151,8 @@ class PulseShape:
         return factor * rise_s / self.rise_s, factor * (self.width_s - rise_s) / self.decay_s
 
     def _rise_s_at(self, d_rise: float) -> float:
-        bluntness = min(max(self.bluntness * math.exp(d_rise), _MIN_BLUNTNESS), 1.0)
-        return self.width_s * (1 - math.sqrt(1 - bluntness)) / 2
+        bluntness = max(self.bluntness * math.exp(d_rise), _MIN_BLUNTNESS)
+        return self.width_s * (1 - math.sqrt(1 - bluntness) if bluntness < 1 else 1.0) / 2
 
     def at(self, time_s: Floats) -> Floats:
         """The pulse at the given times after its onset."""
