@@ -39,7 +39,7 @@ class MonitoredChannel:
     history: PeakHistory
     reception: Reception
     place: Place = field(default_factory=Place)
-    """Of the last message or mark that the processor was given."""
+    """Of the last message or interruption that the processor was given."""
     checkpoint_due_s: float = 0.0
     """In sample time."""
     trend: TrendRecorder = field(default_factory=TrendRecorder)

@@ -51,6 +51,6 @@ def _calibrate(command: Command, monitor: Monitor, now: Moment) -> CommandResult
     at = monitor.feed_time(now, name)
     if command.since is not None:
         at, text = command.since, f"{text}, since {utc_text(command.since)}"
-    monitor.note_changes([SettingsChange(at, name, text, command.by)])
+    monitor.note_changes([SettingsChange(at, name, text, command.by, "gain")])
     relation = ". It holds until the config file gives this channel another gain or unit"
     return CommandResult(f"Channel {name}: {text}{relation * (command.gain is not None)}")

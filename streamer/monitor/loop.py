@@ -88,7 +88,7 @@ class LiveLoop:
         self._earlier: dict[str, MonitoredChannel] = {}
         self._opened_by: str | None = None
         self._open(config, "a restart")
-        self._received = self.recorder.mark_start().place
+        self._received = self.recorder.note_start()
         """Of the last message that the monitor was given."""
         self._compiling = self._must_commit = False
         self._statuses: list[Publication] = []

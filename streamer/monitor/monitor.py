@@ -44,7 +44,7 @@ from streamer.store.rows import (
     AlarmEntry,
     Changes,
     ChannelDescription,
-    Mark,
+    Interruption,
     Place,
     SettingsChange,
 )
@@ -160,9 +160,9 @@ class Monitor:
         before, after = self._saved.take("settings", Listing), self.listing
         self._saved.touch("settings", after)
         at, found = self.feed_time(now), [] if before is None else differences(before, after)
-        changes = [SettingsChange(at, one.channel, one.text, by) for one in found]
+        changes = [SettingsChange(at, one.channel, one.text, by, one.key) for one in found]
         text = "the config file's calibration replaces the applied one"
-        changes += [SettingsChange(at, name, text, by) for name in self.settings.overruled]
+        changes += [SettingsChange(at, name, text, by, "gain") for name in self.settings.overruled]
         self.note_changes(changes)
 
     def readers_of(self, sources: Collection[str]) -> Iterable[str]:
@@ -462,8 +462,9 @@ class Monitor:
             self._note_error(channel)
 
     def _flush(self, channel: MonitoredChannel, condition: ChannelState, now: Moment) -> None:
-        channel.place = Place(channel.place.message, channel.place.mark + 1)
-        self._results.changes.marks.append((channel.name, Mark(channel.place, "flush")))
+        channel.place = Place(channel.place.message, channel.place.interruptions + 1)
+        flush = Interruption(channel.place, "flush")
+        self._results.changes.interruptions.append((channel.name, flush))
         self._run(channel, now, channel.processor.flush)
         channel.condition = condition
         self._coincidences.excuse(channel.name)

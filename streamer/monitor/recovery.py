@@ -16,7 +16,7 @@ from streamer.fit.settings import AnalysisSettings
 from streamer.fit.window import WINDOW_SAMPLES
 from streamer.store.reader import Reader
 from streamer.store.replay import replay_step
-from streamer.store.rows import Entry, Mark, Place
+from streamer.store.rows import Entry, Interruption, Place
 
 # Far more than the pulses that can lie within a rise time of the frontier.
 _PEAKS_COMPARED = 32
@@ -75,5 +75,7 @@ def _time_base(frontier: Frontier, measure_rate: bool) -> TimeBase | None:
     return TimeBase.open(frontier.rate_hz, "default" if source == "default" else "measured")
 
 
-def _replay(processor: ChannelProcessor, steps: Iterable[Entry | Mark]) -> list[ResultChunk]:
+def _replay(
+    processor: ChannelProcessor, steps: Iterable[Entry | Interruption]
+) -> list[ResultChunk]:
     return [chunk for step in steps for chunk in replay_step(processor, step, fit=False)]

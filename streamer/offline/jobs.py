@@ -18,7 +18,7 @@ from streamer.offline.plot_data import PlotData
 from streamer.offline.summary import ChannelSummary
 from streamer.store.reader import Reader
 from streamer.store.replay import replay_step
-from streamer.store.rows import Mark, Place
+from streamer.store.rows import Interruption, Place
 
 _COMPARED_BYTES = 2**16
 
@@ -133,5 +133,5 @@ class FolderJob:
                     yield 0.0, peaks
                 if stopped():
                     break
-        yield 1.0, summary.add(replay_step(processor, Mark(Place(), "flush"), fit=True))
+        yield 1.0, summary.add(replay_step(processor, Interruption(Place(), "flush"), fit=True))
         yield 1.0, summary

@@ -19,7 +19,10 @@ class TimedNote:
     """Something that happened at one time."""
 
     time_s: float
-    label: str
+    text: str
+    """Shown under the pointer."""
+    label: str = ""
+    """A word for it that stands in the plot."""
 
 
 def annotated(
@@ -78,10 +81,9 @@ def _grouped(changes: Sequence[TimedNote], time: TimeAxis) -> list[list[TimedNot
 
 
 def _change_label(group: list[TimedNote], time: TimeAxis) -> Part:
-    """It names the key, and the whole change shows under the pointer."""
-    keys = list(dict.fromkeys(one.label.split()[0].rpartition(".")[2] for one in group))
-    words = text(keys[0], 16) + (f" and {len(keys) - 1} more" if len(keys) > 1 else "")
-    hover = "<br>".join(text(one.label, 120) for one in group[:_LINES_IN_HOVER])
+    first, *others = dict.fromkeys(one.label for one in group)
+    words = text(first, 16) + (f" and {len(others)} more" if others else "")
+    hover = "<br>".join(text(one.text, 120) for one in group[:_LINES_IN_HOVER])
     is_late = group[0].time_s > (time.first_s + time.last_s) / 2
     place = {"x": time.at([group[0].time_s])[0], "xanchor": "right" if is_late else "left"}
     return _label(words, hover, style.INK) | place | {"y": 0, "yanchor": "bottom"}

@@ -61,7 +61,7 @@ def rate_figure(
     if alarms:
         x = time.at([alarm.time_s for alarm in alarms])
         marks = style.points("Alarms", x, [1.1 * top] * len(x), style.RED, "triangle-down", 12)
-        marks |= {"text": [text(alarm.label, 140) for alarm in alarms], "cliponaxis": False}
+        marks |= {"text": [text(alarm.text, 140) for alarm in alarms], "cliponaxis": False}
         data.append(marks | {"hovertemplate": "%{x}<br>%{text}<extra></extra>"})
         shapes += [style.upright_line(at, style.RED) for at in x]
     yaxis = axis("Rate (Hz)", **style.fixed(-0.03 * top, 1.15 * top))

@@ -32,7 +32,7 @@ def copy_rows(old: sqlite3.Connection, new: sqlite3.Connection, room_bytes: int)
     for table in (*_FIRST, *(name for name in names if name not in _FIRST + _LAST), *_LAST):
         # The order of the rows is their age, so each keeps its number.
         columns = ["rowid", *(row[1] for row in new.execute(f"PRAGMA table_info({table})"))]
-        listed, marks = ", ".join(columns), ", ".join("?" * len(columns))
+        listed, slots = ", ".join(columns), ", ".join("?" * len(columns))
         cursor = None
         while True:
             try:
@@ -45,5 +45,5 @@ def copy_rows(old: sqlite3.Connection, new: sqlite3.Connection, room_bytes: int)
                 break
             if time.monotonic() > deadline_s or size_bytes(new) > most_bytes:
                 return False
-            new.executemany(f"REPLACE INTO {table} ({listed}) VALUES ({marks})", rows)
+            new.executemany(f"REPLACE INTO {table} ({listed}) VALUES ({slots})", rows)
     return is_whole

@@ -36,7 +36,7 @@ from streamer.store.rows import (
     ChannelDescription,
     ChannelInputs,
     Entry,
-    Mark,
+    Interruption,
     Place,
     SettingsChange,
 )
@@ -133,7 +133,9 @@ class Reader:
 
     def checkpoint(self, channel: str) -> tuple[Place, bytes] | None:
         """The channel's encoded checkpoint, and the place in its input at which it was taken."""
-        query = "SELECT message, mark, CAST(data AS BLOB) FROM checkpoints WHERE channel = ?"
+        query = (
+            "SELECT message, interruptions, CAST(data AS BLOB) FROM checkpoints WHERE channel = ?"
+        )
         row = self.db.execute(query, (self.channels[channel],)).fetchone()
         return (Place(*row[:2]), row[2]) if row else None
 
@@ -285,7 +287,7 @@ class Reader:
     ) -> list[SettingsChange]:
         """Those that bear on one channel, or every one, in the order in which they were made."""
         query = (
-            "SELECT timestamp, channel, text, by FROM settings_changes "
+            f"SELECT {', '.join(SettingsChange._fields)} FROM settings_changes "
             "WHERE timestamp >= ? AND timestamp < ? AND coalesce(channel = ?, 1) ORDER BY rowid"
         )
         return list(map(SettingsChange._make, self.db.execute(query, (start, stop, channel))))
@@ -333,21 +335,23 @@ class Reader:
         after: Place | None = None,
         until: Place | None = None,
         sources: Sequence[str] = (),
-    ) -> Iterator[Entry | Mark]:
+    ) -> Iterator[Entry | Interruption]:
         """All that the channel was given after one place and up to another, in order.
 
         `sources` are its inputs, if it is not its own.
         """
         after = after or Place()
         query = (
-            "SELECT message, mark, kind FROM marks "
-            "WHERE channel = ? AND (message, mark) > (?, ?) ORDER BY message, mark"
+            "SELECT message, number, kind FROM interruptions "
+            "WHERE channel = ? AND (message, number) > (?, ?) ORDER BY message, number"
         )
         rows = self.db.execute(query, (self.channels.get(channel), *after))
-        marks = (Mark(Place(message, mark), kind) for message, mark, kind in rows)
+        interruptions = (Interruption(Place(*place), kind) for *place, kind in rows)
         names = [name for name in sources or [channel] if name in self.channels]
         entries = [self.entries(name, after.message + 1) for name in names]
-        steps: Iterator[Entry | Mark] = heapq.merge(*entries, marks, key=attrgetter("place"))
+        steps: Iterator[Entry | Interruption] = heapq.merge(
+            *entries, interruptions, key=attrgetter("place")
+        )
         return steps if until is None else takewhile(lambda step: step.place <= until, steps)
 
     def place_before(self, channel: str, place: Place, samples: int) -> Place:
@@ -414,8 +418,8 @@ class Reader:
             f"SELECT elapsed_s, gain, coincident, {', '.join(PEAK_FIELDS)} FROM peaks "
             f"INDEXED BY {index} WHERE channel = ? AND {within} ORDER BY {order}"
         )
-        for onset_s, gain, mark, *row in self.db.execute(query, (self.channels[channel], *values)):
-            coincident = None if mark is None else bool(mark)
+        for onset_s, gain, flag, *row in self.db.execute(query, (self.channels[channel], *values)):
+            coincident = None if flag is None else bool(flag)
             yield PeakRecord(_peak_from(channel, row), onset_s, gain, coincident)
 
     def _clock_pieces(self, channel: str) -> list[ClockPiece]:

@@ -8,7 +8,7 @@ from itertools import islice
 
 from streamer.feed.formats import Block
 from streamer.store.parts import Parts, PartsBuilder
-from streamer.store.rows import Changes, Mark, Place
+from streamer.store.rows import Changes, Interruption, Place
 from streamer.store.writer import StoreError, Writer
 from streamer.throttled_log import ThrottledLog
 
@@ -80,12 +80,12 @@ class Recorder:
         self._builder.add(progress.received, samples, block.index, block.time_s, arrival_s)
         return progress.received
 
-    def mark_start(self) -> Mark:
-        """Note in every channel that the monitor has started, so samples may have gone unheard."""
+    def note_start(self) -> Place:
+        """Note in every channel that the monitor has started, so samples may have been missed."""
         self._writer.progress.received += 1
-        mark = Mark(Place(self._writer.progress.received), "resume")
-        self.unstored.marks += [(name, mark) for name in self._writer.channels]
-        return mark
+        start = Interruption(Place(self._writer.progress.received), "resume")
+        self.unstored.interruptions += [(name, start) for name in self._writer.channels]
+        return start.place
 
     def commit(self, last: bool = False) -> None:
         """Write the journalled messages and `unstored` in one transaction. Never raises."""

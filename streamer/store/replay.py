@@ -4,12 +4,14 @@ import logging
 
 from streamer.channel.processor import ChannelProcessor
 from streamer.channel.results import ResultChunk
-from streamer.store.rows import Entry, Mark
+from streamer.store.rows import Entry, Interruption
 
 log = logging.getLogger(__name__)
 
 
-def replay_step(processor: ChannelProcessor, step: Entry | Mark, fit: bool) -> list[ResultChunk]:
+def replay_step(
+    processor: ChannelProcessor, step: Entry | Interruption, fit: bool
+) -> list[ResultChunk]:
     """Repeat one stored step, and with `fit` do the fits that fall due.
 
     Samples on which the analysis fails become dead time, as they do live.

@@ -20,7 +20,7 @@ def prune(db: sqlite3.Connection, config: StoreConfig, progress: Progress) -> in
     samples_from_s = progress.age_s - config.keep_samples_days * _DAY_S
     results_from_s = progress.age_s - config.keep_results_days * _DAY_S
     _delete(db, "chunks", _MOST_CHUNKS, samples_from_s)
-    _delete(db, "marks", _MOST_ROWS, samples_from_s)
+    _delete(db, "interruptions", _MOST_ROWS, samples_from_s)
     (oldest_s,) = db.execute("SELECT age_s FROM chunks ORDER BY id LIMIT 1").fetchone() or (0.0,)
     _delete(db, "clock_pieces", _MOST_ROWS, max(oldest_s, samples_from_s) - _PIECES_OUTLAST_S)
     for table in _RESULTS:
@@ -33,7 +33,8 @@ def prune(db: sqlite3.Connection, config: StoreConfig, progress: Progress) -> in
             break
         if _delete(db, "chunks", 1, progress.age_s):
             continue
-        if sum(_delete(db, table, _ROWS_AT_ONCE, progress.age_s) for table in (*_RESULTS, "marks")):
+        tables = (*_RESULTS, "interruptions")
+        if sum(_delete(db, table, _ROWS_AT_ONCE, progress.age_s) for table in tables):
             continue
         if not (events := _delete(db, "outbox", _ROWS_AT_ONCE, progress.age_s)):
             break

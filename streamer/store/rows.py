@@ -13,12 +13,13 @@ from streamer.fit.arrays import Floats
 from streamer.fit.settings import EnergyScale
 from streamer.fit.wire.resonance import Wire
 
+# The keys of the saved states that readers of the store need.
 INPUTS_KEY = "inputs"
-"""That of the saved state which has the `ChannelInputs` by name."""
+"""Holds the `ChannelInputs` by name."""
 MARKS_KEY = "marked_periods"
-"""That which has the list of every `MarkedPeriod`."""
+"""Holds the list of every `MarkedPeriod`."""
 DESCRIPTION_KEY = "description/"
-"""Followed by a channel's name, that which has its `ChannelDescription`."""
+"""Followed by a channel's name, holds its `ChannelDescription`."""
 
 
 @dataclass(frozen=True)
@@ -48,10 +49,10 @@ class ChannelInputs:
 
 
 class Place(NamedTuple):
-    """A point in a channel's input: after a message, and after so many marks that follow it."""
+    """A point in a channel's input: after a message, and after so many interruptions since."""
 
     message: int = 0
-    mark: int = 0
+    interruptions: int = 0
 
 
 class Entry(NamedTuple):
@@ -66,12 +67,12 @@ class Entry(NamedTuple):
     """The channel that it came as."""
 
 
-class Mark(NamedTuple):
-    """Something other than a message that a replay has to repeat."""
+class Interruption(NamedTuple):
+    """A flush or a restart between two messages. A replay has to repeat it."""
 
     place: Place
     kind: Literal["flush", "resume"]
-    """All that was pending was settled, or the monitor was started again."""
+    """A flush settled all that was pending. A resume is a start of the monitor."""
 
 
 class SettingsChange(NamedTuple):
@@ -83,6 +84,8 @@ class SettingsChange(NamedTuple):
     """None if it is for all."""
     text: str
     by: str
+    key: str
+    """With its tables, as in `analysis.threshold`. A calibration by command has `gain`."""
 
 
 class AlarmEntry(NamedTuple):
@@ -119,7 +122,7 @@ class Changes:
 
     new_channels: list[str] = field(default_factory=list)
     journal: list[bytes] = field(default_factory=list)
-    marks: list[tuple[str, Mark]] = field(default_factory=list)
+    interruptions: list[tuple[str, Interruption]] = field(default_factory=list)
     frontiers: dict[str, tuple[Place, Frontier]] = field(default_factory=dict)
     checkpoints: dict[str, tuple[Place, bytes]] = field(default_factory=dict)
     peaks: list[PeakRecord] = field(default_factory=list)

@@ -16,7 +16,7 @@ from streamer.channel.slow import SlowClock
 from streamer.channel.time_base import Event, Placed, TimeBase
 from streamer.channel.unevenness import WINDOWS_STEPS, StepHistory
 from streamer.fit.arrays import Floats
-from streamer.store.rows import Entry, Mark, Place
+from streamer.store.rows import Entry, Interruption, Place
 
 # A piece is read if it comes this near a range. Those of an upgraded store are not exact.
 _MARGIN_S = 60.0
@@ -67,7 +67,7 @@ def runs_within(pieces: Sequence[ClockPiece], start: float, stop: float) -> list
 
 def replay(
     run: Run,
-    steps: Iterable[Entry | Mark],
+    steps: Iterable[Entry | Interruption],
     front_end: FrontEnd,
     time_base: TimeBase,
     start: float,
@@ -135,7 +135,7 @@ def as_columns(pieces: Iterable[StoredSamples]) -> tuple[Floats, Floats]:
     return np.concatenate([[], *times]), np.concatenate([[], *(one.values for one in some)])
 
 
-def _polled(head: list[Entry | Mark], rate_hz: float) -> PolledSamples | None:
+def _polled(head: list[Entry | Interruption], rate_hz: float) -> PolledSamples | None:
     """The grid, if the first samples are uneven. The monitor knew that from earlier ones."""
     history, entries = StepHistory(), [step for step in head if isinstance(step, Entry)]
     for entry in entries:
@@ -149,9 +149,9 @@ def _polled(head: list[Entry | Mark], rate_hz: float) -> PolledSamples | None:
 
 
 def _events(
-    front_end: FrontEnd, time_base: TimeBase, steps: Iterable[Entry | Mark], timed: bool
+    front_end: FrontEnd, time_base: TimeBase, steps: Iterable[Entry | Interruption], timed: bool
 ) -> Iterator[Event]:
-    for step in chain(steps, [Mark(Place(), "flush")]):
+    for step in chain(steps, [Interruption(Place(), "flush")]):
         if isinstance(step, Entry):
             stamp = step.first_index, step.time_s if timed else None, step.arrival_s
             block = HeldBlock(step.samples, *stamp, step.place.message)

@@ -199,4 +199,18 @@ MIGRATIONS = [
     );
     CREATE INDEX settings_changes_by_time ON settings_changes (timestamp);
     """,
+    # A change of settings gains its key. Until now, its text began with the key and " from ", or
+    # was that of an overruled calibration. Flushes and restarts are no longer called marks.
+    """
+    ALTER TABLE settings_changes ADD COLUMN key TEXT NOT NULL DEFAULT 'gain';
+    UPDATE settings_changes SET key = substr(text, 1, instr(text, ' from ') - 1)
+        WHERE instr(text, ' from ');
+
+    DROP INDEX marks_by_message;
+    ALTER TABLE marks RENAME TO interruptions;
+    ALTER TABLE interruptions RENAME COLUMN mark TO number;
+    CREATE INDEX interruptions_by_message ON interruptions (channel, message, number);
+    ALTER TABLE frontiers RENAME COLUMN mark TO interruptions;
+    ALTER TABLE checkpoints RENAME COLUMN mark TO interruptions;
+    """,
 ]

@@ -15,7 +15,7 @@ from streamer.store import folder as folders
 from streamer.store.held_folder import HeldFolder
 from streamer.store.parts import DamagedPartsError, Parts
 from streamer.store.retention import prune
-from streamer.store.rows import Changes, Event, Progress
+from streamer.store.rows import Changes, Event, Progress, SettingsChange
 
 log = logging.getLogger(__name__)
 
@@ -189,8 +189,8 @@ def _insertions(
     return {
         "REPLACE INTO channels": [(ids[name], name) for name in changes.new_channels],
         "INSERT INTO journal": [(None, data) for data in changes.journal],
-        "INSERT INTO marks": [
-            (None, ids[name], *mark.place, mark.kind, age_s) for name, mark in changes.marks
+        "INSERT INTO interruptions": [
+            (None, ids[name], *one.place, one.kind, age_s) for name, one in changes.interruptions
         ],
         "REPLACE INTO frontiers": [
             (ids[name], *place, *frontier) for name, (place, frontier) in changes.frontiers.items()
@@ -207,7 +207,9 @@ def _insertions(
         ],
         "INSERT INTO trends": [(ids[name], *row, age_s) for name, row in changes.trends],
         "INSERT INTO slow_trends": [(ids[name], *row, age_s) for name, row in changes.slow_trends],
-        "INSERT INTO settings_changes": [(*one, age_s) for one in changes.settings_changes],
+        f"INSERT INTO settings_changes ({', '.join(SettingsChange._fields)}, age_s)": [
+            (*one, age_s) for one in changes.settings_changes
+        ],
         "INSERT INTO alarms": [(None, *entry, age_s) for entry in changes.alarms],
         "REPLACE INTO state": list(changes.state.items()),
         "INSERT INTO outbox": [(*event, age_s) for event in changes.events],

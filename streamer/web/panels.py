@@ -14,7 +14,6 @@ from streamer.plots.peak_points import MAX_PEAKS
 from streamer.store import trends
 from streamer.store.period import Period
 from streamer.store.reader import Reader
-from streamer.store.rows import SettingsChange
 from streamer.store.time_range import TimeRange
 from streamer.web.channel_view import ChannelView
 
@@ -24,6 +23,8 @@ _TREND_BINS = 500
 # Room for the chance by which a sample of the peaks comes out larger than asked.
 _MOST_POINTS = round(0.9 * MAX_PEAKS)
 _MOST_SHAPE_POINTS = 1000
+# A change in these tables of the settings explains nothing in a plot against time.
+_TABLES_NOT_DRAWN = ("http", "feed", "spectra")
 
 
 def on_time_axis(figure: Figure, period: Period, wanted: TimeRange | None = None) -> Figure:
@@ -36,7 +37,11 @@ def on_time_axis(figure: Figure, period: Period, wanted: TimeRange | None = None
     marks = [one for one in store.marks if one.is_for(channel)]
     first, last = (-math.inf, math.inf) if shifts else limits or (time["first"], time["last"])
     changes = store.settings_changes(channel, first, last + 1)
-    notes = [TimedNote(one.timestamp, one.text) for one in changes if _shows(one)]
+    notes = [
+        TimedNote(one.timestamp, one.text, label=one.key.rpartition(".")[2])
+        for one in changes
+        if one.key.partition(".")[0] not in _TABLES_NOT_DRAWN
+    ]
     if shifts:
         time["shifts"], moved = shifts, period.time_of
         marks = [
@@ -45,11 +50,6 @@ def on_time_axis(figure: Figure, period: Period, wanted: TimeRange | None = None
         ]
         notes = [replace(one, time_s=moved(one.time_s)) for one in notes]
     return plots.annotated(figure, marks, notes, limits)
-
-
-def _shows(change: SettingsChange) -> bool:
-    """Whether it can explain anything in a plot against time."""
-    return not change.text.startswith(("http.", "feed.", "spectra."))
 
 
 def rate(store: Reader, view: ChannelView, wanted: TimeRange) -> Figure:

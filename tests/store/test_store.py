@@ -111,6 +111,29 @@ def test_a_store_of_version_1_still_opens_and_resumes(tmp_path, monkeypatch, lat
     assert (old.chi2, old.rise_ratio, old.decay_ratio) == (None, None, None)
 
 
+def test_a_store_of_version_3_gains_the_keys_of_its_changes_and_keeps_its_flushes(tmp_path):
+    keys = {
+        'channels.cell 1.label from "a" to "far from b"': "channels.cell 1.label",
+        "gain from 1 raw to 50 keV": "gain",
+        "the config file's calibration replaces the applied one": "gain",
+    }
+    with closing(sqlite3.connect(tmp_path / FILE_NAME)) as db, db:
+        db.executescript(
+            f"{''.join(folders.MIGRATIONS[:3])} PRAGMA user_version = 3;"
+            f"PRAGMA application_id = {folders.APPLICATION_ID};"
+            "INSERT INTO channels VALUES (1, 'A');"
+            "INSERT INTO marks VALUES (1, 1, 7, 2, 'flush', 0);"
+            "INSERT INTO checkpoints VALUES (1, 7, 1, x'00');"
+        )
+        db.executemany("INSERT INTO settings_changes VALUES (5, NULL, ?, 'me', 0)", zip(keys))
+    for _ in ("read as it is", "upgraded"):
+        with Reader(tmp_path) as reader:
+            assert {one.text: one.key for one in reader.settings_changes()} == keys
+            assert list(reader.steps("A")) == [((7, 2), "flush")]
+            assert reader.checkpoint("A") == ((7, 1), b"\0")
+        Writer(tmp_path, StoreConfig()).close()
+
+
 def test_peaks_come_back_equal_with_and_without_their_shape_figures(tmp_path):
     peaks = [peak_at(1, 5.0), replace(peak_at(2, 9.0), chi2=1.5, decay_ratio=0.7)]
     with closing(Writer(tmp_path, StoreConfig())) as writer:
