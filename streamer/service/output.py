@@ -19,7 +19,7 @@ log = logging.getLogger(__name__)
 
 # These are chosen by judgement.
 _MAX_WAITING_BYTES = 2**20  # About 10,000 lines of the log.
-_LAST_WORDS_S = 2.0  # For which the end of the process waits for the reader.
+_DRAIN_AT_EXIT_S = 2.0  # How long the end of the process waits for the reader.
 _RETRY_S = 0.05
 
 
@@ -66,7 +66,7 @@ class QueuedOutput(io.RawIOBase):
         return self._target.isatty()
 
     def fileno(self) -> int:
-        """That of the file."""
+        """The file's descriptor."""
         return self._target.fileno()
 
     def _pass_on(self) -> None:
@@ -124,5 +124,5 @@ def _queued(stream: TextIO) -> TextIO:
     # Python's own buffer has a lock, and the interpreter cannot end while a thread holds it.
     raw: Any = getattr(stream.buffer, "raw", stream.buffer)
     queue: Any = QueuedOutput(raw)
-    atexit.register(queue.drain, _LAST_WORDS_S)
+    atexit.register(queue.drain, _DRAIN_AT_EXIT_S)
     return io.TextIOWrapper(queue, stream.encoding, "backslashreplace", write_through=True)

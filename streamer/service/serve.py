@@ -38,7 +38,7 @@ class Running:
     overview: Callable[[], Overview]
     page_url: str | None
     command: Callable[[bytes], None]
-    """Takes one as the command topic does."""
+    """Takes a command's JSON, as the command topic does."""
 
 
 Display = Callable[[Running], Coroutine[None, None, None]]

@@ -23,6 +23,8 @@ log = logging.getLogger(__name__)
 
 _TABLE_REFRESH_S = 0.5
 _SUMMARY_EVERY_S = 60.0
+# The first connection to the broker gets this long. A failed attempt is logged at once anyway.
+_FIRST_CONNECTION_S = 5.0
 _ROWS_AROUND_CHANNELS = 10
 _MOST_CHANNELS_IN_LOG = 10
 _MOST_ALARM_LINES = _MOST_SLOW_LINES = 5
@@ -49,18 +51,23 @@ async def show(console: Console, overview: Callable[[], Overview], title: str) -
     if not console.is_interactive:
         await _log_summaries(overview)
         return
+    broker_due_s = time.monotonic() + _FIRST_CONNECTION_S
+
+    def screen() -> Group:
+        return _screen(overview(), title, console.height, time.monotonic() >= broker_due_s)
+
     with Live(console=console, auto_refresh=False) as live:
         try:
             while True:
                 # Old tables are of no use, and would push the log's lines out of the queue.
                 if not is_behind(console.file):
-                    live.update(_screen(overview(), title, console.height), refresh=True)
+                    live.update(screen(), refresh=True)
                 await asyncio.sleep(_TABLE_REFRESH_S)
         finally:
-            live.update(_screen(overview(), title, console.height))
+            live.update(screen())
 
 
-def _screen(overview: Overview, title: str, height: int) -> Group:
+def _screen(overview: Overview, title: str, height: int, is_broker_due: bool) -> Group:
     lines = [_alarm_line(alarm) for alarm in overview.alarms[:_MOST_ALARM_LINES]]
     if (more := len(overview.alarms) - len(lines)) > 0:
         lines.append(Text(f"And {more} more alarms: see streamer alarms", "dim"))
@@ -69,7 +76,7 @@ def _screen(overview: Overview, title: str, height: int) -> Group:
         lines.insert(0, Text(overview.service.feed_problem, "yellow"))
     if overview.compiling:
         lines.insert(0, Text(overview.compiling, "cyan"))
-    if not overview.service.broker_connected:
+    if is_broker_due and not overview.service.broker_connected:
         lines.insert(0, Text(_NO_BROKER, "red bold", no_wrap=True, overflow="ellipsis"))
     return Group(_channel_table(overview, title, height - len(lines)), *lines)
 

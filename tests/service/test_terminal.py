@@ -77,6 +77,13 @@ async def test_without_a_terminal_there_are_log_lines_and_no_table(caplog):
 
 @pytest.mark.parametrize("terminal", [True, False])
 @pytest.mark.parametrize("connected", [True, False])
-async def test_a_broker_that_is_not_connected_is_shown(caplog, terminal, connected):
+async def test_a_broker_that_is_not_connected_is_shown(caplog, monkeypatch, terminal, connected):
+    monkeypatch.setattr("streamer.service.terminal._FIRST_CONNECTION_S", 0.0)
     screen = await shown(channel("A"), terminal=terminal, broker_connected=connected)
     assert ("broker is not connected" in (screen if terminal else caplog.text)) != connected
+
+
+async def test_the_first_connection_to_the_broker_is_given_time():
+    screen = await shown(channel("A"), terminal=True, broker_connected=False)
+    assert "running" in screen
+    assert "broker" not in screen
