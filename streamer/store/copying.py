@@ -4,6 +4,8 @@ import logging
 import sqlite3
 import time
 
+from streamer.store.folder import size_bytes
+
 log = logging.getLogger(__name__)
 
 # The live loop waits meanwhile, and counts as stuck after 30 s. The commit takes as long again.
@@ -11,14 +13,6 @@ _LONGEST_COPY_S = 5.0
 _ROWS_AT_ONCE = 16  # A row of samples may be megabytes.
 _FIRST = ("outbox", "frontiers", "journal")
 _LAST = ("checkpoints", "chunks")
-
-
-def size_bytes(db: sqlite3.Connection) -> int:
-    """The store's size, with what is still in its write-ahead log."""
-    (pages,), (page_bytes,) = (
-        db.execute(f"PRAGMA {name}").fetchone() for name in ("page_count", "page_size")
-    )
-    return int(pages * page_bytes)
 
 
 def copy_rows(old: sqlite3.Connection, new: sqlite3.Connection, room_bytes: int) -> bool:

@@ -81,7 +81,7 @@ def peak_table(
 
 
 def _ordered_peaks(chosen: Selection, name: str) -> Iterator[tuple[float, Row]]:
-    """Each after a time that never steps back: its own, less all later steps back of the clock."""
+    """Rows with a sort key that never steps back: the time, less the clock's later steps back."""
     reader = chosen.reader
     rows = peak_table(reader, name, chosen.wanted, chosen.recalibrated)
 

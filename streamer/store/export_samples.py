@@ -48,7 +48,7 @@ def sample_rows(chosen: Selection) -> Iterator[Row]:
 
 
 def _reading_rows(chosen: Selection) -> Iterator[Row]:
-    """Those of slow channels, which share a row where they have the same time."""
+    """The rows of slow channels, which share a row where they have the same time."""
     channels, rows = chosen.channels, dict[float, list[float]]()
     for place, name in enumerate(channels):
         times, values = as_columns(chosen.reader.samples(name, *chosen.limits))

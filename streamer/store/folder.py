@@ -116,6 +116,16 @@ def is_sound(db: sqlite3.Connection, path: Path) -> bool:
     return True
 
 
+def size_bytes(db: sqlite3.Connection) -> int:
+    """The store's size, with what is still in its write-ahead log."""
+    return _pragma(db, "page_count") * _pragma(db, "page_size")
+
+
+def unused_bytes(db: sqlite3.Connection) -> int:
+    """The part of that size which is free to be used again."""
+    return _pragma(db, "freelist_count") * _pragma(db, "page_size")
+
+
 def open_to_read(folder: Path) -> sqlite3.Connection:
     """The store as it is now, whatever a monitor writes from here on."""
     path = folder / FILE_NAME
@@ -138,6 +148,10 @@ def open_to_read(folder: Path) -> sqlite3.Connection:
     return db
 
 
+def _pragma(db: sqlite3.Connection, name: str) -> int:
+    return int(db.execute(f"PRAGMA {name}").fetchone()[0])
+
+
 def _migrate(db: sqlite3.Connection, version: int) -> None:
     """Statement by statement, since `executescript` would end the caller's transaction."""
     for statement in ";".join(MIGRATIONS[version:]).split(";"):
@@ -156,7 +170,7 @@ def _migrated_copy(path: Path) -> sqlite3.Connection:
         db.execute(definition)
         if kind == "table":
             db.execute(f'INSERT INTO main."{name}" SELECT * FROM old."{name}"')
-    _migrate(db, db.execute("PRAGMA old.user_version").fetchone()[0])
+    _migrate(db, _pragma(db, "old.user_version"))
     return db
 
 
@@ -189,8 +203,7 @@ def _read_only_uri(path: Path) -> str:
 
 
 def _version(db: sqlite3.Connection, path: Path) -> int:
-    application = db.execute("PRAGMA application_id").fetchone()[0]
-    version: int = db.execute("PRAGMA user_version").fetchone()[0]
+    application, version = _pragma(db, "application_id"), _pragma(db, "user_version")
     empty = db.execute("SELECT 1 FROM sqlite_master").fetchone() is None
     if application != APPLICATION_ID and (application or version or not empty):
         raise InputError(f"{path} belongs to another program; choose another --data-dir")
@@ -203,7 +216,7 @@ def _version(db: sqlite3.Connection, path: Path) -> int:
 
 
 def _check_integrity(db: sqlite3.Connection, path: Path, version: int) -> None:
-    """Reading a large store through would keep the monitor down for minutes."""
+    """Of a large store only a few tables are checked, since all would take minutes."""
     whole = path.stat().st_size <= _FULLY_CHECKED_BYTES or version == 0
     for scope in ("1",) if whole else _ALWAYS_CHECKED:
         if (verdict := db.execute(f"PRAGMA quick_check({scope})").fetchone()[0]) != "ok":

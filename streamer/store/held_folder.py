@@ -11,8 +11,8 @@ from contextlib import ExitStack, suppress
 from pathlib import Path
 
 from streamer.store import folder as folders
-from streamer.store.copying import copy_rows, size_bytes
-from streamer.store.folder import FILE_NAME, LOCK_NAME
+from streamer.store.copying import copy_rows
+from streamer.store.folder import FILE_NAME, LOCK_NAME, size_bytes
 
 _SIDE_FILES = (f"{FILE_NAME}-wal", f"{FILE_NAME}-shm")
 _STORE_FILES = (FILE_NAME, *_SIDE_FILES)
@@ -77,7 +77,7 @@ class HeldFolder:
         if self._is_overwritten and self._is_ours(FILE_NAME):
             self._is_whole = folders.is_sound(self.db, self._file)
         self._lock_again()
-        self._clear_the_way()
+        self._set_files_aside()
         if self._is_overwritten and not self._is_whole:
             self._hold_in_memory(folders.open_in_memory(), is_whole=False)
         is_whole = self._copy_to_new_file(add_running_state) and self._is_whole
@@ -98,7 +98,7 @@ class HeldFolder:
         self.note_own_write()
 
     def _was_overwritten(self) -> bool:
-        """As by `cp`, which keeps the file's identity."""
+        """Whether another program wrote over the file. `cp` does that, and keeps its inode."""
         status = self._file.stat()
         if (status.st_size, status.st_mtime_ns) == self._written:
             return False
@@ -136,8 +136,8 @@ class HeldFolder:
             self._inodes[LOCK_NAME] = _inode(self._path / LOCK_NAME)
             old.close()
 
-    def _clear_the_way(self) -> None:
-        """Our log would damage any other file that it lay beside. Nothing else is deleted."""
+    def _set_files_aside(self) -> None:
+        """Only our own side files are deleted, since they would damage another store."""
         for name in _STORE_FILES:
             if name in _SIDE_FILES and self._is_ours(name):
                 (self._path / name).unlink()

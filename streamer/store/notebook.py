@@ -21,18 +21,7 @@ Table = dict[str, NDArray[Any]]
 Time = float | str | date | None
 """Unix seconds, or a date, which is in UTC unless it names a zone. None sets no limit."""
 
-_TEXT_COLUMNS = {
-    "id",
-    "channel",
-    "unit",
-    "flags",
-    "label",
-    "state",
-    "reason",
-    "mark_id",
-    "by",
-    "text",
-}
+_TEXT_COLUMNS = {"id", "channel", "unit", "flags", "label", "state", "reason", "mark_id", "by"}
 _TRUTH_COLUMNS = {"pileup", "excluded", "exclude"}
 
 

@@ -1,8 +1,10 @@
 """Many channels' parts of many messages as two arrays, so that none needs a row of its own."""
 
+import logging
+import sqlite3
 import struct
 import zlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from itertools import pairwise
 from typing import Self
@@ -12,6 +14,8 @@ from numpy.typing import NDArray
 
 from streamer.fit.arrays import Floats
 from streamer.store.rows import Entry, Place
+
+log = logging.getLogger(__name__)
 
 _HEAD = np.dtype(
     [
@@ -41,7 +45,7 @@ class Parts:
 
     @classmethod
     def join(cls, pieces: Sequence[Self]) -> Self:
-        """One after the other."""
+        """The parts of all pieces, in order."""
         return cls(
             np.concatenate([np.empty(0, _HEAD), *(piece.heads for piece in pieces)]),
             np.concatenate([np.empty(0), *(piece.values for piece in pieces)]),
@@ -54,9 +58,9 @@ class Parts:
             plain = zlib.decompress(data)
         except (zlib.error, TypeError) as error:
             raise DamagedPartsError(str(error)) from None
-        seam = _LENGTH.size + _LENGTH.unpack_from(plain)[0] * _HEAD.itemsize
-        heads = _from_planes(plain[_LENGTH.size : seam], _HEAD.itemsize).view(_HEAD)
-        return cls(heads, _from_planes(plain[seam:], _VALUE.itemsize).view(_VALUE))
+        heads_end = _LENGTH.size + _LENGTH.unpack_from(plain)[0] * _HEAD.itemsize
+        heads = _from_planes(plain[_LENGTH.size : heads_end], _HEAD.itemsize).view(_HEAD)
+        return cls(heads, _from_planes(plain[heads_end:], _VALUE.itemsize).view(_VALUE))
 
     def encode(self) -> bytes:
         """Lossless. Like bytes of successive numbers are laid together, which compresses well."""
@@ -138,6 +142,21 @@ class PartsBuilder:
         heads = np.repeat(np.array(self._messages, _HEAD), self._widths)
         heads["channel"], heads["count"] = self._channels, list(map(len, self._samples))
         return Parts(heads, np.concatenate(self._samples, dtype=np.float64))
+
+
+def decode_rows(rows: Iterable[tuple[bytes]]) -> Iterator[Parts]:
+    """The parts in rows of `chunks` or `journal`. A damaged row is logged, and leaves a gap."""
+    for (data,) in rows:
+        try:
+            yield Parts.decode(data)
+        except DamagedPartsError as error:
+            log.warning("Passed over damaged samples in the store (%s)", error)
+
+
+def read_journal(db: sqlite3.Connection) -> dict[int, Parts]:
+    """The samples that are not yet in chunks, by channel id."""
+    rows = db.execute("SELECT data FROM journal ORDER BY id")
+    return Parts.join(list(decode_rows(rows))).by_channel()
 
 
 def _from_planes(planes: bytes, width: int) -> NDArray[np.uint8]:

@@ -75,12 +75,12 @@ class Period:
 
     @property
     def shifts(self) -> list[tuple[float, float]]:
-        """From which of its times on they are how much later than the feed's. Usually empty."""
+        """Pairs of a time and its offset from the feed's clock from then on. Usually empty."""
         firsts = np.flatnonzero(np.diff(self._shifts_s, prepend=0.0))
         return [(float(self._times_s[at, 0]), float(self._shifts_s[at])) for at in firsts]
 
     def times(self, sample_times_s: Floats) -> Floats:
-        """The times of these moments."""
+        """Its times for these sample times."""
         if not self._spans:
             return np.zeros_like(sample_times_s)
         known_s, times_s = self._sample_times_s.ravel(), self._times_s.ravel()
@@ -93,23 +93,23 @@ class Period:
         return timestamp + (float(self._shifts_s[holding[-1]]) if len(holding) else 0.0)
 
     def timestamps(self, times_s: Floats) -> Floats:
-        """The reverse."""
+        """The times on the feed's clock for its own."""
         found = self._times_s[:, 0].searchsorted(times_s, side="right")
         return np.asarray(times_s - self._shifts_s[np.maximum(found - 1, 0)])
 
     def count(self, with_heater: bool = False) -> int:
-        """Of its peaks."""
+        """The number of its peaks."""
         whole_s = np.array([self.start_s, self.stop_s])
         return int(self.store.counts_between(self.channel, whole_s, with_heater)[0])
 
     def counts(self, edges: Floats) -> Ints:
-        """The particles between each two of these times."""
+        """The number of particles between each two of these times."""
         times_s = np.maximum.accumulate(self._times_s.ravel())
         edges_s = np.interp(edges, times_s, self._sample_times_s.ravel())
         return self.store.counts_between(self.channel, edges_s)
 
     def peaks(self, most: int) -> tuple[list[Peak], int]:
-        """At the present calibration, with the heater's: all, or one in how many if too many."""
+        """Its peaks and the heater's, recalibrated, and `n` if only one in `n` is given."""
         every = max(math.ceil(self.count(with_heater=True) / most), 1)
         found = list(self.store.records_between(self.channel, self.start_s, self.stop_s, every))
         shifts_s = self._shifts_s[self._span_at(np.array([one.onset_s for one in found]))]

@@ -1,7 +1,6 @@
 """Read-only access to a data folder, whether or not a monitor is writing to it."""
 
 import heapq
-import logging
 import math
 import sqlite3
 import sys
@@ -27,11 +26,12 @@ from streamer.fit.arrays import Floats, Ints
 from streamer.fit.settings import AnalysisSettings, EnergyScale
 from streamer.saved_state import SavedState
 from streamer.store import folder as folders
-from streamer.store.parts import DamagedPartsError, Parts
+from streamer.store.parts import Parts, decode_rows, read_journal
 from streamer.store.rows import (
     DESCRIPTION_KEY,
     INPUTS_KEY,
     MARKS_KEY,
+    PEAK_FIELDS,
     AlarmEntry,
     ChannelDescription,
     ChannelInputs,
@@ -41,16 +41,13 @@ from streamer.store.rows import (
     SettingsChange,
 )
 from streamer.store.samples import StoredSamples, is_break, readings, replay, runs_within
-from streamer.store.writer import PEAK_FIELDS, read_journal
-
-log = logging.getLogger(__name__)
 
 State = TypeVar("State")
 
 _NULL_AS = {one.name: None if one.default is None else math.nan for one in fields(Peak)}
 _IS_HEATER = "flags GLOB '*heater*'"  # As the index `heater_peaks` spells it.
 _HEATER_PEAKS_FOR_SCALE = 100
-_HASH_FACTOR, _HASH_PRIME = 618_034, 1_000_003  # Their ratio is the golden one.
+_HASH_FACTOR, _HASH_PRIME = 618_034, 1_000_003  # A golden ratio spreads the picks evenly.
 
 
 class Reader:
@@ -64,6 +61,7 @@ class Reader:
         self._path = folder / folders.FILE_NAME
         self.db = folders.open_to_read(folder)
         """For the other modules of the store."""
+        self._descriptions: dict[str, ChannelDescription] = {}
 
     def __enter__(self) -> Self:
         return self
@@ -80,7 +78,7 @@ class Reader:
 
     @cached_property
     def inputs(self) -> dict[str, ChannelInputs]:
-        """Of each channel that was made of others when the monitor last started."""
+        """The inputs of each channel that was made of others when the monitor last started."""
         stored = self._saved(INPUTS_KEY, dict[str, ChannelInputs]) or {}
         return {name: inputs for name, inputs in stored.items() if name in self.channels}
 
@@ -96,12 +94,11 @@ class Reader:
         return [name for name in self.channels if name not in read and not self.is_slow(name)]
 
     def description(self, channel: str) -> ChannelDescription:
-        """As the monitor last knew it. An older store has only its newest peak to go by."""
-        if saved := self._saved(DESCRIPTION_KEY + channel, ChannelDescription):
-            return saved
-        query = "SELECT unit, gain FROM peaks WHERE channel = ? ORDER BY elapsed_s DESC LIMIT 1"
-        newest = self.db.execute(query, (self.channels[channel],)).fetchone()
-        return ChannelDescription("pulses", "", EnergyScale(*newest or ()))
+        """The channel's kind, label and calibration, as the monitor last knew them."""
+        if channel not in self._descriptions:
+            saved = self._saved(DESCRIPTION_KEY + channel, ChannelDescription)
+            self._descriptions[channel] = saved or self._description_from_peaks(channel)
+        return self._descriptions[channel]
 
     def scale(self, channel: str) -> EnergyScale:
         """The present calibration."""
@@ -177,7 +174,7 @@ class Reader:
         return list(islice(self._records(channel, index, within, start, stop, order=order), count))
 
     def has_more_peaks(self, channel: str, start: float, stop: float, than: int) -> bool:
-        """Whether a range has so many, with the heater's."""
+        """Whether a range has more peaks than that, counting the heater's."""
         if (self.db.execute("SELECT max(number) FROM peaks").fetchone()[0] or 0) <= than:
             return False
         query = (
@@ -224,12 +221,12 @@ class Reader:
         return float(np.median(rows)) if rows else None
 
     def newest_onsets_s(self, channel: str, count: int) -> list[float]:
-        """Those of the last peaks, in sample time."""
+        """The onsets of the last peaks, in sample time."""
         query = "SELECT elapsed_s FROM peaks WHERE channel = ? ORDER BY elapsed_s DESC LIMIT ?"
         return [onset_s for (onset_s,) in self.db.execute(query, (self.channels[channel], count))]
 
     def undecided_peaks(self, channel: str) -> list[PeakRecord]:
-        """Those that may yet turn out to be part of a coincidence."""
+        """The peaks that may yet turn out to be part of a coincidence."""
         return list(self._records(channel, "undecided_peaks", "coincident IS NULL"))
 
     def settled_until(self, channel: str) -> float | None:
@@ -285,7 +282,7 @@ class Reader:
     def settings_changes(
         self, channel: str | None = None, start: float = -math.inf, stop: float = math.inf
     ) -> list[SettingsChange]:
-        """Those that bear on one channel, or every one, in the order in which they were made."""
+        """The changes that bear on one channel, or all changes, in the order of their making."""
         query = (
             f"SELECT {', '.join(SettingsChange._fields)} FROM settings_changes "
             "WHERE timestamp >= ? AND timestamp < ? AND coalesce(channel = ?, 1) ORDER BY rowid"
@@ -386,6 +383,12 @@ class Reader:
             entries = parts.entries(channel)
             yield from (one for one in entries if one.place.message >= first_message)
 
+    def _description_from_peaks(self, channel: str) -> ChannelDescription:
+        """An older store has no descriptions, but its newest peak has the unit and the gain."""
+        query = "SELECT unit, gain FROM peaks WHERE channel = ? ORDER BY elapsed_s DESC LIMIT 1"
+        newest = self.db.execute(query, (self.channels[channel],)).fetchone()
+        return ChannelDescription("pulses", "", EnergyScale(*newest or ()))
+
     def _newest_parts(self, channel: str) -> Parts | None:
         query = "SELECT max(last_message) FROM chunks WHERE channel = ?"
         if (number := self.channels.get(channel)) is None:
@@ -423,7 +426,7 @@ class Reader:
             yield PeakRecord(_peak_from(channel, row), onset_s, gain, coincident)
 
     def _clock_pieces(self, channel: str) -> list[ClockPiece]:
-        """Samples that come before all stored pieces get one of which nothing is known."""
+        """The stored pieces, after one of unknown time if any samples are older than all."""
         lead = self.inputs[channel].sources[0] if channel in self.inputs else channel
         if lead not in self.channels or (first := next(self.entries(lead), None)) is None:
             return []
@@ -445,11 +448,7 @@ class Reader:
         query = (
             "SELECT data FROM chunks WHERE channel = ? AND last_message >= ? ORDER BY last_message"
         )
-        for (data,) in self.db.execute(query, (channel, first_message)):
-            try:
-                yield Parts.decode(data)
-            except DamagedPartsError as error:
-                log.warning("Passed over damaged samples in the store (%s)", error)
+        yield from decode_rows(self.db.execute(query, (channel, first_message)))
         if channel in self._journal:
             yield self._journal[channel]
 

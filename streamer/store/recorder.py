@@ -1,4 +1,4 @@
-"""Gathers samples and results into commits, and rides out a disk that refuses them."""
+"""Gathers samples and results into commits, and holds them while the disk fails."""
 
 import logging
 import time
@@ -34,7 +34,7 @@ class Recorder:
         self.error: str | None = None
         """Why nothing is being stored."""
         self.expired_events = 0
-        """Undelivered ones that the store's limits have deleted."""
+        """Undelivered events that the store's limits have deleted."""
         self.is_store_new = False
         """Set when a lost store was replaced. Whoever then saves the channels anew clears it."""
         self._news: deque[str] = deque(maxlen=_MOST_NEWS)
@@ -140,7 +140,7 @@ class Recorder:
             self._pruned_s = now_s
 
     def _limit_unstored(self) -> None:
-        """Give up the oldest. A replay takes samples that are missing for a gap."""
+        """Give up the oldest rows. A replay treats the lost samples as a gap."""
         changes = self.unstored
         excess_bytes = sum(map(len, changes.journal)) - _MAX_UNSTORED_SAMPLE_BYTES
         while excess_bytes > 0:

@@ -3,6 +3,7 @@
 import sqlite3
 
 from streamer.config import StoreConfig
+from streamer.store.folder import size_bytes, unused_bytes
 from streamer.store.rows import Progress
 
 _DAY_S = 86400.0
@@ -29,7 +30,7 @@ def prune(db: sqlite3.Connection, config: StoreConfig, progress: Progress) -> in
 
     limit_bytes = config.max_gigabytes * 1e9
     for _ in range(_MOST_CHUNKS):
-        if _bytes(db, "page_count") - _bytes(db, "freelist_count") <= limit_bytes:
+        if size_bytes(db) - unused_bytes(db) <= limit_bytes:
             break
         if _delete(db, "chunks", 1, progress.age_s):
             continue
@@ -41,7 +42,7 @@ def prune(db: sqlite3.Connection, config: StoreConfig, progress: Progress) -> in
         lost += events
     # Free pages are soon used again, so only those past the limit go back to the disk.
     for _ in range(_MOST_PAGES_RETURNED):
-        if _bytes(db, "page_count") <= limit_bytes or not _bytes(db, "freelist_count"):
+        if size_bytes(db) <= limit_bytes or not unused_bytes(db):
             break
         db.execute("PRAGMA incremental_vacuum(1)").fetchall()
     return lost
@@ -55,8 +56,3 @@ def _delete(db: sqlite3.Connection, table: str, most: int, before_s: float) -> i
     oldest = f"SELECT rowid AS row, age_s FROM {table} ORDER BY rowid LIMIT ?"
     query = f"DELETE FROM {table} WHERE rowid IN (SELECT row FROM ({oldest}) WHERE age_s < ?)"
     return db.execute(query, (most, before_s)).rowcount
-
-
-def _bytes(db: sqlite3.Connection, pages: str) -> int:
-    size = db.execute("PRAGMA page_size").fetchone()[0]
-    return int(size * db.execute(f"PRAGMA {pages}").fetchone()[0])

@@ -1,10 +1,10 @@
 """What goes into the store and comes out of it."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
 from typing import Literal, NamedTuple
 
 from streamer.channel.peak_records import PeakRecord
-from streamer.channel.results import ClockPiece, Frontier
+from streamer.channel.results import ClockPiece, Frontier, Peak
 from streamer.channel.slow import SlowRow
 from streamer.channel.spans import Span
 from streamer.channel.trend import TrendRow
@@ -12,6 +12,9 @@ from streamer.config.analysis import ChannelKind
 from streamer.fit.arrays import Floats
 from streamer.fit.settings import EnergyScale
 from streamer.fit.wire.resonance import Wire
+
+PEAK_FIELDS = tuple(one.name for one in fields(Peak) if one.name != "channel")
+"""The fields of a `Peak` that are columns of `peaks` under the same name."""
 
 # The keys of the saved states that readers of the store need.
 INPUTS_KEY = "inputs"
@@ -31,7 +34,7 @@ class ChannelDescription:
     scale: EnergyScale
     """For steady heights, or for a slow channel's readings."""
     rate_hz: float | None = None
-    """That of a slow channel, if its settings give one."""
+    """The sample rate of a slow channel, if its settings give one."""
 
 
 @dataclass(frozen=True)
@@ -43,7 +46,7 @@ class ChannelInputs:
 
     @property
     def marker(self) -> str | None:
-        """The heater's, which follows the inputs of the signal."""
+        """The heater's marker channel, if any. It follows the signal's inputs in `sources`."""
         signals = len(self.wire.inputs) if self.wire else 1
         return self.sources[-1] if len(self.sources) > signals else None
 
@@ -127,7 +130,7 @@ class Changes:
     checkpoints: dict[str, tuple[Place, bytes]] = field(default_factory=dict)
     peaks: list[PeakRecord] = field(default_factory=list)
     decided_peaks: list[PeakRecord] = field(default_factory=list)
-    """Earlier ones whose coincidence mark is now known."""
+    """Earlier peaks that are now known to be coincident or not."""
     spans: dict[tuple[str, float], Span] = field(default_factory=dict)
     """By channel and start, since a span may grow."""
     clock_pieces: list[tuple[str, ClockPiece]] = field(default_factory=list)

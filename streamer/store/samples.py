@@ -51,7 +51,7 @@ def is_break(piece: ClockPiece, following: ClockPiece) -> bool:
 
 
 def runs_within(pieces: Sequence[ClockPiece], start: float, stop: float) -> list[Run]:
-    """Those that may have samples in a range of the feed's time."""
+    """The runs that may have samples in a range of the feed's time."""
     runs: list[Run] = []
     for piece, following in pairwise([*pieces, None]):
         assert piece is not None

@@ -38,7 +38,7 @@ _LEAST_KNOWN_S = 1e-3
 
 
 def round_width_s(least_s: float) -> float:
-    """A width of bins that people can name."""
+    """The next round width of bins, such as five minutes or a day."""
     days_s = math.ceil(least_s / _ROUND_WIDTHS_S[-1]) * _ROUND_WIDTHS_S[-1]
     return next((width for width in _ROUND_WIDTHS_S if width >= least_s), days_s)
 
@@ -61,7 +61,7 @@ def trend(store: Reader, channel: str, wanted: TimeRange, most_bins: int) -> Tre
 
 
 def cell_trend(period: Period, most_bins: int) -> Trend:
-    """That of a fitted channel, on the clock of the period."""
+    """The trend of a fitted channel, on the clock of the period."""
     if period.is_empty:
         return _filled(0)
     start, stop = period.limits

@@ -4,22 +4,19 @@ import logging
 import sqlite3
 from collections.abc import Iterator
 from contextlib import ExitStack, closing, contextmanager
-from dataclasses import astuple, fields
+from dataclasses import astuple
 from pathlib import Path
 
-from streamer.channel.results import Peak
 from streamer.channel.spans import Span
 from streamer.config import StoreConfig
 from streamer.errors import InputError
 from streamer.store import folder as folders
 from streamer.store.held_folder import HeldFolder
-from streamer.store.parts import DamagedPartsError, Parts
+from streamer.store.parts import read_journal
 from streamer.store.retention import prune
-from streamer.store.rows import Changes, Event, Progress, SettingsChange
+from streamer.store.rows import PEAK_FIELDS, Changes, Event, Progress, SettingsChange
 
 log = logging.getLogger(__name__)
-
-PEAK_FIELDS = tuple(one.name for one in fields(Peak) if one.name != "channel")
 
 
 class StoreError(Exception):
@@ -106,7 +103,7 @@ class Writer:
         self._state |= changes.state
 
     def events(self, after: int, limit: int) -> list[Event]:
-        """The oldest of the outbox."""
+        """The oldest events of the outbox that follow the number `after`."""
         query = "SELECT id, topic, payload, retained FROM outbox WHERE id > ? ORDER BY id LIMIT ?"
         try:
             return [Event(*row) for row in self._db.execute(query, (after, limit))]
@@ -169,17 +166,6 @@ class Writer:
             raise StoreError(str(error)) from None
         finally:
             self._held.note_own_write()
-
-
-def read_journal(db: sqlite3.Connection) -> dict[int, Parts]:
-    """The samples that are not yet in chunks, by channel id. Damaged ones leave a gap."""
-    pieces = []
-    for (data,) in db.execute("SELECT data FROM journal ORDER BY id"):
-        try:
-            pieces.append(Parts.decode(data))
-        except DamagedPartsError as error:
-            log.warning("Passed over damaged samples in the store (%s)", error)
-    return Parts.join(pieces).by_channel()
 
 
 def _insertions(
