@@ -1,10 +1,7 @@
 """What the routes under /api ask of the store, as plain data."""
 
-import csv
-import io
 import json
 import math
-from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any
 
@@ -16,7 +13,6 @@ from streamer.channel.spans import START_S, STOP_S, cut_spans, span_table
 from streamer.channel.timeline import CLOCK_JUMP_S
 from streamer.config import SpectraConfig
 from streamer.errors import InputError
-from streamer.files.csv_cells import csv_cell
 from streamer.monitor.spectra import configured_range, spectrum_message
 from streamer.mqtt.messages import SpectrumMessage
 from streamer.store import trends
@@ -46,7 +42,7 @@ def check_size(store: Reader, channel: str, wanted: TimeRange) -> None:
 def stored_spectra(
     store: Reader, query: Query, config: SpectraConfig, published_top: float | None
 ) -> list[CountedSpectrum]:
-    """The one that is asked for, and then the one to subtract or compare with, if any.
+    """The spectrum that is asked for, and then the one to subtract or compare with, if any.
 
     They have the range of the published spectra, as far as the query gives no other.
     """
@@ -68,7 +64,7 @@ def stored_spectra(
 def spectrum(
     store: Reader, query: Query, config: SpectraConfig, published_top: float | None
 ) -> SpectrumMessage:
-    """As on MQTT. The span is the part of the range that the store can have."""
+    """A spectrum as on MQTT. Its span is how much of the range the store has results for."""
     if query.minus or query.versus:
         raise InputError("minus: a difference has no counts; ask /api/spectrum.csv for it")
     (counted,) = stored_spectra(store, query, config, published_top)
@@ -82,7 +78,7 @@ def spectrum(
 
 
 def peaks(store: Reader, query: Query) -> list[Peak]:
-    """The newest of a range, or with `oldest` the first ones."""
+    """The newest peaks of a range, or with `oldest` the first ones."""
     wanted, channel, scale = query.time_range(), query.channel, store.scale(query.channel)
     start_s = store.frontier(channel)[1].elapsed_s - (wanted.span_s or math.inf)
     found: list[PeakRecord] = []
@@ -94,7 +90,7 @@ def peaks(store: Reader, query: Query) -> list[Peak]:
 
 
 def trend(store: Reader, query: Query) -> dict[str, list[float]]:
-    """Lists of equal length."""
+    """A channel's trends over a range, as lists of equal length."""
     wanted = query.time_range(_USUAL_TREND_S)
     check_size(store, query.channel, wanted)
     table = trends.trend(store, query.channel, wanted, _MOST_TREND_BINS)
@@ -112,7 +108,7 @@ def samples(store: Reader, query: Query) -> dict[str, list[float]]:
     for start, stop in wanted.intervals(store, name).pairs:
         for piece in store.samples(name, start, stop, as_received=True):
             pieces.append(piece)
-            # A piece costs as much time as many samples.
+            # A piece takes longer to read than a sample, so each counts as a few more.
             if (count := count + len(piece.values) + 4) > MOST_SAMPLES:
                 raise InputError("too many samples; ask for less time, or use streamer export")
     times, values = as_columns(pieces)
@@ -140,15 +136,3 @@ def marks(store: Reader, query: Query) -> dict[str, Any]:
 def alarm_events(store: Reader, channel: str | None, count: int) -> list[dict[str, Any]]:
     """Entries of the alarm history, the newest first."""
     return [json.loads(one.entry) for one in store.newest_alarms(channel, count)]
-
-
-def csv_rows(rows: Iterable[Iterable[str | float | bool | None]]) -> bytes:
-    """CSV rows, with the values written as in every other CSV file of the monitor."""
-    text = io.StringIO()
-    csv.writer(text, lineterminator="\n").writerows(map(csv_cell, row) for row in rows)
-    return text.getvalue().encode(errors="backslashreplace")
-
-
-def csv_columns(columns: dict[str, list[Any]]) -> bytes:
-    """The same of lists of equal length, under their names."""
-    return csv_rows([columns, *zip(*columns.values(), strict=True)])

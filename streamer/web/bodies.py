@@ -7,8 +7,6 @@ from functools import partial
 from itertools import islice
 from typing import TypeVar
 
-from pydantic_core import to_json
-
 from streamer import plots
 from streamer.errors import InputError
 from streamer.files.peak_csv import COLUMNS
@@ -19,7 +17,8 @@ from streamer.store.reader import Reader
 from streamer.web import archive, metrics, panels, spectrum_panels, trace_panels
 from streamer.web.budgeted_executor import BudgetedExecutor
 from streamer.web.channel_view import ChannelView, channel_view
-from streamer.web.overview import summary
+from streamer.web.encoding import csv_columns, csv_rows, json_bytes
+from streamer.web.overview import OverviewEncoder
 from streamer.web.query import Query
 
 T = TypeVar("T")
@@ -52,6 +51,7 @@ class ResponseBodies:
         self._loop, self._folder = loop, folder_of(loop.config)
         self._overview, self._trace = BudgetedExecutor("overview"), BudgetedExecutor("trace")
         self._history = BudgetedExecutor("history", burst_s=_HISTORY_BURST_S)
+        self._encoder = OverviewEncoder()
 
     def close(self) -> None:
         """Cancel the requests that are waiting."""
@@ -62,7 +62,7 @@ class ResponseBodies:
         """Every channel and alarm."""
 
         def make() -> bytes:
-            return _json(summary(self._loop.overview, self._loop.config, time.time()))
+            return self._encoder.encode(self._loop.overview, self._loop.config, time.time())
 
         return await self._overview.shared(
             "overview", _LIVE_KEEP_S, lambda: self._overview.run(make)
@@ -84,7 +84,7 @@ class ResponseBodies:
         async def make() -> bytes:
             view = await self._view(query.channel, query.span or trace_panels.EXCERPT_S)
             return await self._read(
-                self._trace, lambda store: _json(trace_panels.newest_trace(store, view))
+                self._trace, lambda store: json_bytes(trace_panels.newest_trace(store, view))
             )
 
         return await self._trace.shared(query, _LIVE_KEEP_S, make)
@@ -97,41 +97,43 @@ class ResponseBodies:
     async def peaks(self, query: Query) -> bytes:
         """The newest peaks of a range."""
         return await self._stored(
-            [query.channel], lambda store: _json({"peaks": archive.peaks(store, query)})
+            [query.channel], lambda store: json_bytes({"peaks": archive.peaks(store, query)})
         )
 
     async def trend(self, query: Query) -> bytes:
         """A channel's trends."""
-        return await self._stored([query.channel], lambda store: _json(archive.trend(store, query)))
+        return await self._stored(
+            [query.channel], lambda store: json_bytes(archive.trend(store, query))
+        )
 
     async def trend_csv(self, query: Query) -> bytes:
         """The same as CSV."""
         return await self._stored(
-            [query.channel], lambda store: archive.csv_columns(archive.trend(store, query))
+            [query.channel], lambda store: csv_columns(archive.trend(store, query))
         )
 
     async def samples(self, query: Query) -> bytes:
         """A channel's raw samples."""
         return await self._stored(
-            [query.channel], lambda store: _json(archive.samples(store, query))
+            [query.channel], lambda store: json_bytes(archive.samples(store, query))
         )
 
     async def marks(self, query: Query) -> bytes:
         """Marked periods and changes of settings."""
-        return await self._stored([], lambda store: _json(archive.marks(store, query)))
+        return await self._stored([], lambda store: json_bytes(archive.marks(store, query)))
 
     async def alarm_events(self, query: Query) -> bytes:
         """The newest entries of the alarm history."""
         channel, count = query.channel or None, query.limit
         return await self._stored(
-            [], lambda store: _json({"events": archive.alarm_events(store, channel, count)})
+            [], lambda store: json_bytes({"events": archive.alarm_events(store, channel, count)})
         )
 
     async def spectrum(self, query: Query) -> bytes:
         """The energy spectrum of any time that the store holds."""
         settings = self._loop.config.spectra, await self._published_top(query.channel)
         return await self._stored(
-            [query.channel], lambda store: _json(archive.spectrum(store, query, *settings))
+            [query.channel], lambda store: json_bytes(archive.spectrum(store, query, *settings))
         )
 
     async def spectrum_csv(self, query: Query) -> bytes:
@@ -141,7 +143,7 @@ class ResponseBodies:
         def make(store: Reader) -> bytes:
             own, *others = archive.stored_spectra(store, query, *settings)
             columns = own.columns(others[0] if query.minus else None)
-            return archive.csv_columns({name: one.tolist() for name, one in columns.items()})
+            return csv_columns({name: one.tolist() for name, one in columns.items()})
 
         return await self._stored([query.channel], make)
 
@@ -162,9 +164,9 @@ class ResponseBodies:
                 return None
             start_s = math.nextafter(found[-1].onset_s, math.inf)
             rows = peak_table(store, name, wanted, query.recalibrated)(found)
-            return archive.csv_rows(row[: len(header)] for _, row in rows)
+            return csv_rows(row[: len(header)] for _, row in rows)
 
-        yield archive.csv_rows([header])
+        yield csv_rows([header])
         while (rows := await self._stored([name], piece)) is not None:
             yield rows
 
@@ -172,8 +174,8 @@ class ResponseBodies:
         config, channel = self._loop.config, query.channel
         wanted = query.time_range(config.spectra.span_s)
         slow = [one for one in (channel, *query.beside) if one in config.slow_channels]
-        others = [query.overlay] if name == "spectrum" else query.beside if name == "cells" else []
-        names = [one for one in dict.fromkeys([channel, *others]) if one and one not in slow]
+        others = filter(None, {"spectrum": (query.overlay,), "cells": query.beside}.get(name, ()))
+        names = [one for one in dict.fromkeys([channel, *others]) if one not in slow]
         if channel in slow and name != "trend":
             raise InputError(f"{channel!r} is a slow channel, which has only a trend")
         is_newest = name == "cells" and (wanted.span_s or math.inf) <= _LONGEST_NEWEST_S
@@ -196,12 +198,12 @@ class ResponseBodies:
         def make(store: Reader) -> bytes:
             for one in names if name in _OF_PEAKS else ():
                 archive.check_size(store, one, wanted)
-            return _json(makers[name](store))
+            return json_bytes(makers[name](store))
 
         return await self._stored([*names, *slow], make)
 
     async def _published_top(self, name: str) -> float | None:
-        """A retired channel has none, but still has its stored peaks."""
+        """The top of the channel's spectrum on MQTT. None for a retired channel."""
 
         def look() -> float | None:
             channel = self._loop.monitor.channels.get(name)
@@ -228,7 +230,3 @@ class ResponseBodies:
                 return job(store)
 
         return await executor.run(read)
-
-
-def _json(body: object) -> bytes:
-    return to_json(body, inf_nan_mode="null")

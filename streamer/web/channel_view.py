@@ -21,7 +21,7 @@ class ChannelView:
     status: FitStatus
     samples: Floats
     stop_timestamp: float
-    """Of the sample that follows the last one."""
+    """The time of the sample that follows the last one."""
     previews: tuple[Peak, ...]
     """The newest, whether or not they have settled since."""
     reference_hz: float | None

@@ -20,7 +20,7 @@ from streamer.web.channel_view import ChannelView
 _RATE_BINS = (6, 48)
 _PEAKS_PER_BIN = 8
 _TREND_BINS = 500
-# Room for the chance by which a sample of the peaks comes out larger than asked.
+# The store picks only about as many peaks as it is asked for, so leave some room.
 _MOST_POINTS = round(0.9 * MAX_PEAKS)
 _MOST_SHAPE_POINTS = 1000
 # A change in these tables of the settings explains nothing in a plot against time.
@@ -73,7 +73,7 @@ def rate(store: Reader, view: ChannelView, wanted: TimeRange) -> Figure:
 
 
 def rate_points(period: Period) -> list[RatePoint]:
-    """The rate in as many bins as the count of peaks bears."""
+    """The rate in bins that are wide enough for a few peaks each."""
     if period.is_empty:
         return []
     start, stop = period.limits

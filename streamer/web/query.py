@@ -66,7 +66,7 @@ class Query(BaseModel):
 
     @property
     def cuts(self) -> Cuts:
-        """On the peaks of a spectrum."""
+        """The cuts on the peaks of a spectrum."""
         return Cuts(self.flagged, self.pileup, self.coincident)
 
     def time_range(self, usual_span_s: float | None = None) -> TimeRange:

@@ -12,6 +12,7 @@ from streamer.monitor.loop import LiveLoop
 from streamer.web import metrics
 from streamer.web.bodies import FIGURES, ResponseBodies
 from streamer.web.guard import Guard
+from streamer.web.health import health
 from streamer.web.push import Push
 from streamer.web.query import Query
 
@@ -45,7 +46,7 @@ class Routes:
         ]
 
     async def _health(self, request: web.Request) -> web.Response:
-        healthy, reason = metrics.health(self._loop.overview, time.time())
+        healthy, reason = health(self._loop.overview, time.time())
         return web.Response(text=f"{reason}\n", status=200 if healthy else 503)
 
     async def _metrics(self, request: web.Request) -> web.Response:

@@ -99,7 +99,7 @@ def _newest(store: Reader, view: ChannelView) -> tuple[Trace, Period | None]:
 
 
 def _stored(store: Reader, view: ChannelView, wanted: TimeRange) -> tuple[Trace, Period]:
-    """A pulse before the range may still show in it, and the baseline needs some room."""
+    """Fitted with a margin, for the baseline and for the tails of earlier pulses."""
     margin_s = reach_s(view.status.shape)
     period = Period.of(
         store, view.channel, TimeRange(wanted.since - 2 * margin_s, wanted.until + margin_s)

@@ -9,7 +9,7 @@ from streamer.feed.formats import Block
 from streamer.feed.subscriber import Moment
 from streamer.monitor.backlog import Received
 from streamer.mqtt.messages import ServiceStatus
-from streamer.web.metrics import health
+from streamer.web.health import health
 from tests.support.bench import Bench
 from tests.support.stores import Station
 

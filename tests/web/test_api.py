@@ -226,6 +226,7 @@ async def test_health_metrics_and_refusals_say_what_is_the_matter(daq):
         assert 'channel="A"' in await (await here.http.get("/metrics")).text()
         for path, status, cause in [
             ("/api/peaks?channel=Z", 400, "no channel 'Z'"),
+            ("/page/figure/rate", 400, "no channel ''"),
             ("/api/peaks.csv?channel=Z", 400, "no channel 'Z'"),
             ("/api/spectrum?channel=A&span=nan", 400, "span"),
             ("/api/peaks?chanel=A", 400, "chanel"),

@@ -3,7 +3,8 @@ import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
 from streamer.mqtt.messages import ServiceStatus
-from streamer.web.metrics import health, render
+from streamer.web.health import health
+from streamer.web.metrics import render
 from tests.support.bench import Bench
 from tests.support.live import pulses
 
