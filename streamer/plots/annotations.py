@@ -11,6 +11,7 @@ _MAX_MARKS, _MAX_CHANGES = 100, 50
 # As shares of the axis: the room that a label needs, and within which changes share one.
 _LABEL_SHARE, _SAME_SHARE = 0.04, 0.12
 _LABEL_AT_END = 0.3  # A label this near the end of the axis extends to the left.
+_INSET_SHARE = 0.002  # Plotly hides a label that rounding has put just outside its axis.
 _FEW_MARKS, _LINES_IN_HOVER = 4, 8
 
 
@@ -64,7 +65,9 @@ def _band(mark: MarkedPeriod, time: TimeAxis, is_one_of_few: bool) -> tuple[Part
     has_room = is_one_of_few or stop_s - start_s > _LABEL_SHARE * (time.last_s - time.first_s)
     # An excluded period often lies within a run, so its label has a line of its own.
     is_late = start_s > time.last_s - _LABEL_AT_END * (time.last_s - time.first_s)
-    side = {"x": x1, "xanchor": "right"} if is_late else {"x": x0, "xanchor": "left"}
+    inset_s = _INSET_SHARE * (time.last_s - time.first_s)
+    (x,) = time.at([stop_s - inset_s if is_late else start_s + inset_s])
+    side = {"x": x, "xanchor": "right" if is_late else "left"}
     place = side | {"yshift": -17 * mark.exclude}
     return band, _label(words if has_room else "◆", words, colour) | place
 
@@ -91,4 +94,4 @@ def _change_label(group: list[TimedNote], time: TimeAxis) -> Part:
 
 def _label(words: str, hover: str, colour: str) -> Part:
     label: Part = {"text": words, "hovertext": hover, "showarrow": False, "font": {"color": colour}}
-    return label | {"yref": "paper", "y": 1, "yanchor": "top", "bgcolor": style.VEIL}
+    return label | {"yref": "paper", "y": 1, "yanchor": "top", "bgcolor": style.LABEL_BACKGROUND}

@@ -1,4 +1,4 @@
-"""A span of samples taken apart for the eye: denoised data, baseline, fit and residuals.
+"""The curves that are drawn over a span of samples: denoised data, baseline, fit and residuals.
 
 The fit keeps no curves. They are rebuilt from the peaks that it published, so the residuals
 show how well those very numbers describe the data. Nothing here feeds back into the analysis.
@@ -266,19 +266,19 @@ def _own_shape(peak: Peak, shape: PulseShape) -> PulseShape:
 
 def _refitted(times_s: Floats, misfit: Floats, pulses: Floats, shape: PulseShape) -> Floats:
     """One Gauss-Newton step in height and onset, for the pulses whose maximum has been seen."""
-    ripe = pulses[:, 0] + 1.5 * shape.peak_s < times_s[-1]
-    onsets_s, heights = pulses[ripe].T
+    peaked = pulses[:, 0] + 1.5 * shape.peak_s < times_s[-1]
+    onsets_s, heights = pulses[peaked].T
     used = np.isfinite(misfit) & (times_s >= pulses[:, 0].min() - shape.peak_s)
-    if not ripe.any() or used.sum() < 4 * len(onsets_s):
+    if not peaked.any() or used.sum() < 4 * len(onsets_s):
         return pulses
-    ages_s, nudge = times_s[used, None] - onsets_s, 0.01
-    now, later = shape.at(np.array([ages_s, ages_s - nudge * shape.peak_s]))
-    design = np.hstack([now, (later - now) / nudge])
+    ages_s, step = times_s[used, None] - onsets_s, 0.01
+    now, later = shape.at(np.array([ages_s, ages_s - step * shape.peak_s]))
+    design = np.hstack([now, (later - now) / step])
     rises, moves = np.linalg.lstsq(design, misfit[used], rcond=1e-3)[0].reshape(2, -1)
     moves = np.divide(moves, heights, out=np.zeros(len(moves)), where=heights != 0).clip(-0.3, 0.3)
     better = pulses.copy()
-    better[ripe, 0] += moves * shape.peak_s
-    better[ripe, 1] = np.where((heights + rises) * heights > 0, heights + rises, 0.0)
+    better[peaked, 0] += moves * shape.peak_s
+    better[peaked, 1] = np.where((heights + rises) * heights > 0, heights + rises, 0.0)
     return better
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from streamer.channel.results import DeadTime, Peak
 from streamer.plots import style
 from streamer.plots.annotations import TimedNote
-from streamer.plots.peak_points import peak_points
+from streamer.plots.peak_points import energy_points
 from streamer.plots.style import Figure, Part, TimeAxis, axis, curve, significant, text
 
 _MAX_ALARMS = 100
@@ -51,8 +51,8 @@ def rate_figure(
     rates |= {"error_y": errors, "hovertemplate": "%{x}<br>%{y:.3g} Hz<br>%{text}<extra></extra>"}
     rates["text"] = [f"{one.count} in {one.live_s:.4g} s live" for one in live]
     # A sliver of live time has a huge error, which must not set the scale.
-    telling = (live_s >= 0.25 * np.median(live_s)) | (counts > 1)
-    top = float(((counts + half + 0.5) / live_s)[telling].max())
+    sets_scale = (live_s >= 0.25 * np.median(live_s)) | (counts > 1)
+    top = float(((counts + half + 0.5) / live_s)[sets_scale].max())
     data = [rates]
     if reference_hz is not None and math.isfinite(reference_hz):
         data = [*_reference(time, reference_hz, reference_error_hz), *data]
@@ -74,7 +74,6 @@ def energy_figure(
     *,
     span_s: tuple[float, float] | None = None,
     dead: Sequence[DeadTime] = (),
-    log: bool = True,
     every: int = 1,
     key: str = "",
 ) -> Figure:
@@ -87,15 +86,8 @@ def energy_figure(
     times_s = [peak.timestamp for peak in peaks]
     margin_s = max(0.02 * (max(times_s) - min(times_s)), 1.0)
     time = TimeAxis(*(span_s or (min(times_s) - margin_s, max(times_s) + margin_s)))
-    data = peak_points(
-        peaks,
-        lambda some: time.at([peak.timestamp for peak in some]),
-        lambda some: significant([peak.energy for peak in some]),
-        every,
-        hovertemplate=f"%{{x}}<br>%{{y:.4g}} {text(unit)}<extra></extra>",
-    )
-    title, energies = f"Energy ({text(unit)})", [y for part in data for y in part["y"]]
-    yaxis = style.log_axis(title, energies) if log else axis(title, rangemode="tozero")
+    data = energy_points(peaks, unit, time, every)
+    yaxis = style.log_axis(f"Energy ({text(unit)})", [y for part in data for y in part["y"]])
     layout = {"xaxis": time.layout(), "yaxis": yaxis, "shapes": time.shades(dead)}
     return style.figure(data, key, "No peaks", time, showlegend=True, **layout)
 

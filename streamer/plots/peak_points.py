@@ -6,7 +6,7 @@ from typing import Any
 
 from streamer.channel.results import Peak
 from streamer.plots import style
-from streamer.plots.style import Part
+from streamer.plots.style import Part, TimeAxis, significant, text
 
 MAX_PEAKS = 3000
 
@@ -43,3 +43,14 @@ def peak_points(
         for name, colour, symbol, width, some in groups
         if some
     ]
+
+
+def energy_points(peaks: Sequence[Peak], unit: str, time: TimeAxis, every: int = 1) -> list[Part]:
+    """The points of energy against time."""
+    return peak_points(
+        peaks,
+        lambda some: time.at([peak.timestamp for peak in some]),
+        lambda some: significant([peak.energy for peak in some]),
+        every,
+        hovertemplate=f"%{{x}}<br>%{{y:.4g}} {text(unit)}<extra></extra>",
+    )

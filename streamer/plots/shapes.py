@@ -51,9 +51,7 @@ def shape_figure(
         "No pulse shape yet",
         xaxis=xaxis | {"anchor": "y2"},
         yaxis=yaxis | {"domain": [0.35, 1]},
-        yaxis2=axis(
-            "Difference<br>(% of peak)", domain=[0, 0.3], zeroline=True, zerolinecolor=style.GREY
-        ),
+        yaxis2=style.residual_axis("Difference<br>(% of peak)", 0.3),
     )
 
 
@@ -76,7 +74,7 @@ def shape_energy_figure(
             part | {"uid": part["uid"] + panel, "yaxis": panel, "showlegend": not row}
             for part in parts
         ]
-        yaxis = _low_axis(_TITLES[name], [y for part in parts for y in part["y"] if y])
+        yaxis = _panel_axis(_TITLES[name], [y for part in parts for y in part["y"] if y])
         layout[f"yaxis{number}"] = yaxis | {"domain": [max(top - height + _PANEL_GAP, 0), top]}
         layout["shapes"].append(_line_at_one(panel))
     xaxis = style.log_axis(f"Energy ({text(unit)})", [peak.energy for peak in peaks])
@@ -95,11 +93,11 @@ def _points(peaks: Sequence[Peak], name: str, unit: str, every: int) -> list[Par
     return [part | {"legendgroup": part["name"]} for part in parts]
 
 
-def _low_axis(title: str, values: Sequence[float]) -> Part:
-    """A low panel has room for few labels, so a logarithmic axis gets only its decades."""
+def _panel_axis(title: str, values: Sequence[float]) -> Part:
+    """Logarithmic only if some value is far above one."""
     if max(values, default=1.0) < _MOST_LINEAR:
         return axis(title)
-    return style.log_axis(title, values) | {"dtick": 1}
+    return style.log_axis(title, values, is_short=True)
 
 
 def _line_at_one(panel: str) -> Part:

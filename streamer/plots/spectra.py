@@ -13,6 +13,8 @@ from streamer.plots.style import Figure, Part, axis, curve, significant, text
 
 _LINE_REACH = 6  # In standard deviations, as far as the fit of a line looks.
 _LABEL_PX, _LABEL_ROWS = 15, 3
+# The pointer picks the nearest bin at any height, so that a line can be clicked anywhere.
+_ANY_HEIGHT: Part = {"hovermode": "x", "hoverdistance": -1}
 
 
 @dataclass(frozen=True)
@@ -65,8 +67,9 @@ def spectrum_figure(
     layout["yaxis"] = axis(title, rangemode="tozero", **style.fixed(0, 1.08 * max([1, *counts])))
     if log:
         layout["yaxis"] = style.log_axis(title, [0.5, *counts])
-        data.append(style.reaching(low, 0.7 * min([1, *counts]), 2 * max([1, *counts])))
-    return style.figure(data, key, showlegend=True, **_known_lines(lines, low, high) | layout)
+        data.append(style.range_points(low, 0.7 * min([1, *counts]), 2 * max([1, *counts])))
+    layout = _ANY_HEIGHT | _known_lines(lines, low, high) | layout
+    return style.figure(data, key, showlegend=True, **layout)
 
 
 def rate_spectrum_figure(
@@ -95,10 +98,8 @@ def rate_spectrum_figure(
     values = [value for part in data for value in part["y"] if value]
     yaxis = style.log_axis(title, values) if log else axis(title, zeroline=True)
     xaxis = axis(f"Energy ({text(unit)})", **style.fixed(low, high))
-    known = _known_lines(lines, low, high)
-    return style.figure(
-        data, key, "No live time", showlegend=True, xaxis=xaxis, yaxis=yaxis, **known
-    )
+    layout: Part = {"xaxis": xaxis, "yaxis": yaxis, **_ANY_HEIGHT, **_known_lines(lines, low, high)}
+    return style.figure(data, key, "No live time", showlegend=True, **layout)
 
 
 def line_fit_figure(
@@ -157,7 +158,7 @@ def noise_figure(
     middle = float(np.median(known)) if len(known) else 1.0
     limits = float(known.min(initial=middle / 3)) / 1.1, float(known.max(initial=middle * 3)) * 1.1
     yaxis = style.log_axis(f"Noise ({text(unit)}/√Hz)", limits)
-    data += [style.reaching(float(x[0]), *limits)] if len(known) else []
+    data += [style.range_points(float(x[0]), *limits)] if len(known) else []
     xaxis = style.log_axis("Frequency (Hz)", x)
     return style.figure(
         data, key, "No noise spectrum yet", xaxis=xaxis, yaxis=yaxis, showlegend=False

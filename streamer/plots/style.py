@@ -19,7 +19,7 @@ INK, GREY, GRID, PAPER = "#1c2430", "#8d96a3", "#e4e7ec", "#ffffff"
 BLUE, RED, GREEN, PURPLE, AMBER = "#0072b2", "#d55e00", "#008a64", "#b8569a", "#b57b00"
 SHADE, BLUE_SHADE, GREEN_SHADE = "rgba(90,100,115,.18)", "rgba(0,114,178,.16)", "rgba(0,138,100,.2)"
 AMBER_SHADE, RUN_SHADE = "rgba(230,159,0,.2)", "rgba(184,86,154,.08)"
-VEIL = "rgba(255,255,255,.75)"
+LABEL_BACKGROUND = "rgba(255,255,255,.75)"
 _DARK = {
     INK: "#e6eaf0",
     GREY: "#7f8a99",
@@ -33,7 +33,7 @@ _DARK = {
     SHADE: "rgba(170,180,195,.2)",
     BLUE_SHADE: "rgba(86,180,233,.22)",
     RUN_SHADE: "rgba(227,154,198,.1)",
-    VEIL: "rgba(23,28,36,.75)",
+    LABEL_BACKGROUND: "rgba(23,28,36,.75)",
 }
 # The tool bar stands in the right margin, where it covers no data.
 MARGIN = {"l": 56, "r": 32, "t": 28, "b": 40}
@@ -43,13 +43,17 @@ _MAX_SHADES = 60
 # Smaller timestamps count from the start of a recording; larger ones are past any calendar.
 UNIX_TIMES_S = (1e8, 1e11)
 # By the milliseconds between ticks. Plotly's own, with the whole date, collide on a phone.
-_TICK_FORMATS = [
+_TIME_TICK_FORMATS = [
     {"dtickrange": [None, 999], "value": "%M:%S.%L"},
     {"dtickrange": [1000, 59_999], "value": "%X"},
     {"dtickrange": [60_000, 10_799_999], "value": "%H:%M"},
     {"dtickrange": [10_800_000, 86_399_999], "value": "%H:%M\n%b %d"},
     {"dtickrange": [86_400_000, None], "value": "%b %d"},
 ]
+# By the step between ticks. Plotly goes by their size, and would write 29999 as 2.9999e4.
+_PLAIN_TICK_FORMATS = [{"dtickrange": [1e-4, 1e5], "value": ".4~f"}]
+# Over a smaller ratio plotly steps a logarithmic axis evenly, and no labels collide.
+_LEAST_LOG_RATIO = 5
 
 
 def text(outside: str, limit: int = _MAX_LABEL) -> str:
@@ -102,18 +106,28 @@ def axis(title: str, **more: Any) -> Part:
         "showline": True,
         "zeroline": False,
         "exponentformat": "power",
+        "tickformatstops": _PLAIN_TICK_FORMATS,
         **more,
     }
 
 
-def log_axis(title: str, values: ArrayLike) -> Part:
-    """Labelled at each decade, or at 1, 2 and 5 where there are few."""
+def residual_axis(title: str, top: float) -> Part:
+    """The y axis of a lower panel, which takes the share `top` of the height."""
+    return axis(title, domain=[0, top], zeroline=True, zerolinecolor=GREY)
+
+
+def log_axis(title: str, values: ArrayLike, is_short: bool = False) -> Part:
+    """Labelled at each decade, or at 1, 2 and 5 where the axis has room for that."""
     array = np.asarray(values, dtype=float)
     array = array[array > 0]
     ratio = array.max() / array.min() if len(array) else 1.0
+    if ratio == 1:  # Plotly shows a decade on each side of a single value.
+        ratio = 100.0
     form = "~e" if array.min(initial=1) < 1e-4 else "~g"
-    ticks = {} if ratio < 8 else {"dtick": "D2" if ratio < 200 else 1}
-    return axis(title, type="log", minorloglabels="complete", tickformat=form, **ticks)
+    ticks: Part = {"minorloglabels": "complete", "tickformat": form, "tickformatstops": []}
+    if ratio >= _LEAST_LOG_RATIO:
+        ticks["dtick"] = "D2" if ratio < (20 if is_short else 200) else 1
+    return axis(title, type="log", **ticks)
 
 
 def fixed(low: float, high: float) -> Part:
@@ -132,7 +146,7 @@ class TimeAxis:
 
     @classmethod
     def of(cls, figure: Figure) -> "TimeAxis | None":
-        """That of a figure against the feed's time."""
+        """The time axis of a figure, if it is drawn against the feed's time."""
         described = figure["layout"]["meta"].get("time")
         return cls(described["first"], described["last"]) if described else None
 
@@ -154,13 +168,13 @@ class TimeAxis:
         """The axis itself."""
         more |= self.limits()
         if self._dated:
-            more |= {"tickformatstops": _TICK_FORMATS, "hoverformat": "%Y-%m-%d %H:%M:%S.%1f"}
+            more |= {"tickformatstops": _TIME_TICK_FORMATS, "hoverformat": "%Y-%m-%d %H:%M:%S.%1f"}
             return axis("Local time", type="date", tickangle=0, **more)
         return axis(f"{self._name} ({self._unit})", exponentformat="none", **more)
 
     def shades(self, dead: Iterable[DeadTime]) -> list[Part]:
         """Dead time as grey bands, the longest if there are many, with the reason if few."""
-        spans = joined(dead, self.first_s, self.last_s)
+        spans = _joined(dead, self.first_s, self.last_s)
         longest = sorted(spans, key=lambda span: span[0] - span[1])[:_MAX_SHADES]
         shapes: list[Part] = []
         for start_s, stop_s, reason in longest:
@@ -169,12 +183,12 @@ class TimeAxis:
             shape |= {"fillcolor": SHADE, "line": {"width": 1, "color": SHADE}, "layer": "below"}
             shape |= {"name": "Dead time", "legendgroup": "dead", "showlegend": not shapes}
             if len(spans) <= 12 and stop_s - start_s > 0.015 * (self.last_s - self.first_s):
-                shape["label"] = _hanging(text(reason), "top center", "middle")
+                shape["label"] = _upright_label(text(reason))
             shapes.append(shape)
         return shapes
 
 
-def joined(
+def _joined(
     dead: Iterable[DeadTime], first_s: float, last_s: float
 ) -> list[tuple[float, float, str]]:
     """Start, stop and reason within the limits. Spans that touch and share a reason are one."""
@@ -188,9 +202,9 @@ def joined(
     return spans
 
 
-def _hanging(label: str, position: str, side: str) -> Part:
+def _upright_label(label: str) -> Part:
     """A shape's label that reads upwards and ends at the top."""
-    place = {"textposition": position, "xanchor": "right", "yanchor": side, "padding": 4}
+    place = {"textposition": "top center", "xanchor": "right", "yanchor": "middle", "padding": 4}
     return {"text": label, "textangle": -90, **place}
 
 
@@ -229,8 +243,8 @@ def points(
     return curve(name, x, y, colour, **{"mode": "markers", "marker": marker, **more})
 
 
-def reaching(x: float, low: float, high: float) -> Part:
-    """Unseen points for the y axis to reach. Plotly gets `fixed` wrong on a logarithmic axis."""
+def range_points(x: float, low: float, high: float) -> Part:
+    """Invisible points that widen a logarithmic y axis, on which plotly gets `fixed` wrong."""
     unseen: Part = {"opacity": 0, "showlegend": False, "hoverinfo": "skip"}
     return curve("Limits", [x, x], [low, high], GREY, **unseen)
 

@@ -35,7 +35,5 @@ def sweep_figure(sweep: Sweep, resonance: Resonance, *, key: str = "") -> Figure
         key,
         xaxis=axis("Frequency (Hz)", anchor="y2", exponentformat="none"),
         yaxis=axis("Signal / drive", domain=[0.35, 1]),
-        yaxis2=axis(
-            "Residual<br>(% of height)", domain=[0, 0.3], zeroline=True, zerolinecolor=style.GREY
-        ),
+        yaxis2=style.residual_axis("Residual<br>(% of height)", 0.3),
     )

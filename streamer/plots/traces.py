@@ -10,7 +10,7 @@ from streamer.plots.style import Figure, Part, TimeAxis, axis, curve, numbers, t
 
 MAX_POINTS = 3000
 _MAX_MARKERS = 500
-_DWARFED = 3.0  # A neighbour so many times as high would set the scale of a close-up.
+_FAR_LARGER = 3.0  # A neighbour so many times as high would set the scale of a close-up.
 
 
 def trace_figure(trace: Trace, *, key: str = "", most: int = MAX_POINTS) -> Figure:
@@ -46,7 +46,7 @@ def _with_fit(trace: Trace, key: str, most: int, chosen: Peak | None) -> Figure:
         *stems("This peak", own, time, style.BLUE, "diamond"),
         *stems("Previews", trace.previews, time, style.AMBER, "triangle-up-open"),
     ]
-    if own and trace.shape and any(_DWARFED * own[0].size < one.size for one in others):
+    if own and trace.shape and any(_FAR_LARGER * own[0].size < one.size for one in others):
         # Beside a far larger pulse this one would not show, so that one is taken out.
         pulse = (own[0].top - own[0].foot) * trace.shape.at(trace.times_s - own[0].peak.timestamp)
         alone = trace.baseline + pulse
@@ -63,9 +63,7 @@ def _with_fit(trace: Trace, key: str, most: int, chosen: Peak | None) -> Figure:
         None if chosen else time,
         xaxis=time.layout(anchor="y2"),
         yaxis=axis(f"Signal ({unit})", domain=[0.3, 1]),
-        yaxis2=axis(
-            f"Residual<br>({unit})", domain=[0, 0.25], zeroline=True, zerolinecolor=style.GREY
-        ),
+        yaxis2=style.residual_axis(f"Residual<br>({unit})", 0.25),
         shapes=time.shades(trace.dead),
     )
 

@@ -9,8 +9,8 @@ from streamer.channel.results import DeadTime, Peak
 from streamer.fit.arrays import Floats
 from streamer.plots import style
 from streamer.plots.fitted_trace import Trace
-from streamer.plots.peak_points import peak_points
-from streamer.plots.style import Figure, Part, TimeAxis, axis, curve, numbers, significant, text
+from streamer.plots.peak_points import energy_points
+from streamer.plots.style import Figure, Part, TimeAxis, axis, curve, numbers, text
 from streamer.plots.traces import stems
 
 _GAP_SHARE = 0.12  # Of a panel's height.
@@ -95,15 +95,9 @@ def peaks_figure(peaks: Mapping[str, Sequence[Peak]], *, key: str = "") -> Figur
         return style.figure([], key, "No peaks")
     time, panels = TimeAxis(min(times_s) - 1, max(times_s) + 1), []
     for name, own in peaks.items():
-        unit = text(own[0].unit) if own else ""
-        data = peak_points(
-            own,
-            lambda some: time.at([peak.timestamp for peak in some]),
-            lambda some: significant([peak.energy for peak in some]),
-            hovertemplate=f"%{{x}}<br>%{{y:.4g}} {unit}<extra></extra>",
-        )
-        yaxis = style.log_axis(_title(text(name, 16), unit), [peak.energy for peak in own])
-        panels.append(Panel(yaxis | {"dtick": 1}, data))
+        unit, energies = own[0].unit if own else "", [peak.energy for peak in own]
+        yaxis = style.log_axis(_title(text(name, 16), text(unit)), energies, is_short=True)
+        panels.append(Panel(yaxis, energy_points(own, unit, time)))
     return _stacked(panels, time, key)
 
 

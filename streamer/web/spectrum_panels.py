@@ -4,7 +4,9 @@ from collections.abc import Sequence
 
 from streamer import plots
 from streamer.config import Config
+from streamer.config.wires import WIRE_DEFAULTS
 from streamer.errors import InputError
+from streamer.fit.settings import EnergyScale
 from streamer.offline.calibration.calibration import calibrate
 from streamer.offline.calibration.line_choice import KnownLines
 from streamer.offline.calibration.stored_peaks import stored_spectrum
@@ -17,6 +19,8 @@ from streamer.web.channel_view import ChannelView
 from streamer.web.query import Query
 
 _MOST_PEAKS_FITTED = 20_000  # They fix a line to 1e-3, and are fitted in about a second.
+# Known lines are energies, which have no place on an axis in these units.
+_UNCALIBRATED_UNITS = (EnergyScale().unit, WIRE_DEFAULTS["unit"])
 
 
 def spectrum(store: Reader, views: Sequence[ChannelView], config: Config, query: Query) -> Figure:
@@ -35,7 +39,8 @@ def spectrum(store: Reader, views: Sequence[ChannelView], config: Config, query:
         own = query.model_copy(update={"channel": other.channel, **same})
         found += stored_spectra(store, own, config.spectra, other.spectrum_top)
         names = [query.channel, other.channel]
-    lines, key = config.http.lines, query.channel
+    lines = None if found[0].unit in _UNCALIBRATED_UNITS else config.http.lines
+    key = query.channel
     if not (query.per_day or query.minus):
         shown = [_counts(name, one) for name, one in zip(names, found, strict=False)]
         return plots.spectrum_figure(*shown, lines=lines, log=query.log, key=key)

@@ -8,12 +8,13 @@ import plotly.graph_objects
 import pytest
 
 from streamer import plots
+from streamer.channel.marks import MarkedPeriod
 from streamer.fit.template.shape import DEFAULT_SHAPE
 from streamer.offline.html_report import Plot, ReportSection, write_report
 from streamer.plots.fitted_trace import fit_trace
 from streamer.plots.style import envelope, numbers
 from tests.support.browser import chromium, expect_true, open_report
-from tests.support.plots import every_figure, live_trace, peak_at
+from tests.support.plots import EPOCH, every_figure, live_trace, peak_at
 from tests.support.signals import shape_check
 
 MARKUP = "<a href='x'>%{y}</a></script>"
@@ -138,6 +139,24 @@ async def test_the_data_fills_its_axes_and_dead_time_lies_on_it_in_local_time(sh
     area = await plot.locator(".nsewdrag").first.bounding_box()
     shade = await plot.locator(".layer-below .shapelayer path").first.bounding_box()
     assert (shade["x"] - area["x"]) / area["width"] == pytest.approx(110 / 300, abs=0.01)
+
+
+async def test_ticks_are_plain_and_apart_and_a_mark_at_the_edge_keeps_its_label(shown):
+    _, plot = await shown("noise")
+
+    async def texts(figure, selector):
+        await plot.evaluate("async (plot, f) => void (await StreamerFigures.draw(plot, f))", figure)
+        return await plot.locator(selector).all_text_contents()
+
+    trace = fit_trace([0, 1, 2], [29_998, 30_000, 30_002], shape=None, polarity="auto")
+    assert "29999" in await texts(plots.trace_figure(trace), ".ytick")
+    energies = plots.energy_figure([peak_at(1, 14), peak_at(2, 110)], "keV")
+    assert await texts(energies, ".ytick") == ["20", "50", "100"]
+    single = plots.shape_energy_figure([replace(peak_at(1, 82), chi2=1.0)], "keV")
+    assert await texts(single, ".xtick") == ["10", "20", "50", "100", "200", "500"]
+    hours = plots.energy_figure([peak_at(1, 5)], "keV", span_s=(EPOCH + 0.004, EPOCH + 21_600))
+    marked = plots.annotated(hours, [MarkedPeriod("1", "run", EPOCH - 60, None)], [])
+    assert await texts(marked, ".annotation-text") == ["run"]
 
 
 async def test_zoom_survives_new_data_and_a_change_of_theme_but_not_of_key(shown):

@@ -1,7 +1,11 @@
+import pytest
+
 from streamer.store.reader import Reader
 from streamer.store.time_range import TimeRange
-from streamer.web import panels
-from tests.support.live import pulses
+from streamer.web import panels, spectrum_panels
+from streamer.web.channel_view import channel_view
+from streamer.web.query import Query
+from tests.support.live import ANALYSIS, pulses
 from tests.support.stores import Station
 
 SHAPE = '[analysis]\nrate = 10.0\nrise = 1.1\ndecay = 3.0\npolarity = "positive"\n'
@@ -21,3 +25,14 @@ def test_a_change_of_settings_is_labelled_by_its_key_if_it_bears_on_the_plot(tmp
         (label,) = panels.energy(store, "cell 1", TimeRange())["layout"]["annotations"]
     assert label["text"] == "threshold"
     assert label["hovertext"] == "channels.cell 1.threshold from the default to 7.0"
+
+
+@pytest.mark.parametrize(("unit", "names"), [("raw", []), ("Hz", []), ("keV", ["K"])])
+def test_known_lines_are_drawn_only_on_an_axis_of_energy(tmp_path, unit, names):
+    with Station(tmp_path, analysis=ANALYSIS | {"unit": unit}, http={"lines": {"K": 7.3}}) as own:
+        own.send({"A": pulses(200, [50])}, 0, 2000)
+        view = channel_view(own.monitor, "A", 0.0, with_noise=False)
+        with Reader(tmp_path) as store:
+            query = Query(channel="A", top=100)
+            figure = spectrum_panels.spectrum(store, [view], own.loop.config, query)
+    assert [one["text"] for one in figure["layout"].get("annotations", [])] == names

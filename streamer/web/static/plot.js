@@ -61,7 +61,10 @@ export function plot(holder, { onPoint, onRange, onZoomOut } = {}) {
   function listen() {
     listening = true;
     sizes.observe(holder);
-    canvas.on("plotly_click", ({ points: [{ data, pointIndex }] }) => {
+    canvas.on("plotly_click", ({ points }) => {
+      // An overlay in another unit has an x axis of its own, whose positions mean nothing here.
+      const { data, pointIndex } = points.find((point) => !point.data.xaxis) ?? {};
+      if (!data) return;
       const [x, { time }] = [data.x[pointIndex], latest.layout.meta];
       onPoint?.(time ? feedTime(x, time) : x, "customdata" in data);
     });
