@@ -11,6 +11,7 @@ _MAX_MARKS, _MAX_CHANGES = 100, 50
 # As shares of the axis: the room that a label needs, and within which changes share one.
 _LABEL_SHARE, _SAME_SHARE = 0.04, 0.12
 _LABEL_AT_END = 0.3  # A label this near the end of the axis extends to the left.
+_INSET_SHARE = 0.002  # Plotly hides a label that rounding has put just outside its axis.
 _FEW_MARKS, _LINES_IN_HOVER = 4, 8
 
 
@@ -19,7 +20,10 @@ class TimedNote:
     """Something that happened at one time."""
 
     time_s: float
-    label: str
+    text: str
+    """Shown under the pointer."""
+    label: str = ""
+    """A word for it that stands in the plot."""
 
 
 def annotated(
@@ -61,7 +65,9 @@ def _band(mark: MarkedPeriod, time: TimeAxis, is_one_of_few: bool) -> tuple[Part
     has_room = is_one_of_few or stop_s - start_s > _LABEL_SHARE * (time.last_s - time.first_s)
     # An excluded period often lies within a run, so its label has a line of its own.
     is_late = start_s > time.last_s - _LABEL_AT_END * (time.last_s - time.first_s)
-    side = {"x": x1, "xanchor": "right"} if is_late else {"x": x0, "xanchor": "left"}
+    inset_s = _INSET_SHARE * (time.last_s - time.first_s)
+    (x,) = time.at([stop_s - inset_s if is_late else start_s + inset_s])
+    side = {"x": x, "xanchor": "right" if is_late else "left"}
     place = side | {"yshift": -17 * mark.exclude}
     return band, _label(words if has_room else "◆", words, colour) | place
 
@@ -78,10 +84,9 @@ def _grouped(changes: Sequence[TimedNote], time: TimeAxis) -> list[list[TimedNot
 
 
 def _change_label(group: list[TimedNote], time: TimeAxis) -> Part:
-    """It names the key, and the whole change shows under the pointer."""
-    keys = list(dict.fromkeys(one.label.split()[0].rpartition(".")[2] for one in group))
-    words = text(keys[0], 16) + (f" and {len(keys) - 1} more" if len(keys) > 1 else "")
-    hover = "<br>".join(text(one.label, 120) for one in group[:_LINES_IN_HOVER])
+    first, *others = dict.fromkeys(one.label for one in group)
+    words = text(first, 16) + (f" and {len(others)} more" if others else "")
+    hover = "<br>".join(text(one.text, 120) for one in group[:_LINES_IN_HOVER])
     is_late = group[0].time_s > (time.first_s + time.last_s) / 2
     place = {"x": time.at([group[0].time_s])[0], "xanchor": "right" if is_late else "left"}
     return _label(words, hover, style.INK) | place | {"y": 0, "yanchor": "bottom"}
@@ -89,4 +94,4 @@ def _change_label(group: list[TimedNote], time: TimeAxis) -> Part:
 
 def _label(words: str, hover: str, colour: str) -> Part:
     label: Part = {"text": words, "hovertext": hover, "showarrow": False, "font": {"color": colour}}
-    return label | {"yref": "paper", "y": 1, "yanchor": "top", "bgcolor": style.VEIL}
+    return label | {"yref": "paper", "y": 1, "yanchor": "top", "bgcolor": style.LABEL_BACKGROUND}

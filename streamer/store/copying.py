@@ -4,6 +4,8 @@ import logging
 import sqlite3
 import time
 
+from streamer.store.folder import size_bytes
+
 log = logging.getLogger(__name__)
 
 # The live loop waits meanwhile, and counts as stuck after 30 s. The commit takes as long again.
@@ -11,14 +13,6 @@ _LONGEST_COPY_S = 5.0
 _ROWS_AT_ONCE = 16  # A row of samples may be megabytes.
 _FIRST = ("outbox", "frontiers", "journal")
 _LAST = ("checkpoints", "chunks")
-
-
-def size_bytes(db: sqlite3.Connection) -> int:
-    """The store's size, with what is still in its write-ahead log."""
-    (pages,), (page_bytes,) = (
-        db.execute(f"PRAGMA {name}").fetchone() for name in ("page_count", "page_size")
-    )
-    return int(pages * page_bytes)
 
 
 def copy_rows(old: sqlite3.Connection, new: sqlite3.Connection, room_bytes: int) -> bool:
@@ -32,7 +26,7 @@ def copy_rows(old: sqlite3.Connection, new: sqlite3.Connection, room_bytes: int)
     for table in (*_FIRST, *(name for name in names if name not in _FIRST + _LAST), *_LAST):
         # The order of the rows is their age, so each keeps its number.
         columns = ["rowid", *(row[1] for row in new.execute(f"PRAGMA table_info({table})"))]
-        listed, marks = ", ".join(columns), ", ".join("?" * len(columns))
+        listed, slots = ", ".join(columns), ", ".join("?" * len(columns))
         cursor = None
         while True:
             try:
@@ -45,5 +39,5 @@ def copy_rows(old: sqlite3.Connection, new: sqlite3.Connection, room_bytes: int)
                 break
             if time.monotonic() > deadline_s or size_bytes(new) > most_bytes:
                 return False
-            new.executemany(f"REPLACE INTO {table} ({listed}) VALUES ({marks})", rows)
+            new.executemany(f"REPLACE INTO {table} ({listed}) VALUES ({slots})", rows)
     return is_whole

@@ -1,4 +1,4 @@
-"""Gathers samples and results into commits, and rides out a disk that refuses them."""
+"""Gathers samples and results into commits, and holds them while the disk fails."""
 
 import logging
 import time
@@ -8,7 +8,7 @@ from itertools import islice
 
 from streamer.feed.formats import Block
 from streamer.store.parts import Parts, PartsBuilder
-from streamer.store.rows import Changes, Mark, Place
+from streamer.store.rows import Changes, Interruption, Place
 from streamer.store.writer import StoreError, Writer
 from streamer.throttled_log import ThrottledLog
 
@@ -34,7 +34,7 @@ class Recorder:
         self.error: str | None = None
         """Why nothing is being stored."""
         self.expired_events = 0
-        """Undelivered ones that the store's limits have deleted."""
+        """Undelivered events that the store's limits have deleted."""
         self.is_store_new = False
         """Set when a lost store was replaced. Whoever then saves the channels anew clears it."""
         self._news: deque[str] = deque(maxlen=_MOST_NEWS)
@@ -80,12 +80,12 @@ class Recorder:
         self._builder.add(progress.received, samples, block.index, block.time_s, arrival_s)
         return progress.received
 
-    def mark_start(self) -> Mark:
-        """Note in every channel that the monitor has started, so samples may have gone unheard."""
+    def note_start(self) -> Place:
+        """Note in every channel that the monitor has started, so samples may have been missed."""
         self._writer.progress.received += 1
-        mark = Mark(Place(self._writer.progress.received), "resume")
-        self.unstored.marks += [(name, mark) for name in self._writer.channels]
-        return mark
+        start = Interruption(Place(self._writer.progress.received), "resume")
+        self.unstored.interruptions += [(name, start) for name in self._writer.channels]
+        return start.place
 
     def commit(self, last: bool = False) -> None:
         """Write the journalled messages and `unstored` in one transaction. Never raises."""
@@ -140,7 +140,7 @@ class Recorder:
             self._pruned_s = now_s
 
     def _limit_unstored(self) -> None:
-        """Give up the oldest. A replay takes samples that are missing for a gap."""
+        """Give up the oldest rows. A replay treats the lost samples as a gap."""
         changes = self.unstored
         excess_bytes = sum(map(len, changes.journal)) - _MAX_UNSTORED_SAMPLE_BYTES
         while excess_bytes > 0:

@@ -3,6 +3,7 @@
 import sqlite3
 
 from streamer.config import StoreConfig
+from streamer.store.folder import size_bytes, unused_bytes
 from streamer.store.rows import Progress
 
 _DAY_S = 86400.0
@@ -20,7 +21,7 @@ def prune(db: sqlite3.Connection, config: StoreConfig, progress: Progress) -> in
     samples_from_s = progress.age_s - config.keep_samples_days * _DAY_S
     results_from_s = progress.age_s - config.keep_results_days * _DAY_S
     _delete(db, "chunks", _MOST_CHUNKS, samples_from_s)
-    _delete(db, "marks", _MOST_ROWS, samples_from_s)
+    _delete(db, "interruptions", _MOST_ROWS, samples_from_s)
     (oldest_s,) = db.execute("SELECT age_s FROM chunks ORDER BY id LIMIT 1").fetchone() or (0.0,)
     _delete(db, "clock_pieces", _MOST_ROWS, max(oldest_s, samples_from_s) - _PIECES_OUTLAST_S)
     for table in _RESULTS:
@@ -29,18 +30,19 @@ def prune(db: sqlite3.Connection, config: StoreConfig, progress: Progress) -> in
 
     limit_bytes = config.max_gigabytes * 1e9
     for _ in range(_MOST_CHUNKS):
-        if _bytes(db, "page_count") - _bytes(db, "freelist_count") <= limit_bytes:
+        if size_bytes(db) - unused_bytes(db) <= limit_bytes:
             break
         if _delete(db, "chunks", 1, progress.age_s):
             continue
-        if sum(_delete(db, table, _ROWS_AT_ONCE, progress.age_s) for table in (*_RESULTS, "marks")):
+        tables = (*_RESULTS, "interruptions")
+        if sum(_delete(db, table, _ROWS_AT_ONCE, progress.age_s) for table in tables):
             continue
         if not (events := _delete(db, "outbox", _ROWS_AT_ONCE, progress.age_s)):
             break
         lost += events
     # Free pages are soon used again, so only those past the limit go back to the disk.
     for _ in range(_MOST_PAGES_RETURNED):
-        if _bytes(db, "page_count") <= limit_bytes or not _bytes(db, "freelist_count"):
+        if size_bytes(db) <= limit_bytes or not unused_bytes(db):
             break
         db.execute("PRAGMA incremental_vacuum(1)").fetchall()
     return lost
@@ -54,8 +56,3 @@ def _delete(db: sqlite3.Connection, table: str, most: int, before_s: float) -> i
     oldest = f"SELECT rowid AS row, age_s FROM {table} ORDER BY rowid LIMIT ?"
     query = f"DELETE FROM {table} WHERE rowid IN (SELECT row FROM ({oldest}) WHERE age_s < ?)"
     return db.execute(query, (most, before_s)).rowcount
-
-
-def _bytes(db: sqlite3.Connection, pages: str) -> int:
-    size = db.execute("PRAGMA page_size").fetchone()[0]
-    return int(size * db.execute(f"PRAGMA {pages}").fetchone()[0])

@@ -1,10 +1,10 @@
 """What goes into the store and comes out of it."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
 from typing import Literal, NamedTuple
 
 from streamer.channel.peak_records import PeakRecord
-from streamer.channel.results import ClockPiece, Frontier
+from streamer.channel.results import ClockPiece, Frontier, Peak
 from streamer.channel.slow import SlowRow
 from streamer.channel.spans import Span
 from streamer.channel.trend import TrendRow
@@ -13,12 +13,16 @@ from streamer.fit.arrays import Floats
 from streamer.fit.settings import EnergyScale
 from streamer.fit.wire.resonance import Wire
 
+PEAK_FIELDS = tuple(one.name for one in fields(Peak) if one.name != "channel")
+"""The fields of a `Peak` that are columns of `peaks` under the same name."""
+
+# The keys of the saved states that readers of the store need.
 INPUTS_KEY = "inputs"
-"""That of the saved state which has the `ChannelInputs` by name."""
+"""Holds the `ChannelInputs` by name."""
 MARKS_KEY = "marked_periods"
-"""That which has the list of every `MarkedPeriod`."""
+"""Holds the list of every `MarkedPeriod`."""
 DESCRIPTION_KEY = "description/"
-"""Followed by a channel's name, that which has its `ChannelDescription`."""
+"""Followed by a channel's name, holds its `ChannelDescription`."""
 
 
 @dataclass(frozen=True)
@@ -30,7 +34,7 @@ class ChannelDescription:
     scale: EnergyScale
     """For steady heights, or for a slow channel's readings."""
     rate_hz: float | None = None
-    """That of a slow channel, if its settings give one."""
+    """The sample rate of a slow channel, if its settings give one."""
 
 
 @dataclass(frozen=True)
@@ -42,16 +46,16 @@ class ChannelInputs:
 
     @property
     def marker(self) -> str | None:
-        """The heater's, which follows the inputs of the signal."""
+        """The heater's marker channel, if any. It follows the signal's inputs in `sources`."""
         signals = len(self.wire.inputs) if self.wire else 1
         return self.sources[-1] if len(self.sources) > signals else None
 
 
 class Place(NamedTuple):
-    """A point in a channel's input: after a message, and after so many marks that follow it."""
+    """A point in a channel's input: after a message, and after so many interruptions since."""
 
     message: int = 0
-    mark: int = 0
+    interruptions: int = 0
 
 
 class Entry(NamedTuple):
@@ -66,12 +70,12 @@ class Entry(NamedTuple):
     """The channel that it came as."""
 
 
-class Mark(NamedTuple):
-    """Something other than a message that a replay has to repeat."""
+class Interruption(NamedTuple):
+    """A flush or a restart between two messages. A replay has to repeat it."""
 
     place: Place
     kind: Literal["flush", "resume"]
-    """All that was pending was settled, or the monitor was started again."""
+    """A flush settled all that was pending. A resume is a start of the monitor."""
 
 
 class SettingsChange(NamedTuple):
@@ -83,6 +87,8 @@ class SettingsChange(NamedTuple):
     """None if it is for all."""
     text: str
     by: str
+    key: str
+    """With its tables, as in `analysis.threshold`. A calibration by command has `gain`."""
 
 
 class AlarmEntry(NamedTuple):
@@ -119,12 +125,12 @@ class Changes:
 
     new_channels: list[str] = field(default_factory=list)
     journal: list[bytes] = field(default_factory=list)
-    marks: list[tuple[str, Mark]] = field(default_factory=list)
+    interruptions: list[tuple[str, Interruption]] = field(default_factory=list)
     frontiers: dict[str, tuple[Place, Frontier]] = field(default_factory=dict)
     checkpoints: dict[str, tuple[Place, bytes]] = field(default_factory=dict)
     peaks: list[PeakRecord] = field(default_factory=list)
     decided_peaks: list[PeakRecord] = field(default_factory=list)
-    """Earlier ones whose coincidence mark is now known."""
+    """Earlier peaks that are now known to be coincident or not."""
     spans: dict[tuple[str, float], Span] = field(default_factory=dict)
     """By channel and start, since a span may grow."""
     clock_pieces: list[tuple[str, ClockPiece]] = field(default_factory=list)
