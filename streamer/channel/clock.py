@@ -61,11 +61,15 @@ class Clock:
         self._start_averaging(position)
         self.previous_delay_s = math.inf
 
+    def is_due_to_steer(self, position: int) -> bool:
+        """Whether `follow_stamp` may start a new piece at this position."""
+        return position - self.steered_at >= _STEERING_SAMPLES
+
     def follow_stamp(self, position: int, index: int, error_s: float) -> None:
         """Note by how much a message's time was later than expected, and follow the mean."""
         self.error_sum_s += error_s
         self.error_count += 1
-        if position - self.steered_at < _STEERING_SAMPLES:
+        if not self.is_due_to_steer(position):
             return
         drift_s = self.error_sum_s / self.error_count
         self._start_averaging(position)

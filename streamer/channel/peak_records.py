@@ -86,7 +86,7 @@ class Exposure:
         """Rounded, so that time which is all dead has none at all."""
         return round(float(self._lengths_s @ self.spans[:, IS_LIVE]), 6)
 
-    @property
+    @cached_property
     def live_fraction(self) -> float:
         """Live time over elapsed time."""
         elapsed_s = round(float(self._lengths_s.sum()), 6)

@@ -2,11 +2,11 @@
 
 import math
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import lru_cache
 
 import numpy as np
 
-from streamer.fit.arrays import Floats
+from streamer.fit.arrays import Floats, noise_phase
 from streamer.fit.compiled import kernel
 from streamer.fit.matched.components import COMPONENT
 from streamer.fit.matched.first_noise import first_model, rough_model
@@ -35,30 +35,34 @@ _CONTEXT_WIDTHS, _MIN_CONTEXT_SAMPLES, _RECENT_WIDTHS = 8, 64, 2
 # By then the trigger no longer sees the rise of a previewed pulse.
 _EXPECTED_WIDTHS = 4
 _PREVIEW_WORK = FULL_WORK / 100
-# Where the method has no noise model, one is learned from this many samples, this often.
-_OWN_MODEL_SAMPLES = 1024
+# Where the method has no noise model, one is learned from so many samples, this often.
+_LEAST_OWN_MODEL_SAMPLES, _OWN_MODEL_SAMPLES = 2 * MIN_NOISE_SAMPLES, 1024
 _OWN_MODEL_INTERVAL_SAMPLES, _MIN_OWN_MODEL_INTERVAL_SAMPLES = 2048, 8
 
 
-@dataclass(frozen=True, eq=False)
 class RisingEdgeTrigger:
     """A short optimal filter for a pulse just old enough to preview, on any earlier tail."""
 
-    model: Model
-
-    @cached_property
-    def taps(self) -> Floats:
-        """The weights of the samples. The weighted sum is in standard deviations."""
-        templates = self.model.templates
+    def __init__(self, model: Model) -> None:
+        self.model, templates = model, model.templates
         before = max(round(_PRETRIGGER_PEAKS * templates.peak), _MIN_PRETRIGGER_SAMPLES)
         age = math.ceil(_MIN_AGE_PEAKS * templates.peak) + 2
-        time = np.arange(before + age)
         pulse = np.concatenate([np.zeros(before), templates.white[PULSE_WAVE, 0, :age]])
-        level_slope_tail = np.column_stack([time * 0 + 1, time, np.exp(-time / templates.decay)])
-        background = np.linalg.qr(level_slope_tail)[0]
-        pulse -= background @ (background.T @ pulse)
-        pulse /= np.linalg.norm(pulse) * self.model.sigma
-        return np.convolve(pulse, templates.whitener[::-1]).astype(float)
+        background = _background(before + age, templates.decay)
+        pulse -= background @ (pulse @ background)
+        pulse /= math.sqrt(pulse @ pulse) * model.sigma
+        self.taps: Floats = np.convolve(pulse, templates.whitener[::-1]).astype(float)
+        """The weights of the samples. The weighted sum is in standard deviations."""
+        self.look_every = max(int(_LOOK_EVERY_PEAKS * templates.peak), 1)
+        self.longest_look = int(_MAX_LOOK_BACK_WIDTHS * templates.width)
+        """In bins, like the one before."""
+
+
+@lru_cache(maxsize=64)
+def _background(length: int, decay: float) -> Floats:
+    """Orthonormal columns for a level, a slope and a tail."""
+    time = np.arange(length)
+    return np.linalg.qr(np.column_stack([np.ones(length), time, np.exp(-time / decay)]))[0]
 
 
 @kernel
@@ -98,24 +102,23 @@ class Previewer:
 
     def look(self, raw: Window, preprocessor: Preprocessor, method: Method) -> list[Pulse]:
         """Pulses, with raw onsets, that have not been previewed before."""
-        latest = method.model or self._own_model(raw, preprocessor, method)
+        if (latest := method.model) is None and raw.end >= self.own_model_due:
+            latest = self._own_model(raw, preprocessor, method)
         # Keeping the trigger while the model is the same only saves computing its taps again.
         if latest is not None and (self.trigger is None or latest is not self.trigger.model):
             self.trigger = RisingEdgeTrigger(latest)
-        if self.trigger is None:
+        if (trigger := self.trigger) is None:
             return []
-        model, taps = self.trigger.model, self.trigger.taps
-        templates, binned = model.templates, preprocessor.sampling.binned
         # On a fixed grid, so that one late look does not shift all that follow.
-        step = max(int(_LOOK_EVERY_PEAKS * templates.peak), 1) * binned
+        binned = preprocessor.sampling.binned
+        step = trigger.look_every * binned
         self.due = (raw.end // step + 1) * step
-        new = (raw.end - self.looked_until) // binned + 1
-        new = min(new, int(_MAX_LOOK_BACK_WIDTHS * templates.width))
+        new = min((raw.end - self.looked_until) // binned + 1, trigger.longest_look)
         self.looked_until = raw.end
-        newest = self._unexpected(raw, preprocessor, method, len(taps) + new)
-        if not _triggers(newest, taps):
+        newest = self._unexpected(raw, preprocessor, method, len(trigger.taps) + new)
+        if not _triggers(newest, trigger.taps):
             return []
-        return self._fit(raw, preprocessor, method, model, new)
+        return self._fit(raw, preprocessor, method, trigger.model, new)
 
     def _unexpected(
         self, raw: Window, preprocessor: Preprocessor, method: Method, count: int
@@ -124,7 +127,7 @@ class Previewer:
         binned = preprocessor.sampling.binned
         end = (raw.end - preprocessor.start) // binned - self.expected_from
         is_expected = count <= end <= len(self.expected)
-        if method.interference(0, 0) is not None or (binned > 1 and is_expected):
+        if method.has_interference or (binned > 1 and is_expected):
             newest = _newest(raw, preprocessor, method, count)[0]
         elif binned > 1:
             newest = bin_means(plausible(raw.since(raw.end - count * binned), 1), binned)
@@ -134,17 +137,19 @@ class Previewer:
         return newest - self.expected[end - len(newest) : end] if is_expected else newest
 
     def _own_model(self, raw: Window, preprocessor: Preprocessor, method: Method) -> Model | None:
-        """A noise model learned from the newest samples, if one is due."""
-        if raw.end < self.own_model_due:
-            return None
+        """A noise model learned from the newest samples, once there are enough."""
         samples, _ = _newest(raw, preprocessor, method, _OWN_MODEL_SAMPLES)
         present = int(np.count_nonzero(samples == samples))
         full, sampling = present == _OWN_MODEL_SAMPLES, preprocessor.sampling
-        # At first at each power of two, so that it matters little when the first look fell.
-        to_double = max(2 ** present.bit_length() - present, _MIN_OWN_MODEL_INTERVAL_SAMPLES)
-        wait = _OWN_MODEL_INTERVAL_SAMPLES if full else to_double
-        self.own_model_due = raw.end + wait * sampling.binned
-        if present < 2 * MIN_NOISE_SAMPLES:
+        # At first whenever the samples have doubled, from a count that differs between channels.
+        least = _LEAST_OWN_MODEL_SAMPLES
+        first = round(least * (1 + noise_phase(samples[samples == samples][:least])))
+        next_count = first * 2 ** (present // first).bit_length() if present >= least else least
+        wait = max(next_count - present, _MIN_OWN_MODEL_INTERVAL_SAMPLES)
+        self.own_model_due = (
+            raw.end + (_OWN_MODEL_INTERVAL_SAMPLES if full else wait) * sampling.binned
+        )
+        if present < first:
             return None
         if full:
             return first_model(samples, method.shape, sampling, 0)

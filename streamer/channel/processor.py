@@ -36,6 +36,8 @@ from streamer.fit.window import WINDOW_SAMPLES, Window
 _HISTORY_S, _MAX_HISTORY_SAMPLES = 819.2, 2**20
 # A fit that has waited for this share of the history, about 200 s, goes before further samples.
 _OVERDUE_SHARE = 1 / 4
+# A live message has a few samples, on which Python is faster than NumPy.
+_FEW_SAMPLES = 32
 
 
 class ChannelProcessor:
@@ -60,6 +62,7 @@ class ChannelProcessor:
         self.settled_timestamp: float | None = None
         self._chunks: list[ResultChunk] = []
         self._overlap: Overlap | None = None
+        self._noise_rms: float | None = None  # It is kept from one fit to the next.
         self._waiting_gap = 0  # Missing samples make no fit overdue, up to one history of them.
 
         raw = saved.samples or RawSamples(Window(), 0, FrontEnd.open(name, settings))
@@ -137,7 +140,15 @@ class ChannelProcessor:
         block, base = np.asarray(samples, dtype=np.float64), self.time_base
         if time_s is not None and not math.isfinite(time_s):
             time_s = None
-        if len(block):
+        if len(block) == 0:
+            return []
+        if (
+            self.front_end.joiner is None
+            and not self.stabiliser
+            and base.place_if_usual(len(block), index, time_s, arrival_s)
+        ):
+            self._count_and_keep(block)
+        else:
             held = HeldBlock(block, index, time_s, arrival_s, message)
             for joined in self.front_end.join(source or self.name, held):
                 self._follow(base.receive(joined))
@@ -176,11 +187,12 @@ class ChannelProcessor:
     def previews(self) -> list[Peak]:
         """Early estimates of pulses that have not settled, each given once."""
         fit, raw = self._fit, self._raw
-        if fit.learner.stage == "learning" or raw.window.end < self._previewer.due:
+        if raw.window.end < self._previewer.due or fit.learner.stage == "learning":
             return []
-        pulses = self._previewer.look(raw.window, fit.preprocessor, fit.method)
+        if not (pulses := self._previewer.look(raw.window, fit.preprocessor, fit.method)):
+            return []
         pulses = [replace(pulse, onset=pulse.onset + raw.offset) for pulse in pulses]
-        if pulses and self.stabiliser:
+        if self.stabiliser:
             pulses = self.stabiliser.previews(pulses, self._gain_context())
         return [dated_peak(pulse, self.name, self.settings, self.timeline) for pulse in pulses]
 
@@ -195,12 +207,14 @@ class ChannelProcessor:
         if fit.learner.stage == "learning":
             levels = math.nan, math.nan, math.nan
             return FitStatus("learning", given.shape, given.polarity, *levels, None, stabilised)
+        if self._noise_rms is None:
+            self._noise_rms = fit.preprocessor.noise_rms(self._raw.window, self._noise_residuals)
         return FitStatus(
             shape_source="given" if given.shape is not None else fit.learner.stage,
             shape=fit.method.shape,
             polarity="positive" if fit.preprocessor.sign > 0 else "negative",
             baseline=fit.preprocessor.sign * fit.method.baseline,
-            noise_rms=fit.preprocessor.noise_rms(self._raw.window, fit.method.residuals),
+            noise_rms=self._noise_rms,
             chi2=fit.method.chi2,
             shape_check=fit.learner.check,
             stabilised=stabilised,
@@ -208,8 +222,7 @@ class ChannelProcessor:
 
     def noise_spectrum(self) -> tuple[Floats, Floats] | None:
         """Frequencies in hertz, and the residuals' density in signal units per root hertz."""
-        fit = self._fit
-        return noise_density(fit.method.residuals.values, fit.preprocessor.sampling.rate_hz)
+        return noise_density(self._noise_residuals, self._fit.preprocessor.sampling.rate_hz)
 
     def checkpoint(self) -> Checkpoint:
         """The present state. It is not a copy, so encode it before anything else is done."""
@@ -272,9 +285,11 @@ class ChannelProcessor:
             totals.missing += skipped if kind == "gap" else 0
             totals.duplicates += repeated
             self._skip(skipped)
-        blanks = 0
-        # One sample a message is the usual live load, and numpy is slow on so little.
-        if len(block) != 1 or not math.isfinite(block.item()):
+        self._count_and_keep(block)
+
+    def _count_and_keep(self, block: Floats) -> None:
+        blanks, totals = 0, self.totals
+        if len(block) > _FEW_SAMPLES or not math.isfinite(sum(block.tolist())):
             finite = np.isfinite(block)
             if blanks := len(block) - int(np.count_nonzero(finite)):
                 block = np.where(finite, block, np.nan)
@@ -381,7 +396,13 @@ class ChannelProcessor:
             return math.inf
         return fit.preprocessor.raw_position(fit.method.due)
 
+    @property
+    def _noise_residuals(self) -> Floats:
+        method = self._fit.method
+        return method.residuals.since(method.noise_since)
+
     def _plan(self) -> None:
+        self._noise_rms = None
         self._due = int(min(self._fit.learner.due, self._next_hop()))
         self._waiting_gap = min(self._waiting_gap, max(self._raw.window.end - self._due, 0))
 

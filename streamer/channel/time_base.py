@@ -49,6 +49,22 @@ class TimeBase(EvenTimeBase):
         else:
             yield from self._receive_even(block)
 
+    def place_if_usual(
+        self, count: int, index: int | None, time_s: float | None, arrival_s: float | None
+    ) -> bool:
+        """`receive` for a block that leaves nothing to decide. False leaves all as it was."""
+        timeline = self.timeline
+        if self.meter or self.held or self.fault or self.polled or timeline.drifts:
+            return False
+        if index is None or time_s is None or self.history.is_look_next:
+            return False
+        is_placed = timeline.position < self.notes.due and timeline.place_if_on_time(
+            count, index, time_s, arrival_s
+        )
+        if is_placed:
+            self.history.add(count, index, time_s)
+        return is_placed
+
     def flush(self) -> Iterator[Event]:
         """Place all that is held, on what is known."""
         if self.polled:

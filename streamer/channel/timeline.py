@@ -91,7 +91,7 @@ class Timeline:
         self, samples: Floats, index: int | None, time_s: float | None, arrival_s: float | None
     ) -> Placement:
         """Account for a message of at least one sample. `arrival_s` is when its last one came."""
-        count, clock, came_s = len(samples), self.clock, self._came_s(samples, arrival_s)
+        count, clock, came_s = len(samples), self.clock, self._came_s(len(samples), arrival_s)
         placement = self.classify(samples, index, time_s, came_s)
         kind, skipped, repeated = placement
         if repeated == count:
@@ -127,11 +127,31 @@ class Timeline:
         self.last_arrival_s, self.interrupted = arrival_s, False
         return placement
 
+    def place_if_on_time(
+        self, count: int, index: int, time_s: float, arrival_s: float | None
+    ) -> bool:
+        """`place` for the usual message, in a fraction of the time. False leaves all as it was.
+
+        That message has the next index and about the expected time, and does not steer the clock.
+        """
+        clock, position = self.clock, self.position
+        if index != self.next_index or not (self.indexed and self.timed) or self.interrupted:
+            return False
+        error_s = time_s - clock.expected(position)
+        if abs(error_s) > CLOCK_JUMP_S or clock.is_due_to_steer(position):
+            return False
+        clock.follow_stamp(position, index, error_s)
+        if position - self.last_timed[0] >= _DRIFT_EVERY_SAMPLES:
+            self._follow_drift(time_s, self._came_s(count, arrival_s), False)
+        self.position, self.next_index = position + count, index + count
+        self.last_time_s, self.last_arrival_s = time_s, arrival_s
+        return True
+
     def skip_to(
         self, samples: Floats, index: int | None, time_s: float | None, arrival_s: float | None
     ) -> Placement | None:
         """Pass over the gap or the restart before a message, if there is one, and no further."""
-        placement = self.classify(samples, index, time_s, self._came_s(samples, arrival_s))
+        placement = self.classify(samples, index, time_s, self._came_s(len(samples), arrival_s))
         self.position += placement.skipped
         return placement if placement.skipped else None
 
@@ -144,7 +164,7 @@ class Timeline:
         error_s = self.error_s(index, time_s)
         if index is not None or abs(error_s) <= self._tolerance_s:
             return self.is_jump(error_s)
-        kind = self.classify(samples, index, time_s, self._came_s(samples, arrival_s)).kind
+        kind = self.classify(samples, index, time_s, self._came_s(len(samples), arrival_s)).kind
         return kind == "gap" or (kind != "repeat" and self.is_jump(error_s))
 
     def error_s(self, index: int | None, time_s: float) -> float:
@@ -241,8 +261,8 @@ class Timeline:
         is_fast = most_s - first_s > SILENCE_S + RATE_TOLERANCE * self.position / self.clock.rate_hz
         return time_s - came_s - most_s > (_MAX_FAST_LEAD_S if is_fast else _MAX_LEAD_S)
 
-    def _came_s(self, samples: Floats, arrival_s: float | None) -> float | None:
-        return None if arrival_s is None else arrival_s - (len(samples) - 1) / self.clock.rate_hz
+    def _came_s(self, count: int, arrival_s: float | None) -> float | None:
+        return None if arrival_s is None else arrival_s - (count - 1) / self.clock.rate_hz
 
     @property
     def _tolerance_s(self) -> float:

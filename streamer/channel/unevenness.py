@@ -138,6 +138,11 @@ class StepHistory:
         del self.steps_s[: -WINDOWS_STEPS[-1]]
         return True
 
+    @property
+    def is_look_next(self) -> bool:
+        """Whether the next `add` may return true."""
+        return (self.count + 1) % _STEPS_PER_LOOK == 0
+
     def latest(self, count: int) -> Floats:
         """Up to so many steps."""
         return np.array(self.steps_s[-count:])

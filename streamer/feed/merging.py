@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from streamer.feed.formats import Block
+from streamer.feed.formats.block import Block, SampleTable
 from streamer.feed.subscriber import Moment
 
 _FEWEST_CHANNELS = 32
@@ -45,19 +45,20 @@ def merged(messages: Iterable[Decoded], times_s: list[float]) -> Iterator[Decode
 
 def _continues(run: list[Decoded], block: Block) -> bool:
     first = run[0].block
-    if len(block.samples) < _FEWEST_CHANNELS or block.samples.keys() != first.samples.keys():
+    table, earlier = block.samples, first.samples
+    if not (isinstance(table, SampleTable) and isinstance(earlier, SampleTable)):
         return False
-    length = _common_length(block)
-    if length is None or length * (len(run) + 1) > _MOST_SAMPLES:
+    if len(table) < _FEWEST_CHANNELS or table.rows.shape != earlier.rows.shape:
         return False
-    if length != _common_length(first):
+    length = table.rows.shape[1]
+    if length * (len(run) + 1) > _MOST_SAMPLES or table.names != earlier.names:
         return False
     if first.index is None:
         return block.index is None and first.time_s is None and block.time_s is None
-    return block.index == first.index + length * len(run) and _is_on_time(run, block)
+    return block.index == first.index + length * len(run) and _is_on_time(run, block, length)
 
 
-def _is_on_time(run: list[Decoded], block: Block) -> bool:
+def _is_on_time(run: list[Decoded], block: Block, length: int) -> bool:
     first_s, last_s = run[0].block.time_s, run[-1].block.time_s
     if first_s is None or last_s is None or block.time_s is None:
         return first_s is None and block.time_s is None
@@ -65,24 +66,19 @@ def _is_on_time(run: list[Decoded], block: Block) -> bool:
         return True
     period_s = (last_s - first_s) / (len(run) - 1)
     within_s = _STEADY_WITHIN_S
-    if _common_length(block) == 1:
+    if length == 1:
         within_s = min(within_s, _SINGLES_WITHIN_SHARE * period_s)
     return abs(block.time_s - last_s - period_s) <= within_s
-
-
-def _common_length(block: Block) -> int | None:
-    lengths = set(map(len, block.samples.values()))
-    return lengths.pop() if len(lengths) == 1 else None
 
 
 def _joined(run: list[Decoded], times_s: list[float]) -> list[Decoded]:
     if len(run) < _FEWEST_MESSAGES:
         return run
-    first, parts = run[0].block, [one.block.samples for one in run]
-    if first.time_s is not None and _common_length(first) == 1 and len(run) < _FEWEST_TIMED_SINGLES:
+    first, parts = run[0].block, [np.asarray(one.block.arrays) for one in run]
+    if first.time_s is not None and parts[0].shape[1] == 1 and len(run) < _FEWEST_TIMED_SINGLES:
         steps_s = np.diff(times_s)
         is_steady = np.ptp(steps_s) < _SINGLES_WITHIN_SHARE * steps_s[-1]
         if len(times_s) < _FEWEST_TIMED_SINGLES or not is_steady:
             return run
-    samples = {name: np.concatenate([part[name] for part in parts]) for name in first.samples}
+    samples = SampleTable(tuple(first.samples), np.hstack(parts))
     return [Decoded(Block(samples, first.index, first.time_s), run[-1].arrival)]

@@ -43,3 +43,12 @@ def bridged(samples: Floats) -> Floats:
         return samples
     index = np.arange(len(samples), dtype=float)
     return np.asarray(np.interp(index, index[present], samples[present]))
+
+
+def noise_phase(samples: Floats) -> float:
+    """From 0 to 1, as if by chance, and whatever the samples' scale, sign and offset.
+
+    It spreads the costly steps of channels that started together, and a replay finds it again.
+    """
+    steps = np.nan_to_num(np.abs(np.diff(samples)))
+    return float(steps.argmax()) / len(steps) if len(steps) else 0.0

@@ -32,9 +32,18 @@ _CACHE_FOLDER = _cache_folder()
 
 
 def kernel(function: _Function) -> _Function:
-    """Compile on first use, release the interpreter lock, and keep the result on disk."""
+    """Compile on first use, and keep the result on disk."""
+    return _cached(function, nogil=False)
+
+
+def long_kernel(function: _Function) -> _Function:
+    """A `kernel` that lets other threads run. A short one would have to wait for its next turn."""
+    return _cached(function, nogil=True)
+
+
+def _cached(function: _Function, nogil: bool) -> _Function:
     declare(function)
-    dispatcher = numba.njit(nogil=True, pipeline_class=KernelCompiler, **_OPTIONS)(function)
+    dispatcher = numba.njit(nogil=nogil, pipeline_class=KernelCompiler, **_OPTIONS)(function)
     users_folder, numba.config.CACHE_DIR = numba.config.CACHE_DIR, _CACHE_FOLDER
     try:
         # This is all that `cache=True` does, but numba has no option for the class.

@@ -42,6 +42,14 @@ class Method(Protocol):
     def model(self) -> Model | None:
         """Template and noise model for previews, if the method has them."""
 
+    @property
+    def has_interference(self) -> bool:
+        """Whether it knows of any ringing or hum."""
+
+    @property
+    def noise_since(self) -> int:
+        """The position from which the residuals show the present noise."""
+
     def advance(self, window: Window, final: bool, notes: ConverterNotes = NO_NOTES) -> FitResult:
         """Fit, settle what later samples cannot move, and set `due` past the window's end.
 

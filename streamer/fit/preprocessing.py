@@ -82,13 +82,18 @@ class Preprocessor:
         """Whether the fit can go on with these pulses, or has to start afresh."""
         return sign == self.sign and 1 / _WIDTH_RATIO < shape.width_s / self.width_s < _WIDTH_RATIO
 
-    def noise_rms(self, raw: Window, residuals: Window) -> float:
+    def noise_rms(self, raw: Window, residuals: Floats) -> float:
         """The noise of one raw sample: that of the residuals, and what binning averaged out."""
-        values, binned = residuals.values, self.sampling.binned
-        present = values[values == values] if math.isnan(values @ values) else values
+        present, binned = residuals[residuals == residuals], self.sampling.binned
         if len(present) == 0:
             return math.nan
-        within = difference_rms(plausible(raw.values[-WINDOW_SAMPLES:], 1)) if binned > 1 else 0.0
+        within = (
+            difference_rms(
+                plausible(raw.values[-min(WINDOW_SAMPLES, len(residuals) * binned) :], 1)
+            )
+            if binned > 1
+            else 0.0
+        )
         return math.sqrt(present @ present / len(present) + within**2 * (1 - 1 / binned))
 
     def raw_position(self, position: int) -> int:

@@ -141,5 +141,4 @@ def _raw_bytes(arrival: Arrival) -> int:
 
 
 def _decoded_bytes(block: Block) -> int:
-    arrays = block.samples.values()
-    return _BYTES_PER_OBJECT * (len(arrays) + 2) + 8 * sum(map(len, arrays))
+    return _BYTES_PER_OBJECT * (len(block.samples) + 2) + 8 * sum(block.lengths)

@@ -231,7 +231,8 @@ class LiveLoop:
 
     def receive(self, message: Received) -> None:
         """Give the monitor a message. An absent channel that is heard again is recovered first."""
-        absent = self.monitor.absent.intersection(self.monitor.readers_of(message.block.samples))
+        absent = self.monitor.absent
+        absent = absent and absent.intersection(self.monitor.readers_of(message.block.samples))
         # A message from before a reload may have channels that are no longer taken.
         if names := set(filter(self.config.feed.takes, absent)):
             if self._commit_for_reading():

@@ -3,6 +3,7 @@
 import heapq
 import json
 import logging
+import math
 from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import asdict, dataclass, field, replace
 from itertools import chain, islice
@@ -55,6 +56,8 @@ log = logging.getLogger(__name__)
 # Each takes about a millisecond to encode and write, and a commit should not hold up the feed.
 _CHECKPOINTS_PER_COMMIT = 32
 _FLUSHES_PER_TICK = 16  # Each takes 10 ms or more.
+# Channels are refreshed in so many groups. Singly, each would wake the loop and the publisher.
+_REFRESH_SLOTS = 4
 _CHANGES_LOGGED = 20  # The store has all.
 
 
@@ -176,7 +179,7 @@ class Monitor:
         number, block, arrival = message
         place, stamp = Place(number), (block.index, block.time_s, arrival.unix_s, number)
         readers = self.settings.readers
-        for source, samples in block.samples.items():
+        for source, samples in zip(block.samples, block.arrays, strict=True):
             for name in readers.get(source, (source,)):
                 if name in self.absent:  # It waits for the store to work, and is then replayed.
                     continue
@@ -232,8 +235,9 @@ class Monitor:
             self._refresh(channel, now)
         while self._refreshes and self._refreshes[0][0] <= now.monotonic_s:
             due_s, name = self._refreshes[0]
-            periods = (now.monotonic_s - due_s) // refresh_s + 1
-            heapq.heapreplace(self._refreshes, (due_s + periods * refresh_s, name))
+            periods, slot_s = (now.monotonic_s - due_s) // refresh_s + 1, refresh_s / _REFRESH_SLOTS
+            slot = math.floor(due_s / slot_s + 1e-6) + periods * _REFRESH_SLOTS
+            heapq.heapreplace(self._refreshes, (slot * slot_s, name))
             if (channel := self.channels[name]).condition != "stale":
                 self._refresh(channel, now)
                 self.alarms.clear_stale_if_heard(name, channel.reception.heard.monotonic_s, *now)
@@ -500,7 +504,7 @@ class Monitor:
 
     def _update_status(self, channel: MonitoredChannel, now: Moment) -> ChannelStatus:
         name, config = channel.name, self._config
-        recent = channel.history.last(config.spectra.span_s).outside(self.marks.excluded(name))
+        recent = channel.recent(config.spectra.span_s, self.marks.excluded(name))
         rates = self.alarms.checks[name].total_rate
         status = channel_status(channel, config.label(name), recent, now.unix_s, rates)
         unit, is_applied = channel.processor.settings.unit, self.settings.is_applied(name)

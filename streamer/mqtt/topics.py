@@ -1,21 +1,25 @@
 """Where each kind of message goes, and how carefully."""
 
 from dataclasses import dataclass
-from enum import Enum, auto
+from enum import Enum
+from functools import lru_cache
 from urllib.parse import quote
 
 
 class Delivery(Enum):
     """What the outbox and the broker do with a message."""
 
-    HINT = auto()
-    """QoS 0. Worthless when late, so it does not outlast an outage."""
-    EVENT = auto()
-    """QoS 1. Each one is delivered, in order."""
-    ALARM = auto()
-    """QoS 1, retained. Each one is delivered, in order with the events."""
-    STATE = auto()
-    """QoS 1, retained. Only the newest of a topic matters."""
+    HINT = 0, False, False
+    """Worthless when late, so it does not outlast an outage."""
+    EVENT = 1, False, True
+    """Each one is delivered, in order."""
+    ALARM = 1, True, True
+    """Each one is delivered, in order with the events."""
+    STATE = 1, True, False
+    """Only the newest of a topic matters."""
+
+    def __init__(self, qos: int, retain: bool, durable: bool) -> None:
+        self.qos, self.retain, self.durable = qos, retain, durable
 
 
 @dataclass(frozen=True, slots=True)
@@ -29,17 +33,17 @@ class Publication:
     @property
     def qos(self) -> int:
         """The MQTT quality of service."""
-        return 0 if self.delivery is Delivery.HINT else 1
+        return self.delivery.qos
 
     @property
     def retain(self) -> bool:
         """Whether the broker keeps it for later subscribers."""
-        return self.delivery in (Delivery.STATE, Delivery.ALARM)
+        return self.delivery.retain
 
     @property
     def durable(self) -> bool:
         """Whether it waits in the store until the broker has it."""
-        return self.delivery in (Delivery.EVENT, Delivery.ALARM)
+        return self.delivery.durable
 
 
 def own_topic(topic: str, monitor_name: str | None) -> str:
@@ -52,6 +56,7 @@ def channel_topic(channel: str, leaf: str) -> str:
     return f"{topic_level(channel)}/{leaf}"
 
 
+@lru_cache(maxsize=16_384)
 def topic_level(name: str) -> str:
     """A name as one topic level. Percent-encoding is reversible, so no two names clash."""
     return quote(name, safe="")

@@ -12,6 +12,7 @@ from typing import Self
 import numpy as np
 from numpy.typing import NDArray
 
+from streamer.feed.formats import Block
 from streamer.fit.arrays import Floats
 from streamer.store.rows import Entry, Place
 
@@ -118,29 +119,25 @@ class PartsBuilder:
     _messages: list[tuple[int, int, int, int, float, float]] = field(default_factory=list)
     _widths: list[int] = field(default_factory=list)
     _channels: list[int] = field(default_factory=list)
+    _lengths: list[int] = field(default_factory=list)
     _samples: list[Floats] = field(default_factory=list)
 
-    def add(
-        self,
-        message: int,
-        samples: dict[int, Floats],
-        index: int | None,
-        time_s: float | None,
-        arrival_s: float,
-    ) -> None:
-        """Take a message's samples by channel id."""
-        index, time_s = _NO_INDEX if index is None else index, np.nan if time_s is None else time_s
+    def add(self, message: int, channels: list[int], block: Block, arrival_s: float) -> None:
+        """Take a message, with the id of each of its channels."""
+        index = _NO_INDEX if block.index is None else block.index
+        time_s = np.nan if block.time_s is None else block.time_s
         self._messages.append((0, 0, message, index, time_s, arrival_s))
-        self._widths.append(len(samples))
-        self._channels += samples
-        self._samples += samples.values()
+        self._widths.append(len(channels))
+        self._channels += channels
+        self._lengths += block.lengths
+        self._samples.append(block.values)
 
     def build(self) -> Parts | None:
         """All that was added, if anything was."""
-        if not self._samples:
+        if not self._channels:
             return None
         heads = np.repeat(np.array(self._messages, _HEAD), self._widths)
-        heads["channel"], heads["count"] = self._channels, list(map(len, self._samples))
+        heads["channel"], heads["count"] = self._channels, self._lengths
         return Parts(heads, np.concatenate(self._samples, dtype=np.float64))
 
 

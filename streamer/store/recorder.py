@@ -76,8 +76,8 @@ class Recorder:
         """Add a message to the next commit, and return its number."""
         ids, progress = self._writer.channels, self._writer.progress
         progress.received += 1
-        samples = {ids.get(name) or self._enter(name): own for name, own in block.samples.items()}
-        self._builder.add(progress.received, samples, block.index, block.time_s, arrival_s)
+        channels = [ids.get(name) or self._enter(name) for name in block.samples]
+        self._builder.add(progress.received, channels, block, arrival_s)
         return progress.received
 
     def note_start(self) -> Place:

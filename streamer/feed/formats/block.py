@@ -1,7 +1,8 @@
 """What all formats decode to, and how columns get their names."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -15,15 +16,56 @@ TIME_COLUMN = "time"
 UNNAMED_CHANNEL = "signal"
 
 
+@dataclass(frozen=True, eq=False)
+class SampleTable(Mapping[str, Floats]):
+    """Channels with equally many samples, which can be joined and stored all at once."""
+
+    names: tuple[str, ...]
+    rows: Floats
+
+    def __getitem__(self, name: str) -> Floats:
+        return self.rows[self._row_numbers[name], :]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.names)
+
+    def __len__(self) -> int:
+        return len(self.names)
+
+    @cached_property
+    def _row_numbers(self) -> dict[str, int]:
+        return {name: number for number, name in enumerate(self.names)}
+
+
 @dataclass(frozen=True, slots=True)
 class Block:
     """Samples by channel name, with NaN for a missing one, and the place of the first."""
 
-    samples: dict[str, Floats]
+    samples: Mapping[str, Floats]
     index: int | None = None
     time_s: float | None = None
     problem: str | None = None
     """Why some part of the message was left out, if one was."""
+
+    @property
+    def arrays(self) -> Collection[Floats]:
+        """Each channel's samples, in the order of `samples`, but with no search by name."""
+        samples = self.samples
+        return samples.rows if isinstance(samples, SampleTable) else samples.values()
+
+    @property
+    def lengths(self) -> list[int]:
+        """Of each of those."""
+        if isinstance(samples := self.samples, SampleTable):
+            return [samples.rows.shape[1]] * len(samples)
+        return list(map(len, samples.values()))
+
+    @property
+    def values(self) -> Floats:
+        """All of them, end to end."""
+        if isinstance(samples := self.samples, SampleTable):
+            return samples.rows.ravel()
+        return np.concatenate([*samples.values(), []], dtype=np.float64)
 
 
 def name_problem(name: str) -> str | None:
@@ -62,14 +104,15 @@ def from_interleaved(values: Floats, topic: bytes, columns: tuple[str, ...]) -> 
         for place, column in enumerate(columns or ("",))
         if column != TIME_COLUMN
     }
+    names, table = tuple(places), rows.T[list(places.values())]
     if TIME_COLUMN not in columns:
-        return [Block({name: rows[:, at] for name, at in places.items()})] if len(rows) else []
+        return [Block(SampleTable(names, table))] if len(rows) else []
     if len(rows) > MAX_TIMED_ROWS:
         raise InputError(f"more than {MAX_TIMED_ROWS} rows with a time in one message")
     times_s = map(checked_time, rows[:, columns.index(TIME_COLUMN)].tolist())
     return [
-        Block({name: row[at : at + 1] for name, at in places.items()}, time_s=time_s)
-        for row, time_s in zip(rows, times_s, strict=True)
+        Block(SampleTable(names, table[:, at : at + 1]), time_s=time_s)
+        for at, time_s in enumerate(times_s)
     ]
 
 

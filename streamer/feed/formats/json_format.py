@@ -1,14 +1,15 @@
 """The `json` format."""
 
 import json
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from itertools import accumulate, chain
 from typing import Any
 
+import msgspec
 import numpy as np
 
 from streamer.errors import InputError
-from streamer.feed.formats.block import Block, are_names, checked_time, name_problem
+from streamer.feed.formats.block import Block, SampleTable, are_names, checked_time, name_problem
 from streamer.feed.formats.json_limits import check_structure
 from streamer.fit.arrays import Floats
 
@@ -16,9 +17,36 @@ MAX_INDEX = 2**53
 _SAMPLE_TYPES = {float, type(None)}
 
 
+class _Message(msgspec.Struct):
+    """A faultless one."""
+
+    samples: dict[str, list[float | None] | float | None]
+    index: float | None = None
+    time: float | None = None
+
+
+_DECODER = msgspec.json.Decoder(_Message)
+
+
 def decode_json(payload: bytes, takes: Callable[[str], object] | None = None) -> Block:
     """Read `{"index": ..., "time": ..., "samples": {name: [...]}}` or raise `InputError`."""
     check_structure(payload)
+    try:
+        message, has_numbers_only = _DECODER.decode(payload), True
+    except (msgspec.DecodeError, ValueError):
+        message, has_numbers_only = _decode_leniently(payload), False
+    entries, problem = message.samples, None
+    if takes is not None:
+        entries = {name: entries[name] for name in filter(takes, entries)}
+    if not (has_numbers_only and are_names(entries)):
+        problems = {name: found for name in entries if (found := _problem(name, entries[name]))}
+        entries = {name: own for name, own in entries.items() if name not in problems}
+        problem = problems.popitem()[1] if problems else None
+    return Block(_samples(entries), _index(message.index), checked_time(message.time), problem)
+
+
+def _decode_leniently(payload: bytes) -> _Message:
+    """Python's parser is slower, but takes NaN and UTF-16, and one bad channel spoils no other."""
     try:
         # With integers read as floats, one with hundreds of digits cannot overflow later.
         message = json.loads(payload, parse_int=float)
@@ -28,32 +56,23 @@ def decode_json(payload: bytes, takes: Callable[[str], object] | None = None) ->
         raise InputError(f"not JSON ({error}); it starts with {payload[:40]!r}") from None
     if not isinstance(message, dict) or not isinstance(message.get("samples"), dict):
         raise InputError('expected an object such as {"samples": {"A": [100.2, 99.8]}}')
-    entries = message["samples"]
-    if takes is not None:
-        entries = {name: entries[name] for name in filter(takes, entries)}
-    samples, problem = _channels(entries)
-    return Block(samples, _index(message.get("index")), checked_time(message.get("time")), problem)
+    return _Message(message["samples"], message.get("index"), message.get("time"))
 
 
-def _channels(entries: dict[str, Any]) -> tuple[dict[str, Floats], str | None]:
-    # All channels are checked and converted together: singly, that costs more than the parsing.
-    rows = {name: own if type(own) is list else [own] for name, own in entries.items()}
-    flat, problem = list(chain.from_iterable(rows.values())), None
-    if not (are_names(rows) and _SAMPLE_TYPES.issuperset(map(type, flat))):
-        problems = {name: found for name in rows if (found := _problem(name, rows[name]))}
-        rows = {name: row for name, row in rows.items() if name not in problems}
-        flat, problem = list(chain.from_iterable(rows.values())), problems.popitem()[1]
-    array = np.array(flat, dtype=np.float64)
+def _samples(entries: dict[str, Any]) -> Mapping[str, Floats]:
+    """All channels are converted together: singly, that costs more than the parsing."""
+    rows = [own if type(own) is list else [own] for own in entries.values()]
+    array = np.array(list(chain.from_iterable(rows)), dtype=np.float64)
     array[np.isinf(array)] = np.nan
-    lengths = list(map(len, rows.values()))
-    if flat and min(lengths) == max(lengths):
-        return dict(zip(rows, array.reshape(len(rows), -1), strict=True)), problem
-    places = zip(rows, lengths, accumulate(lengths), strict=True)
-    return {name: array[stop - length : stop] for name, length, stop in places if length}, problem
+    lengths = list(map(len, rows))
+    if len(array) and lengths.count(lengths[0]) == len(lengths):
+        return SampleTable(tuple(entries), array.reshape(len(rows), -1))
+    places = zip(entries, lengths, accumulate(lengths), strict=True)
+    return {name: array[stop - length : stop] for name, length, stop in places if length}
 
 
-def _problem(name: str, values: list[Any]) -> str | None:
-    if _SAMPLE_TYPES.issuperset(map(type, values)):
+def _problem(name: str, values: object) -> str | None:
+    if _SAMPLE_TYPES.issuperset(map(type, values if isinstance(values, list) else [values])):
         return name_problem(name)
     return name_problem(name) or f"samples of channel {name!r} must be numbers or null"
 

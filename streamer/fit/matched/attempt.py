@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from streamer.fit.arrays import Floats
-from streamer.fit.compiled import dot, kernel, multiply, part
+from streamer.fit.compiled import dot, long_kernel, multiply, part
 from streamer.fit.kernel_records import by_reference
 from streamer.fit.matched.components import MASKED_STEP, ComponentArray
 from streamer.fit.matched.greedy import (
@@ -50,7 +50,7 @@ class Attempt(NamedTuple):
     cost: float  # The penalised chi-square, made comparable between masks and baselines.
 
 
-@kernel
+@long_kernel
 def make_attempt(
     samples: Floats,
     known_misfit: Floats,

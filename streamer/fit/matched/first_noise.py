@@ -25,6 +25,8 @@ _LEARNING_THRESHOLD_SIGMAS = 3.6
 _BLOCK_WIDTHS, _MIN_BLOCK_SAMPLES, _QUIET_POWER_RATIO = 4, 48, 4.0
 # Blocks down to this length are used if their power is this many times less.
 _SHORT_BLOCK_WIDTHS, _MIN_SHORT_BLOCK_SAMPLES, _EDGE_POWER_RATIO = 1, 12, 100.0
+# Edges of such power make neighbouring samples correlate by more than this.
+_EDGE_CORRELATION = 0.3
 
 
 def quiet_blocks(samples: Floats, width: float) -> Floats:
@@ -51,10 +53,11 @@ def rough_model(samples: Floats, shape: PulseShape, sampling: FitSampling) -> Mo
     if not covariance[0] > 0:
         return None
     # Where heater steps follow closely, every block holds an edge. Shorter ones fit between them.
-    length = max(round(_SHORT_BLOCK_WIDTHS * width), _MIN_SHORT_BLOCK_SAMPLES)
-    short, short_count = autocovariance(_quiet_blocks(samples, length))
-    if 0 < _EDGE_POWER_RATIO * short[0] < covariance[0]:
-        covariance, count = short, short_count
+    if covariance[1] > _EDGE_CORRELATION * covariance[0]:
+        length = max(round(_SHORT_BLOCK_WIDTHS * width), _MIN_SHORT_BLOCK_SAMPLES)
+        short, short_count = autocovariance(_quiet_blocks(samples, length))
+        if 0 < _EDGE_POWER_RATIO * short[0] < covariance[0]:
+            covariance, count = short, short_count
     return Model(shape, sampling, NoiseModel.from_autocovariance(covariance, count))
 
 

@@ -84,10 +84,20 @@ class MatchedMethod:
         """None until the noise has been learned."""
         return self.fitter.model
 
+    @property
+    def has_interference(self) -> bool:
+        """Whether it knows of any ringing or hum."""
+        known = self.fitter.interference
+        return bool(known.tones or known.square_waves)
+
+    @property
+    def noise_since(self) -> int:
+        """Where the noise last changed so much that it was learned anew."""
+        return self.fitter.noise_follower.since
+
     def interference(self, start: int, count: int) -> Floats | None:
         """The ringing and hum that are known in these samples, if there are any."""
-        known = self.fitter.interference
-        return known.values(start, count) if known.waveforms else None
+        return self.fitter.interference.values(start, count) if self.has_interference else None
 
     def use_shape(self, shape: PulseShape) -> None:
         """Go on with a template of about the same width."""

@@ -8,11 +8,11 @@ import math
 from dataclasses import dataclass, field
 from typing import Literal, NamedTuple, Self
 
-from streamer.fit.arrays import Floats
+from streamer.fit.arrays import Floats, noise_phase
 from streamer.fit.method import Method
 from streamer.fit.preprocessing import Preprocessor
 from streamer.fit.results import FitResult
-from streamer.fit.screening import survey
+from streamer.fit.screening import plausible, survey
 from streamer.fit.settings import AnalysisSettings
 from streamer.fit.template.change import ShapeChangeDetector
 from streamer.fit.template.check import ShapeCheck
@@ -189,7 +189,9 @@ class TemplateLearner:
             self.stage, self.due = "default", math.inf
             return self.first_choice
         if self.stage == "learning":
-            self.due = float(raw.end + self._search_interval(raw.end))
+            is_first = raw.end <= self._search_interval(0)
+            share = 0.5 + noise_phase(plausible(raw.values, 1)) if is_first else 1.0
+            self.due = float(raw.end + round(share * self._search_interval(raw.end)))
         return None
 
     def _has_pulse_under_way(self, raw: Window, settled_until: int) -> bool:

@@ -91,6 +91,16 @@ class WaveletMethod:
     def fits_better_with(self, shape: PulseShape, samples: Floats) -> None:
         """Without a noise model there is no likelihood to compare."""
 
+    @property
+    def has_interference(self) -> bool:
+        """The paper's method subtracts none."""
+        return False
+
+    @property
+    def noise_since(self) -> int:
+        """It takes all residuals for one noise."""
+        return 0
+
     def interference(self, start: int, count: int) -> None:
         """The paper's method subtracts none."""
 
