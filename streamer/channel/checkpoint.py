@@ -24,7 +24,7 @@ from streamer.fit.window import Window
 
 log = logging.getLogger(__name__)
 
-VERSIONS = {"time_base": 1, "samples": 1, "template": 1, "fit": 2, "gain": 2}
+VERSIONS = {"time_base": 1, "samples": 1, "template": 1, "fit": 3, "gain": 2}
 # Version 1 of the gain has the fields of both stabilisers, and each takes its own from it.
 _OLDER_READABLE = {("gain", 1)}
 _CHECKSUM_BYTES = 4

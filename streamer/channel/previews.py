@@ -38,6 +38,8 @@ _PREVIEW_WORK = FULL_WORK / 100
 # Where the method has no noise model, one is learned from so many samples, this often.
 _LEAST_OWN_MODEL_SAMPLES, _OWN_MODEL_SAMPLES = 2 * MIN_NOISE_SAMPLES, 1024
 _OWN_MODEL_INTERVAL_SAMPLES, _MIN_OWN_MODEL_INTERVAL_SAMPLES = 2048, 8
+# Until there are so many, it is learned again when they have grown by this factor.
+_OWN_MODEL_GROWTH = 4
 
 
 class RisingEdgeTrigger:
@@ -141,20 +143,21 @@ class Previewer:
         samples, _ = _newest(raw, preprocessor, method, _OWN_MODEL_SAMPLES)
         present = int(np.count_nonzero(samples == samples))
         full, sampling = present == _OWN_MODEL_SAMPLES, preprocessor.sampling
-        # At first whenever the samples have doubled, from a count that differs between channels.
+        # The first counts differ between channels, or a thousand new ones would learn at once.
         least = _LEAST_OWN_MODEL_SAMPLES
-        first = round(least * (1 + noise_phase(samples[samples == samples][:least])))
-        next_count = first * 2 ** (present // first).bit_length() if present >= least else least
-        wait = max(next_count - present, _MIN_OWN_MODEL_INTERVAL_SAMPLES)
+        count = first = round(least * (1 + noise_phase(samples[samples == samples][:least])))
+        while count <= present:
+            count *= _OWN_MODEL_GROWTH
+        wait = max(
+            (count if present >= least else least) - present, _MIN_OWN_MODEL_INTERVAL_SAMPLES
+        )
         self.own_model_due = (
             raw.end + (_OWN_MODEL_INTERVAL_SAMPLES if full else wait) * sampling.binned
         )
-        if present < first:
-            return None
-        if full:
+        if present >= _OWN_MODEL_GROWTH * least:
             return first_model(samples, method.shape, sampling, 0)
-        # The rough one is cheap, and a thousand new channels all need theirs at once.
-        return rough_model(samples, method.shape, sampling)
+        # Too few samples to fit. This model takes faint pulses for noise.
+        return rough_model(samples, method.shape, sampling) if present >= first else None
 
     def _fit(
         self, raw: Window, preprocessor: Preprocessor, method: Method, model: Model, new: int

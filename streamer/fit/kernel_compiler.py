@@ -1,8 +1,4 @@
-"""Makes the first compilation shorter, and tells how far it has come.
-
-numba optimises every function together with all that it calls, and makes machine code of it. A
-part is never run on its own, so for deeply nested parts most of that work is thrown away.
-"""
+"""Makes the first compilation shorter, and tells how far it has come."""
 
 import gc
 from collections.abc import Callable
@@ -10,21 +6,25 @@ from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
 import numba
-from llvmlite import binding as llvm
-from numba.core import codegen, compiler, compiler_machinery, registry
+from numba.core import compiler, compiler_machinery, registry
 from numba.core.typing import templates
+
+from streamer.fit.kernel_library import KernelLibrary, PartLibrary
 
 # This reaches into numba, so other versions compile in their usual, slower way.
 _IS_KNOWN_VERSION = numba.version_info.short == (0, 68)
+# Those of numba's passes that plain functions on arrays need.
 _PASSES = (
-    *("TranslateByteCode", "FixupArgs", "IRProcessing", "GenericRewrites", "ReconstructSSA"),
-    *(
-        "NopythonTypeInference",
-        "PreLowerStripPhis",
-        "IRLegalization",
-        "NativeLowering",
-        "NoPythonBackend",
-    ),
+    "TranslateByteCode",
+    "FixupArgs",
+    "IRProcessing",
+    "GenericRewrites",
+    "ReconstructSSA",
+    "NopythonTypeInference",
+    "PreLowerStripPhis",
+    "IRLegalization",
+    "NativeLowering",
+    "NoPythonBackend",
 )
 
 
@@ -57,93 +57,16 @@ def _note_progress(*compiled: object) -> None:
         listener(compiled_share() or 0.0)
 
 
-class _NoMachineCode:
-    """Stands in for the code generator, which would look for the part's machine code."""
-
-    def __init__(self, generator: Any) -> None:
-        self._generator = generator
-
-    def __getattr__(self, name: str) -> Any:
-        return getattr(self._generator, name)
-
-    def set_env(self, name: str, environment: Any) -> None:
-        pass
-
-
-class _Library(codegen.JITCodeLibrary):  # type: ignore[misc]
-    """Optimises nothing by itself, and links each part once, however many others call it."""
-
-    def _optimize_functions(self, module: Any) -> None:
-        module.data_layout = self._codegen._data_layout  # All that is needed for linking.
-
-    def _link_callees(self, module: Any) -> None:
-        waiting, seen = list(self._linking_libraries), set()
-        while waiting:
-            if (library := waiting.pop()) not in seen:
-                seen.add(library)
-                if isinstance(library, _PartLibrary):
-                    waiting += library._linking_libraries
-                    module.link_in(library._final_module, preserve=True)
-        for library in seen:  # Only what is already called is taken from these.
-            if not isinstance(library, _PartLibrary):
-                module.link_in(library._get_module_for_linking(), preserve=True)
-
-
-class _PartLibrary(_Library):
-    @property
-    def codegen(self) -> _NoMachineCode:
-        return _NoMachineCode(self._codegen)
-
-    def finalize(self) -> None:
-        self._finalized = True
-
-    def _get_module_for_linking(self) -> Any:
-        """For other users of numba in this process, which share its own functions with us."""
-        module = self._final_module.clone()
-        self._link_callees(module)
-        for function in module.functions:
-            if not function.is_declaration and function.linkage == llvm.Linkage.external:
-                function.linkage = "linkonce_odr"
-        return module
-
-
-import os
-
-
-class _KernelLibrary(_Library):
-    def finalize(self) -> None:
-        module = self._final_module
-        own = {function.name for function in module.functions if not function.is_declaration}
-        self._link_callees(module)
-        for function in module.functions:
-            if not (
-                function.is_declaration
-                or function.name in own
-                or function.name.startswith("NRT_")
-                or os.environ.get("PERF")
-            ):
-                function.linkage = "internal"
-        if os.environ.get("DUMP"):
-            open("/tmp/w/ll/" + self.name + ".ll", "w").write(str(module))
-        self._optimize_final_module()
-        self._finalize_final_module()
-
-    def _optimize_final_module(self) -> None:
-        module = self._final_module
-        passes, builder = self._codegen._module_pass_manager(opt=2)
-        passes.run(module, builder)
-
-
 class Part(registry.CPUDispatcher):  # type: ignore[misc]
     """Compiles a function for the kernels that call it, once for each set of types."""
 
     _all: ClassVar[list["Part"]] = []  # numba keeps only weak references.
 
     def __init__(self, function: Any, options: dict[str, Any], is_hot: bool) -> None:
-        super().__init__(
-            function, {}, {**options, "nopython": True, "no_cpython_wrapper": True}, PartCompiler
-        )
+        options = {**options, "nopython": True, "no_cpython_wrapper": True}
+        super().__init__(function, targetoptions=options, pipeline_class=_ShortCompiler)
         self._all.append(self)
+        # LLVM vectorises the first kind once, and spends no time on loops of the second.
         self._attribute = "noinline" if is_hot else "optsize"
         templates.builtin_registry.register_global(function, numba.types.Dispatcher(self))
 
@@ -154,7 +77,7 @@ class Part(registry.CPUDispatcher):  # type: ignore[misc]
     def add_overload(self, compiled: Any) -> None:
         """Take the result for one set of types."""
         super().add_overload(compiled)
-        if isinstance(compiled.library, _PartLibrary):
+        if isinstance(compiled.library, PartLibrary):
             function = compiled.library.get_function(compiled.fndesc.llvm_func_name)
             function.add_function_attribute(self._attribute)
         _note_progress(self.py_func)
@@ -164,13 +87,13 @@ class _Flags(compiler.Flags):  # type: ignore[misc]
     """numba compares its flags at each use of `min` or `max`, and all have the same hash."""
 
     def __hash__(self) -> int:
-        return self.nrt
+        return hash(self.nrt)
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, _Flags) and self._values == other._values
 
 
-class PartCompiler(compiler.Compiler):  # type: ignore[misc]
+class _ShortCompiler(compiler.Compiler):  # type: ignore[misc]
     """A `pipeline_class` without the passes for closures, objects and array expressions."""
 
     def __init__(self, *arguments: Any) -> None:
@@ -200,7 +123,7 @@ def _on_large_stack(call: Callable[[Any], Any], argument: Any) -> Any:
 _on_large_stack.__code__ = _on_large_stack.__code__.replace(co_stacksize=2**16)
 
 
-class KernelCompiler(PartCompiler):
+class KernelCompiler(_ShortCompiler):
     """A `pipeline_class` for a function that Python calls."""
 
     def compile_extra(self, function: Any) -> Any:
@@ -208,9 +131,9 @@ class KernelCompiler(PartCompiler):
         was_enabled, generator = gc.isenabled(), self.state.targetctx.codegen()
         usual_library = generator._library_class
         if _IS_KNOWN_VERSION:
-            self.state.library = _KernelLibrary(generator, function.__qualname__)
+            self.state.library = KernelLibrary(generator, function.__qualname__)
             self.state.library.enable_object_caching()
-            generator._library_class = _PartLibrary
+            generator._library_class = PartLibrary  # Also for numba's own, such as `min`.
         gc.disable()
         _note_progress()
         try:

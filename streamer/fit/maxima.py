@@ -49,12 +49,6 @@ def find_maxima(values: Floats, least_prominence: float, reach: int, top_share: 
     return found[:count]
 
 
-def of_width(maxima: Maxima, least: float, most: float) -> Maxima:
-    """Those whose width at half their prominence lies in this range."""
-    widths = maxima["fall_at"] - maxima["rise_at"]
-    return maxima[(least <= widths) & (widths <= most)]
-
-
 @leaf
 def _lowest(values: Floats, top: int, side: int, reach: int) -> float:
     """The lowest value on one side of a top, before the signal is higher again."""

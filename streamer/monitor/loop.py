@@ -152,11 +152,11 @@ class LiveLoop:
             self._statuses, self._must_commit = [], False
 
     def publish(self, last: bool = False) -> None:
-        """Send out the previews, and all whose commit has been tried: a full disk silences none."""
+        """Send out the replies, and all whose commit has been tried: a full disk silences none."""
         self._stored_outbox.release(self.recorder.unstored.events, last)
-        if self.monitor.hints:
-            self._outbox.put(self.monitor.hints)
-            self.monitor.hints = []
+        if self.monitor.replies:
+            self._outbox.put(self.monitor.replies)
+            self.monitor.replies = []
         self.actions.answer()
         self.views.answer()
         self._notifier.tell(self._committed_alarms)
@@ -308,8 +308,8 @@ class LiveLoop:
                 self.receive(message)
             else:
                 break
-        if not backlog or backlog.is_gathering:
-            monitor.preview()
+        if (not backlog or backlog.is_gathering) and (previews := monitor.preview()):
+            self._outbox.put(previews)  # They are not stored, so they need not wait for a commit.
         deadline_s = time.monotonic() + _FITTING_S
         while monitor.has_work and (now := Moment.now()).monotonic_s < deadline_s:
             monitor.fit_next(now)

@@ -1,9 +1,7 @@
 """The synchronous core: messages and times go in, rows for the store and publications come out."""
 
-import heapq
 import json
 import logging
-import math
 from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import asdict, dataclass, field, replace
 from itertools import chain, islice
@@ -11,11 +9,10 @@ from typing import Any
 
 from streamer.alarms.alarm import AlarmEvent
 from streamer.alarms.manager import AlarmManager
-from streamer.channel import checkpoint
 from streamer.channel.intervals import Intervals
 from streamer.channel.peak_records import PeakHistory, PeakRecord, records_of
 from streamer.channel.processor import ChannelProcessor
-from streamer.channel.results import ResultChunk
+from streamer.channel.results import Peak, ResultChunk
 from streamer.channel.totals import ChannelTotals
 from streamer.config import Config
 from streamer.config.changes import Listing, differences, listing
@@ -25,12 +22,14 @@ from streamer.monitor.alarm_messages import AlarmMessages
 from streamer.monitor.backlog import Received
 from streamer.monitor.channel import ChannelOverview, MonitoredChannel
 from streamer.monitor.channel_log import ChannelLog
+from streamer.monitor.channel_saver import ChannelSaver
 from streamer.monitor.channel_settings import ChannelSettings
 from streamer.monitor.coincidence_search import CoincidenceSearch, coincidence_publication
 from streamer.monitor.commands import CommandResult
 from streamer.monitor.marks import Marks
 from streamer.monitor.reception import Reception
 from streamer.monitor.recovery import recover
+from streamer.monitor.refresh_schedule import RefreshSchedule
 from streamer.monitor.retirement import RetiredChannels
 from streamer.monitor.slow_channels import SlowChannels
 from streamer.monitor.spectra import PublishedSpectra
@@ -41,10 +40,8 @@ from streamer.mqtt.topics import Delivery, Publication, channel_topic, own_topic
 from streamer.saved_state import SavedState
 from streamer.store.reader import Reader
 from streamer.store.rows import (
-    DESCRIPTION_KEY,
     AlarmEntry,
     Changes,
-    ChannelDescription,
     Interruption,
     Place,
     SettingsChange,
@@ -53,11 +50,7 @@ from streamer.throttled_log import ThrottledLog
 
 log = logging.getLogger(__name__)
 
-# Each takes about a millisecond to encode and write, and a commit should not hold up the feed.
-_CHECKPOINTS_PER_COMMIT = 32
 _FLUSHES_PER_TICK = 16  # Each takes 10 ms or more.
-# Channels are refreshed in so many groups. Singly, each would wake the loop and the publisher.
-_REFRESH_SLOTS = 4
 _CHANGES_LOGGED = 20  # The store has all.
 
 
@@ -91,8 +84,8 @@ class Monitor:
         self.retired = RetiredChannels(config, self._saved)
         self.alarms = AlarmManager(config, self._saved)
         self.peaks, self.analysis_errors = self._saved.take("counters", tuple[int, int]) or (0, 0)
-        self.hints: list[Publication] = []
-        """Previews and replies, which are not stored. The caller empties this list."""
+        self.replies: list[Publication] = []
+        """They are not stored. The caller empties this list."""
         self.settings = ChannelSettings(config, self._saved)
         self.listing = listing(config)
         self.marks = Marks(config.mqtt.name, self._saved)
@@ -104,14 +97,13 @@ class Monitor:
         self._channel_log = ChannelLog()
         self._unmatched_settings = UnmatchedSettings(config)
         self._log = ThrottledLog()
-        self._refreshes: list[tuple[float, str]] = []
+        self._refreshes = RefreshSchedule(config.mqtt.refresh_s)
+        self._saver = ChannelSaver(config, self._saved)
         # Channels by name, in the order in which they began to wait.
         self._to_fit: dict[str, MonitoredChannel] = {}
         self._overdue: dict[str, MonitoredChannel] = {}
         self._to_flush: dict[str, MonitoredChannel] = {}
         self._to_preview: dict[str, MonitoredChannel] = {}
-        self._to_save: dict[str, MonitoredChannel] = {}
-        self._to_checkpoint: dict[str, MonitoredChannel] = {}
 
     @property
     def has_work(self) -> bool:
@@ -126,7 +118,7 @@ class Monitor:
     @property
     def has_checkpoints_due(self) -> bool:
         """Whether the next `take_results` has any to add."""
-        return bool(self._to_checkpoint)
+        return bool(self._saver.to_checkpoint)
 
     def recover(
         self, name: str, store: Reader, until: Place, now: Moment, earlier: MonitoredChannel | None
@@ -150,7 +142,7 @@ class Monitor:
         if earlier:
             channel.take_over(earlier)
         self._run(channel, now, lambda: chunks)
-        self._look_for_previews(channel, publish=False)  # They went out before the restart.
+        self._look_for_previews(channel)  # They went out before the restart.
         if earlier:
             self._refresh(channel, now)
         return is_exact or history.stop_timestamp is None
@@ -216,28 +208,28 @@ class Monitor:
         channel = self._to_fit.pop(name)
         self._run(channel, now, channel.processor.fit_next)
 
-    def preview(self) -> None:
+    def preview(self) -> list[Publication]:
         """Look for new pulses in the channels that have had samples since the last call."""
-        for channel in self._to_preview.values():
-            self._look_for_previews(channel)
-        self._to_preview.clear()
+        channels, self._to_preview = self._to_preview.values(), {}
+        return [
+            Publication(channel_topic(peak.channel, "preview"), peak_payload(peak), Delivery.HINT)
+            for channel in channels
+            for peak in self._look_for_previews(channel)
+            if not peak.is_heater
+        ]
 
     def tick(self, now: Moment, read_until_s: float) -> None:
         """Settle silent channels, and refresh the spectra and status of those that are due.
 
         All that arrived before `read_until_s` has been received, so a backlog is not silence.
         """
-        refresh_s, silenced = self._config.mqtt.refresh_s, self._settle_silent(now, read_until_s)
+        silenced = self._settle_silent(now, read_until_s)
         self._results.publications += self.slow.tick(now, read_until_s)
         self.alarms.report_silences(lambda name: self._is_excluded(name, now), now.unix_s)
         self._decide_coincidences(now)
         for channel in silenced:
             self._refresh(channel, now)
-        while self._refreshes and self._refreshes[0][0] <= now.monotonic_s:
-            due_s, name = self._refreshes[0]
-            periods, slot_s = (now.monotonic_s - due_s) // refresh_s + 1, refresh_s / _REFRESH_SLOTS
-            slot = math.floor(due_s / slot_s + 1e-6) + periods * _REFRESH_SLOTS
-            heapq.heapreplace(self._refreshes, (slot * slot_s, name))
+        for name in self._refreshes.take_due(now.monotonic_s):
             if (channel := self.channels[name]).condition != "stale":
                 self._refresh(channel, now)
                 self.alarms.clear_stale_if_heard(name, channel.reception.heard.monotonic_s, *now)
@@ -259,7 +251,7 @@ class Monitor:
 
     def save_channels(self) -> None:
         """Have the next commits take a checkpoint of every channel."""
-        self._to_checkpoint |= self.channels
+        self._saver.to_checkpoint |= self.channels
 
     def reply(self, result: CommandResult, now: Moment) -> Reply:
         """Tell the reply topic what came of a command."""
@@ -268,7 +260,7 @@ class Monitor:
         if not reply.ok and self._config.mqtt.name is None:
             self._log.warning("Refused a command: %r", reply.message)
         topic = own_topic("command/reply", self._config.mqtt.name)
-        self.hints.append(Publication(topic, reply.model_dump_json(), Delivery.HINT))
+        self.replies.append(Publication(topic, reply.model_dump_json(), Delivery.HINT))
         return reply
 
     def retire(self, name: str, by: str, now: Moment) -> None:
@@ -276,11 +268,11 @@ class Monitor:
         results, is_slow = self._results, self.slow.channels.pop(name, None) is not None
         if channel := self.channels.get(name):
             self._flush(channel, "stopped", now)
-            self._to_save[name] = self._to_checkpoint[name] = channel
+            self._saver.changed[name] = self._saver.to_checkpoint[name] = channel
             waiting = self._to_fit, self._overdue, self._to_flush, self._to_preview
             for by_name in (self.channels, *waiting):
                 by_name.pop(name, None)
-            self._refreshes = sorted(one for one in self._refreshes if one[1] != name)
+            self._refreshes.remove(name)
             self._coincidences.remove_channel(name)
             self._spectra.forget(name)
             self.absent.add(name)
@@ -306,7 +298,7 @@ class Monitor:
 
     def follow_calibration(self, name: str, now: Moment) -> None:
         """After a change of the channel's calibration in `settings`."""
-        channel = self._to_save[name] = self.channels[name]
+        channel = self._saver.changed[name] = self.channels[name]
         scale = vars(self.settings.of(name).scale)
         channel.processor.settings = replace(channel.processor.settings, **scale)
         channel.spectrum_top = channel.last_peak = None
@@ -331,20 +323,8 @@ class Monitor:
         """Hand over what has been made, with the state that a restart needs to go on from it."""
         self._take_alarm_changes()
         results, self._results = self._results, Results()
-        for name in list(islice(self._to_checkpoint, _CHECKPOINTS_PER_COMMIT)):
-            channel = self._to_save[name] = self._to_checkpoint.pop(name)
-            channel.plan_checkpoint()
-            try:
-                data = checkpoint.encode(channel.processor.checkpoint(), channel.processor.settings)
-                results.changes.checkpoints[name] = channel.place, data
-            except Exception:
-                self._note_error(channel)
-        for name, channel in self._to_save.items():
-            results.changes.frontiers[name] = channel.place, channel.processor.frontier()
-            self._saved.touch(f"totals/{name}", channel.processor.totals)
+        if self._saver.save(results.changes, self._note_error):
             self._saved.touch("counters", [self.peaks, self.analysis_errors])
-            self._describe(channel)
-        self._to_save.clear()
         results.changes.state = self._saved.changes()
         return results
 
@@ -361,13 +341,6 @@ class Monitor:
         for channel in due:
             self._flush(channel, "stale", now)
         return due
-
-    def _describe(self, channel: MonitoredChannel) -> None:
-        """Tell the store's readers the channel's calibration, if that is news."""
-        if (scale := channel.processor.scale) != channel.described_scale:
-            channel.described_scale = scale
-            description = ChannelDescription("pulses", self._config.label(channel.name), scale)
-            self._saved.touch(DESCRIPTION_KEY + channel.name, description)
 
     def _is_excluded(self, name: str, now: Moment) -> bool:
         excluded = self.marks.excluded(name)
@@ -394,15 +367,14 @@ class Monitor:
         name = channel.name
         channel.number = len(self.channels)
         self.channels[name] = channel
-        self._describe(channel)
+        self._saver.describe(channel)
         self.absent.discard(name)
         self.retired.discard(name)
-        self._to_checkpoint.pop(name, None)
+        self._saver.to_checkpoint.pop(name, None)
         channel.plan_checkpoint()
         if needs_checkpoint:
-            self._to_checkpoint[name] = channel
-        phase_s = channel.phase * self._config.mqtt.refresh_s
-        heapq.heappush(self._refreshes, (now.monotonic_s + phase_s, name))
+            self._saver.to_checkpoint[name] = channel
+        self._refreshes.add(name, channel.phase, now.monotonic_s)
         self.alarms.add_channel(channel.processor, *now)
         settled_until = channel.processor.settled_timestamp
         self._coincidences.add_channel(name, undecided, settled_until, now.monotonic_s)
@@ -422,7 +394,7 @@ class Monitor:
         except Exception:
             self._note_error(channel)
             chunks, channel.condition = processor.abandon_fit(), "failed"
-            self._to_save[channel.name] = channel
+            self._saver.changed[channel.name] = channel
         if chunks:
             self._pass_on(channel, chunks, now)
         if processor.has_work:
@@ -453,9 +425,9 @@ class Monitor:
             self.peaks += len(chunk.peaks)
         if channel.condition == "stale":  # Missing samples settle too, and need no waiting for.
             self._coincidences.excuse(name)
-        self._to_save[name] = channel
+        self._saver.changed[name] = channel
         if processor.settled_s >= channel.checkpoint_due_s and not processor.is_overdue:
-            self._to_checkpoint[name] = channel
+            self._saver.to_checkpoint[name] = channel
         try:
             if row := channel.trend.add(chunks, processor):
                 results.changes.trends.append((name, row))
@@ -473,15 +445,14 @@ class Monitor:
         channel.condition = condition
         self._coincidences.excuse(channel.name)
 
-    def _look_for_previews(self, channel: MonitoredChannel, publish: bool = True) -> None:
+    def _look_for_previews(self, channel: MonitoredChannel) -> list[Peak]:
         try:
-            for peak in channel.processor.previews():
-                channel.previews.append(peak)
-                if publish and not peak.is_heater:  # The page's trace still needs the heater's.
-                    topic = channel_topic(channel.name, "preview")
-                    self.hints.append(Publication(topic, peak_payload(peak), Delivery.HINT))
+            peaks = channel.processor.previews()
         except Exception:
             self._note_error(channel)
+            return []
+        channel.previews += peaks  # For the page's trace.
+        return peaks
 
     def _decide_coincidences(self, now: Moment) -> None:
         coincidences, decided = self._coincidences.decide(now.monotonic_s)

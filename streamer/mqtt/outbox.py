@@ -4,6 +4,7 @@ import threading
 from collections import deque
 from collections.abc import Callable, Collection, Iterable
 from dataclasses import replace
+from itertools import islice
 
 from streamer.mqtt.topics import Delivery, Publication
 
@@ -69,8 +70,8 @@ class Outbox:
             for queue in (self._hints, self._events):
                 while queue and len(batch) < BATCH_SIZE:
                     batch.append(queue.popleft())
-            while self._unsent_states and not self._more and len(batch) < BATCH_SIZE:
-                batch.append(self._unsent_states.pop(next(iter(self._unsent_states))))
+            room = 0 if self._more else max(BATCH_SIZE - len(batch), 0)
+            batch += map(self._unsent_states.pop, list(islice(self._unsent_states, room)))
             return list(batch)
 
     def take_hints(self) -> list[Publication]:

@@ -1,6 +1,7 @@
 """The monitor as a program: signals, the console and the event loop."""
 
 import asyncio
+import gc
 import signal
 import sys
 from collections.abc import Callable
@@ -17,6 +18,9 @@ from streamer.store.folder import folder_of
 # The event loop gives up the interpreter at every socket call. At Python's default 5 ms for
 # getting it back from a busy analysis, it could publish only some tens of messages a second.
 _THREAD_SWITCH_S = 0.0002
+# New objects between two runs of the garbage collector. At Python's default of 700, it would run
+# several times for each wide message, and soon look through all channels again.
+_OBJECTS_PER_COLLECTION = 20_000
 
 
 def run_in_foreground(
@@ -34,6 +38,7 @@ def run_in_foreground(
         console = Console(stderr=True, force_interactive=False)
     log_to(console)
     sys.setswitchinterval(_THREAD_SWITCH_S)
+    gc.set_threshold(_OBJECTS_PER_COLLECTION)
 
     async def display(running: Running) -> None:
         broker, topics = running.broker, f"{config.mqtt.prefix}/+/peak"

@@ -66,10 +66,8 @@ def allowed_previews(names, samples, block, first, learn, gap):
         monitor.receive(Received(1, Block(rows, sent, now.unix_s + sent / RATE_HZ), now))
         while monitor.has_work:
             monitor.fit_next(now)
-        monitor.preview()
-        hints, monitor.hints = monitor.hints, []
-        for made in hints:
-            if index >= live and made.topic.endswith("/preview"):
+        for made in monitor.preview():
+            if index >= live:
                 yield json.loads(made.payload), index // block
 
 

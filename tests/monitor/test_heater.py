@@ -43,7 +43,7 @@ def test_heater_pulses_have_their_own_topic_and_are_counted_nowhere():
     for at in range(0, LENGTH, 20):
         own = {name: values[at : at + 20] for name, values in SIGNALS.items()}
         bench.send(at, **own, C=own["B"])
-        bench.monitor.preview()
+        bench.preview()
     bench.monitor.close(bench.now)
     assert bench.onsets_s("B/heater") == HEATER_S
     assert bench.onsets_s("B/peak") == sorted(PARTICLES_S)

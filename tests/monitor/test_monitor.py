@@ -23,7 +23,7 @@ def test_live_peaks_equal_those_of_analyze_however_the_samples_are_cut(method, s
     starts = np.cumsum([0, *sizes * len(samples)])
     for start, stop in zip(starts[starts < len(samples)].tolist(), starts[1:], strict=False):
         bench.send(start, B=samples[start:stop])
-        bench.monitor.preview()
+        bench.preview()
         bench.wait(0.01)
     bench.monitor.close(bench.now)
     offline = streamer.analyze(samples, method=method, **ANALYSIS).peaks
@@ -39,7 +39,7 @@ def test_a_preview_comes_once_before_its_peak_and_is_not_counted():
     bench.send(0, A=samples[:1990])
     for index in range(1990, 2040):
         bench.send(index, A=samples[index : index + 1])
-        bench.monitor.preview()
+        bench.preview()
     bench.wait(1)
     assert bench.onsets_s("A/preview") == [200]
     assert (bench.on("A/peak"), bench.on("A/status")[-1]["peaks"]) == ([], 0)

@@ -12,6 +12,7 @@ from hypothesis import strategies as st
 from streamer.channel.peak_records import PeakRecord
 from streamer.config import StoreConfig, load_config
 from streamer.errors import InputError
+from streamer.feed.formats import Block
 from streamer.store import folder as folders
 from streamer.store.folder import FILE_NAME, folder_of
 from streamer.store.parts import Parts, PartsBuilder
@@ -47,9 +48,8 @@ messages = st.tuples(
 def test_messages_come_back_exactly_channel_by_channel(sent):
     builder = PartsBuilder()
     for number, (samples, index, time_s) in enumerate(sent):
-        builder.add(
-            number, {key: np.array(own) for key, own in samples.items()}, index, time_s, 1.0
-        )
+        block = Block({str(key): np.array(own) for key, own in samples.items()}, index, time_s)
+        builder.add(number, list(samples), block, 1.0)
     back = Parts.decode(builder.build().encode()).by_channel()
     assert set(back) == {channel for samples, _, _ in sent for channel in samples}
     for channel, parts in back.items():

@@ -40,6 +40,9 @@ class Bench:
             self.send(start + at, **{name: own[at : at + block] for name, own in samples.items()})
             self.wait(0.001)
 
+    def preview(self):
+        self.published += self.monitor.preview()
+
     def wait(self, seconds, behind_s=0.0):
         self.now = Moment(self.now.unix_s + seconds, self.now.monotonic_s + seconds)
         self.monitor.tick(self.now, self.now.monotonic_s - behind_s)
@@ -47,7 +50,7 @@ class Bench:
     def drain(self):
         """Take what the monitor has made, and return the new publications."""
         results = self.monitor.take_results()
-        new, self.monitor.hints = results.publications + self.monitor.hints, []
+        new, self.monitor.replies = results.publications + self.monitor.replies, []
         self.published += new
         self.events += results.alarm_events
         self.state |= results.changes.state

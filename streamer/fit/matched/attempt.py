@@ -91,8 +91,8 @@ def make_attempt(
     weighted = np.empty(len(variance))
     multiply(weighted, variance, shared.weights)
     # The part of the misfit that is only a margin adds no chi-square.
-    degrees = shared.used - result.parameters - terms
-    degrees -= (1 - 1 / MISFIT_MARGIN**2) * dot(weighted, shared.weights)
+    margin = (1 - 1 / MISFIT_MARGIN**2) * dot(weighted, shared.weights)
+    degrees = shared.used - result.parameters - terms - margin
     cost = result.penalised_chi2 + _TERM_CHI2 * terms
     cost += _MASKED_SAMPLE_CHI2 * (weight_taken(variance, sigma) - shared.used)
     return Attempt(result, segment, residuals, largest_size(residuals), degrees, cost)

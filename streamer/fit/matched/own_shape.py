@@ -118,7 +118,7 @@ def fit_own_shape(samples: Floats, bump: Bump, stop: float, model: Model) -> Own
     def misses(values: Floats) -> Floats:
         pulse = drawn(values, len(data))[present]
         pulse -= pulse.sum() / len(pulse)
-        return centred - pulse * (float(pulse @ centred) / max(float(pulse @ pulse), 1e-300))
+        return np.asarray(centred - pulse * (pulse @ centred / max(pulse @ pulse, 1e-300)))
 
     first = PulseShape.from_half_widths(bump.top - bump.rise_at, bump.fall_at - bump.top)
     values = np.array([0.0, math.log(0.8 * first.rise_s), math.log(1.1 * first.decay_s)])

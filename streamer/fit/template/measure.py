@@ -197,7 +197,7 @@ def _excess(
 
 
 def _whitened(residuals: Floats, noise: NoiseModel) -> tuple[Floats, float]:
-    """Running sums of the squared whitened residuals and of their number, and the `_noise_level`."""
+    """Running sums of the whitened residuals' squares and number, and their `_noise_level`."""
     white = np.convolve(residuals, noise.whitener / noise.sigma)[: len(residuals)]
     white[: len(noise.whitener) - 1] = np.nan
     sums = np.zeros((2, len(white) + 1))

@@ -3,7 +3,7 @@
 import numpy as np
 
 from streamer.fit.arrays import Floats
-from streamer.fit.maxima import Maxima, find_maxima, of_width
+from streamer.fit.maxima import Maxima, find_maxima
 
 # All of these were chosen on simulated data.
 MIN_PROMINENCE = 8.0
@@ -22,10 +22,12 @@ _LEAST_HEIGHT_RMS = 20.0
 def find_pulse_tops(values: Floats, rms: float, widths: tuple[float, float], reach: int) -> Maxima:
     """The clear maxima of these widths, except those with a flat top or a slower rise than fall."""
     maxima = find_maxima(values, MIN_PROMINENCE * rms, reach, _TOP_SHARE)
-    if len(maxima) == 0:
-        return maxima
-    maxima = of_width(maxima, *widths)
-    return maxima[[not _is_plateau(values, rms, *one[1:]) for one in maxima.tolist()]]
+    kept = [
+        widths[0] <= fall_at - rise_at <= widths[1]
+        and not _is_plateau(values, rms, height, rise_at, fall_at, *top)
+        for _, height, rise_at, fall_at, *top in maxima.tolist()
+    ]
+    return maxima[np.array(kept, bool)]
 
 
 def _is_plateau(
