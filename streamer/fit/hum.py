@@ -31,6 +31,8 @@ _HARMONICS = 4
 _MIN_TRAIN_PERIOD_SAMPLES = 48
 # Removing real hum never raises the usual change over this share of a turn by this factor.
 _REST_TURNS, _RESTLESS_RATIO = 1 / 16, 1.3
+# That is asked of the calmest quarter too, since large steps leave less than half the time at rest.
+_REST_QUANTILES = (0.25, 0.5)
 # Lines are removed in blocks of about this length, within which they have to be steady.
 _BLOCK_SAMPLES = 4096
 
@@ -88,8 +90,10 @@ def find_lines(samples: Floats, slow_angle: float = 0.0) -> list[Tone]:
 def _has_plateaus(line: Tone, values: Floats, left: Floats) -> bool:
     """Whether the samples rest more with the lines in them, as between regular heater steps."""
     lag = max(round(_REST_TURNS * 2 * math.pi / abs(line.angle)), 1)
-    before, after = (np.median(np.abs(one[lag:] - one[:-lag])) for one in (values, left))
-    return bool(after > _RESTLESS_RATIO * before)
+    before, after = (
+        np.quantile(np.abs(one[lag:] - one[:-lag]), _REST_QUANTILES) for one in (values, left)
+    )
+    return bool((after > _RESTLESS_RATIO * before).any())
 
 
 def _is_pulse_train(lines: list[Tone], left: Floats, index: Ints, count: int) -> bool:

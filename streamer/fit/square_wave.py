@@ -19,6 +19,8 @@ _MIN_STEP_SHARE = 0.02
 _SIZE_RMS, _SIZE_SHARE = 3.5, 0.03
 # A bin or a converter's filter spreads an edge over this many steps at most.
 _MAX_EDGE_STEPS = 3
+# The levels just before and after an edge differ by its size, within this factor.
+_LEVEL_CHANGE_RATIO = 2.0
 # The slope under an edge is the median of so many steps.
 _SLOPE_STEPS = 7
 # A wave's edges cover this share of the samples, with no gap above this many times their mean.
@@ -64,7 +66,9 @@ def square_wave_size(samples: Floats) -> float:
     starts, stops, sizes = starts[alone], stops[alone], sizes[alone]
     # Nor does noise stay at the new level.
     stays = present[np.minimum(stops + 1, len(steps))] - present[np.maximum(starts - 1, 0)]
-    starts, sizes = starts[stays / sizes > 0.5], sizes[stays / sizes > 0.5]
+    # And where a heater's far larger step begins or bends, the signal moves on.
+    is_edge = (stays / sizes > 1 / _LEVEL_CHANGE_RATIO) & (stays / sizes < _LEVEL_CHANGE_RATIO)
+    starts, sizes = starts[is_edge], sizes[is_edge]
     # Pulses of one sign make sharp steps too, so both signs have to agree.
     fewer = min(sizes[sizes > 0], -sizes[sizes < 0], key=len)
     if len(fewer) == 0:

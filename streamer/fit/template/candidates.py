@@ -160,7 +160,7 @@ def _as_pulse(bump: _Bump, smooth: Floats, scale: int, totals: Floats) -> PulseC
     """`totals` are the running sums of the samples before they were smoothed."""
     sign, rise_at, width, prominence, noise = bump
     edges, step = rise_at + width * _EDGES, width * (_BEFORE + _AFTER) / _BINS
-    near = np.arange(max(int(edges[0]) - 1, 0), int(edges[-1]) + 1)
+    near = np.arange(max(int(edges[0]) - 1, 0), min(int(edges[-1]) + 2, len(totals)))
     sums = np.interp(edges - 0.5, near, totals[near])
     cutout = (sums[1:] - sums[:-1]) * (sign / step)
     cutout -= _TREND @ (cutout @ _TREND)
