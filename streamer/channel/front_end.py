@@ -28,6 +28,11 @@ class FrontEnd:
         joiner = InputJoiner(sources) if len(sources) > 1 else None
         return cls(joiner, settings.wire, settings.heater is not None)
 
+    @property
+    def passes_through(self) -> bool:
+        """Whether the signal is the feed's channel as it is."""
+        return self.joiner is None
+
     def suits(self, other: "FrontEnd") -> bool:
         """Whether both make the same signal of the same inputs."""
         names = [one.joiner and one.joiner.names for one in (self, other)]

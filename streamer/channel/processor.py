@@ -142,11 +142,8 @@ class ChannelProcessor:
             time_s = None
         if len(block) == 0:
             return []
-        if (
-            self.front_end.joiner is None
-            and not self.stabiliser
-            and base.place_if_usual(len(block), index, time_s, arrival_s)
-        ):
+        is_plain = self.front_end.passes_through and self.stabiliser is None
+        if is_plain and base.place_if_usual(len(block), index, time_s, arrival_s):
             self._count_and_keep(block)
         else:
             held = HeldBlock(block, index, time_s, arrival_s, message)

@@ -3,7 +3,9 @@
 It happens before the journal, so that recovery is given just what the analysis was.
 """
 
-from collections.abc import Iterable, Iterator
+import math
+from collections import deque
+from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -19,6 +21,9 @@ _STEADY_WITHIN_S = 0.01
 _SINGLES_WITHIN_SHARE, _FEWEST_TIMED_SINGLES = 0.02, 8
 # It takes three timestamps to tell a step of the clock from the period of the messages.
 _FEWEST_MESSAGES = 3
+# Chosen with bench_live. The longest wait leaves over half a second for the analysis.
+_GATHERING_PER_CHANNEL_S, _LONGEST_GATHERING_S = 1.2e-4, 0.35
+_GATHERED_BYTES, _PERIOD_WEIGHT, _LONGEST_PERIOD_S = 4096, 0.2, 1.0
 
 
 class Decoded(NamedTuple):
@@ -28,19 +33,34 @@ class Decoded(NamedTuple):
     arrival: Moment
 
 
-def merged(messages: Iterable[Decoded], times_s: list[float]) -> Iterator[Decoded]:
-    """The same samples in fewer blocks. No block spans a gap, a repeat or an uneven step.
+class Merger:
+    """Decides for how long messages gather, and joins them."""
 
-    `times_s` keeps the times of the last messages from one call to the next.
-    """
-    run: list[Decoded] = []
-    for message in messages:
-        if run and not _continues(run, message.block):
-            yield from _joined(run, times_s)
-            run = []
-        run.append(message)
-        times_s[:] = *times_s[1 - _FEWEST_TIMED_SINGLES :], message.block.time_s or 0.0
-    yield from _joined(run, times_s)
+    def __init__(self) -> None:
+        self._times_s: deque[float] = deque(maxlen=_FEWEST_TIMED_SINGLES)
+        self._came_s, self._period_s = -math.inf, 1.0
+
+    def note_arrival(self, monotonic_s: float) -> None:
+        """Follow the pace of the feed."""
+        period_s = min(monotonic_s - self._came_s, _LONGEST_PERIOD_S)
+        self._period_s += _PERIOD_WEIGHT * (period_s - self._period_s)
+        self._came_s = monotonic_s
+
+    def gathering_s(self, payload: bytes, channels: int) -> float:
+        """For how long a message should wait for the next few, on a feed of so many channels."""
+        wait_s = min(_GATHERING_PER_CHANNEL_S * channels, _LONGEST_GATHERING_S)
+        return wait_s if len(payload) > _GATHERED_BYTES and 2 * self._period_s <= wait_s else 0.0
+
+    def merged(self, messages: Iterable[Decoded]) -> Iterator[Decoded]:
+        """The same samples in fewer blocks. No block spans a gap, a repeat or an uneven step."""
+        run: list[Decoded] = []
+        for message in messages:
+            if run and not _continues(run, message.block):
+                yield from _joined(run, self._times_s)
+                run = []
+            run.append(message)
+            self._times_s.append(message.block.time_s or 0.0)
+        yield from _joined(run, self._times_s)
 
 
 def _continues(run: list[Decoded], block: Block) -> bool:
@@ -71,7 +91,7 @@ def _is_on_time(run: list[Decoded], block: Block, length: int) -> bool:
     return abs(block.time_s - last_s - period_s) <= within_s
 
 
-def _joined(run: list[Decoded], times_s: list[float]) -> list[Decoded]:
+def _joined(run: list[Decoded], times_s: Sequence[float]) -> list[Decoded]:
     if len(run) < _FEWEST_MESSAGES:
         return run
     first, parts = run[0].block, [np.asarray(one.block.arrays) for one in run]

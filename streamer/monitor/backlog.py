@@ -10,15 +10,12 @@ from typing import NamedTuple
 from streamer.config import FeedConfig
 from streamer.errors import InputError
 from streamer.feed.formats import Block, decode
-from streamer.feed.merging import Decoded, merged
+from streamer.feed.merging import Decoded, Merger
 from streamer.feed.subscriber import Arrival, Moment
 from streamer.throttled_log import ThrottledLog
 
 # Roughly what Python takes for a message or an array, beside its contents.
 _BYTES_PER_OBJECT = 200
-# Chosen with bench_live. The longest wait leaves half a second for the analysis and the commit.
-_GATHERING_PER_CHANNEL_S, _LONGEST_GATHERING_S = 1.2e-4, 0.35
-_GATHERED_BYTES, _PERIOD_WEIGHT = 4096, 0.2
 
 
 class Received(NamedTuple):
@@ -46,8 +43,7 @@ class Backlog:
         self.config = config
         self._journalled: deque[Received] = deque()
         self._bytes = 0
-        self._times_s: list[float] = []
-        self._came_s, self._period_s = time.monotonic(), 1.0
+        self._merger = Merger()
         self._log = ThrottledLog()
 
     def __len__(self) -> int:
@@ -66,18 +62,16 @@ class Backlog:
 
         Analysis costs for each message and channel, so thousands of cells cannot take ten a second.
         """
-        wait_s = min(_GATHERING_PER_CHANNEL_S * len(self.channels), _LONGEST_GATHERING_S)
-        if self._journalled or not self.undecoded or self._period_s > wait_s / 2:
+        if self._journalled or not self.undecoded:
             return False
-        is_wide = len(self.undecoded[0].payload) > _GATHERED_BYTES
-        return is_wide and time.monotonic() - self.undecoded[0].moment.monotonic_s < wait_s
+        oldest = self.undecoded[0]
+        wait_s = self._merger.gathering_s(oldest.payload, len(self.channels))
+        return time.monotonic() - oldest.moment.monotonic_s < wait_s
 
     def add(self, arrivals: Iterable[Arrival]) -> None:
         """Take in new messages. Those that find no room are dropped, and counted."""
         for arrival in arrivals:
-            came_s = arrival.moment.monotonic_s
-            self._period_s += _PERIOD_WEIGHT * (came_s - self._came_s - self._period_s)
-            self._came_s = came_s
+            self._merger.note_arrival(arrival.moment.monotonic_s)
             if self._bytes >= self.config.max_backlog_bytes:
                 self.dropped += 1
             else:
@@ -86,7 +80,7 @@ class Backlog:
 
     def decode(self, longest_s: float) -> Iterator[Decoded]:
         """Take out new messages as blocks. The caller journals each, and gives it to `queue`."""
-        return merged(self._decode_until(time.monotonic() + longest_s), self._times_s)
+        return self._merger.merged(self._decode_until(time.monotonic() + longest_s))
 
     def queue(self, message: Received) -> None:
         """Let a journalled message wait for its analysis."""

@@ -181,6 +181,10 @@ class _InjectingFrontEnd(FrontEnd):
     injected: _InjectedPulses
     position: int = 0
 
+    @property
+    def passes_through(self) -> bool:
+        return False
+
     def signal(self, placed: Placed, rate_hz: float) -> tuple[Floats, Floats | None]:
         signal, marker = super().signal(placed, rate_hz)
         start = self.position + placed.placement.skipped

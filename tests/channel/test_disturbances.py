@@ -63,9 +63,10 @@ def test_a_disturbance_is_dead_time_and_nothing_else(kind, sizes, duration_s, re
     assert sum(run.dead_samples.values()) <= most_dead_s * 10
 
 
-def test_regular_heater_steps_from_the_start_spoil_neither_noise_nor_template():
+@pytest.mark.parametrize("seed", [23, 28, 31, 35])
+def test_regular_heater_steps_from_the_start_spoil_neither_noise_nor_template(seed):
     steps = [Fault("heater", 5 + 60 * number, size=5000, duration_s=30) for number in range(5)]
-    recording = daq_sim.simulate("cell-b", hours=0.25, seed=35, faults=steps)
+    recording = daq_sim.simulate("cell-b", hours=0.25, seed=seed, faults=steps)
     run, truth = run_processor(recording.samples["B"]), recording.truth["B"]
     later = np.flatnonzero(truth.onset_s > 335)
     assert np.isin(later, run.score(truth).true_index).mean() > 0.85
@@ -117,8 +118,10 @@ def test_a_rate_too_high_to_fit_is_dead_time(factor, start_s):
     )
     run, truth = run_processor(recording.samples["B"], **KNOWN), recording.truth["B"]
     assert 3000 < sum(run.dead_samples.values()) < 5500
-    later = truth.onset_s > start_s + 550
-    assert np.isin(np.flatnonzero(later), run.score(truth).true_index).mean() > 0.85
+    # Close pairs are lost at any time, and by chance there may be several among so few pulses.
+    gaps_s = np.diff(truth.onset_s, prepend=-np.inf, append=np.inf)
+    later = (truth.onset_s > start_s + 550) & (np.minimum(gaps_s[1:], gaps_s[:-1]) > 5)
+    assert np.isin(np.flatnonzero(later), run.score(truth).true_index).mean() > 0.93
 
 
 def test_a_real_rise_of_the_rate_is_not_taken_for_noise():

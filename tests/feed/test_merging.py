@@ -1,24 +1,27 @@
 import numpy as np
 import pytest
 
-from streamer.feed.formats import Block
-from streamer.feed.merging import Decoded, merged
+from streamer.feed.formats.block import Block, SampleTable
+from streamer.feed.merging import Decoded, Merger
 from streamer.feed.subscriber import Moment
 
 EPOCH = 1.7e9
 
 
 def message(index, step_s=0.0, channels=40):
-    samples = {f"c{number}": np.array([index + number / 100]) for number in range(channels)}
+    samples = SampleTable(
+        tuple(f"c{number}" for number in range(channels)),
+        index + np.arange(channels)[:, None] / 100,
+    )
     return Decoded(Block(samples, index, EPOCH + index / 10 + step_s), Moment(EPOCH, index))
 
 
 def layout(messages):
-    return [(block.index, len(block.samples["c0"])) for block, _ in merged(messages, [])]
+    return [(block.index, len(block.samples["c0"])) for block, _ in Merger().merged(messages)]
 
 
 def test_a_backlog_becomes_few_blocks_with_the_same_samples():
-    blocks = list(merged(map(message, range(250)), []))
+    blocks = list(Merger().merged(map(message, range(250))))
     assert [(block.index, block.time_s, came.monotonic_s) for block, came in blocks] == [
         (0, EPOCH, 99),
         (100, EPOCH + 10, 199),
@@ -55,6 +58,16 @@ def test_a_few_channels_stay_as_they_came():
 
 
 def test_a_few_single_samples_are_joined_once_the_earlier_ones_have_kept_their_period():
-    times_s = []
-    turns = [list(merged(map(message, range(at, at + 3)), times_s)) for at in (0, 3, 6)]
+    merger = Merger()
+    turns = [list(merger.merged(map(message, range(at, at + 3)))) for at in (0, 3, 6)]
     assert list(map(len, turns)) == [3, 3, 1]
+
+
+@pytest.mark.parametrize(
+    ("period_s", "channels", "waits"), [(0.1, 3000, True), (1, 3000, False), (0.1, 200, False)]
+)
+def test_only_frequent_messages_of_very_many_channels_wait_for_the_next(period_s, channels, waits):
+    merger = Merger()
+    for number in range(30):
+        merger.note_arrival(number * period_s)
+    assert (0 < merger.gathering_s(bytes(20 * channels), channels) < 0.5) == waits

@@ -1,5 +1,7 @@
 import importlib.util
 
+import numba
+import numpy as np
 import pytest
 
 from streamer.fit import compiled, kernel_cache, kernel_compiler
@@ -60,3 +62,13 @@ def test_compiling_reports_progress_and_loading_does_not(start, monkeypatch):
     shares.clear()
     start()
     assert shares == []
+
+
+def test_other_users_of_numba_can_link_what_a_kernel_has_compiled(tmp_path, monkeypatch):
+    def total(count):
+        values = np.zeros((count, 2), np.int16)
+        values[:, 1] = 3
+        return values.copy().sum() + max(count, 2) ** 2
+
+    monkeypatch.setattr(compiled, "_CACHE_FOLDER", str(tmp_path))
+    assert compiled.kernel(total)(4) == numba.njit(total)(4) == 28

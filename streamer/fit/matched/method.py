@@ -39,11 +39,13 @@ from streamer.fit.settings import AnalysisSettings
 from streamer.fit.template.shape import PulseShape
 from streamer.fit.window import Window
 
-# Both were chosen on simulated data.
+# All of these were chosen on simulated data.
 # Settled components are remembered this far back, for the pile-up flags of later pulses.
 _NEIGHBOUR_WIDTHS = 6
 # Two templates are compared on this many samples at most, about the length of a usual fit.
 _COMPARED_SAMPLES = 1500
+# A fit needs this much baseline before a large pulse.
+_BASELINE_WIDTHS = 2
 
 
 @dataclass
@@ -139,10 +141,7 @@ class MatchedMethod:
         if fit == "no_noise_model":
             return self._wait_for_noise_model(samples, origin, final)
         if fit == "overload":
-            lost = self._give_up(window.end if final else window.end - lengths.margin, "overload")
-            rough = fitter.model or rough_model(samples, fitter.shape, fitter.sampling)
-            pulses = outstanding_pulses(samples, rough) if rough else []
-            return with_live_pulses(lost, pulses, origin)
+            return self._give_up_overloaded(samples, origin, final)
 
         model, components, self.chi2 = fitter.model, fit.in_order, fit.chi2
         assert model is not None
@@ -180,6 +179,18 @@ class MatchedMethod:
         # Flat samples before the first that move may yet prove to be a coarse converter's baseline.
         first = origin + int(present[0]) - self.fitter.lengths.context
         return self._give_up(max(first, overdue), "missing")
+
+    def _give_up_overloaded(self, samples: Floats, origin: int, final: bool) -> FitResult:
+        """Give up all that is due to settle, except the pulses that stand far above the rest."""
+        fitter, lengths = self.fitter, self.fitter.lengths
+        rough = fitter.model or rough_model(samples, fitter.shape, fitter.sampling)
+        pulses = outstanding_pulses(samples, rough) if rough else []
+        stop = len(samples) if final else len(samples) - lengths.margin
+        # The next fit would miss a pulse that has no baseline before it.
+        lead = _BASELINE_WIDTHS * lengths.width
+        starts = [math.floor(one.onset - lead) for one in pulses if one.onset >= stop]
+        lost = self._give_up(origin + min([stop, *starts]), "overload")
+        return with_live_pulses(lost, pulses, origin)
 
     def _give_up(self, stop: int, reason: str) -> FitResult:
         """Count the time up to `stop` as dead, and keep it out of later baselines."""

@@ -22,12 +22,11 @@ _LEAST_HEIGHT_RMS = 20.0
 def find_pulse_tops(values: Floats, rms: float, widths: tuple[float, float], reach: int) -> Maxima:
     """The clear maxima of these widths, except those with a flat top or a slower rise than fall."""
     maxima = find_maxima(values, MIN_PROMINENCE * rms, reach, _TOP_SHARE)
-    kept = [
-        widths[0] <= fall_at - rise_at <= widths[1]
-        and not _is_plateau(values, rms, height, rise_at, fall_at, *top)
-        for _, height, rise_at, fall_at, *top in maxima.tolist()
-    ]
-    return maxima[np.array(kept, bool)]
+    kept = np.zeros(len(maxima), bool)
+    for number, (_, height, rise_at, fall_at, *top) in enumerate(maxima.tolist()):
+        if widths[0] <= fall_at - rise_at <= widths[1]:
+            kept[number] = not _is_plateau(values, rms, height, rise_at, fall_at, *top)
+    return np.compress(kept, maxima)
 
 
 def _is_plateau(
