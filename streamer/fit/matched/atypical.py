@@ -51,6 +51,8 @@ _SUSPECT_COUNT_SIGMAS, _UNLIKELY_COUNT_SIGMAS, _CLOSE_MISFIT = 1.5, 3.5, 0.1
 _LEAST_COUNT_VARIANCE = 0.3
 # With a larger misfit than this, a bump is no pulse.
 _MAX_MISFIT = 0.25
+# In a crowded channel it is more likely pile-up from this misfit on.
+_MAX_CROWDED_MISFIT = 0.03
 # What the own shape misses is smoother than the template's misfit, and has this further margin.
 _OWN_MARGIN = 2.0
 # Where no samples show the misfit yet, it is at least this share.
@@ -199,7 +201,8 @@ def _as_atypical(
         return None
     misfit = _misfit_share(own, model)
     if is_unexplained or is_poor:
-        return own if misfit < _MAX_MISFIT else None
+        is_crowded = occupancy.is_crowded and not fit.overloaded
+        return own if misfit < (_MAX_CROWDED_MISFIT if is_crowded else _MAX_MISFIT) else None
     if excess > _UNLIKELY_COUNT_SIGMAS and misfit < _CLOSE_MISFIT:
         return own
     theirs = fit.residuals[own.start : own.start + len(own.residuals)]

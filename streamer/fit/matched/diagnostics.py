@@ -21,6 +21,8 @@ from streamer.fit.noise import COEFFICIENT_CHI2, difference_rms
 _MEMORY_WIDTHS, _PRIOR_COMPONENTS = 400, 2
 # A fit is unusual if it exceeds the expected count by this many Poisson errors and this many more.
 _EXCESS_SIGMAS, _EXCESS_COMPONENTS = 3, 4
+# A channel is crowded from this occupancy on.
+_CROWDED_PER_WIDTH = 0.35
 # A fit is dense from this occupancy on. A masked step counts as several components.
 _DENSE_COMPONENTS_PER_WIDTH, _COMPONENTS_PER_MASK = 1.1, 4
 
@@ -73,6 +75,11 @@ class Occupancy:
         """The usual count. It errs high until some time has been seen."""
         count = self.component_count + _PRIOR_FAINT_PULSES
         return count / (self.widths + _PRIOR_FAINT_WIDTHS)
+
+    @property
+    def is_crowded(self) -> bool:
+        """Whether most pulses lie on the tail of another."""
+        return self.per_width > _CROWDED_PER_WIDTH
 
     def is_exceeded_by(self, fit: Fit, widths: float) -> bool:
         """Whether a fit of this much time holds far more components than usual."""

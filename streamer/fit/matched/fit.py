@@ -120,7 +120,8 @@ def fit_segment(
     problem = _Problem(samples, known_misfit, model, options)
 
     start = start if pulses_only else with_masked_edges(start, samples, model, first_onset)
-    attempt = problem.solve(start, options, min(_USUAL_TERMS, (_MIN_TERMS + max_terms) // 2))
+    terms = _MIN_TERMS if model.is_crowded else min(_USUAL_TERMS, (_MIN_TERMS + max_terms) // 2)
+    attempt = problem.solve(start, options, terms)
     if attempt.result.has_disturbance:
         attempt = problem.with_pulses_for_disturbances(attempt)
     if attempt.result.baseline_gain > _TRY_TERMS_CHI2:

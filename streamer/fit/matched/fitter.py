@@ -188,4 +188,6 @@ class MatchedFitter:
         elif self.interference.take_lines_from(residuals, model):
             noise = noise_from_residuals(residuals.values, 0.0, model, 0.0)
             model, self.noise_follower = Model(self.shape, self.sampling, noise), NoiseFollower()
+        if model.is_crowded != self.occupancy.is_crowded:
+            model = replace(model, is_crowded=self.occupancy.is_crowded)
         self.model = above_rounding(model, self._least_step)

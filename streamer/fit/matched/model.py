@@ -23,6 +23,8 @@ class Model:
     noise: NoiseModel
     inflation: float = 1.0
     """How many times noisier pulse heights have proved than `noise` predicts."""
+    is_crowded: bool = False
+    """Whether pile-up leaves so little baseline that a fit first takes it for a straight line."""
 
     @cached_property
     def templates(self) -> Templates:
