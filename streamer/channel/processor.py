@@ -62,7 +62,7 @@ class ChannelProcessor:
         self.settled_timestamp: float | None = None
         self._chunks: list[ResultChunk] = []
         self._overlap: Overlap | None = None
-        self._noise_rms: float | None = None  # It is kept from one fit to the next.
+        self._status: FitStatus | None = None
         self._waiting_gap = 0  # Missing samples make no fit overdue, up to one history of them.
 
         raw = saved.samples or RawSamples(Window(), 0, FrontEnd.open(name, settings))
@@ -198,24 +198,11 @@ class ChannelProcessor:
         return self._raw.window.since(self._raw.window.end - count).copy()
 
     def status(self) -> FitStatus:
-        """Template, polarity and levels as they stand."""
-        fit, given = self._fit, self.settings
-        stabilised = self.stabiliser.status(given) if self.stabiliser else None
-        if fit.learner.stage == "learning":
-            levels = math.nan, math.nan, math.nan
-            return FitStatus("learning", given.shape, given.polarity, *levels, None, stabilised)
-        if self._noise_rms is None:
-            self._noise_rms = fit.preprocessor.noise_rms(self._raw.window, self._noise_residuals)
-        return FitStatus(
-            shape_source="given" if given.shape is not None else fit.learner.stage,
-            shape=fit.method.shape,
-            polarity="positive" if fit.preprocessor.sign > 0 else "negative",
-            baseline=fit.preprocessor.sign * fit.method.baseline,
-            noise_rms=self._noise_rms,
-            chi2=fit.method.chi2,
-            shape_check=fit.learner.check,
-            stabilised=stabilised,
-        )
+        """Template, polarity and levels as they stand. It is the same object until they change."""
+        status = self._status = self._status or self._fit_status()
+        if self.stabiliser:
+            return replace(status, stabilised=self.stabiliser.status(self.settings))
+        return status
 
     def noise_spectrum(self) -> tuple[Floats, Floats] | None:
         """Frequencies in hertz, and the residuals' density in signal units per root hertz."""
@@ -393,13 +380,27 @@ class ChannelProcessor:
             return math.inf
         return fit.preprocessor.raw_position(fit.method.due)
 
+    def _fit_status(self) -> FitStatus:
+        fit, given = self._fit, self.settings
+        if fit.learner.stage == "learning":
+            return FitStatus("learning", given.shape, given.polarity, math.nan, math.nan, math.nan)
+        return FitStatus(
+            shape_source="given" if given.shape is not None else fit.learner.stage,
+            shape=fit.method.shape,
+            polarity="positive" if fit.preprocessor.sign > 0 else "negative",
+            baseline=fit.preprocessor.sign * fit.method.baseline,
+            noise_rms=fit.preprocessor.noise_rms(self._raw.window, self._noise_residuals),
+            chi2=fit.method.chi2,
+            shape_check=fit.learner.check,
+        )
+
     @property
     def _noise_residuals(self) -> Floats:
         method = self._fit.method
         return method.residuals.since(method.noise_since)
 
     def _plan(self) -> None:
-        self._noise_rms = None
+        self._status = None
         self._due = int(min(self._fit.learner.due, self._next_hop()))
         self._waiting_gap = min(self._waiting_gap, max(self._raw.window.end - self._due, 0))
 

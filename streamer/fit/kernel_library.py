@@ -71,11 +71,13 @@ class KernelLibrary(_Library):
         """Link, optimise and make machine code."""
         module = self._final_module
         own = {function.name for function in module.functions if not function.is_declaration}
+        for name in own:  # Its loops over samples are parts.
+            module.get_function(name).add_function_attribute("optsize")
         self._link_callees(module)
         for function in module.functions:
             # LLVM can then drop unused arguments. numba's reference counting goes by name.
             if not (function.is_declaration or function.name in own or "NRT_" in function.name):
                 function.linkage = "internal"
-        passes, builder = self._codegen._module_pass_manager(opt=2)
+        passes, builder = self._codegen._module_pass_manager(opt=1)
         passes.run(module, builder)
         self._finalize_final_module()

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from streamer.fit.arrays import Floats
-from streamer.fit.compiled import kernel
+from streamer.fit.compiled import kernel, sample_loop
 from streamer.fit.noise import difference_rms
 
 MAX_PLAUSIBLE_RUN = 200
@@ -37,6 +37,12 @@ _ABSURD_SPIKE_RATIO = 1e6
 def plausible(samples: Floats, sign: int) -> Floats:
     """The samples times `sign`, and NaN where they are out of range."""
     signed = np.empty(len(samples))
+    _fill_plausible(signed, samples, sign)
+    return signed
+
+
+@sample_loop
+def _fill_plausible(signed: Floats, samples: Floats, sign: int) -> None:
     for i in range(len(samples)):
         signed[i] = sign * samples[i] if abs(samples[i]) <= MAX_MAGNITUDE else math.nan
     # A spike this large, such as a flipped exponent bit, would drown chi-square in rounding error.
@@ -45,7 +51,6 @@ def plausible(samples: Floats, sign: int) -> Floats:
         usual += abs(samples[i + 1] - samples[i - 1])
         if abs(samples[i] - samples[i - 1]) > _ABSURD_SPIKE_RATIO * usual > 0:
             signed[i] = math.nan
-    return signed
 
 
 @kernel

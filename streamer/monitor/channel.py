@@ -55,6 +55,8 @@ class MonitoredChannel:
     spectrum_top: float | None = None
     described_scale: EnergyScale | None = None
     """The one that the store has been told."""
+    status_basis: tuple[object, ...] = (None,)
+    """What the status in `overview` was made from."""
     _recent: tuple[object, Exposure] | None = None
 
     @property

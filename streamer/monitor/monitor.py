@@ -2,6 +2,7 @@
 
 import json
 import logging
+import math
 from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import asdict, dataclass, field, replace
 from itertools import chain, islice
@@ -98,6 +99,8 @@ class Monitor:
         self._unmatched_settings = UnmatchedSettings(config)
         self._log = ThrottledLog()
         self._refreshes = RefreshSchedule(config.mqtt.refresh_s)
+        self._silence_possible_s = -math.inf  # Until then no channel can be stale.
+        self._overviews: tuple[ChannelOverview, ...] | None = None
         self._saver = ChannelSaver(config, self._saved)
         # Channels by name, in the order in which they began to wait.
         self._to_fit: dict[str, MonitoredChannel] = {}
@@ -272,6 +275,7 @@ class Monitor:
             waiting = self._to_fit, self._overdue, self._to_flush, self._to_preview
             for by_name in (self.channels, *waiting):
                 by_name.pop(name, None)
+            self._overviews = None
             self._refreshes.remove(name)
             self._coincidences.remove_channel(name)
             self._spectra.forget(name)
@@ -315,9 +319,10 @@ class Monitor:
     def overview(self, service: ServiceStatus) -> Overview:
         """The latest status of each channel that has one, and the alarms that are not ok."""
         self._take_alarm_changes()
-        news = tuple(one.overview for one in self.channels.values() if one.overview)
+        if self._overviews is None:
+            self._overviews = tuple(one.overview for one in self.channels.values() if one.overview)
         alarms = self._alarm_messages.not_ok()
-        return Overview(service, news, alarms, self.slow.values(), self.marks.open)
+        return Overview(service, self._overviews, alarms, self.slow.values(), self.marks.open)
 
     def take_results(self) -> Results:
         """Hand over what has been made, with the state that a restart needs to go on from it."""
@@ -330,17 +335,25 @@ class Monitor:
 
     def _settle_silent(self, now: Moment, read_until_s: float) -> list[MonitoredChannel]:
         """The alarm comes at once for all. Settling takes a fit, so only some are done now."""
-        for name, channel in self.channels.items():
-            if channel.condition != "stale" and (heard := channel.reception).is_silent(
-                read_until_s
-            ):
-                channel.condition, self._to_flush[name] = "stale", channel
-                silence = heard.rhythm.limit_s, heard.sends_nulls, now.monotonic_s
-                self.alarms.note_silence(name, *silence)
+        if read_until_s >= self._silence_possible_s:
+            self._note_silences(now, read_until_s)
         due = [self._to_flush.pop(name) for name in list(islice(self._to_flush, _FLUSHES_PER_TICK))]
         for channel in due:
             self._flush(channel, "stale", now)
         return due
+
+    def _note_silences(self, now: Moment, read_until_s: float) -> None:
+        earliest_s = read_until_s
+        for name, channel in self.channels.items():
+            if channel.condition == "stale":
+                continue
+            if (reception := channel.reception).is_silent(read_until_s):
+                channel.condition, self._to_flush[name] = "stale", channel
+                silence = reception.rhythm.limit_s, reception.sends_nulls, now.monotonic_s
+                self.alarms.note_silence(name, *silence)
+            else:
+                earliest_s = min(earliest_s, reception.heard.monotonic_s)
+        self._silence_possible_s = earliest_s + self._config.feed.stale_s
 
     def _is_excluded(self, name: str, now: Moment) -> bool:
         excluded = self.marks.excluded(name)
@@ -366,7 +379,7 @@ class Monitor:
     ) -> None:
         name = channel.name
         channel.number = len(self.channels)
-        self.channels[name] = channel
+        self.channels[name], self._silence_possible_s = channel, -math.inf
         self._saver.describe(channel)
         self.absent.discard(name)
         self.retired.discard(name)
@@ -480,6 +493,7 @@ class Monitor:
         status = channel_status(channel, config.label(name), recent, now.unix_s, rates)
         unit, is_applied = channel.processor.settings.unit, self.settings.is_applied(name)
         channel.overview = ChannelOverview(status, channel.last_peak, unit, is_applied)
+        self._overviews = None
         self._channel_log.follow(status)
         self._channel_log.follow_clock(name, channel.processor.time_base.problem)
         return status

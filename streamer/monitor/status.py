@@ -1,12 +1,13 @@
 """How a channel and the monitor are doing, as MQTT, the terminal and the page show it."""
 
 from dataclasses import dataclass
+from operator import is_
 from typing import Any
 
 from streamer.alarms.rate_change import RateWatch
 from streamer.channel.marks import MarkedPeriod
 from streamer.channel.peak_records import Exposure
-from streamer.channel.results import GainStatus
+from streamer.channel.results import FitStatus, GainStatus
 from streamer.channel.totals import ChannelTotals
 from streamer.monitor.channel import ChannelOverview, MonitoredChannel
 from streamer.mqtt.messages import AlarmMessage, ChannelStatus, ServiceStatus, ValueMessage
@@ -52,43 +53,58 @@ def channel_status(
     channel: MonitoredChannel, label: str, recent: Exposure, unix_s: float, rates: RateWatch
 ) -> ChannelStatus:
     """The channel's status now, with the rate and the live fraction of `recent`."""
-    processor = channel.processor
-    fit, totals, time_base = processor.status(), processor.totals, processor.time_base
-    is_wire = processor.settings.wire is not None
-    measuring = time_base.rate_source == "measuring"
-    learning = measuring or fit.shape_source == "learning"
-    condition = channel.condition or (None if channel.reception.has_had_values else "stale")
+    processor, fit = channel.processor, channel.processor.status()
+    received = _received_fields(channel, fit, rates, unix_s)
+    # Most refreshes fall between two fits, and then all other fields are as they were.
+    basis = fit, recent, processor.settings
+    if channel.overview and all(map(is_, basis, channel.status_basis)):
+        return channel.overview.status.model_copy(update=received)
+    channel.status_basis = basis
     return ChannelStatus(
         channel=channel.name,
-        timestamp=unix_s,
-        state=condition or ("learning" if learning else "running"),
         label=label,
         rate=recent.rate_hz,
         rate_error=recent.rate_error_hz,
-        reference_rate=rates.reference_hz,
-        reference_rate_error=rates.reference_error_hz,
         baseline=fit.baseline,
         noise_rms=fit.noise_rms,
         chi2=fit.chi2,
         live_fraction=recent.live_fraction,
         settled_until=processor.settled_timestamp,
-        samples=totals.samples + sum(len(held.samples) for held in time_base.held),
-        missing_samples=totals.missing,
-        duplicate_samples=totals.duplicates,
-        restarts=totals.restarts,
-        peaks=totals.peaks,
-        sample_rate=None if measuring else processor.settings.rate_hz,
-        sample_rate_source=time_base.rate_source,
+        peaks=processor.totals.peaks,
         shape_source=fit.shape_source,
         rise=fit.shape.rise_s if fit.shape else None,
         decay=fit.shape.decay_s if fit.shape else None,
-        missing_inputs=joiner.missing if (joiner := processor.front_end.joiner) else [],
-        base_width=fit.baseline if is_wire else None,
-        detuning=processor.front_end.width.detuning_hz if is_wire else None,
+        base_width=fit.baseline if processor.settings.wire else None,
         polarity=None if fit.polarity == "auto" else fit.polarity,
+        **received,
         **_gain_fields(fit.stabilised, processor.gain),
-        **_dead_time_fields(totals),
+        **_dead_time_fields(processor.totals),
     )
+
+
+def _received_fields(
+    channel: MonitoredChannel, fit: FitStatus, rates: RateWatch, unix_s: float
+) -> dict[str, Any]:
+    """Those that change with no fit, as samples or commands come."""
+    processor = channel.processor
+    totals, time_base, front_end = processor.totals, processor.time_base, processor.front_end
+    measuring = time_base.rate_source == "measuring"
+    learning = measuring or fit.shape_source == "learning"
+    condition = channel.condition or (None if channel.reception.has_had_values else "stale")
+    return {
+        "timestamp": unix_s,
+        "state": condition or ("learning" if learning else "running"),
+        "reference_rate": rates.reference_hz,
+        "reference_rate_error": rates.reference_error_hz,
+        "samples": totals.samples + sum(len(held.samples) for held in time_base.held),
+        "missing_samples": totals.missing,
+        "duplicate_samples": totals.duplicates,
+        "restarts": totals.restarts,
+        "sample_rate": None if measuring else float(processor.settings.rate_hz),
+        "sample_rate_source": time_base.rate_source,
+        "missing_inputs": front_end.joiner.missing if front_end.joiner else [],
+        "detuning": front_end.width.detuning_hz if front_end.wire else None,
+    }
 
 
 def _gain_fields(stabilised: GainStatus | None, configured: float) -> dict[str, Any]:

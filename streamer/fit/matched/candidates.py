@@ -6,11 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from streamer.fit.arrays import Floats
-from streamer.fit.compiled import (
-    leaf,
-    multiply,
-    part,
-)
+from streamer.fit.compiled import leaf, multiply, part
 from streamer.fit.matched.components import (
     INVERTED,
     JUMP,

@@ -6,13 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from streamer.fit.arrays import Floats, Ints
-from streamer.fit.compiled import (
-    dot,
-    leaf,
-    multiply,
-    part,
-    set_scaled,
-)
+from streamer.fit.compiled import dot, leaf, multiply, part, set_scaled
 from streamer.fit.kernel_records import by_reference
 from streamer.fit.matched.components import (
     INVERTED,

@@ -5,11 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from streamer.fit.compiled import (
-    dot,
-    leaf,
-    part,
-)
+from streamer.fit.compiled import dot, leaf, part
 from streamer.fit.matched.candidates import (
     CANDIDATE,
     best_candidate,

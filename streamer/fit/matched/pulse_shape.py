@@ -5,11 +5,7 @@ import math
 import numpy as np
 
 from streamer.fit.arrays import Floats
-from streamer.fit.compiled import (
-    dot,
-    leaf,
-    part,
-)
+from streamer.fit.compiled import dot, leaf, part
 from streamer.fit.matched.components import PULSE
 from streamer.fit.matched.design import fill_column, support
 from streamer.fit.matched.segment import Segment

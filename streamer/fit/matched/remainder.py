@@ -6,12 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from streamer.fit.arrays import Floats
-from streamer.fit.matched.components import (
-    JUMP,
-    MASKED_STEP,
-    SPIKE,
-    Component,
-)
+from streamer.fit.matched.components import JUMP, MASKED_STEP, SPIKE, Component
 from streamer.fit.matched.design import CREEP, D_RISE, D_WIDTH, HEIGHT, wave_of
 from streamer.fit.matched.fit import Fit
 from streamer.fit.matched.model import Model

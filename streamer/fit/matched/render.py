@@ -5,14 +5,7 @@ import math
 import numpy as np
 
 from streamer.fit.arrays import Floats
-from streamer.fit.compiled import (
-    add_scaled,
-    dot,
-    kernel,
-    leaf,
-    part,
-    sample_loop,
-)
+from streamer.fit.compiled import add_scaled, dot, kernel, part, sample_loop
 from streamer.fit.kernel_records import by_reference
 from streamer.fit.matched.components import ComponentArray
 from streamer.fit.matched.design import CREEP, D_RISE, D_WIDTH, HEIGHT, support, wave_of
@@ -66,7 +59,7 @@ def _mask_and_weigh(residuals: Floats, weighted: Floats, weights: Floats) -> Non
         residuals[i] = residuals[i] if weights[i] > 0 else math.nan
 
 
-@leaf
+@sample_loop
 def largest_size(values: Floats) -> float:
     """The largest absolute value, skipping NaN."""
     largest = 0.0

@@ -6,14 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from streamer.fit.arrays import Floats
-from streamer.fit.compiled import (
-    add_scaled,
-    dot,
-    multiply,
-    part,
-    sample_loop,
-    set_scaled,
-)
+from streamer.fit.compiled import add_scaled, dot, multiply, part, sample_loop, set_scaled
 
 # These were chosen on simulated data.
 # Gaps up to this long are interpolated. After a longer one, the whitening filter has to refill.

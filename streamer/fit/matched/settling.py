@@ -3,10 +3,7 @@
 import numpy as np
 
 from streamer.fit.arrays import Floats
-from streamer.fit.compiled import (
-    add_scaled,
-    kernel,
-)
+from streamer.fit.compiled import add_scaled, kernel
 from streamer.fit.kernel_records import by_reference
 from streamer.fit.matched.components import COMPONENT, PULSE, ComponentArray, shifts_baseline
 from streamer.fit.matched.render import add_components

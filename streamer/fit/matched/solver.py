@@ -6,12 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from streamer.fit.arrays import Floats
-from streamer.fit.compiled import (
-    add_scaled,
-    dot,
-    leaf,
-    part,
-)
+from streamer.fit.compiled import add_scaled, dot, leaf, part
 from streamer.fit.kernel_records import by_reference
 from streamer.fit.matched.components import PULSE, ComponentArray
 from streamer.fit.matched.design import (

@@ -9,18 +9,10 @@ import math
 import numpy as np
 
 from streamer.fit.arrays import Floats
-from streamer.fit.compiled import (
-    add_scaled,
-    leaf,
-    part,
-    sample_loop,
-)
+from streamer.fit.compiled import add_scaled, leaf, part, sample_loop
 from streamer.fit.matched.components import PULSE, ComponentArray, is_pulse_shaped
 from streamer.fit.matched.segment import Segment
-from streamer.fit.matched.templates import (
-    PULSE_WAVE,
-    Templates,
-)
+from streamer.fit.matched.templates import PULSE_WAVE, Templates
 from streamer.fit.template.scatter import LARGE_SHARE
 from streamer.fit.template.shape import MAX_SHAPE_CHANGE
 

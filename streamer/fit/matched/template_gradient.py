@@ -5,12 +5,7 @@ import math
 import numpy as np
 
 from streamer.fit.arrays import Floats, Ints, Mask
-from streamer.fit.compiled import (
-    add_scaled,
-    kernel,
-    multiply,
-    part,
-)
+from streamer.fit.compiled import add_scaled, kernel, multiply, part
 from streamer.fit.kernel_records import by_reference
 from streamer.fit.matched.components import ComponentArray
 from streamer.fit.matched.segment import Segment, weighted_segment

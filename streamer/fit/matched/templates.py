@@ -8,11 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from streamer.fit.arrays import Floats
-from streamer.fit.compiled import (
-    dot,
-    kernel,
-    sample_loop,
-)
+from streamer.fit.compiled import kernel, sample_loop
 from streamer.fit.sampling import FitSampling
 from streamer.fit.template.scatter import span_edges
 from streamer.fit.template.shape import PulseShape
@@ -148,27 +144,27 @@ def whiten(raw: Tables, whitener: Floats) -> Tables:
         for power in range(raw.shape[1]):
             source = raw[wave, power]
             for lag in range(len(whitener)):
-                target, tap = white[wave, power, lag:], np.float32(whitener[lag])
-                for i in range(len(target)):
-                    target[i] += tap * source[i]
+                _add_tap(white[wave, power, lag:], np.float32(whitener[lag]), source)
     return white
 
 
-@kernel
+@sample_loop
+def _add_tap(target: Tables, tap: np.float32, source: Tables) -> None:
+    for i in range(len(target)):
+        target[i] += tap * source[i]
+
+
 def _orthogonal_share(pulse: Floats, slope: Floats) -> Floats:
     """The share of a pulse's power that the height and onset of another pulse cannot absorb.
 
     It is given for each lag between the two, from `-len(pulse)` on.
     """
-    length = len(pulse)
-    pulse_norm, mixed, slope_norm = dot(pulse, pulse), dot(pulse, slope), dot(slope, slope)
-    orthogonal_share = np.zeros(2 * length + 1)
-    for lag in range(-length, length + 1):
-        shifted = pulse[max(-lag, 0) :]
-        on_pulse, on_slope = dot(shifted, pulse[max(lag, 0) :]), dot(shifted, slope[max(lag, 0) :])
-        across = (on_slope - on_pulse * mixed / pulse_norm) ** 2
-        absorbed = on_pulse**2 / pulse_norm + across / (slope_norm - mixed**2 / pulse_norm)
-        orthogonal_share[lag + length] = max(1 - absorbed / pulse_norm, _MIN_ORTHOGONAL_SHARE)
+    pulse_norm = pulse @ pulse
+    across = slope - pulse * (pulse @ slope / pulse_norm)
+    absorbed = np.correlate(pulse, pulse, "full") ** 2 / pulse_norm
+    absorbed += np.correlate(across, pulse, "full") ** 2 / (across @ across)
+    orthogonal_share = np.ones(2 * len(pulse) + 1)
+    orthogonal_share[1:-1] = np.maximum(1 - absorbed / pulse_norm, _MIN_ORTHOGONAL_SHARE)
     return orthogonal_share
 
 

@@ -10,13 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from streamer.fit.arrays import Floats
-from streamer.fit.compiled import (
-    add_scaled,
-    dot,
-    leaf,
-    multiply,
-    part,
-)
+from streamer.fit.compiled import add_scaled, dot, leaf, multiply, part
 from streamer.fit.kernel_records import by_reference
 from streamer.fit.matched.components import ComponentArray, is_pulse_shaped
 from streamer.fit.matched.design import HEIGHT, fill_column, overlap, support, wave_of
