@@ -115,11 +115,7 @@ class TemplateLearner:
         is_settled = training and training.pulse_count > FEW_PULSES
         is_search_due = is_routine and not (is_settled and raw.end < self._next_whole_search)
         is_doubtful = is_untested or is_search_due or final or self.change.is_suspected
-        has_doubled = (
-            training
-            and not (training.is_full or training.is_plain)
-            and self.new_pulses > training.pulse_count
-        )
+        has_doubled = training and not training.is_full and self.new_pulses > training.pulse_count
         if not (is_doubtful or is_routine or has_doubled):
             return None
 

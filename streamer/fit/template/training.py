@@ -19,8 +19,6 @@ from streamer.fit.window import Window
 _MAX_RECORDS, _ENOUGH_PULSES = 20, 40
 FEW_PULSES = 3
 """So few may have misled the learning, which therefore starts cold again."""
-# From so many on, the allowances for a young template have shrunk to nothing.
-_PLAIN_PULSES = 12
 # When the shape has changed, only this many of the newest records are kept.
 _RECORDS_AFTER_CHANGE = 3
 # A drift is measured against a template from so many pulses. It counts up to this size, and keeps
@@ -77,12 +75,6 @@ class TrainingSet:
         """Whether further records would add little."""
         return len(self.records) >= _MAX_RECORDS or self._pulses_in_records() >= _ENOUGH_PULSES
 
-    @property
-    def is_plain(self) -> bool:
-        """Whether many pulses have agreed with two exponentials, so that more can wait."""
-        is_formula = self.learned is not None and self.learned.curve.is_two_exponentials
-        return is_formula and self.pulse_count >= _PLAIN_PULSES
-
     def update(
         self, raw: Window, given: PulseShape | None, live: Model | None, has_changed: bool = False
     ) -> bool:
@@ -95,7 +87,6 @@ class TrainingSet:
         doubled = self.new_power + unfinished > self.used_power or (
             self.new_power > 0 and self._pulses_in_records() >= 2 * self.pulse_count
         )
-        doubled = doubled and (self.is_full or not self.is_plain)
         if not (self.records and (has_changed or doubled or (self.is_full and not was_full))):
             return False
         is_cold = self.learned is None or has_changed or self.pulse_count <= FEW_PULSES
