@@ -208,7 +208,8 @@ class Monitor:
         """Do one fit: an overdue one, or else the one that has waited longest."""
         name = next(iter(self._overdue or self._to_fit))
         self._overdue.pop(name, None)
-        channel = self._to_fit.pop(name)
+        # A channel that has just learned its pulses can preview the newest at once.
+        channel = self._to_preview[name] = self._to_fit.pop(name)
         self._run(channel, now, channel.processor.fit_next)
 
     def preview(self) -> list[Publication]:
