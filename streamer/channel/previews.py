@@ -35,11 +35,12 @@ _CONTEXT_WIDTHS, _MIN_CONTEXT_SAMPLES, _RECENT_WIDTHS = 8, 64, 2
 # By then the trigger no longer sees the rise of a previewed pulse.
 _EXPECTED_WIDTHS = 4
 _PREVIEW_WORK = FULL_WORK / 100
-# Where the method has no noise model, one is learned from so many samples, this often.
-_LEAST_OWN_MODEL_SAMPLES, _OWN_MODEL_SAMPLES = 2 * MIN_NOISE_SAMPLES, 1024
+# Where the method has no noise model, one is learned here: first a rough one, which takes faint
+# pulses for noise, and then a fitted one. Channels take their own counts of samples from these
+# ranges, or a thousand new ones would all learn at once.
+_ROUGH_MODEL_SAMPLES, _FITTED_MODEL_SAMPLES = (2 * MIN_NOISE_SAMPLES, 128), (192, 1024)
+# It is renewed after this many samples, and tried again after no fewer than the second number.
 _OWN_MODEL_INTERVAL_SAMPLES, _MIN_OWN_MODEL_INTERVAL_SAMPLES = 2048, 8
-# Until there are so many, it is learned again when they have grown by this factor.
-_OWN_MODEL_GROWTH = 4
 
 
 class RisingEdgeTrigger:
@@ -140,24 +141,25 @@ class Previewer:
 
     def _own_model(self, raw: Window, preprocessor: Preprocessor, method: Method) -> Model | None:
         """A noise model learned from the newest samples, once there are enough."""
-        samples, _ = _newest(raw, preprocessor, method, _OWN_MODEL_SAMPLES)
-        present = int(np.count_nonzero(samples == samples))
-        full, sampling = present == _OWN_MODEL_SAMPLES, preprocessor.sampling
-        # The first counts differ between channels, or a thousand new ones would learn at once.
-        least = _LEAST_OWN_MODEL_SAMPLES
-        count = first = round(least * (1 + noise_phase(samples[samples == samples][:least])))
-        while count <= present:
-            count *= _OWN_MODEL_GROWTH
-        wait = max(
-            (count if present >= least else least) - present, _MIN_OWN_MODEL_INTERVAL_SAMPLES
+        samples, _ = _newest(raw, preprocessor, method, _FITTED_MODEL_SAMPLES[1])
+        present, sampling = samples[samples == samples], preprocessor.sampling
+        earliest = present[: _ROUGH_MODEL_SAMPLES[0]]
+        phase = noise_phase(earliest) if len(earliest) == _ROUGH_MODEL_SAMPLES[0] else 0.0
+        rough_from, fitted_from = (
+            round(least + phase * (most - least))
+            for least, most in (_ROUGH_MODEL_SAMPLES, _FITTED_MODEL_SAMPLES)
         )
-        self.own_model_due = (
-            raw.end + (_OWN_MODEL_INTERVAL_SAMPLES if full else wait) * sampling.binned
-        )
-        if present >= _OWN_MODEL_GROWTH * least:
-            return first_model(samples, method.shape, sampling, 0)
-        # Too few samples to fit. This model takes faint pulses for noise.
-        return rough_model(samples, method.shape, sampling) if present >= first else None
+        if len(present) >= fitted_from:
+            model, wait = (
+                first_model(samples, method.shape, sampling, 0),
+                _OWN_MODEL_INTERVAL_SAMPLES,
+            )
+        elif len(present) >= rough_from:
+            model, wait = rough_model(samples, method.shape, sampling), fitted_from - len(present)
+        else:
+            model, wait = None, rough_from - len(present)
+        self.own_model_due = raw.end + max(wait, _MIN_OWN_MODEL_INTERVAL_SAMPLES) * sampling.binned
+        return model
 
     def _fit(
         self, raw: Window, preprocessor: Preprocessor, method: Method, model: Model, new: int

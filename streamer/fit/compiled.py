@@ -1,4 +1,4 @@
-"""Compilation of the array kernels, and the two loops that they spend their time in."""
+"""Compilation of the array kernels, and the loops that they spend their time in."""
 
 import hashlib
 from collections.abc import Callable

@@ -189,3 +189,10 @@ def test_a_sudden_change_of_shape_is_learned_anew(factor):
     assert run.processor.status().shape.width_s == pytest.approx(4.1 * factor, rel=0.03)
     later = np.flatnonzero((truth.onset_s > 5400) & (truth.energy_kev > 5))
     assert np.isin(later, run.score(truth).true_index).mean() > 0.88
+
+
+def test_the_noise_in_the_status_follows_a_range_switch_within_minutes():
+    noise = np.random.default_rng(4).normal(size=14_000)
+    noise[12_000:] /= 10
+    processor = run_processor(noise, **KNOWN).processor
+    assert processor.status().noise_rms == pytest.approx(0.1, rel=0.15)

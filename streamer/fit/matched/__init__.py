@@ -22,9 +22,10 @@ The misfit variance is the template's error, which grows with the pulses that li
 Reading order:
 
 1. What is fitted: `components`, `templates`, `model`, `penalties`, `template_error`.
-2. One fit: `fit` prepares a `segment` and calls `greedy`. That loop takes `candidates` from the
-   `trigger`, and refits with `design` and `solver`. `steps` masks heater steps.
-3. Its result: `render` gives the residuals, and `report` the pulses, pile-up flags and live time.
+2. One fit: `fit` makes an `attempt`, which prepares a `segment` and calls `greedy`. That loop takes
+   `candidates` from the `trigger`, and refits with `design` and `solver`. `steps` masks steps.
+3. Its result: `render` gives the residuals, `pulse_shape` and `pulse_top` measure each pulse, and
+   `report` gives the pulses, pile-up flags and live time.
 4. Over time: `method`, with `lengths` and `settling`; then the state machine in `fitter`, with
    `diagnostics`, `noise_learning` and `noise_follower`.
 5. Beside the fit: `interference` subtracts `ringing`, hum and square waves, which it finds in the

@@ -37,14 +37,11 @@ def with_masked_edges(
     lag, rest = max(round(width), 1), max(math.ceil(_REST_WIDTHS * width), _MIN_REST_SAMPLES)
     masks = []
     for lo, hi in _moves(samples, lag, rest, rms).tolist():
-        rises, edge = (
-            samples[lo - 1 + lag : hi + rest + lag] - samples[lo - 1 : hi + rest],
-            samples[lo : hi + lag],
-        )
-        if hi <= first or hi - lo > _MAX_EDGE_WIDTHS * max(width, _MIN_REST_SAMPLES):
+        edge, around = samples[lo : hi + lag], samples[lo - 1 : hi + rest + lag]
+        is_slow = hi - lo > _MAX_EDGE_WIDTHS * max(width, _MIN_REST_SAMPLES)
+        if hi <= first or is_slow or np.isnan(around).any():
             continue
-        if np.isnan(rises).any():
-            continue
+        rises = around[lag:] - around[:-lag]
         height, drift = abs(edge[-1] - edge[0]), (rises[0] + rises[-1]) / 2
         # A pulse on a steep baseline also ends at another level.
         if abs(edge[-1] - edge[0] - drift * len(edge) / lag) < _BEYOND_DRIFT_SHARE * height:
@@ -71,9 +68,8 @@ def _moves(samples: Floats, lag: int, rest: int, rms: float) -> Ints:
             height, lowest, highest = samples[stop + lag - 1] - samples[start], math.inf, -math.inf
             for at in range(start, stop + lag):
                 lowest, highest = min(lowest, samples[at]), max(highest, samples[at])
-            if start > 0 and abs(height) > max(
-                _LEAST_STEP_RMS * rms, _ONE_WAY_SHARE * (highest - lowest)
-            ):
+            least = max(_LEAST_STEP_RMS * rms, _ONE_WAY_SHARE * (highest - lowest))
+            if start > 0 and abs(height) > least:
                 moves[count, 0], moves[count, 1], count = start, stop, count + 1
             start = -1
     return moves[:count]

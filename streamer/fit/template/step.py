@@ -32,8 +32,6 @@ _USEFUL_HEIGHT_SHARE = 0.1
 _OWN_WIDTH = 0.005
 # A record counts less if its chi-square exceeds twice the usual excess by this much.
 _OUTLIER_SIGMAS = 4.0
-# Keeps rounding errors from making the normal equations indefinite.
-_RIDGE = 1e-9
 
 
 def improved_curve(
@@ -58,7 +56,9 @@ def improved_curve(
     is_bluntest = curve.exponentials.bluntness > 0.999
     # In terms of the new values, so that leaving a coefficient out sets it to zero.
     target = gradient + hessian @ values
-    curvature = hessian + np.diag(precisions + _RIDGE * hessian.diagonal())
+    # Rounding can make the Hessian indefinite, and it would then have no Cholesky factor.
+    ridge = 2 * max(-np.linalg.eigvalsh(hessian)[0], 0.0)
+    curvature = hessian + np.diag(precisions + ridge)
 
     def solved(formula: int, first: int, stop: int) -> tuple[float, Floats]:
         """Penalised gain and values, with only some parameters of the formula and the spline."""
