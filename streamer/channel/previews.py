@@ -150,12 +150,11 @@ class Previewer:
             for least, most in (_ROUGH_MODEL_SAMPLES, _FITTED_MODEL_SAMPLES)
         )
         if len(present) >= fitted_from:
-            model, wait = (
-                first_model(samples, method.shape, sampling, 0),
-                _OWN_MODEL_INTERVAL_SAMPLES,
-            )
+            model = first_model(samples, method.shape, sampling, 0)
+            wait = _OWN_MODEL_INTERVAL_SAMPLES
         elif len(present) >= rough_from:
-            model, wait = rough_model(samples, method.shape, sampling), fitted_from - len(present)
+            model = rough_model(samples, method.shape, sampling)
+            wait = fitted_from - len(present)
         else:
             model, wait = None, rough_from - len(present)
         self.own_model_due = raw.end + max(wait, _MIN_OWN_MODEL_INTERVAL_SAMPLES) * sampling.binned

@@ -29,7 +29,7 @@ def integrals(ranges: Floats, values: Floats, edges: Floats) -> Floats:
 
 
 def median(values: Floats) -> float:
-    """Of at least one value, none of them NaN. NumPy's own takes three times as long."""
+    """Of at least one value, none of them NaN. NumPy's own is slower on short arrays."""
     middle = len(values) // 2
     parted = np.partition(values, middle)
     upper = parted.item(middle)

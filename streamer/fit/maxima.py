@@ -1,6 +1,6 @@
 """Prominent maxima of a signal and their widths, as `scipy.signal.find_peaks` defines them.
 
-SciPy measures every maximum of the noise before it selects, which takes ten times as long.
+SciPy measures every maximum of the noise before it selects, which is far slower.
 """
 
 import numpy as np

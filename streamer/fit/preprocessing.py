@@ -87,13 +87,10 @@ class Preprocessor:
         present, binned = residuals[residuals == residuals], self.sampling.binned
         if len(present) == 0:
             return math.nan
-        within = (
-            difference_rms(
-                plausible(raw.values[-min(WINDOW_SAMPLES, len(residuals) * binned) :], 1)
-            )
-            if binned > 1
-            else 0.0
-        )
+        within = 0.0
+        if binned > 1:
+            newest = raw.values[-min(WINDOW_SAMPLES, len(residuals) * binned) :]
+            within = difference_rms(plausible(newest, 1))
         return math.sqrt(present @ present / len(present) + within**2 * (1 - 1 / binned))
 
     def raw_position(self, position: int) -> int:

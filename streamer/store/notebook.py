@@ -10,6 +10,7 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import NDArray
 
+from streamer.config.section import expand_home
 from streamer.store import export
 from streamer.store.reader import Reader
 from streamer.store.samples import as_columns
@@ -27,7 +28,7 @@ _TRUTH_COLUMNS = {"pileup", "excluded", "exclude"}
 
 def open_store(folder: str | PathLike[str]) -> "Store":
     """Open a monitor's data folder to read, whether or not the monitor runs."""
-    return Store(Path(folder).expanduser())
+    return Store(expand_home(Path(folder)))
 
 
 class Store:

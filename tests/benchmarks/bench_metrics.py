@@ -6,7 +6,8 @@ import timeit
 from streamer.monitor.channel import ChannelOverview
 from streamer.monitor.status import Overview
 from streamer.mqtt.messages import ServiceStatus
-from streamer.web.metrics import health, render
+from streamer.web.health import health
+from streamer.web.metrics import render
 from tests.support.bench import Bench
 from tests.support.live import pulses
 

@@ -18,7 +18,7 @@ _SAMPLE_TYPES = {float, type(None)}
 
 
 class _Message(msgspec.Struct):
-    """A faultless one."""
+    """A message with no fault in it, which can be decoded in one step."""
 
     samples: dict[str, list[float | None] | float | None]
     index: float | None = None

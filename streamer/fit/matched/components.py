@@ -99,7 +99,7 @@ def is_part_of_pulse(kind: int, lag: float, height_share: float, peak: float) ->
 
 def by_onset(components: ComponentArray) -> list[Component]:
     """The components as tuples, in order of onset."""
-    # This takes a third of the time of `tolist` and `_make`.
+    # This is faster than `tolist` and `_make`.
     rows = _LAYOUT.iter_unpack(components.tobytes())
     return sorted([tuple.__new__(Component, row) for row in rows], key=ONSET)
 
