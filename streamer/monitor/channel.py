@@ -5,8 +5,7 @@ from collections import deque
 from dataclasses import dataclass, field
 from functools import cached_property
 
-from streamer.channel.intervals import Intervals
-from streamer.channel.peak_records import Exposure, PeakHistory
+from streamer.channel.peak_records import PeakHistory
 from streamer.channel.processor import ChannelProcessor
 from streamer.channel.results import Peak
 from streamer.channel.trend import TrendRecorder
@@ -55,9 +54,8 @@ class MonitoredChannel:
     spectrum_top: float | None = None
     described_scale: EnergyScale | None = None
     """The one that the store has been told."""
-    status_basis: tuple[object, ...] = (None,)
+    status_basis: tuple[object, ...] = ()
     """What the status in `overview` was made from."""
-    _recent: tuple[object, Exposure] | None = None
 
     @property
     def name(self) -> str:
@@ -79,13 +77,6 @@ class MonitoredChannel:
         if not (timeline := self.processor.timeline).position:
             return None
         return timeline.clock.timestamp(timeline.position) + self.reception.paused_s(unix_s)
-
-    def recent(self, span_s: float, excluded: Intervals) -> Exposure:
-        """The newest `span_s` seconds without the excluded time. It is kept until it changes."""
-        key = self.history.changes, span_s, excluded.pairs
-        if self._recent is None or self._recent[0] != key:
-            self._recent = key, self.history.last(span_s).outside(excluded)
-        return self._recent[1]
 
     def take_over(self, earlier: "MonitoredChannel") -> None:
         """Keep what the store does not have of this channel before a reload."""

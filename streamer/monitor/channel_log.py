@@ -31,14 +31,17 @@ class ChannelLog:
         if problem:
             self._log.warning("Channel %s: %s", name, problem)
 
+    def take_as_told(self, earlier: MonitoredChannel) -> None:
+        """What the channel knew before a reload is no news after it."""
+        if earlier.overview:
+            self._told[earlier.name] = _findings(earlier.overview.status)
+
     def follow(self, status: ChannelStatus) -> None:
         """Take a channel's latest status."""
         if len(self._announced) < _CHANNELS_ANNOUNCED:
             self._announced.add(status.channel)
-        rate = status.sample_rate_source, status.sample_rate
-        shape = status.shape_source, status.polarity
         told_rate, told_shape = self._told.get(status.channel, (None, None))
-        self._told[status.channel] = rate, shape
+        self._told[status.channel] = rate, shape = _findings(status)
         announced = status.channel in self._announced
         if rate != told_rate and announced:
             _tell_rate(status)
@@ -59,6 +62,11 @@ class ChannelLog:
                 name,
                 *constants_s,
             )
+
+
+def _findings(status: ChannelStatus) -> tuple[object, object]:
+    """What is known of the sample rate, and what of the pulses."""
+    return (status.sample_rate_source, status.sample_rate), (status.shape_source, status.polarity)
 
 
 def _tell_rate(status: ChannelStatus) -> None:

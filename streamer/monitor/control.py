@@ -47,8 +47,8 @@ def _calibrate(command: Command, monitor: Monitor, now: Moment) -> CommandResult
     if name not in monitor.channels:
         raise InputError(f"there is no channel {name!r}")
     text = monitor.settings.obey(command)
-    monitor.follow_calibration(name, now)
     at = monitor.feed_time(now, name)
+    monitor.follow_calibration(name, at, now)
     if command.since is not None:
         at, text = command.since, f"{text}, since {utc_text(command.since)}"
     monitor.note_changes([SettingsChange(at, name, text, command.by, "gain")])

@@ -39,6 +39,7 @@ from streamer.monitor.unmatched_settings import UnmatchedSettings
 from streamer.mqtt.messages import ChannelState, ChannelStatus, Reply, ServiceStatus, peak_payload
 from streamer.mqtt.topics import Delivery, Publication, channel_topic, own_topic
 from streamer.saved_state import SavedState
+from streamer.store.messages import last_arrival_s
 from streamer.store.reader import Reader
 from streamer.store.rows import (
     AlarmEntry,
@@ -121,7 +122,7 @@ class Monitor:
     @property
     def has_checkpoints_due(self) -> bool:
         """Whether the next `take_results` has any to add."""
-        return bool(self._saver.to_checkpoint)
+        return self._saver.has_checkpoints_due
 
     def recover(
         self, name: str, store: Reader, until: Place, now: Moment, earlier: MonitoredChannel | None
@@ -137,13 +138,14 @@ class Monitor:
             store, name, settings, self.settings.measures_rate(name), totals, until
         )
         history = store.peak_history(name, self._config.spectra.longest_span_s)
-        heard = now._replace(unix_s=store.last_arrival_s(settings.sources(name)[0]) or now.unix_s)
+        heard = now._replace(unix_s=last_arrival_s(store, settings.sources(name)[0]) or now.unix_s)
         reception = Reception.resumed(name, self._config.feed.stale_s, saved, heard)
         reception.has_had_values = True
         channel = MonitoredChannel(processor, history, reception, until)
         self._add(channel, now, store.undecided_peaks(name), needs_checkpoint=not is_exact)
         if earlier:
             channel.take_over(earlier)
+            self._channel_log.take_as_told(earlier)
         self._run(channel, now, lambda: chunks)
         self._look_for_previews(channel)  # They went out before the restart.
         if earlier:
@@ -255,7 +257,8 @@ class Monitor:
 
     def save_channels(self) -> None:
         """Have the next commits take a checkpoint of every channel."""
-        self._saver.to_checkpoint |= self.channels
+        for channel in self.channels.values():
+            self._saver.ask_for_checkpoint(channel)
 
     def reply(self, result: CommandResult, now: Moment) -> Reply:
         """Tell the reply topic what came of a command."""
@@ -272,7 +275,8 @@ class Monitor:
         results, is_slow = self._results, self.slow.channels.pop(name, None) is not None
         if channel := self.channels.get(name):
             self._flush(channel, "stopped", now)
-            self._saver.changed[name] = self._saver.to_checkpoint[name] = channel
+            self._saver.note_change(channel)
+            self._saver.ask_for_checkpoint(channel)
             waiting = self._to_fit, self._overdue, self._to_flush, self._to_preview
             for by_name in (self.channels, *waiting):
                 by_name.pop(name, None)
@@ -301,13 +305,14 @@ class Monitor:
                 self._spectra.forget(name)
                 self._refresh(channel, now)
 
-    def follow_calibration(self, name: str, now: Moment) -> None:
+    def follow_calibration(self, name: str, feed_time: float, now: Moment) -> None:
         """After a change of the channel's calibration in `settings`."""
-        channel = self._saver.changed[name] = self.channels[name]
+        channel = self.channels[name]
+        self._saver.note_change(channel)
         scale = vars(self.settings.of(name).scale)
         channel.processor.settings = replace(channel.processor.settings, **scale)
         channel.spectrum_top = channel.last_peak = None
-        self.alarms.follow_calibration(channel.processor, self.feed_time(now, name))
+        self.alarms.follow_calibration(channel.processor, feed_time)
         self._spectra.forget(name)
         self._refresh(channel, now)
 
@@ -381,13 +386,9 @@ class Monitor:
         name = channel.name
         channel.number = len(self.channels)
         self.channels[name], self._silence_possible_s = channel, -math.inf
-        self._saver.describe(channel)
+        self._saver.add(channel, needs_checkpoint)
         self.absent.discard(name)
         self.retired.discard(name)
-        self._saver.to_checkpoint.pop(name, None)
-        channel.plan_checkpoint()
-        if needs_checkpoint:
-            self._saver.to_checkpoint[name] = channel
         self._refreshes.add(name, channel.phase, now.monotonic_s)
         self.alarms.add_channel(channel.processor, *now)
         settled_until = channel.processor.settled_timestamp
@@ -408,7 +409,7 @@ class Monitor:
         except Exception:
             self._note_error(channel)
             chunks, channel.condition = processor.abandon_fit(), "failed"
-            self._saver.changed[channel.name] = channel
+            self._saver.note_change(channel)
         if chunks:
             self._pass_on(channel, chunks, now)
         if processor.has_work:
@@ -439,9 +440,7 @@ class Monitor:
             self.peaks += len(chunk.peaks)
         if channel.condition == "stale":  # Missing samples settle too, and need no waiting for.
             self._coincidences.excuse(name)
-        self._saver.changed[name] = channel
-        if processor.settled_s >= channel.checkpoint_due_s and not processor.is_overdue:
-            self._saver.to_checkpoint[name] = channel
+        self._saver.note_change(channel)
         try:
             if row := channel.trend.add(chunks, processor):
                 results.changes.trends.append((name, row))
@@ -489,9 +488,8 @@ class Monitor:
 
     def _update_status(self, channel: MonitoredChannel, now: Moment) -> ChannelStatus:
         name, config = channel.name, self._config
-        recent = channel.recent(config.spectra.span_s, self.marks.excluded(name))
         rates = self.alarms.checks[name].total_rate
-        status = channel_status(channel, config.label(name), recent, now.unix_s, rates)
+        status = channel_status(channel, config, self.marks.excluded(name), now.unix_s, rates)
         unit, is_applied = channel.processor.settings.unit, self.settings.is_applied(name)
         channel.overview = ChannelOverview(status, channel.last_peak, unit, is_applied)
         self._overviews = None

@@ -2,6 +2,7 @@
 
 from streamer.config import Config
 from streamer.monitor.monitor import Monitor
+from streamer.store.messages import last_arrival_s
 from streamer.store.reader import Reader
 
 # A channel that fell silent this long before the others is recovered only if it is heard again.
@@ -21,7 +22,7 @@ def open_monitor(config: Config, store: Reader) -> tuple[Monitor, list[str]]:
     names = [
         name for name in stored if config.feed.takes(name) and name not in monitor.retired.names
     ]
-    arrivals_s = {name: store.last_arrival_s(config.sources(name)[0]) or 0.0 for name in names}
+    arrivals_s = {name: last_arrival_s(store, config.sources(name)[0]) or 0.0 for name in names}
     absent_s = max(arrivals_s.values(), default=0.0) - _ABSENT_AFTER_S
     recent = [name for name, arrival_s in arrivals_s.items() if arrival_s >= absent_s]
     return monitor, recent[: config.feed.max_channels]

@@ -14,6 +14,7 @@ from streamer.channel.time_base import TimeBase
 from streamer.channel.totals import ChannelTotals
 from streamer.fit.settings import AnalysisSettings
 from streamer.fit.window import WINDOW_SAMPLES
+from streamer.store.messages import place_before, stored_steps
 from streamer.store.reader import Reader
 from streamer.store.replay import replay_step
 from streamer.store.rows import Entry, Interruption, Place
@@ -45,15 +46,19 @@ def recover(
     place, checkpoint, sources = Place(), Checkpoint(), settings.sources(name)
     if stored := store.checkpoint(name):
         place, checkpoint = stored[0], decode(stored[1], name, settings, measure_rate)
-    steps = list(store.steps(name, place, frontier_place, sources)) if checkpoint.time_base else []
+    steps = (
+        list(stored_steps(store, name, place, frontier_place, sources))
+        if checkpoint.time_base
+        else []
+    )
     if not checkpoint.time_base or (steps[-1].place if steps else place) != frontier_place:
         # Without a time base that the stored samples lead on from, start a window earlier.
         time_base = _time_base(frontier, measure_rate)
         checkpoint = Checkpoint(time_base, template=checkpoint.template, gain=checkpoint.gain)
-        place = store.place_before(
-            sources[0], frontier_place, frontier.pending_samples + WINDOW_SAMPLES
+        place = place_before(
+            store, sources[0], frontier_place, frontier.pending_samples + WINDOW_SAMPLES
         )
-        steps = list(store.steps(name, place, frontier_place, sources))
+        steps = list(stored_steps(store, name, place, frontier_place, sources))
 
     processor = ChannelProcessor(name, settings, measure_rate, checkpoint)
     stabiliser = processor.stabiliser
@@ -63,7 +68,7 @@ def recover(
     _replay(processor, steps)
     processor.continue_after(frontier, store.newest_onsets_s(name, _PEAKS_COMPARED))
     processor.totals = totals or processor.totals
-    chunks = _replay(processor, store.steps(name, frontier_place, until, sources))
+    chunks = _replay(processor, stored_steps(store, name, frontier_place, until, sources))
     return Recovered(processor, chunks, checkpoint.fit is not None)
 
 

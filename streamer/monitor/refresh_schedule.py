@@ -1,34 +1,48 @@
 """When each channel's status and spectra are published again."""
 
-import heapq
 import math
-from collections.abc import Iterator
 
 # Channels are refreshed in so many groups. Singly, each would wake the loop and the publisher.
 _GROUPS = 4
 
 
 class RefreshSchedule:
-    """Each channel comes round once in a period. Times are on the monotonic clock."""
+    """Divides each period into slots, and refreshes one group of channels at the start of each.
+
+    Times are on the monotonic clock.
+    """
 
     def __init__(self, period_s: float) -> None:
-        self._period_s = period_s
-        self._due: list[tuple[float, str]] = []
+        self._slot_s = period_s / _GROUPS
+        self._groups: list[list[str]] = [[] for _ in range(_GROUPS)]
+        self._last_slot: int | None = None
+        self._late: list[str] = []  # They joined a group whose slot had begun.
 
     def add(self, name: str, phase: float, now_s: float) -> None:
-        """Its first turn comes after this share of a period."""
-        heapq.heappush(self._due, (now_s + phase * self._period_s, name))
+        """Its first refresh comes after this share of a period at most."""
+        slot = self._slot(now_s) + math.floor(phase * _GROUPS)
+        if self._last_slot is None:
+            self._last_slot = self._slot(now_s)
+        self._groups[slot % _GROUPS].append(name)
+        if slot <= self._last_slot:
+            self._late.append(name)
 
     def remove(self, name: str) -> None:
-        """Give it no more turns."""
-        self._due = sorted(one for one in self._due if one[1] != name)
+        """Refresh it no more."""
+        for names in (*self._groups, self._late):
+            if name in names:
+                names.remove(name)
 
-    def take_due(self, now_s: float) -> Iterator[str]:
-        """Those whose turn has come. Turns that were missed are not made up for."""
-        step_s = self._period_s / _GROUPS
-        while self._due and self._due[0][0] <= now_s:
-            due_s, name = self._due[0]
-            steps = math.floor(due_s / step_s + 1e-6)  # Rounding must not cost a whole step.
-            steps += _GROUPS * (math.floor((now_s - steps * step_s) / self._period_s) + 1)
-            heapq.heapreplace(self._due, (max(steps * step_s, now_s + 1e-6), name))
-            yield name
+    def take_due(self, now_s: float) -> list[str]:
+        """The channels of the slots that have begun since the last call, each once at most."""
+        if self._last_slot is None:
+            return []
+        slots = range(self._last_slot + 1, self._slot(now_s) + 1)
+        self._last_slot += len(slots)
+        due, self._late = self._late, []
+        for slot in slots[-_GROUPS:]:
+            due += self._groups[slot % _GROUPS]
+        return list(dict.fromkeys(due))
+
+    def _slot(self, now_s: float) -> int:
+        return math.floor(now_s / self._slot_s)

@@ -1,14 +1,14 @@
 """How a channel and the monitor are doing, as MQTT, the terminal and the page show it."""
 
 from dataclasses import dataclass
-from operator import is_
 from typing import Any
 
 from streamer.alarms.rate_change import RateWatch
+from streamer.channel.intervals import Intervals
 from streamer.channel.marks import MarkedPeriod
-from streamer.channel.peak_records import Exposure
 from streamer.channel.results import FitStatus, GainStatus
 from streamer.channel.totals import ChannelTotals
+from streamer.config import Config
 from streamer.monitor.channel import ChannelOverview, MonitoredChannel
 from streamer.mqtt.messages import AlarmMessage, ChannelStatus, ServiceStatus, ValueMessage
 from streamer.mqtt.topics import Delivery, Publication, own_topic
@@ -50,19 +50,20 @@ def status_publication(status: ServiceStatus, monitor_name: str | None) -> Publi
 
 
 def channel_status(
-    channel: MonitoredChannel, label: str, recent: Exposure, unix_s: float, rates: RateWatch
+    channel: MonitoredChannel, config: Config, excluded: Intervals, unix_s: float, rates: RateWatch
 ) -> ChannelStatus:
-    """The channel's status now, with the rate and the live fraction of `recent`."""
+    """The channel's status now, with the rate and the live fraction of the spectrum's span."""
     processor, fit = channel.processor, channel.processor.status()
     received = _received_fields(channel, fit, rates, unix_s)
     # Most refreshes fall between two fits, and then all other fields are as they were.
-    basis = fit, recent, processor.settings
-    if channel.overview and all(map(is_, basis, channel.status_basis)):
+    basis = fit, channel.history.changes, excluded.pairs, processor.settings
+    if channel.overview and basis == channel.status_basis:
         return channel.overview.status.model_copy(update=received)
     channel.status_basis = basis
+    recent = channel.history.last(config.spectra.span_s).outside(excluded)
     return ChannelStatus(
         channel=channel.name,
-        label=label,
+        label=config.label(channel.name),
         rate=recent.rate_hz,
         rate_error=recent.rate_error_hz,
         baseline=fit.baseline,

@@ -16,6 +16,7 @@ from streamer.offline.analysis import OfflineRun
 from streamer.offline.executors import Stopped
 from streamer.offline.plot_data import PlotData
 from streamer.offline.summary import ChannelSummary
+from streamer.store.messages import stored_steps
 from streamer.store.reader import Reader
 from streamer.store.replay import replay_step
 from streamer.store.rows import Interruption, Place
@@ -128,7 +129,7 @@ class FolderJob:
                 name, settings, self.config.analysis_for(name).rate is None
             )
             summary = ChannelSummary(processor, PlotData() if self.plotted else None)
-            for step in reader.steps(name, sources=sources):
+            for step in stored_steps(reader, name, sources=sources):
                 if peaks := summary.add(replay_step(processor, step, fit=True)):
                     yield 0.0, peaks
                 if stopped():

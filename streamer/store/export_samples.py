@@ -11,7 +11,7 @@ from operator import itemgetter
 from streamer.channel.timeline import CLOCK_JUMP_S
 from streamer.errors import InputError
 from streamer.store.export import Row, Selection
-from streamer.store.samples import as_columns
+from streamer.store.samples import as_columns, clock_restarts, stored_samples
 
 _ROWS_AT_ONCE = 256
 
@@ -35,7 +35,7 @@ def sample_rows(chosen: Selection) -> Iterator[Row]:
             "cannot share a time column; export each rate's channels with --channel"
         )
     yield "time", *channels
-    restarts = sorted({at for name in channels for at in chosen.reader.clock_restarts(name)})
+    restarts = sorted({at for name in channels for at in clock_restarts(chosen.reader, name)})
     origins: dict[_Section, float] = {}
     columns = [
         _column(chosen, name, place, restarts, origins) for place, name in enumerate(channels, 1)
@@ -51,7 +51,7 @@ def _reading_rows(chosen: Selection) -> Iterator[Row]:
     """The rows of slow channels, which share a row where they have the same time."""
     channels, rows = chosen.channels, dict[float, list[float]]()
     for place, name in enumerate(channels):
-        times, values = as_columns(chosen.reader.samples(name, *chosen.limits))
+        times, values = as_columns(stored_samples(chosen.reader, name, *chosen.limits))
         for time, value in zip(times.round(6).tolist(), values.tolist(), strict=True):
             rows.setdefault(time, [math.nan] * len(channels))[place] = value
     yield "time", *channels
@@ -68,7 +68,7 @@ def _column(
     """
     section: _Section = (-1, 0, 0.0)
     shift, next_position, next_timestamp = 0, 0, 0.0
-    for block in chosen.reader.samples(name, *chosen.limits):
+    for block in stored_samples(chosen.reader, name, *chosen.limits):
         message, position, timestamp, _, rate_hz, values = block
         step_s = timestamp - next_timestamp - (position - next_position) / rate_hz
         stepped = position < next_position or abs(step_s) > CLOCK_JUMP_S + 2 / rate_hz

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from streamer.config.section import expand_home
 from streamer.store import export
 from streamer.store.reader import Reader
-from streamer.store.samples import as_columns
+from streamer.store.samples import as_columns, stored_samples
 from streamer.store.spectra import Binning, Cuts, spectra
 from streamer.store.time_range import TimeRange
 from streamer.times import parse_time
@@ -71,7 +71,7 @@ class Store:
         wanted = _range(since, until)
         with Reader(self.folder) as reader:
             reader.choose([channel])
-            pieces = reader.samples(channel, wanted.since, wanted.until, as_received=True)
+            pieces = stored_samples(reader, channel, wanted.since, wanted.until, as_received=True)
             return dict(zip(("time", "value"), as_columns(pieces), strict=True))
 
     def trends(

@@ -1,32 +1,27 @@
 """Read-only access to a data folder, whether or not a monitor is writing to it."""
 
-import heapq
 import math
 import sqlite3
-import sys
 from collections.abc import Iterator, Sequence
 from dataclasses import fields
 from functools import cached_property
-from itertools import islice, pairwise, takewhile
-from operator import attrgetter
+from itertools import islice, pairwise
 from pathlib import Path
 from typing import Any, Literal, Self, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 
-from streamer.channel.front_end import FrontEnd
 from streamer.channel.marks import MarkedPeriod
 from streamer.channel.peak_records import UNDECIDED, PeakHistory, PeakRecord, as_records
-from streamer.channel.results import ClockPiece, Frontier, Peak, RateSource
+from streamer.channel.results import Frontier, Peak
 from streamer.channel.spans import Span, span_table
-from streamer.channel.time_base import TimeBase
 from streamer.errors import InputError
 from streamer.fit.arrays import Floats, Ints
 from streamer.fit.settings import AnalysisSettings, EnergyScale
 from streamer.saved_state import SavedState
 from streamer.store import folder as folders
-from streamer.store.parts import Parts, decode_rows, read_journal
+from streamer.store.parts import Parts, read_journal
 from streamer.store.rows import (
     DESCRIPTION_KEY,
     INPUTS_KEY,
@@ -35,12 +30,9 @@ from streamer.store.rows import (
     AlarmEntry,
     ChannelDescription,
     ChannelInputs,
-    Entry,
-    Interruption,
     Place,
     SettingsChange,
 )
-from streamer.store.samples import StoredSamples, is_break, readings, replay, runs_within
 
 State = TypeVar("State")
 
@@ -86,6 +78,11 @@ class Reader:
     def marks(self) -> list[MarkedPeriod]:
         """The marked periods of all channels, by their start."""
         return self._saved(MARKS_KEY, list[MarkedPeriod]) or []
+
+    @cached_property
+    def journal(self) -> dict[int, Parts]:
+        """The newest messages, which are not yet packed into chunks, by the id of the channel."""
+        return read_journal(self.db)
 
     @property
     def fitted_channels(self) -> list[str]:
@@ -289,126 +286,11 @@ class Reader:
         )
         return list(map(SettingsChange._make, self.db.execute(query, (start, stop, channel))))
 
-    def samples(
-        self,
-        channel: str,
-        start: float = -math.inf,
-        stop: float = math.inf,
-        as_received: bool = False,
-    ) -> Iterator[StoredSamples]:
-        """Raw samples placed as the monitor placed them, without repeats.
-
-        Those that came unevenly are on the monitor's even grid, unless `as_received`.
-        """
-        if (described := self.description(channel)).kind == "slow":
-            entries = self._entries_near(channel, start, stop)
-            yield from readings(entries, described.rate_hz, start, stop)
-            return
-        source, inputs = self.frontier(channel)[1].rate_source, self.inputs.get(channel)
-        wire = inputs.wire if inputs else None
-        for run in runs_within(self._clock_pieces(channel), start, stop):
-            first, end = run.pieces[0], run.stop_message
-            until = None if end is None else Place(end - 1, sys.maxsize)
-            steps = self.steps(
-                channel, Place(first.message - 1), until, wire.inputs if wire else ()
-            )
-            unsure: RateSource = "measuring" if math.isnan(first.timestamp) else "measured"
-            front_end = FrontEnd.open(channel, AnalysisSettings(wire=wire))
-            time_base = TimeBase.open(first.rate_hz, "given" if source == "given" else unsure)
-            yield from replay(run, steps, front_end, time_base, start, stop, as_received)
-
-    def clock_restarts(self, channel: str) -> list[int]:
-        """The messages at which the feed's clock stepped back, or the sample rate changed."""
-        return [
-            later.message
-            for piece, later in pairwise(self._clock_pieces(channel))
-            if is_break(piece, later)
-            and (piece.rate_hz != later.rate_hz or later.timestamp < (later.previous_stop or 0.0))
-        ]
-
-    def steps(
-        self,
-        channel: str,
-        after: Place | None = None,
-        until: Place | None = None,
-        sources: Sequence[str] = (),
-    ) -> Iterator[Entry | Interruption]:
-        """All that the channel was given after one place and up to another, in order.
-
-        `sources` are its inputs, if it is not its own.
-        """
-        after = after or Place()
-        query = (
-            "SELECT message, number, kind FROM interruptions "
-            "WHERE channel = ? AND (message, number) > (?, ?) ORDER BY message, number"
-        )
-        rows = self.db.execute(query, (self.channels.get(channel), *after))
-        interruptions = (Interruption(Place(*place), kind) for *place, kind in rows)
-        names = [name for name in sources or [channel] if name in self.channels]
-        entries = [self.entries(name, after.message + 1) for name in names]
-        steps: Iterator[Entry | Interruption] = heapq.merge(
-            *entries, interruptions, key=attrgetter("place")
-        )
-        return steps if until is None else takewhile(lambda step: step.place <= until, steps)
-
-    def place_before(self, channel: str, place: Place, samples: int) -> Place:
-        """A place at least so many samples earlier, or else the beginning."""
-        query = (
-            "SELECT last_message, samples FROM chunks WHERE channel = ? AND last_message <= ? "
-            "ORDER BY last_message DESC"
-        )
-        for last_message, count in self.db.execute(
-            query, (self.channels.get(channel), place.message)
-        ):
-            if samples <= 0:
-                return Place(last_message)
-            samples -= count
-        return Place()
-
-    def last_arrival_s(self, channel: str) -> float | None:
-        """When the channel's last stored message came."""
-        newest = self._newest_parts(channel)
-        return float(newest.heads["arrival"][-1]) if newest else None
-
-    def newest_timestamp(self, channel: str) -> float:
-        """About where the channel's samples end, on the feed's clock."""
-        _, frontier = self.frontier(channel)
-        newest = self._newest_parts(channel)
-        sent = newest.last_timestamp if newest else 0.0
-        return frontier.timestamp + frontier.pending_samples / frontier.rate_hz or sent
-
-    def entries(self, channel: str, first_message: int = 0) -> Iterator[Entry]:
-        """The channel's part of each message from that one on, as it came."""
-        for parts in self._parts(self.channels[channel], first_message):
-            entries = parts.entries(channel)
-            yield from (one for one in entries if one.place.message >= first_message)
-
     def _description_from_peaks(self, channel: str) -> ChannelDescription:
         """An older store has no descriptions, but its newest peak has the unit and the gain."""
         query = "SELECT unit, gain FROM peaks WHERE channel = ? ORDER BY elapsed_s DESC LIMIT 1"
         newest = self.db.execute(query, (self.channels[channel],)).fetchone()
         return ChannelDescription("pulses", "", EnergyScale(*newest or ()))
-
-    def _newest_parts(self, channel: str) -> Parts | None:
-        query = "SELECT max(last_message) FROM chunks WHERE channel = ?"
-        if (number := self.channels.get(channel)) is None:
-            return None
-        (last_message,) = self.db.execute(query, (number,)).fetchone()
-        return next(reversed(list(self._parts(number, last_message or 0))), None)
-
-    def _entries_near(self, channel: str, start: float, stop: float) -> Iterator[Entry]:
-        """From a chunk before a range of the messages' own times to a chunk after it."""
-        number = self.channels[channel]
-        messages = "SELECT {}(last_message) FROM chunks WHERE channel = ?1 AND {}"
-        first = messages.format("min", "last_timestamp >= ?2")
-        last = messages.format("max", "last_timestamp < ?3")
-        before = messages.format("max", f"last_message < coalesce(({first}), 9e18)")
-        after = messages.format("min", f"last_message > coalesce(({last}), 0)")
-        low, high = self.db.execute(
-            f"SELECT ({before}), ({after})", (number, start, stop)
-        ).fetchone()
-        entries = self.entries(channel, low or 0)
-        return takewhile(lambda one: high is None or one.place.message <= high, entries)
 
     def _saved(self, key: str, kind: type[State]) -> State | None:
         rows = self.db.execute("SELECT key, value FROM state WHERE key = ?", (key,))
@@ -424,37 +306,6 @@ class Reader:
         for onset_s, gain, flag, *row in self.db.execute(query, (self.channels[channel], *values)):
             coincident = None if flag is None else bool(flag)
             yield PeakRecord(_peak_from(channel, row), onset_s, gain, coincident)
-
-    def _clock_pieces(self, channel: str) -> list[ClockPiece]:
-        """The stored pieces, after one of unknown time if any samples are older than all."""
-        lead = self.inputs[channel].sources[0] if channel in self.inputs else channel
-        if lead not in self.channels or (first := next(self.entries(lead), None)) is None:
-            return []
-        query = (
-            f"SELECT {', '.join(ClockPiece._fields)} FROM clock_pieces "
-            "WHERE channel = ? ORDER BY message"
-        )
-        pieces = [
-            ClockPiece(message, math.nan if start_s is None else start_s, *rest)
-            for message, start_s, *rest in self.db.execute(query, (self.channels[channel],))
-        ]
-        if pieces and pieces[0].message <= first.place.message:
-            return pieces
-        rate_hz = pieces[0].rate_hz if pieces else self.rate_hz(channel)
-        unknown = ClockPiece(first.place.message, math.nan, math.nan, rate_hz, True, None)
-        return [unknown, *(one._replace(previous_stop=None) for one in pieces[:1]), *pieces[1:]]
-
-    def _parts(self, channel: int, first_message: int) -> Iterator[Parts]:
-        query = (
-            "SELECT data FROM chunks WHERE channel = ? AND last_message >= ? ORDER BY last_message"
-        )
-        yield from decode_rows(self.db.execute(query, (channel, first_message)))
-        if channel in self._journal:
-            yield self._journal[channel]
-
-    @cached_property
-    def _journal(self) -> dict[int, Parts]:
-        return read_journal(self.db)
 
 
 def _peak_from(channel: str, row: Sequence[Any]) -> Peak:

@@ -1,6 +1,7 @@
 """Stored messages placed in time as the monitor placed them, whatever the feed's clock did."""
 
 import math
+import sys
 from collections.abc import Iterable, Iterator, Sequence
 from itertools import chain, islice, pairwise
 from typing import NamedTuple
@@ -11,11 +12,14 @@ from streamer.channel.blocks import HeldBlock
 from streamer.channel.front_end import FrontEnd
 from streamer.channel.polled import PolledSamples
 from streamer.channel.resampling import grid_step_s
-from streamer.channel.results import ClockPiece
+from streamer.channel.results import ClockPiece, RateSource
 from streamer.channel.slow import SlowClock
 from streamer.channel.time_base import Event, Placed, TimeBase
 from streamer.channel.unevenness import WINDOWS_STEPS, StepHistory
 from streamer.fit.arrays import Floats
+from streamer.fit.settings import AnalysisSettings
+from streamer.store.messages import entries_near, stored_entries, stored_steps
+from streamer.store.reader import Reader
 from streamer.store.rows import Entry, Interruption, Place
 
 # A piece is read if it comes this near a range. Those of an upgraded store are not exact.
@@ -44,13 +48,72 @@ class Run(NamedTuple):
     stop_message: int | None
 
 
-def is_break(piece: ClockPiece, following: ClockPiece) -> bool:
+def stored_samples(
+    reader: Reader,
+    channel: str,
+    start: float = -math.inf,
+    stop: float = math.inf,
+    as_received: bool = False,
+) -> Iterator[StoredSamples]:
+    """Raw samples placed as the monitor placed them, without repeats.
+
+    Those that came unevenly are on the monitor's even grid, unless `as_received`.
+    """
+    if (described := reader.description(channel)).kind == "slow":
+        entries = entries_near(reader, channel, start, stop)
+        yield from _readings(entries, described.rate_hz, start, stop)
+        return
+    source, inputs = reader.frontier(channel)[1].rate_source, reader.inputs.get(channel)
+    wire = inputs.wire if inputs else None
+    for run in _runs_within(_clock_pieces(reader, channel), start, stop):
+        first, end = run.pieces[0], run.stop_message
+        until = None if end is None else Place(end - 1, sys.maxsize)
+        steps = stored_steps(
+            reader, channel, Place(first.message - 1), until, wire.inputs if wire else ()
+        )
+        unsure: RateSource = "measuring" if math.isnan(first.timestamp) else "measured"
+        front_end = FrontEnd.open(channel, AnalysisSettings(wire=wire))
+        time_base = TimeBase.open(first.rate_hz, "given" if source == "given" else unsure)
+        yield from _replay(run, steps, front_end, time_base, start, stop, as_received)
+
+
+def clock_restarts(reader: Reader, channel: str) -> list[int]:
+    """The messages at which the feed's clock stepped back, or the sample rate changed."""
+    return [
+        later.message
+        for piece, later in pairwise(_clock_pieces(reader, channel))
+        if _is_break(piece, later)
+        and (piece.rate_hz != later.rate_hz or later.timestamp < (later.previous_stop or 0.0))
+    ]
+
+
+def _clock_pieces(reader: Reader, channel: str) -> list[ClockPiece]:
+    """The stored pieces, after one of unknown time if any samples are older than all."""
+    lead = reader.inputs[channel].sources[0] if channel in reader.inputs else channel
+    if lead not in reader.channels or (first := next(stored_entries(reader, lead), None)) is None:
+        return []
+    query = (
+        f"SELECT {', '.join(ClockPiece._fields)} FROM clock_pieces "
+        "WHERE channel = ? ORDER BY message"
+    )
+    pieces = [
+        ClockPiece(message, math.nan if start_s is None else start_s, *rest)
+        for message, start_s, *rest in reader.db.execute(query, (reader.channels[channel],))
+    ]
+    if pieces and pieces[0].message <= first.place.message:
+        return pieces
+    rate_hz = pieces[0].rate_hz if pieces else reader.rate_hz(channel)
+    unknown = ClockPiece(first.place.message, math.nan, math.nan, rate_hz, True, None)
+    return [unknown, *(one._replace(previous_stop=None) for one in pieces[:1]), *pieces[1:]]
+
+
+def _is_break(piece: ClockPiece, following: ClockPiece) -> bool:
     """Whether the clock stepped between two pieces, or began to run in another way."""
     stepped = following.previous_stop not in (None, following.timestamp)
     return stepped or (piece.rate_hz, piece.timed) != (following.rate_hz, following.timed)
 
 
-def runs_within(pieces: Sequence[ClockPiece], start: float, stop: float) -> list[Run]:
+def _runs_within(pieces: Sequence[ClockPiece], start: float, stop: float) -> list[Run]:
     """The runs that may have samples in a range of the feed's time."""
     runs: list[Run] = []
     for piece, following in pairwise([*pieces, None]):
@@ -59,13 +122,13 @@ def runs_within(pieces: Sequence[ClockPiece], start: float, stop: float) -> list
         if end is not None and not (start - _MARGIN_S < end and piece.timestamp < stop + _MARGIN_S):
             continue
         goes_on = runs and runs[-1].stop_message == piece.message
-        earlier = runs.pop().pieces if goes_on and not is_break(runs[-1].pieces[-1], piece) else []
+        earlier = runs.pop().pieces if goes_on and not _is_break(runs[-1].pieces[-1], piece) else []
         earlier.append(piece)
         runs.append(Run(earlier, following.message if following else None))
     return runs
 
 
-def replay(
+def _replay(
     run: Run,
     steps: Iterable[Entry | Interruption],
     front_end: FrontEnd,
@@ -84,7 +147,7 @@ def replay(
         time_base.polled = _polled(head, first.rate_hz)
     if as_received and time_base.polled and front_end.wire is None:
         entries = (step for step in chain(head, steps) if isinstance(step, Entry))
-        yield from readings(entries, first.rate_hz, start, stop)
+        yield from _readings(entries, first.rate_hz, start, stop)
         return
     for event in _events(front_end, time_base, chain(head, steps), first.timed):
         if not isinstance(event, Placed):
@@ -115,7 +178,7 @@ def replay(
             yield StoredSamples(event.message, position + low, *times_s, rate_hz, values)
 
 
-def readings(
+def _readings(
     entries: Iterable[Entry], rate_hz: float | None, start: float, stop: float
 ) -> Iterator[StoredSamples]:
     """The samples within the range at their messages' own times, with no clock to steady them."""

@@ -16,8 +16,9 @@ from streamer.errors import InputError
 from streamer.monitor.spectra import configured_range, spectrum_message
 from streamer.mqtt.messages import SpectrumMessage
 from streamer.store import trends
+from streamer.store.messages import newest_timestamp
 from streamer.store.reader import Reader
-from streamer.store.samples import as_columns
+from streamer.store.samples import as_columns, stored_samples
 from streamer.store.spectra import Binning, CountedSpectrum, spectra
 from streamer.store.time_range import TimeRange
 from streamer.web.query import Query
@@ -103,10 +104,10 @@ def samples(store: Reader, query: Query) -> dict[str, list[float]]:
     wanted, name = query.time_range(_USUAL_SAMPLES_S), query.channel
     is_newest = wanted.span_s is not None
     if wanted.span_s is not None:
-        wanted = TimeRange(store.newest_timestamp(name) - wanted.span_s, label=wanted.label)
+        wanted = TimeRange(newest_timestamp(store, name) - wanted.span_s, label=wanted.label)
     pieces, count = [], 0
     for start, stop in wanted.intervals(store, name).pairs:
-        for piece in store.samples(name, start, stop, as_received=True):
+        for piece in stored_samples(store, name, start, stop, as_received=True):
             pieces.append(piece)
             # A piece takes longer to read than a sample, so each counts as a few more.
             if (count := count + len(piece.values) + 4) > MOST_SAMPLES:

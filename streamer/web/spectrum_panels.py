@@ -58,10 +58,7 @@ def line_fit(store: Reader, query: Query) -> Figure:
     if query.near is None or query.energy is None:
         raise InputError("give where the line is now, and its true energy")
     peaks = stored_spectrum(store, query.channel, query.time_range(), _MOST_PEAKS_FITTED)
-    try:
-        result = calibrate(peaks, KnownLines((query.energy,), query.unit, (query.near,)))
-    except InputError as error:
-        raise InputError(str(error).replace("; point to it with --near or --range", "")) from None
+    result = calibrate(peaks, KnownLines((query.energy,), query.unit, (query.near,)))
     line, gain = result.lines[0].fit, result.gain
     assert gain is not None, "a store knows the gain of its peaks"
     numbers = line.position.value, line.sigma.value, line.count.value

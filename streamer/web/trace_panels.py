@@ -15,7 +15,7 @@ from streamer.plots.fitted_trace import Trace, fit_trace, reach_s
 from streamer.plots.peak_points import MAX_PEAKS
 from streamer.store.period import Period
 from streamer.store.reader import Reader
-from streamer.store.samples import as_columns
+from streamer.store.samples import as_columns, stored_samples
 from streamer.store.time_range import TimeRange
 from streamer.web.channel_view import ChannelView
 from streamer.web.panels import on_time_axis
@@ -68,7 +68,7 @@ def pulse(store: Reader, view: ChannelView, onset: float) -> Figure:
     # A clock that has stepped back gives the same times to other samples too.
     pieces = [
         piece
-        for piece in store.samples(view.channel, onset - length_s / 2, onset + length_s)
+        for piece in stored_samples(store, view.channel, onset - length_s / 2, onset + length_s)
         if not abs(piece.sample_time_s - at_s - (piece.timestamp - onset)) > _SAME_CLOCK_S
     ]
     if not pieces:
@@ -104,7 +104,7 @@ def _stored(store: Reader, view: ChannelView, wanted: TimeRange) -> tuple[Trace,
     period = Period.of(
         store, view.channel, TimeRange(wanted.since - 2 * margin_s, wanted.until + margin_s)
     )
-    pieces = store.samples(view.channel, wanted.since - margin_s, wanted.until + margin_s)
+    pieces = stored_samples(store, view.channel, wanted.since - margin_s, wanted.until + margin_s)
     trace = _fitted(period, view, *as_columns(pieces), is_past=True)
     return trace.between(wanted.since, wanted.until), period
 

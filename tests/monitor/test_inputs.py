@@ -7,6 +7,7 @@ from streamer.channel.blocks import HeldBlock
 from streamer.channel.inputs import InputJoiner
 from streamer.feed.formats import Block
 from streamer.store.reader import Reader
+from streamer.store.samples import stored_samples
 from tests.support.commands import invoke
 from tests.support.live import pulses
 from tests.support.stores import EPOCH, Station, stored_peaks
@@ -90,7 +91,9 @@ def test_a_wire_survives_a_kill_and_is_derived_again_from_the_stored_inputs(tmp_
     assert [peak.energy for peak in peaks] == pytest.approx([0.5] * 5, rel=0.05)
 
     with Reader(tmp_path / "killed") as reader:
-        x, width = (np.concatenate([one.values for one in reader.samples(name)]) for name in "XB")
+        x, width = (
+            np.concatenate([one.values for one in stored_samples(reader, name)]) for name in "XB"
+        )
     assert np.array_equal(x, INPUTS["X"])
     assert np.nanmedian(width) == pytest.approx(21, abs=0.02)
 

@@ -63,6 +63,18 @@ def test_a_reload_loses_no_sample_and_counts_no_pulse_twice(file, more):
     assert {(round(one.timestamp - EPOCH), one.by) for one in changes(folder)} == {(602, "shift")}
 
 
+def test_a_reload_does_not_log_again_what_a_channel_has_learned(file, caplog):
+    caplog.set_level("INFO")
+    signals = {"A": pulses(1200, ONSETS_S)}
+    file.write_text("")
+    with Station(file.parent, file) as station:
+        station.send(signals, 0, 6000)
+        file.write_text("[spectra]\nbins = 20")
+        station.ask("reload")
+        station.send(signals, 6000, 7000)
+    assert caplog.text.count("Channel A has learned its pulses") == 1
+
+
 def test_a_reload_applies_labels_spectra_alarms_and_the_choice_of_channels(file):
     signals = {name: pulses(1200, ONSETS_S) for name in "ABT"}
     with Station(file.parent, file) as station:

@@ -5,6 +5,7 @@ import pytest
 
 from streamer.store.period import Period
 from streamer.store.reader import Reader
+from streamer.store.samples import stored_samples
 from streamer.web import panels
 from tests.release import rig
 from tests.release.record_clocks import CLOCKS, EPOCH, ONSETS_S, SAMPLES
@@ -22,7 +23,7 @@ def reader(request, tmp_path):
 
 
 def dated(reader, name, *span):
-    blocks = list(reader.samples(name, *span))
+    blocks = list(stored_samples(reader, name, *span))
     times = [one.timestamp + np.arange(len(one.values)) / one.rate_hz for one in blocks]
     return np.concatenate(times), np.concatenate([one.values for one in blocks])
 

@@ -15,9 +15,11 @@ from streamer.errors import InputError
 from streamer.feed.formats import Block
 from streamer.store import folder as folders
 from streamer.store.folder import FILE_NAME, folder_of
+from streamer.store.messages import stored_steps
 from streamer.store.parts import Parts, PartsBuilder
 from streamer.store.reader import Reader
 from streamer.store.rows import Changes
+from streamer.store.samples import stored_samples
 from streamer.store.writer import Writer
 from tests.support.live import pulses
 from tests.support.plots import peak_at
@@ -33,7 +35,7 @@ def run_sql(folder, script):
 
 def sample_count(folder):
     with Reader(folder) as reader:
-        return sum(len(trace.values) for trace in reader.samples("A"))
+        return sum(len(trace.values) for trace in stored_samples(reader, "A"))
 
 
 messages = st.tuples(
@@ -129,7 +131,7 @@ def test_a_store_of_version_3_gains_the_keys_of_its_changes_and_keeps_its_flushe
     for _ in ("read as it is", "upgraded"):
         with Reader(tmp_path) as reader:
             assert {one.text: one.key for one in reader.settings_changes()} == keys
-            assert list(reader.steps("A")) == [((7, 2), "flush")]
+            assert list(stored_steps(reader, "A")) == [((7, 2), "flush")]
             assert reader.checkpoint("A") == ((7, 1), b"\0")
         Writer(tmp_path, StoreConfig()).close()
 
@@ -167,7 +169,7 @@ def test_past_the_size_limit_the_oldest_samples_go(tmp_path):
         writer.prune()
     assert 800_000 < (tmp_path / FILE_NAME).stat().st_size <= 1_000_000
     with Reader(tmp_path) as reader:
-        kept = np.concatenate([trace.values for trace in reader.samples("A")])
+        kept = np.concatenate([trace.values for trace in stored_samples(reader, "A")])
     assert kept.tolist() == signals["A"][-len(kept) :].tolist()
 
 
@@ -179,7 +181,7 @@ def test_a_reader_gets_a_range_across_chunks_journal_repeats_and_gaps(tmp_path):
         station.send(SIGNALS, 2600, 6000)
         with Reader(tmp_path) as reader:
             span = EPOCH + 150.5, EPOCH + 400.5
-            traces = list(reader.samples("A", *span))
+            traces = list(stored_samples(reader, "A", *span))
             assert traces[0].timestamp == pytest.approx(span[0], abs=1e-3)
             expected = np.r_[SIGNALS["A"][1505:2500], SIGNALS["A"][2600:4005]]
             assert np.concatenate([one.values for one in traces]).tolist() == expected.tolist()

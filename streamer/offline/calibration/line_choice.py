@@ -42,8 +42,8 @@ def choose(seen: Sequence[Line], known: KnownLines, peaks_unit: str) -> tuple[li
 
     def refusal(cause: str) -> InputError:
         listed = "".join(f"\n  {describe_line(line, peaks_unit)}" for line in seen)
-        hint = "; point to it with --near or --range. The spectrum has:" if seen else ""
-        return InputError(cause + hint + listed)
+        hint = "" if known.near else "; point to it with --near or --range"
+        return InputError(f"{cause}{hint}. The spectrum has:{listed}" if seen else cause)
 
     if known.near:
         chosen = [_closest(allowed, near, _NEAR) for near in known.near]
