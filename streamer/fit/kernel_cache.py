@@ -7,7 +7,9 @@ import pickle
 import zlib
 from typing import Any
 
-from numba.core import caching, serialize
+from numba.core import caching, runtime, serialize
+
+from streamer.fit.kernel_compiler import IS_KNOWN_VERSION
 
 log = logging.getLogger(__name__)
 
@@ -34,7 +36,11 @@ class KernelCache(caching.FunctionCache):  # type: ignore[misc]
     def load_overload(self, signature: Any, target_context: Any) -> Any:
         """The compiled function, or None if it has to be compiled."""
         try:
-            return super().load_overload(signature, target_context)
+            if not IS_KNOWN_VERSION:
+                return super().load_overload(signature, target_context)
+            # numba would first import all that it can compile, which is a fifth of a start.
+            runtime.rtsys.initialize(target_context)
+            return self._load_overload(signature, target_context)
         except Exception:  # Unpickling damaged bytes can raise anything.
             _warn_once("A file of the compiled fit is damaged, so that part is compiled again")
             with contextlib.suppress(OSError):

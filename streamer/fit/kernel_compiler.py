@@ -12,8 +12,8 @@ from numba.core.typing import templates
 from streamer.fit.kernel_library import KernelLibrary, PartLibrary
 
 # This reaches into numba, so other versions compile in their usual, slower way.
-_IS_KNOWN_VERSION = numba.version_info.short == (0, 68)
-# Those of numba's passes that plain functions on arrays need.
+IS_KNOWN_VERSION = numba.version_info.short == (0, 68)
+# Those of numba's passes that plain functions on arrays need before they are lowered.
 _PASSES = (
     "TranslateByteCode",
     "FixupArgs",
@@ -23,8 +23,6 @@ _PASSES = (
     "NopythonTypeInference",
     "PreLowerStripPhis",
     "IRLegalization",
-    "NativeLowering",
-    "NoPythonBackend",
 )
 
 
@@ -98,16 +96,21 @@ class _ShortCompiler(compiler.Compiler):  # type: ignore[misc]
 
     def __init__(self, *arguments: Any) -> None:
         super().__init__(*arguments)
-        if _IS_KNOWN_VERSION:
+        if IS_KNOWN_VERSION:
             self.state.flags, self.state.type_annotation = _Flags(self.state.flags), None
 
     def define_pipelines(self) -> Any:
         """The passes that turn Python into LLVM's language."""
-        if not _IS_KNOWN_VERSION:
+        if not IS_KNOWN_VERSION:
             return super().define_pipelines()
+        # Another version may lack what this imports.
+        from streamer.fit.kernel_lowering import ShortLowering
+
         pipeline = compiler_machinery.PassManager("kernel")
         for name in _PASSES:
             pipeline.add_pass(getattr(compiler, name), name)
+        pipeline.add_pass(ShortLowering, "ShortLowering")
+        pipeline.add_pass(compiler.NoPythonBackend, "NoPythonBackend")
         pipeline.finalize()
         return [pipeline]
 
@@ -130,7 +133,7 @@ class KernelCompiler(_ShortCompiler):
         """Without the garbage collector, which would take a tenth of the time and find little."""
         was_enabled, generator = gc.isenabled(), self.state.targetctx.codegen()
         usual_library = generator._library_class
-        if _IS_KNOWN_VERSION:
+        if IS_KNOWN_VERSION:
             self.state.library = KernelLibrary(generator, function.__qualname__)
             self.state.library.enable_object_caching()
             generator._library_class = PartLibrary  # Also for numba's own, such as `min`.
