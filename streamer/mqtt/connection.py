@@ -15,7 +15,7 @@ from paho.mqtt.client import MQTT_ERR_NO_CONN, MQTT_ERR_SUCCESS, Client
 from paho.mqtt.packettypes import PacketTypes
 from paho.mqtt.reasoncodes import ReasonCode
 
-from streamer.mqtt.packets import PUBLISH, publish_packet, read_puback
+from streamer.mqtt.packets import PUBLISH, next_puback, publish_packet, read_puback
 from streamer.mqtt.topics import Publication
 
 CLOSED_UNANSWERED = "it closed the connection without an answer"
@@ -85,14 +85,20 @@ class Connection(aiomqtt.Client):
             self._paho._packet_queue(PUBLISH, b"".join(packets), 0, 1)
 
     def _handle_answer(self, kind: str) -> int:
-        number, code = read_puback(self._paho._in_packet["packet"])
+        if self._take_answer(self._paho._in_packet["packet"]):
+            return MQTT_ERR_SUCCESS
+        return int(Client._handle_pubackcomp(self._client, cast(Any, kind)))
+
+    def _take_answer(self, puback: bytes) -> bool:
+        """False if it answers no message of `send_all`."""
+        number, code = read_puback(puback)
         if number not in self._unanswered:
-            return int(Client._handle_pubackcomp(self._client, cast(Any, kind)))
+            return False
         self._unanswered.remove(number)
         if code >= _FIRST_FAILURE_CODE:
             self._refusals[number] = str(ReasonCode(PacketTypes.PUBACK, identifier=code))
         self._answered.set()
-        return MQTT_ERR_SUCCESS
+        return True
 
     def _receive(self, count: int) -> bytes:
         """From a buffer. Each call to the system would have to wait for the interpreter lock."""
@@ -105,7 +111,11 @@ class Connection(aiomqtt.Client):
     def _read_all(self) -> int:
         """The socket gives no sign of what is left in the buffer."""
         while not (code := Client.loop_read(self._client)) and self._unread:
-            pass
+            # paho has stopped between two packets. It takes ten times as long for an answer.
+            while (puback := next_puback(self._unread)) and self._take_answer(puback):
+                del self._unread[: 2 + len(puback)]
+            if not self._unread:
+                break
         # A broker may hold its further answers back until TCP has acknowledged the first.
         if (
             self._unanswered

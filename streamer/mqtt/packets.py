@@ -4,7 +4,7 @@ import struct
 
 from streamer.mqtt.topics import Publication
 
-PUBLISH = 0x30
+PUBLISH, _PUBACK = 0x30, 0x40
 _UINT16 = struct.Struct(">H")
 
 
@@ -19,6 +19,13 @@ def publish_packet(topic: str, publication: Publication, packet_id: int, is_mqtt
         length >>= 7
     head.append(length)
     return b"".join([head, *body])
+
+
+def next_puback(received: bytearray) -> bytes | None:
+    """The body of the first packet, if that is a short PUBACK and has come whole."""
+    if len(received) < 2 or received[0] != _PUBACK or received[1] > min(0x7F, len(received) - 2):
+        return None
+    return bytes(received[2 : 2 + received[1]])
 
 
 def read_puback(body: bytes) -> tuple[int, int]:

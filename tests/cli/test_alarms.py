@@ -24,6 +24,7 @@ async def streamer_alarms(*arguments):
 
 
 @with_mosquitto_only
+@pytest.mark.long
 async def test_a_stale_alarm_is_listed_acknowledged_and_kept_across_a_restart(daq, broker):
     def on_broker(*arguments):
         return streamer_alarms(*arguments, "--mqtt", broker.address)

@@ -74,6 +74,7 @@ def test_bad_requests_name_the_cause_and_write_nothing(table, tmp_path, flags, c
 
 
 @with_mosquitto_only
+@pytest.mark.long
 async def test_a_killed_monitor_resumes_where_it_was(daq, broker, tmp_path):
     run = ["run", "--feed", daq.address, "--mqtt", broker.address, "--data-dir", tmp_path]
     async with subscribe(broker.address) as heard:

@@ -24,6 +24,7 @@ async def test_a_killed_monitor_is_reported_offline_by_its_last_will(daq, broker
 
 @pytest.mark.skipif(sys.platform != "linux", reason="only Linux ties a child to its parent")
 @pytest.mark.parametrize("stop", ["SIGINT", "SIGKILL"])
+@pytest.mark.long
 async def test_the_embedded_broker_does_not_outlive_the_monitor(daq, tmp_path, monkeypatch, stop):
     monkeypatch.setenv("TMPDIR", str(tmp_path))
     settings = tmp_path / "streamer.toml"

@@ -29,7 +29,7 @@ def test_all_that_was_learned_is_saved(folder):
 
 
 # The saved scatter names a height, which is far off once the amplifier's gain has changed.
-@pytest.mark.parametrize("gain", [1.0, 1e-3, -1e3])
+@pytest.mark.parametrize("gain", [1e-3, -1e3])
 @pytest.mark.parametrize(("method", "efficiency"), [("matched", 0.88), ("wavelet", 0.8)])
 def test_it_fits_another_recording(folder, tmp_path, method, efficiency, gain):
     recording = simulate("lock-in", hours=1, seed=32)

@@ -50,6 +50,7 @@ def test_each_cut_gives_what_a_fit_set_to_it_would():
         assert count == score_directly(1, method="wavelet", snr_cut=cut, **GIVEN).found_count
 
 
+@pytest.mark.long
 def test_cells_are_scored_apart_and_alike_in_any_number_of_processes():
     study = Study("mache3", "wavelet", (1, 2), hours=0.2, cuts=(5,))
     studies = [study, replace(study, scenario="cell-a", seeds=(3,))]

@@ -44,6 +44,7 @@ async def test_a_full_pipe_keeps_the_newest_lines_and_the_log_counts_the_others(
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="needs a pseudo-terminal")
+@pytest.mark.long
 async def test_with_its_terminal_stopped_the_monitor_works_obeys_and_ends(
     daq, tmp_path, monkeypatch
 ):

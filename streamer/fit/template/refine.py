@@ -45,6 +45,8 @@ _LAST_ROUND_OF_FORMULA = 2
 # The rounds end when a step gains less than this for each parameter, the misfit changes by less
 # than this factor, and the noise changes by less than this share.
 _CONVERGED_CHI2, _CONVERGED_MISFIT_RATIO, _CONVERGED_NOISE_CHANGE = 4.0, 1.5, 0.05
+# In the first round from a learned template, twice the pulses alone lower the misfit this much.
+_MORE_PULSES_MISFIT_RATIO = 2.2
 # A spline is dropped on trial if that raises the misfit by less than this factor.
 _SIMPLER_MISFIT_RATIO = 3.0
 # A curve has a second rise if its slope has a further maximum of this share of the first, while
@@ -178,10 +180,11 @@ class _Learning(NamedTuple):
                 curve, fits, model, lead, self.height, move_formula, allow_spline
             )
             misfit_ratio = _misfit_size(scatter) / _misfit_size(before.scatter)
+            fall = _CONVERGED_MISFIT_RATIO if number else _MORE_PULSES_MISFIT_RATIO
             if (
                 number >= max(len(floors), first_with_spline)
                 and gain < _CONVERGED_CHI2
-                and 1 / _CONVERGED_MISFIT_RATIO < misfit_ratio < _CONVERGED_MISFIT_RATIO
+                and 1 / fall < misfit_ratio < _CONVERGED_MISFIT_RATIO
                 and abs(math.log(noise.rms / before.noise.rms)) < _CONVERGED_NOISE_CHANGE
             ):
                 return _Estimate(curve, scatter, noise), result[1]
