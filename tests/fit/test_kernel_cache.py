@@ -1,4 +1,5 @@
 import importlib.util
+import sys
 
 import numba
 import numpy as np
@@ -23,6 +24,8 @@ def start(tmp_path, monkeypatch):
     spec = importlib.util.spec_from_file_location("small", source)
     module = importlib.util.module_from_spec(spec)
     spec.loader.exec_module(module)
+    # numba imports a kernel's module by name when it loads the kernel.
+    monkeypatch.setitem(sys.modules, "small", module)
 
     def start():
         double = compiled.kernel(module.double)
