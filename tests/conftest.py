@@ -1,5 +1,6 @@
 import gc
 import os
+import signal
 import tempfile
 
 import pytest
@@ -20,6 +21,8 @@ def _own_state_folder(tmp_path_factory, monkeypatch):
 def pytest_configure(config):
     """Compile the kernels once, before the workers start and any test waits for a result."""
     gc.set_threshold(50_000)  # As the command does. It saves much time in so large a process.
+    # A shell's background job ignores Ctrl-C, and so would the commands that the tests interrupt.
+    signal.signal(signal.SIGINT, signal.default_int_handler)
     if not hasattr(config, "workerinput"):
         load_kernels()
         folder = tempfile.TemporaryDirectory(prefix="streamer-tests-")
