@@ -3,10 +3,11 @@
 import numpy as np
 import pytest
 
+from daq_sim import simulate
 from streamer.channel.checkpoint import decode, encode
 from streamer.channel.processor import ChannelProcessor
 from streamer.fit.hum import find_lines
-from streamer.fit.template.shape import PulseShape
+from streamer.fit.template.shape import PulseShape, two_exponential
 from tests.support.processors import KNOWN, new_processor, process, run_processor
 from tests.support.signals import with_pulses
 
@@ -78,3 +79,17 @@ def test_results_survive_checkpoints_and_any_cut():
 def test_evenly_spaced_pulses_are_not_hum(period):
     samples = with_pulses(np.arange(-300, len(TIME), period), len(TIME))
     assert find_lines(samples) == find_lines(samples[:1024]) == []
+
+
+def test_a_bump_that_ends_under_a_large_pulse_is_no_square_wave():
+    """Noise can make a faint pulse look like that. A false wave would hide other faint pulses."""
+    (samples,) = simulate("crowded", hours=0.3, seed=2).samples.values()
+    time = np.arange(len(samples))
+    for onset in (3000, 5000, 7000):
+        samples = samples + 6 * ((onset - 26 <= time) & (time < onset))
+        samples = samples + 80 * two_exponential((time - onset) / 10, 1.1, 3.0)
+    processor, noise_rms = new_processor(**KNOWN), []
+    for block in np.array_split(samples, 20):
+        process(processor, block)
+        noise_rms.append(processor.status().noise_rms)
+    assert noise_rms[5:] == pytest.approx([1] * 15, abs=0.1)

@@ -160,7 +160,8 @@ class Interference:
         if not (is_alert or self.waveforms or _is_suspect(fit)):
             return fit
 
-        is_unexpected = _is_suspect(fit) and not self.square.size
+        # Pulses cannot make a falling edge, so a fit of pulses alone that holds rules out a wave.
+        is_unexpected = _has_failed(fit) and not self.square.size
         if is_unexpected and (without_square := self._notice_square_wave(task, fit)):
             return without_square
         least = _FORGOTTEN_RMS * task.model.noise.rms
@@ -200,16 +201,19 @@ class Interference:
 
     def _notice_square_wave(self, task: Task, fit: Fit) -> Fit | None:
         """The fit with a new square wave taken out or counted as noise; None if there is none."""
-        square, model = self.square, task.model
+        square, model = replace(self.square), task.model
         wave = square.discover(task.samples, self.origin, model.templates.width, (fit, model))
         if not square.size:
             return None
-        self._take(task.samples, wave)
+        samples = task.samples - wave.values(len(task.samples)) if wave else task.samples
         model = above_rounding(model, square.unresolved_step)
-        new = task._replace(start=NO_COMPONENTS, model=model).fit()
-        if wave is None and not square.confirm(new, self.origin):
-            square.size = 0.0
+        new = task._replace(samples=samples, start=NO_COMPONENTS, model=model).fit()
+        # The rises and tails of piled-up pulses can pass for edges too.
+        is_worse = explains_better(fit, model, new, model)
+        if is_worse if wave else not square.confirm(new, self.origin):
             return None
+        self.square = square
+        self._take(task.samples, wave)
         return new
 
     def _add_new(self, task: Task, remainder: Remainder) -> bool:
@@ -348,10 +352,13 @@ def _is_rough(fit: Fit, task: Task) -> bool:
     return bool(((components["kind"] != PULSE) & ~is_plain_jump(components, task.model)).any())
 
 
+def _has_failed(fit: Fit) -> bool:
+    """Whether pulses alone do not describe the samples."""
+    return fit.overloaded or fit.result.has_disturbance or fit.chi2 > _SUSPECT_CHI2
+
+
 def _is_suspect(fit: Fit) -> bool:
-    if fit.overloaded or fit.result.has_disturbance or fit.chi2 > _SUSPECT_CHI2:
-        return True
-    return any(one.chi2_excess > _SUSPECT_EXCESS_SIGMAS for one in fit.in_order)
+    return _has_failed(fit) or any(one.chi2_excess > _SUSPECT_EXCESS_SIGMAS for one in fit.in_order)
 
 
 def _is_convincing(waveform: Waveform, gain: float, remainder: Remainder) -> bool:
