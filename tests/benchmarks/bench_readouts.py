@@ -47,7 +47,11 @@ READOUTS = {
     "lock-in-4x0.3": lock_in(4, 0.3, hours=8.0),
     "lock-in-1x0.3": lock_in(1, 0.3, hours=2.0),
     "lock-in-4x0.1": lock_in(4, 0.1, hours=2.0),
-    **{name: SCENARIOS[name] for name in ("slow-tail", "ac-coupled", "compressed", "ringing")},
+    **{name: SCENARIOS[name] for name in ("slow-tail", "ac-coupled", "ringing", "compressed")},
+    # With no baseline in the amplifier, small pulses stay within its linear range.
+    "compressed-pulses": replace(
+        SCENARIOS["compressed"], background=replace(CELL_B.background, level_kev=0.0)
+    ),
 }
 WAVES = {
     "square": (replace(CELL_B, hours=2.0), square(period_s=20.0)),

@@ -7,6 +7,7 @@ import pytest
 
 import daq_sim
 from daq_sim import Fault
+from streamer.fit.template.shape import two_exponential
 from tests.support.processors import KNOWN, run_processor
 from tests.support.signals import with_pulses
 
@@ -146,3 +147,14 @@ def test_an_absurd_value_is_one_missing_sample(value):
     run = run_processor(samples, **KNOWN)
     assert run.heights == pytest.approx([50] * 3, abs=1)
     assert run.dead_samples["missing"] == 1
+
+
+@pytest.mark.parametrize("spacing", [18, 22])
+def test_small_pulses_beside_a_row_of_muons_do_not_make_it_a_heater_burst(spacing):
+    onsets = [2970, *range(3000, 3001 + 3 * spacing, spacing), 3030 + 3 * spacing]
+    heights = [6, 62, 77, 72, 83, 7]
+    samples = with_pulses([], 6000)
+    for onset, height in zip(onsets, heights, strict=True):
+        samples += height * two_exponential(np.arange(6000.0) - onset, 11, 30)
+    peaks = run_processor(samples, **KNOWN).peaks
+    assert [peak.energy for peak in peaks] == pytest.approx(heights, abs=2.5)

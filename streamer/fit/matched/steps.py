@@ -35,7 +35,7 @@ _MAIN_PULSE_SHARE, _NOT_PULSES_EXCESS_SIGMAS = 0.2, 20.0
 _MIN_EVEN_SHARE, _EVEN_LOW, _EVEN_HIGH = 0.6, 0.55, 1.8
 # A plateau may fit worse than the train by about one penalty for each further pulse it replaces.
 _CHI2_PER_REPLACED_PULSE = 13.0
-# From this many pulses on, its non-linear edges may also leave this share of their chi-square.
+# From this many even pulses on, its non-linear edges may leave this share of their chi-square too.
 _LONG_TRAIN_PULSES, _EDGE_MISFIT_SHARE = 5, 0.02
 # A jump of this many times the noise rms is beyond doubt if its `chi2_excess` is below the second.
 _PLAIN_JUMP_RMS, _PLAIN_JUMP_EXCESS_SIGMAS = 5.0, 3.0
@@ -142,7 +142,7 @@ def _try_plateau(
         samples, segment.misfit_variance, with_steps, terms, model.templates, options
     ).result
     allowance = _CHI2_PER_REPLACED_PULSE * (len(even) - MIN_TRAIN_PULSES)
-    if len(even) >= _LONG_TRAIN_PULSES:
+    if alike >= _LONG_TRAIN_PULSES:
         allowance += _EDGE_MISFIT_SHARE * float(np.sum(components["significance"][even] ** 2))
     worse = options.work_left[0] < 0 or trial.chi2 > result.chi2 + allowance
     if worse or len(_of_kind(trial.components, STEP)) < len(ends):
