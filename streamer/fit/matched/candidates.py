@@ -108,7 +108,7 @@ def find_candidates(
     onsets, rough_gains = scan_disturbances(weighted, grid, templates, segment.sigma)
     trials = (SPIKE, BEST_SPIKE), (JUMP, BEST_JUMP), (STEP, BEST_JUMP), (JUMP, SHARPEST_JUMP)
     for kind, found in trials:
-        onset, rough_gain = onsets[found], rough_gains[found]
+        onset, rough_gain = float(onsets[found]), rough_gains[found]
         allowed = kind == SPIKE or not options.pulses_only
         if kind == STEP:
             onset -= _STEP_HALF_WIDTHS * templates.width

@@ -3,15 +3,18 @@
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 
-from streamer.fit.matched.templates import Tables, Templates, prepare, raw_tables
+import numpy as np
+
+from streamer.fit.matched.templates import Templates, prepare, raw_tables
 from streamer.fit.noise import NoiseModel
 from streamer.fit.sampling import FitSampling
 from streamer.fit.template.shape import PulseShape
 
 
 @lru_cache(maxsize=64)
-def _shared_tables(shape: PulseShape, sampling: FitSampling) -> Tables:
-    return raw_tables(shape, sampling)
+def _for_white_noise(shape: PulseShape, sampling: FitSampling) -> Templates:
+    """They serve all models of white noise, and their raw tables serve the others too."""
+    return prepare(shape, sampling, raw_tables(shape, sampling), np.ones(1))
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,8 +32,10 @@ class Model:
     @cached_property
     def templates(self) -> Templates:
         """The tables that the kernels work from."""
-        raw = _shared_tables(self.shape, self.sampling)
-        return prepare(self.shape, self.sampling, raw, self.noise.whitener)
+        plain, whitener = _for_white_noise(self.shape, self.sampling), self.noise.whitener
+        return (
+            prepare(self.shape, self.sampling, plain.raw, whitener) if whitener[1:].size else plain
+        )
 
     @property
     def sigma(self) -> float:

@@ -11,7 +11,7 @@ from streamer.fit.arrays import Floats, bridged
 from streamer.fit.matched.model import Model
 from streamer.fit.maxima import find_maxima
 from streamer.fit.recursive_filter import filtered
-from streamer.fit.template.shape import PulseShape
+from streamer.fit.template.shape import PulseShape, two_exponential
 
 # All of these were chosen on simulated data.
 MIN_BUMP_RMS = 15.0
@@ -136,7 +136,8 @@ def fit_own_shape(samples: Floats, bump: Bump, stop: float, model: Model) -> Own
     height = _height(waveform[: len(data)], residuals, bump, start, model.noise.rms)
     # The fit may have run off to something else nearby, such as a step.
     ratios = np.array([height / bump.height, np.sum(pulse > pulse.max() / 2) / bump.width])
-    if not (ratios.min() > 1 / _MAX_BUMP_RATIO and ratios.max() < _MAX_BUMP_RATIO):
+    is_alike = ratios.min() > 1 / _MAX_BUMP_RATIO and ratios.max() < _MAX_BUMP_RATIO
+    if not (is_alike and waveform.max() > model.noise.rms):
         return None
     waveform = np.append(np.zeros(start), waveform)
     end = int(min(len(samples), len(waveform), stop))
@@ -148,6 +149,8 @@ def fit_own_shape(samples: Floats, bump: Bump, stop: float, model: Model) -> Own
 def _with_constants(lags: Floats, constants: list[float], model: Model) -> Floats:
     """The template through a filter that takes out its time constants and puts in these."""
     shape, rate_hz = model.shape, model.sampling.rate_hz
+    if shape.table is None:
+        return two_exponential(lags, *constants)
 
     def polynomial(rise: float, decay: float) -> list[float]:
         one, other = math.exp(-1 / rise), math.exp(-1 / decay)

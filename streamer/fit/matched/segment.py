@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from streamer.fit.arrays import Floats
-from streamer.fit.compiled import add_scaled, dot, multiply, part, sample_loop, set_scaled
+from streamer.fit.compiled import add_scaled, dot, leaf, multiply, part, sample_loop, set_scaled
 
 # These were chosen on simulated data.
 # Gaps up to this long are interpolated. After a longer one, the whitening filter has to refill.
@@ -153,26 +153,53 @@ def _baseline_basis(weights: Floats, terms: int) -> tuple[Floats, Floats]:
     """
     count = len(weights)
     polynomials, basis = np.empty((terms, count)), np.empty((terms, count))
-    for term in range(terms):
-        row, weighted = polynomials[term], basis[term]
-        _raise_degree(row, polynomials[max(term - 1, 0)], term == 0)
-        multiply(weighted, row, weights)
-        whole = dot(weighted, weighted)
-        for other in range(max(term - 2, 0), term):
-            share = dot(weighted, basis[other])
-            add_scaled(row, -share, polynomials[other])
-            add_scaled(weighted, -share, basis[other])
-        left = dot(weighted, weighted)
+    power = dot(weights, weights)
+    level = 1 / math.sqrt(power) if power > 0 else 0.0
+    _set_all(polynomials[0], level)
+    set_scaled(basis[0], level, weights)
+    for term in range(1, terms):
+        # Each is the last one times the position, less its parts along the last two.
+        last, older = term - 1, max(term - 2, 0)
+        whole, on_last, on_older = _moments(basis[last], basis[older])
+        on_older = on_older if term > 1 else 0.0
+        left = whole - on_last**2 - on_older**2
         scale = 1 / math.sqrt(left) if left > _MIN_TERM_NORM_SHARE * whole else 0.0
-        set_scaled(row, scale, row)
-        set_scaled(weighted, scale, weighted)
+        row = polynomials[term]
+        _raise_degree(row, scale, polynomials[last], on_last, polynomials[older], on_older)
+        multiply(basis[term], row, weights)
     return polynomials, basis
 
 
+@leaf
+def _position(index: int, count: int) -> float:
+    """Counted from the middle. Processors convert several integers at once only at 32 bits."""
+    return float(np.int32(index)) - count / 2
+
+
 @sample_loop
-def _raise_degree(row: Floats, lower: Floats, is_first: bool) -> None:
+def _set_all(row: Floats, value: float) -> None:
     for i in range(len(row)):
-        row[i] = 1.0 if is_first else lower[i] * (i - len(row) / 2)
+        row[i] = value
+
+
+@sample_loop
+def _moments(last: Floats, older: Floats) -> tuple[float, float, float]:
+    """The products of `last` times the position with itself, with `last` and with `older`."""
+    whole = on_last = on_older = 0.0
+    for i in range(len(last)):
+        raised = last[i] * _position(i, len(last))
+        whole += raised**2
+        on_last += raised * last[i]
+        on_older += raised * older[i]
+    return whole, on_last, on_older
+
+
+@sample_loop
+def _raise_degree(
+    row: Floats, scale: float, last: Floats, on_last: float, older: Floats, on_older: float
+) -> None:
+    for i in range(len(row)):
+        row[i] = scale * ((_position(i, len(row)) - on_last) * last[i] - on_older * older[i])
 
 
 @sample_loop
@@ -182,7 +209,7 @@ def baseline_gain(residuals: Floats, segment: Segment) -> float:
     # less lower ones, of which the residuals hold nothing.
     last, step, first, second = segment.basis[-1], 4 / len(residuals), 0.0, 0.0
     for i in range(len(residuals)):
-        position = i * step - 2
+        position = _position(i, len(residuals)) * step
         first += residuals[i] * last[i] * position
         second += residuals[i] * last[i] * position**2
     return first**2 + second**2

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from streamer.fit.arrays import Floats
-from streamer.fit.compiled import add_scaled, dot, leaf, multiply, part
+from streamer.fit.compiled import add_scaled, dot, leaf, multiply, part, sample_loop
 from streamer.fit.kernel_records import by_reference
 from streamer.fit.matched.components import ComponentArray, is_pulse_shaped
 from streamer.fit.matched.design import HEIGHT, fill_column, overlap, support, wave_of
@@ -30,8 +30,8 @@ _QUIET_SHARE = 0.8
 # Guards against dividing by almost nothing: the least `orthogonal_share` in the scan, the least
 # share or squared norm of a column in `estimate_gain`, and a floor under a jump's squared norm.
 _MIN_SCAN_SHARE, _MIN_COLUMN_NORM, _JUMP_NORM_FLOOR = 2e-4, 1e-6, 0.1
-# The sum of squares of the edge filter (-1, -2, -3, 3, 2, 1).
-_EDGE_FILTER_NORM = 28
+_EDGE_FILTER = (-1.0, -2.0, -3.0, 3.0, 2.0, 1.0)
+_EDGE_FILTER_NORM = sum(tap**2 for tap in _EDGE_FILTER)
 
 
 class TriggerGrid(NamedTuple):
@@ -121,7 +121,7 @@ def trigger_noise(
 @part
 def scan_disturbances(
     weighted: Floats, grid: TriggerGrid, templates: Templates, sigma: float
-) -> tuple[Floats, Floats]:
+) -> tuple[tuple[int, int, int], tuple[float, float, float]]:
     """Onsets and rough chi-square gains of the best spike, the best jump and the sharpest jump.
 
     Once pulses have been fitted to most of a jump, only its sharp edge shows where it is.
@@ -129,22 +129,32 @@ def scan_disturbances(
     spikes = np.zeros(len(weighted))  # The inner product with a whitened spike at each sample.
     for lag in range(len(templates.whitener)):
         add_scaled(spikes, templates.whitener[lag], weighted[lag:])
-    onsets, gains = np.zeros(3), np.zeros(3)
-    unit = sigma**2 / dot(templates.whitener, templates.whitener)
-    jump = 0.0  # A jump is the sum of spikes at all later samples.
+    spike_at = jump_at = edge_at = 0
+    spike = jump = edge = total = 0.0
+    norms = grid.jump_norms
     for i in range(len(spikes) - 1, -1, -1):
-        jump += spikes[i]
-        if spikes[i] ** 2 * unit > gains[BEST_SPIKE]:
-            onsets[BEST_SPIKE], gains[BEST_SPIKE] = grid.first + i, spikes[i] ** 2 * unit
-        if jump**2 > gains[BEST_JUMP] * grid.jump_norms[i] and grid.jump_norms[i] > 0:
-            onsets[BEST_JUMP], gains[BEST_JUMP] = grid.first + i, jump**2 / grid.jump_norms[i]
-        if 3 <= i < len(spikes) - 2:
-            edge = 3 * (spikes[i] - spikes[i - 1]) + 2 * (spikes[i + 1] - spikes[i - 2])
-            edge += spikes[i + 2] - spikes[i - 3]
-            gain = edge**2 * unit / _EDGE_FILTER_NORM
-            if gain > gains[SHARPEST_JUMP]:
-                onsets[SHARPEST_JUMP], gains[SHARPEST_JUMP] = grid.first + i, gain
-    return onsets, gains
+        total += spikes[i]  # A jump is the sum of spikes at all later samples.
+        if spikes[i] ** 2 > spike:
+            spike_at, spike = i, spikes[i] ** 2
+        if total**2 > jump * norms[i] and norms[i] > 0:
+            jump_at, jump = i, total**2 / norms[i]
+    edges = np.zeros(len(spikes))
+    _filter_edges(edges[len(_EDGE_FILTER) // 2 :], spikes)
+    for i in range(len(edges)):
+        if edges[i] > edge:
+            edge_at, edge = i, edges[i]
+    unit = sigma**2 / dot(templates.whitener, templates.whitener)
+    onsets = grid.first + spike_at, grid.first + jump_at, grid.first + edge_at
+    return onsets, (spike * unit, jump, edge * unit / _EDGE_FILTER_NORM)
+
+
+@sample_loop
+def _filter_edges(squares: Floats, spikes: Floats) -> None:
+    for i in range(len(spikes) - len(_EDGE_FILTER) + 1):
+        edge = 0.0
+        for tap in range(len(_EDGE_FILTER)):
+            edge += _EDGE_FILTER[tap] * spikes[i + tap]
+        squares[i] = edge**2
 
 
 @part

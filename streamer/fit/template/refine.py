@@ -45,6 +45,8 @@ _LAST_ROUND_OF_FORMULA = 2
 # The rounds end when a step gains less than this for each parameter, the misfit changes by less
 # than this factor, and the noise changes by less than this share.
 _CONVERGED_CHI2, _CONVERGED_MISFIT_RATIO, _CONVERGED_NOISE_CHANGE = 4.0, 1.5, 0.05
+# A step of two exponentials alone lands on the minimum, and needs no check up to this gain.
+_CONVERGED_PLAIN_CHI2 = 25.0
 # In the first round from a learned template, twice the pulses alone lower the misfit this much.
 _MORE_PULSES_MISFIT_RATIO = 2.2
 # A spline is dropped on trial if that raises the misfit by less than this factor.
@@ -183,7 +185,7 @@ class _Learning(NamedTuple):
             fall = _CONVERGED_MISFIT_RATIO if number else _MORE_PULSES_MISFIT_RATIO
             if (
                 number >= max(len(floors), first_with_spline)
-                and gain < _CONVERGED_CHI2
+                and gain < (_CONVERGED_PLAIN_CHI2 if curve.is_two_exponentials else _CONVERGED_CHI2)
                 and 1 / fall < misfit_ratio < _CONVERGED_MISFIT_RATIO
                 and abs(math.log(noise.rms / before.noise.rms)) < _CONVERGED_NOISE_CHANGE
             ):

@@ -59,3 +59,12 @@ def test_overlapping_pulses_are_told_apart(pulses, seed):
 def test_a_swinging_baseline_gives_no_false_pulses(seed):
     components = fit_pulses((700.0, 10), baseline=30 * np.sin(np.arange(1500) / 250), seed=seed)
     assert components["height"] == pytest.approx([10], abs=0.8)
+
+
+@pytest.mark.parametrize("present", [slice(None), slice(900, None), slice(0, 1000)])
+def test_the_baseline_terms_are_orthonormal_wherever_the_samples_lie(present):
+    samples, wave = np.full(2000, np.nan), 40 * np.sin(np.arange(2000) / 110)
+    samples[present] = (wave + np.random.default_rng(0).normal(size=2000))[present]
+    basis = fit_segment(samples, MODEL, first_onset=1990, threshold=5).segment.basis
+    assert len(basis) > 5
+    assert basis @ basis.T == pytest.approx(np.eye(len(basis)), abs=1e-8)
