@@ -52,12 +52,19 @@ def without_pickup(samples: Floats) -> Floats:
     return without_hum(without_square_wave(samples))
 
 
-def searchable(samples: Floats) -> Floats:
+def may_have_pickup(method: Method | None) -> bool:
+    """False if a running fit sees plain white noise, which spares the search for hum."""
+    if method is None or method.model is None:
+        return True
+    return method.has_interference or len(method.model.noise.whitener) > 1
+
+
+def searchable(samples: Floats, has_pickup: bool) -> Floats:
     """Raw samples for a search of either polarity: without pickup, and NaN where they wrapped."""
     samples = plausible(samples, 1)
     for start, stop in wrapped_runs(samples) if survey(samples)[1] else ():
         samples[start:stop] = np.nan
-    return without_pickup(samples)
+    return without_pickup(samples) if has_pickup else samples
 
 
 @dataclass

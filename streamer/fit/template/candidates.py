@@ -13,6 +13,7 @@ from scipy.ndimage import uniform_filter1d
 from streamer.fit.arrays import Floats, bridged
 from streamer.fit.noise import difference_rms
 from streamer.fit.recursive_filter import filtered
+from streamer.fit.screening import MAX_MAGNITUDE
 from streamer.fit.template.plateaus import MIN_PROMINENCE, find_pulse_tops
 from streamer.fit.template.shape import PulseShape, two_exponential
 
@@ -29,6 +30,10 @@ _NARROWEST_SAMPLES, _WIDEST_SCALES = 1.5, 24
 # The noise counts as no less than this share of what the differences of neighbours show.
 _LEAST_NOISE = 0.3
 _MIN_SIGNIFICANCE, _MIN_PRESENT_SHARE = 12.0, 0.9
+# At its best scale, a pulse of that significance lifts a mean by 6 sigma or more. White noise
+# passes this level in 2 % of the searches.
+_WHITE_NOISE_SIGMAS = 4.5
+_BLOCK_MEAN = np.full(_SCALE_STEP, 1 / _SCALE_STEP)
 # An undershoot follows its pulse within this many widths.
 _UNDERSHOOT_WIDTHS = 4
 # A cut-out, less its trend, spans at most this many times its bump's prominence.
@@ -105,6 +110,21 @@ def _despiked(samples: Floats, rms: float) -> Floats:
     between = (left + right) / 2
     spikes = np.abs(middle - between) > 5 * rms + 3 * np.abs(left - right)
     return np.concatenate([samples[:1], np.where(spikes, between, middle), samples[-1:]])
+
+
+def is_white_noise(samples: Floats) -> bool:
+    """Whether the samples are a straight line and white noise, so that a search can be spared."""
+    if len(samples) < _BINS or not np.abs(samples).max() < MAX_MAGNITUDE:
+        return False
+    means, limit = samples - samples[0], _WHITE_NOISE_SIGMAS * difference_rms(samples)
+    time = np.arange(len(means)) - (len(means) - 1) / 2
+    means -= means.mean() + time * (means @ time / (time @ time))
+    while np.abs(means).max() < limit:
+        if len(means) < _BINS:
+            return True
+        blocks = means[len(means) % _SCALE_STEP :].reshape(-1, _SCALE_STEP)
+        means, limit = blocks @ _BLOCK_MEAN, limit / math.sqrt(_SCALE_STEP)
+    return False
 
 
 def find_pulse_candidates(samples: Floats) -> list[PulseCandidate]:

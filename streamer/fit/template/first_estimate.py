@@ -7,7 +7,7 @@ from itertools import compress
 import numpy as np
 
 from streamer.fit.preprocessing import searchable
-from streamer.fit.template.candidates import PulseCandidate, find_pulse_candidates
+from streamer.fit.template.candidates import PulseCandidate, find_pulse_candidates, is_white_noise
 from streamer.fit.template.shape import PulseShape
 from streamer.fit.window import Window
 
@@ -50,11 +50,13 @@ class PulseSearch:
         )
         self.candidates.clear()
 
-    def look(self, raw: Window, since: int) -> ShapeEstimate | None:
+    def look(self, raw: Window, since: int, has_pickup: bool = True) -> ShapeEstimate | None:
         """Search the samples from `since` on, and judge by all that has been seen."""
         start = max(since, raw.start)
         self.min_significance *= _MIN_SIGNIFICANCE_FADING
-        for found in find_pulse_candidates(searchable(raw.since(start))):
+        samples = raw.since(start)
+        is_empty = is_white_noise(samples)
+        for found in [] if is_empty else find_pulse_candidates(searchable(samples, has_pickup)):
             position = start + found.position
             known = any(abs(old.position - position) < found.decay for old in self.candidates)
             if (

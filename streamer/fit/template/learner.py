@@ -10,7 +10,7 @@ from typing import Literal, NamedTuple, Self
 
 from streamer.fit.arrays import Floats, noise_phase
 from streamer.fit.method import Method
-from streamer.fit.preprocessing import Preprocessor
+from streamer.fit.preprocessing import Preprocessor, may_have_pickup
 from streamer.fit.results import FitResult
 from streamer.fit.screening import plausible, survey
 from streamer.fit.settings import AnalysisSettings
@@ -124,11 +124,7 @@ class TemplateLearner:
             since, self.searched_all_at = raw.start, raw.end
         choice = self._other_pulses(raw, since, preprocessor, method) if is_doubtful else None
         given, self.new_pulses = self.settings.shape, 0
-        if (
-            not choice
-            and training
-            and training.update(raw, given, method.model, self.change.has_changed)
-        ):
+        if not choice and training and training.update(raw, given, method, self.change.has_changed):
             choice = self._choice(training)
         if is_untested and choice is None:
             self.ignored_excursion = _IGNORED_RATIO * excursion
@@ -209,7 +205,7 @@ class TemplateLearner:
         self, raw: Window, since: int, preprocessor: Preprocessor, method: Method
     ) -> TemplateChoice | None:
         """A template from scratch, if the latest pulses have another sign or time scale."""
-        estimate, present = self.search.look(raw, since), self.training
+        estimate, present = self.search.look(raw, since, may_have_pickup(method)), self.training
         if present is None:
             first = estimate and self._trained(raw, estimate, raw.start)
             return self._adopt(first, raw.end) if first else None

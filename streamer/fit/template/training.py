@@ -6,8 +6,8 @@ from typing import Self
 
 import numpy as np
 
-from streamer.fit.matched.model import Model
-from streamer.fit.preprocessing import Preprocessor, sampling_for, without_pickup
+from streamer.fit.method import Method
+from streamer.fit.preprocessing import Preprocessor, may_have_pickup, sampling_for, without_pickup
 from streamer.fit.template.records import PulseRecord, cut_records, record_lead
 from streamer.fit.template.refine import LearnedTemplate, learn_template
 from streamer.fit.template.scatter import LARGE_SHARE
@@ -76,11 +76,11 @@ class TrainingSet:
         return len(self.records) >= _MAX_RECORDS or self._pulses_in_records() >= _ENOUGH_PULSES
 
     def update(
-        self, raw: Window, given: PulseShape | None, live: Model | None, has_changed: bool = False
+        self, raw: Window, given: PulseShape | None, live: Method | None, has_changed: bool = False
     ) -> bool:
         """Take in the new large pulses, and learn if that is worth it. True if it has learned."""
         was_full = self.is_full
-        self._collect(raw)
+        self._collect(raw, may_have_pickup(live))
         if has_changed:
             del self.records[:-_RECORDS_AFTER_CHANGE]
         unfinished = sum(one.height**2 for one in self.records if not one.complete)
@@ -91,7 +91,8 @@ class TrainingSet:
             return False
         is_cold = self.learned is None or has_changed or self.pulse_count <= FEW_PULSES
         start = self.shape if is_cold or self.learned is None else self.learned
-        learned = learn_template(self.records, self.preprocessor.sampling, start, given, live)
+        model = live.model if live else None
+        learned = learn_template(self.records, self.preprocessor.sampling, start, given, model)
         if learned and self.learned and self.pulse_count >= _DRIFT_PULSES:
             change = math.log(sum(learned.shape.half_widths_s) / sum(self.shape.half_widths_s))
             self.drift = max(abs(change) * has_changed, _DRIFT_FADING * self.drift)
@@ -102,7 +103,7 @@ class TrainingSet:
     def _pulses_in_records(self) -> int:
         return sum(len(record.tops) for record in self.records)
 
-    def _collect(self, raw: Window) -> None:
+    def _collect(self, raw: Window, has_pickup: bool) -> None:
         preprocessor, sampling = self.preprocessor, self.preprocessor.sampling
         peak, width = self.shape.peak_s * sampling.rate_hz, self.shape.width_s * sampling.rate_hz
         start = max(preprocessor.settled_until - record_lead(width) * sampling.binned, raw.start)
@@ -112,7 +113,8 @@ class TrainingSet:
             self.records = [record for record in self.records if record.complete]
         else:
             self.records = [replace(record, complete=True) for record in self.records]
-        samples = without_pickup(preprocessor.binned(raw.since(start)))
+        samples = preprocessor.binned(raw.since(start))
+        samples = without_pickup(samples) if has_pickup else samples
         new, resume = cut_records(samples, first, peak, width, self._least_height())
         preprocessor.settled_until = start + resume * sampling.binned
         self.new_power += sum(one.height**2 for one in new if one.complete)
