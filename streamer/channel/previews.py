@@ -7,7 +7,7 @@ from functools import lru_cache
 import numpy as np
 
 from streamer.fit.arrays import Floats, noise_phase
-from streamer.fit.compiled import kernel
+from streamer.fit.compiled import dot, kernel
 from streamer.fit.matched.components import COMPONENT
 from streamer.fit.matched.first_noise import first_model, rough_model
 from streamer.fit.matched.fit import FULL_WORK, fit_segment
@@ -42,6 +42,8 @@ _ROUGH_MODEL_SAMPLES, _FITTED_MODEL_SAMPLES = (2 * MIN_NOISE_SAMPLES, 128), (192
 # It is renewed after this many samples, and tried again after no fewer than the second number.
 _OWN_MODEL_INTERVAL_SAMPLES, _MIN_OWN_MODEL_INTERVAL_SAMPLES = 2048, 8
 
+_NOTHING: Floats = np.zeros(0)
+
 
 class RisingEdgeTrigger:
     """A short optimal filter for a pulse just old enough to preview, on any earlier tail."""
@@ -49,7 +51,7 @@ class RisingEdgeTrigger:
     def __init__(self, model: Model) -> None:
         self.model, templates = model, model.templates
         before = max(round(_PRETRIGGER_PEAKS * templates.peak), _MIN_PRETRIGGER_SAMPLES)
-        age = math.ceil(_MIN_AGE_PEAKS * templates.peak) + 2
+        age = math.ceil(_MIN_AGE_PEAKS * templates.peak) + 1
         pulse = np.concatenate([np.zeros(before), templates.white[PULSE_WAVE, 0, :age]])
         background = _background(before + age, templates.decay)
         pulse -= background @ (pulse @ background)
@@ -69,16 +71,22 @@ def _background(length: int, decay: float) -> Floats:
 
 
 @kernel
-def _triggers(newest: Floats, taps: Floats) -> bool:
-    """Whether the filter reaches the threshold anywhere. So does a gap, once it has ended."""
+def _triggers(newest: Floats, sign: int, expected: Floats, taps: Floats) -> bool:
+    """Whether the filter is above the threshold and has stopped growing, or a gap has ended.
+
+    While it grows, the pulse is too young to preview. `expected` may be empty.
+    """
     if len(newest) <= len(taps) or math.isnan(newest[-1]):
         return False
+    unexpected, before = np.empty(len(newest)), 0.0
+    for i in range(len(newest)):
+        unexpected[i] = sign * (newest[i] - newest[-1])
+        unexpected[i] -= expected[i] - expected[-1] if len(expected) else 0.0
     for start in range(len(newest) - len(taps) + 1):
-        score = 0.0
-        for i in range(len(taps)):
-            score += taps[i] * (newest[start + i] - newest[-1])
-        if not abs(score) < _TRIGGER_SIGMAS:
+        score = abs(dot(taps, unexpected[start:]))
+        if math.isnan(score) or before >= max(score, _TRIGGER_SIGMAS):
             return True
+        before = score
     return False
 
 
@@ -98,7 +106,7 @@ class Previewer:
     """It holds the latest noise model, which stays in use while the method has none."""
     own_model_due: int = 0
     """The position from which a noise model is learned here, if the method has none."""
-    expected: Floats = field(default_factory=lambda: np.zeros(0))
+    expected: Floats = field(default_factory=_NOTHING.copy)
     """The previewed pulses, continued. They trigger again only if the samples depart from them."""
     expected_from: int = 0
     """Its first bin."""
@@ -118,26 +126,19 @@ class Previewer:
         self.due = (raw.end // step + 1) * step
         new = min((raw.end - self.looked_until) // binned + 1, trigger.longest_look)
         self.looked_until = raw.end
-        newest = self._unexpected(raw, preprocessor, method, len(trigger.taps) + new)
-        if not _triggers(newest, trigger.taps):
+        count, sign = len(trigger.taps) + new, preprocessor.sign
+        end = (raw.end - preprocessor.start) // binned
+        newest = raw.since(preprocessor.start + (end - count) * binned)
+        if method.has_interference:
+            newest, sign = _newest(raw, preprocessor, method, count)[0], 1
+        elif binned > 1:
+            newest = bin_means(plausible(newest, 1), binned)
+        end -= self.expected_from
+        is_expected = len(newest) <= end <= len(self.expected)
+        expected = self.expected[end - len(newest) : end] if is_expected else _NOTHING
+        if not _triggers(newest, sign, expected, trigger.taps):
             return []
         return self._fit(raw, preprocessor, method, trigger.model, new)
-
-    def _unexpected(
-        self, raw: Window, preprocessor: Preprocessor, method: Method, count: int
-    ) -> Floats:
-        """The newest bins less all that is known in them, of either sign."""
-        binned = preprocessor.sampling.binned
-        end = (raw.end - preprocessor.start) // binned - self.expected_from
-        is_expected = count <= end <= len(self.expected)
-        if method.has_interference or (binned > 1 and is_expected):
-            newest = _newest(raw, preprocessor, method, count)[0]
-        elif binned > 1:
-            newest = bin_means(plausible(raw.since(raw.end - count * binned), 1), binned)
-        else:
-            newest = raw.since(raw.end - count)
-            newest = preprocessor.sign * newest if is_expected else newest
-        return newest - self.expected[end - len(newest) : end] if is_expected else newest
 
     def _own_model(self, raw: Window, preprocessor: Preprocessor, method: Method) -> Model | None:
         """A noise model learned from the newest samples, once there are enough."""

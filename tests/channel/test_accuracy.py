@@ -5,6 +5,7 @@ import pytest
 from scipy.signal import lfilter
 
 import daq_sim
+from streamer.channel.previews import Previewer
 from streamer.fit.template.shape import PulseShape
 from tests.support.processors import KNOWN, Run, assert_tiled, new_processor, process, run_processor
 from tests.support.real_data import real_columns
@@ -147,3 +148,20 @@ def test_a_pulse_on_the_rise_or_tail_of_a_previewed_one_gets_its_own_preview(sig
         processor.fit_all()
         found += [peak.sample for peak in processor.previews()]
     assert found == pytest.approx(onsets, abs=8)
+
+
+def test_a_large_pulse_is_fitted_for_its_preview_only_once_it_is_old_enough(monkeypatch):
+    ends, fit = [], Previewer._fit
+
+    def noting_fit(previewer, raw, *rest):
+        ends.append(raw.end)
+        return fit(previewer, raw, *rest)
+
+    monkeypatch.setattr(Previewer, "_fit", noting_fit)
+    processor, found = new_processor(**KNOWN), []
+    for block in with_pulses([2000], 2020, height=200).reshape(-1, 1):
+        processor.receive(block)
+        processor.fit_all()
+        found += [peak.sample for peak in processor.previews()]
+    assert found == pytest.approx([2000], abs=2)
+    assert len([end for end in ends if end > 2000]) == 1
