@@ -152,7 +152,8 @@ class Feed:
             # ZeroMQ reports no handshake with a publisher that speaks ZMTP 2.0.
             self._set_connected(self.connected or self._last_event == zmq.EVENT_CONNECTED)
             yield from self._empty_socket()
-        if self._heartbeat is not None and self._heartbeat.has_ended():
+        beat = self._heartbeat
+        if beat and beat.link.event_socket in ready and beat.has_ended():
             # Data is a sign of life too, and some publishers never answer a heartbeat.
             if time.monotonic() - self.heard_s < _HEARTBEAT_MS / 1000:
                 self._renew_heartbeat()
@@ -183,18 +184,23 @@ class Feed:
 
     def _reopen(self) -> None:
         self._set_connected(False)
+        self._end_heartbeat()
         self._data.close()
         self._open()
-        self._renew_heartbeat()
 
     def _renew_heartbeat(self) -> None:
         """Heartbeats need ZMTP 3, which is what a reported handshake shows."""
-        if self._heartbeat is not None:
-            self._heartbeat.link.close()
-            self._heartbeat = None
+        self._end_heartbeat()
         if self._last_event == zmq.EVENT_HANDSHAKE_SUCCEEDED:
             link = _WatchedSocket(self._context, self.address, self._keys)
             self._heartbeat = _Heartbeat(link, self.address, self._config.max_message_bytes)
+            self._poller.register(link.event_socket, zmq.POLLIN)
+
+    def _end_heartbeat(self) -> None:
+        if self._heartbeat is not None:
+            self._poller.unregister(self._heartbeat.link.event_socket)
+            self._heartbeat.link.close()
+            self._heartbeat = None
 
     def _empty_socket(self) -> Iterator[Arrival]:
         deadline_s = time.monotonic() + _LONGEST_READ_S

@@ -45,6 +45,8 @@ log = logging.getLogger(__name__)
 
 # Roughly the longest that one turn spends waiting for messages, decoding them or analysing them.
 _SLICE_S = 0.1
+# It waits as long as from one commit to the next, if nobody has asked anything for so long.
+_IDLE_WAIT_S, _UNASKED_S = 0.25, 10.0
 # Channels that started together fall due together. Short slices of fits, with a rest between
 # them, let samples and previews pass, and let the event loop publish.
 _FITTING_S, _REST_S = 0.02, 0.01
@@ -122,7 +124,7 @@ class LiveLoop:
 
     def journal(self) -> None:
         """Decode the new messages, and add their samples to the next commit."""
-        if self.backlog.is_gathering and not self.stopping.is_set():
+        if not self.backlog.undecoded or (self.backlog.is_gathering and not self.stopping.is_set()):
             return
         for block, arrival in self.backlog.decode(_SLICE_S):
             number = self.recorder.journal(block, arrival.unix_s)
@@ -169,7 +171,7 @@ class LiveLoop:
             # What the start has loaded stays, and looking through it pauses every thread.
             gc.freeze()
             while not self.stopping.is_set():
-                self.turn(_REST_S if self.monitor.has_work else _SLICE_S)
+                self.turn(self._wait_s)
             deadline_s, received = time.monotonic() + self.config.feed.shutdown_s, -1
             while time.monotonic() < deadline_s and (
                 self.backlog or self._to_recover or received != self._feed.received
@@ -321,6 +323,14 @@ class LiveLoop:
         self.actions.run()
         if not self._to_recover:
             self.views.run()
+
+    @property
+    def _wait_s(self) -> float:
+        """For the next message. A request has to wait for the end of that."""
+        if self.monitor.has_work:
+            return _REST_S
+        unasked_s = time.monotonic() - max(self.views.asked_s, self.actions.asked_s)
+        return _IDLE_WAIT_S if unasked_s > _UNASKED_S else _SLICE_S
 
     @property
     def _tick_s(self) -> float:

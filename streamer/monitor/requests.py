@@ -1,6 +1,7 @@
 """Small jobs that the event loop asks of the live loop, which alone may touch the monitor."""
 
 import asyncio
+import math
 import time
 from collections import deque
 from collections.abc import Callable
@@ -21,6 +22,8 @@ class WorkerRequests:
     """A bounded queue. A request that has waited too long is never run."""
 
     def __init__(self) -> None:
+        self.asked_s = -math.inf
+        """When the last one came, on the monotonic clock."""
         self._waiting: deque[tuple[Callable[[], Any], Future[Any]]] = deque()
         self._done: list[tuple[Future[Any], Any]] = []
 
@@ -28,6 +31,7 @@ class WorkerRequests:
         """On the event loop: have the request run, and wait for its result."""
         if len(self._waiting) >= _MAX_WAITING:
             raise BusyError("too many requests are waiting")
+        self.asked_s = time.monotonic()
         answer: Future[T] = Future()
         self._waiting.append((request, answer))
         try:

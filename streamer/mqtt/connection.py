@@ -5,6 +5,7 @@ for many messages. No other module touches the private names of either.
 """
 
 import asyncio
+import contextlib
 import socket
 from collections import deque
 from collections.abc import Awaitable, Sequence
@@ -25,6 +26,8 @@ TIMED_OUT = "no answer came"
 _DEFAULT_RECEIVE_MAXIMUM = 65_535
 _FIRST_FAILURE_CODE = 0x80
 _READ_BYTES = 65_536
+# A broker answers a batch within about this time. Each answer that came alone would cost a wake-up.
+_GATHERING_S = 0.001
 _T = TypeVar("_T")
 
 
@@ -40,6 +43,7 @@ class Connection(aiomqtt.Client):
         self._answered = asyncio.Event()
         self._most_unanswered = _DEFAULT_RECEIVE_MAXIMUM
         self._unread = bytearray()
+        self._acknowledging: asyncio.TimerHandle | None = None
         self._paho = cast(Any, self._client)
         self._paho._handle_pubackcomp = self._handle_answer
         self._paho._sock_recv, self._paho.loop_read = self._receive, self._read_all
@@ -81,8 +85,14 @@ class Connection(aiomqtt.Client):
             )
             if number:
                 self._unanswered.add(number)
-        if packets:
-            self._paho._packet_queue(PUBLISH, b"".join(packets), 0, 1)
+        if not packets:
+            return
+        data, is_idle = b"".join(packets), not self._client.want_write()
+        # paho would first have the event loop watch the socket. It also meets any error again.
+        with contextlib.suppress(OSError):
+            data = data[self._paho._sock_send(data) :] if is_idle else data
+        if data:
+            self._paho._packet_queue(PUBLISH, data, 0, 1)
 
     def _handle_answer(self, kind: str) -> int:
         if self._take_answer(self._paho._in_packet["packet"]):
@@ -97,7 +107,8 @@ class Connection(aiomqtt.Client):
         self._unanswered.remove(number)
         if code >= _FIRST_FAILURE_CODE:
             self._refusals[number] = str(ReasonCode(PacketTypes.PUBACK, identifier=code))
-        self._answered.set()
+        if not self._unanswered:  # Waking for each answer would send the rest one by one.
+            self._answered.set()
         return True
 
     def _receive(self, count: int) -> bytes:
@@ -116,14 +127,15 @@ class Connection(aiomqtt.Client):
                 del self._unread[: 2 + len(puback)]
             if not self._unread:
                 break
-        # A broker may hold its further answers back until TCP has acknowledged the first.
-        if (
-            self._unanswered
-            and hasattr(socket, "TCP_QUICKACK")
-            and (open_socket := self._paho._sock)
-        ):
-            open_socket.setsockopt(socket.IPPROTO_TCP, socket.TCP_QUICKACK, 1)
+        if self._unanswered and self._acknowledging is None and hasattr(socket, "TCP_QUICKACK"):
+            self._acknowledging = self._loop.call_later(_GATHERING_S, self._acknowledge)
         return int(code)
+
+    def _acknowledge(self) -> None:
+        """A broker may hold its further answers back until TCP has acknowledged the first."""
+        self._acknowledging = None
+        if self._unanswered and (open_socket := self._paho._sock):
+            open_socket.setsockopt(socket.IPPROTO_TCP, socket.TCP_QUICKACK, 1)
 
     async def _wait_for(self, fut: Awaitable[_T], timeout: float | None) -> _T:  # noqa: ASYNC109
         # The library's `asyncio.wait_for` swallows a cancellation that comes with the answer,
