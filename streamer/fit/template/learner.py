@@ -114,7 +114,8 @@ class TemplateLearner:
         # Once the template rests on several pulses, a search for others is needed ever less often.
         is_settled = training and training.pulse_count > FEW_PULSES
         is_search_due = is_routine and not (is_settled and raw.end < self._next_whole_search)
-        is_doubtful = is_untested or is_search_due or final or self.change.is_suspected
+        is_last_chance = final and not (training and training.is_full)
+        is_doubtful = is_untested or is_search_due or is_last_chance or self.change.is_suspected
         has_doubled = training and not training.is_full and self.new_pulses > training.pulse_count
         if not (is_doubtful or is_routine or has_doubled):
             return None
