@@ -20,7 +20,7 @@ _MAX_ROUNDS, _CONVERGED_RMS_CHANGE = 12, 0.02
 # Residuals this many times above the quietest samples are misfit, and not noise.
 _MAX_RMS_RISE = 3.0
 # Meanwhile the threshold is this low, so that many faint pulses are not taken for noise.
-_LEARNING_THRESHOLD_SIGMAS = 3.6
+_LEARNING_THRESHOLD_SIGMAS = 3.8
 # A block of this length is quiet up to this many times the power of the lower quartile of blocks.
 _BLOCK_WIDTHS, _MIN_BLOCK_SAMPLES, _QUIET_POWER_RATIO = 4, 48, 4.0
 # Blocks down to this length are used if their power is this many times less.

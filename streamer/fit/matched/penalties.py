@@ -10,7 +10,7 @@ from streamer.fit.matched.components import PULSE
 # All of these were chosen on simulated data.
 # Pulses are fitted from this share of the threshold on, though not published. Left in the
 # residuals, the faint ones would raise the learned noise.
-_FITTED_THRESHOLD_SHARE = 0.76
+_FITTED_THRESHOLD_SHARE = 0.72
 DISTURBANCE_CHI2 = 36.0
 """The chi-square that anything but a pulse has to gain: six standard deviations."""
 RISE_PRIOR_RATIO = 1.5
