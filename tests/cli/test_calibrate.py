@@ -118,7 +118,7 @@ def test_a_data_folder_gives_the_gain_whatever_its_peaks_were_published_with():
             station.stop()
     text = run("calibrate", "data", "--line", 7.3)
     assert "Also seen" not in text
-    assert "taken to be 0.11\n" in text
+    assert "(that gain is 0.11)\n" in text
     assert tomllib.loads(text)["channels"]["A"]["gain"] == pytest.approx(0.1, rel=0.005)
 
 

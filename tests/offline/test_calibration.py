@@ -79,6 +79,18 @@ def test_a_line_on_the_shoulder_of_another_does_not_pull_it():
     assert [line.position.value for line in result.others] == [pytest.approx(6.6, abs=0.05)]
 
 
+@pytest.mark.parametrize(("count", "overstated"), [(250, 3.5), (250, 20), (30, 5), (3000, 4)])
+def test_a_line_is_found_though_its_peaks_overstate_their_errors(count, overstated):
+    rng = np.random.default_rng(4)
+    kev = np.concatenate([np.full(count, 146.0), np.full(500, 66.0), rng.exponential(30, 700)])
+    spectrum = spectrum_of(kev, 1.0, rng)
+    spectrum.errors[kev > 100] *= overstated
+    result = calibrate(spectrum, KnownLines((66.0, 146.0)))
+    assert result.gain.value == pytest.approx(1, abs=1e-3)
+    assert result.lines[1].fit.count.value == pytest.approx(count, rel=0.1)
+    assert result.lines[1].fit.sigma.value == pytest.approx(SIGMA_KEV, rel=0.3)
+
+
 def test_lines_that_disagree_widen_the_error_with_a_warning():
     right = calibrate(cell_b(), KnownLines((7.3, 13.6)))
     wrong = calibrate(cell_b(), KnownLines((7.3, 13.9), near=(270.0, 500.0)))
@@ -92,7 +104,8 @@ def test_lines_that_disagree_widen_the_error_with_a_warning():
     [
         (cell_b(weights=(0, 0, 0.5, 0.5, 0)), KnownLines((7.3,)), r"(?s)ambiguous.*line at 207"),
         (cell_b(), KnownLines((7.3, 9.0)), "no lines stand in the ratio"),
-        (cell_b(), KnownLines((7.3,), near=(900.0,)), "no line of its own"),
+        (cell_b(), KnownLines((7.3,), near=(900.0,)), "no line was found"),
+        (cell_b(), KnownLines((7.3, 7.4), near=(270.0, 272.0)), "to the same line"),
         (replace(cell_b(), energies=np.linspace(1, 900, 1700)), KnownLines((7.3,)), "no narrow"),
         (
             PeakEnergies("B", np.ones(5), np.ones(5), "raw", 1.0),

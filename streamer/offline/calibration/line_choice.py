@@ -52,9 +52,11 @@ def choose(seen: Sequence[Line], known: KnownLines, peaks_unit: str) -> tuple[li
             unhinted = known.energies[len(chosen) :]
             chosen += [_closest(allowed, energy * scale, _IN_RATIO) for energy in unhinted]
         for energy, line in zip(known.energies, chosen, strict=False):
-            if line is None or chosen.count(line) > 1:
-                raise refusal(f"no line of its own lies where {energy:g} {known.unit} should")
-        return [line for line in chosen if line], "nearest to --near"
+            if line is None:
+                raise refusal(f"no line was found where {energy:g} {known.unit} should lie")
+            if chosen.count(line) > 1:
+                raise refusal(f"{energy:g} {known.unit} and another energy point to the same line")
+        return [line for line in chosen if line], "the nearest to the given position"
     pool = narrow or (allowed if known.within else [])
     if not pool:
         raise refusal("no narrow line stands out of the background; more peaks may be needed")

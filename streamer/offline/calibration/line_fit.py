@@ -39,11 +39,11 @@ class Line:
     peak_error: float
     """The median of the errors that its peaks state."""
 
-    @property
-    def stands_out(self) -> bool:
-        """More than a fluctuation, which is weak or far narrower than its peaks' errors allow."""
+    def stands_out(self, noise_error: float) -> bool:
+        """More than a fluctuation, which is weak or far narrower than the noise allows."""
         strong = self.count.value > max(_LEAST_COUNT, 2 * self.count.error)
-        return strong and self.sigma.value > self.peak_error / _BROAD_ERRORS
+        is_too_narrow = self.sigma.value <= min(noise_error, self.peak_error) / _BROAD_ERRORS
+        return self.beyond_doubt or (strong and not is_too_narrow)
 
     @property
     def beyond_doubt(self) -> bool:
@@ -60,8 +60,10 @@ class Line:
 def fit_lines(energies: Floats, errors: Floats, bumps: Sequence[Bump]) -> list[Line]:
     """A line for each bump that bears a fit. Each round takes its windows from the one before."""
     lines: list[Line] = []
+    # The errors of high peaks also allow for a change of shape, and can far exceed their scatter.
+    noise_error = typical_error(errors[errors <= typical_error(errors)])
     for look_for_shoulders, final in _ROUNDS:
-        fits = [_BumpFit.of(energies, errors, bump, bumps) for bump in bumps]
+        fits = [_BumpFit.of(energies, errors, noise_error, bump, bumps) for bump in bumps]
         lines = [line for fit in fits if fit for line in fit.lines(look_for_shoulders, final)]
         bumps = []
         # Two fits may have come upon the same line.
@@ -113,9 +115,13 @@ class _BumpFit:
     model: LineModel
     guesses: list[tuple[float, float]]
     """Centre and width of each line, the bump's own first."""
+    noise_error: float
+    """The error of the best measured peaks, in their own unit."""
 
     @classmethod
-    def of(cls, energies: Floats, errors: Floats, bump: Bump, bumps: Sequence[Bump]) -> Self | None:
+    def of(
+        cls, energies: Floats, errors: Floats, noise_error: float, bump: Bump, bumps: Sequence[Bump]
+    ) -> Self | None:
         members, edges = _window(bump, bumps)
         low, high = ((edge - bump.centre) / bump.width for edge in edges)
         x, x_errors = (energies - bump.centre) / bump.width, errors / bump.width
@@ -126,12 +132,12 @@ class _BumpFit:
             x[inside], x_errors[inside], typical_error(x_errors[abs(x) < 2]), low, high
         )
         guesses = [((m.centre - bump.centre) / bump.width, m.width / bump.width) for m in members]
-        return cls(bump, model, guesses)
+        return cls(bump, model, guesses, noise_error)
 
     def lines(self, look_for_shoulder: bool, final: bool) -> list[Line]:
         """The bump's line, or two if it hides a neighbour too close to make a bump of its own."""
         alone = self.model.solve(self.guesses)
-        lines = [line for line in self._read(alone, [0]) if line.stands_out]
+        lines = [line for line in self._read(alone, [0]) if line.stands_out(self.noise_error)]
         doubtful = final and not all(line.beyond_doubt for line in lines)
         if doubtful and self._chi2_between(self.guesses[1:], alone) < _LINE_CHI2:
             return []

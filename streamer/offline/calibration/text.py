@@ -24,7 +24,7 @@ def to_toml(calibration: Calibration) -> str:
     ]
     table = []
     if gain is not None:
-        notes[-1] += f", which was taken to be {spectrum.gain:g}"
+        notes[-1] += f" (that gain is {spectrum.gain:g})"
         bare = re.fullmatch(r"[A-Za-z0-9_-]+", spectrum.channel)
         name = f"channels.{spectrum.channel if bare else _quoted(spectrum.channel)}"
         value = f"gain = {float(f'{gain.value:.7g}')!r}  # +/- {gain.error:.2g}"
