@@ -208,7 +208,7 @@ class LiveLoop:
                     self._recover(self._to_recover.popleft(), store, self._received)
             if not self._to_recover:
                 log.info(
-                    "Resumed %d channels from %s", len(self.monitor.channels), self._writer.folder
+                    "Channels resumed from %s: %d", self._writer.folder, len(self.monitor.channels)
                 )
                 if count := len(self.relearned):
                     log.info("%d of them learn their fit anew from the stored samples", count)

@@ -143,7 +143,7 @@ async def _log_summaries(overview: Callable[[], Overview]) -> None:
 
 
 def _log_summary(overview: Overview) -> None:
-    alarms = f"; {len(overview.alarms)} alarms are not ok" if overview.alarms else ""
+    alarms = f"; alarms that are not ok: {len(overview.alarms)}" if overview.alarms else ""
     log.info("%s%s", _totals(overview.service), alarms)
     if overview.compiling:
         log.info("%s", overview.compiling)
