@@ -58,18 +58,16 @@ def upper_edge(energies: Floats, noise: float, previous: float | None) -> float:
 def noise_density(residuals: Floats, rate_hz: float) -> tuple[Floats, Floats] | None:
     """Frequencies and amplitude spectral density, or None while too few residuals are not NaN."""
     present = residuals == residuals
-    if (count := np.count_nonzero(present)) < _NOISE_SEGMENT_SAMPLES:
+    if present.sum() < _NOISE_SEGMENT_SAMPLES:
         return None
     filled = np.where(present, residuals, 0.0)
     # Welch's method. SciPy's takes much longer, which counts with many cells.
     segments = sliding_window_view(filled, len(_HANN))[:: len(_HANN) // 2]
+    power = np.mean(np.abs(np.fft.rfft(segments * _HANN)) ** 2, axis=0)
+    power *= 2 / (rate_hz * (_HANN @ _HANN))
+    frequencies_hz = np.fft.rfftfreq(len(_HANN), 1 / rate_hz).astype(np.float64)
     # The two end bins hold half a band each, and would read as dips.
-    spectra = np.fft.rfft(segments * _HANN)[:, 1:-1]
-    power = np.einsum("ij,ij->j", spectra, spectra.conj()).real
-    scale = 2 / (rate_hz * (_HANN @ _HANN) * len(segments)) * len(present) / count
-    return np.arange(1, len(power) + 1, dtype=np.float64) * (rate_hz / len(_HANN)), np.sqrt(
-        scale * power
-    )
+    return frequencies_hz[1:-1], np.sqrt(power[1:-1] / present.mean())
 
 
 @functools.lru_cache(maxsize=256)

@@ -45,7 +45,7 @@ log = logging.getLogger(__name__)
 
 # Roughly the longest that one turn spends waiting for messages, decoding them or analysing them.
 _SLICE_S = 0.1
-# It waits as long as from one commit to the next, if nobody has asked anything for so long.
+# After the second time with no request from a page, it may wait from one commit to the next.
 _IDLE_WAIT_S, _UNASKED_S = 0.25, 10.0
 # Channels that started together fall due together. Short slices of fits, with a rest between
 # them, let samples and previews pass, and let the event loop publish.
@@ -326,7 +326,7 @@ class LiveLoop:
 
     @property
     def _wait_s(self) -> float:
-        """For the next message. A request has to wait for the end of that."""
+        """How long to wait for a message. Requests are answered only after that."""
         if self.monitor.has_work:
             return _REST_S
         unasked_s = time.monotonic() - max(self.views.asked_s, self.actions.asked_s)

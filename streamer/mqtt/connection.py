@@ -88,7 +88,7 @@ class Connection(aiomqtt.Client):
         if not packets:
             return
         data, is_idle = b"".join(packets), not self._client.want_write()
-        # paho would first have the event loop watch the socket. It also meets any error again.
+        # paho's queue costs a round through the event loop. After an error here, paho meets it too.
         with contextlib.suppress(OSError):
             data = data[self._paho._sock_send(data) :] if is_idle else data
         if data:

@@ -160,7 +160,7 @@ class Interference:
         if not (is_alert or self.waveforms or _is_suspect(fit)):
             return fit
 
-        # Pulses cannot make a falling edge, so a fit of pulses alone that holds rules out a wave.
+        # Pulses cannot make a falling edge, so there is no square wave where they fit well.
         is_unexpected = _has_failed(fit) and not self.square.size
         if is_unexpected and (without_square := self._notice_square_wave(task, fit)):
             return without_square
@@ -209,8 +209,9 @@ class Interference:
         model = above_rounding(model, square.unresolved_step)
         new = task._replace(samples=samples, start=NO_COMPONENTS, model=model).fit()
         # The rises and tails of piled-up pulses can pass for edges too.
-        is_worse = explains_better(fit, model, new, model)
-        if is_worse if wave else not square.confirm(new, self.origin):
+        if wave and explains_better(fit, model, new, model):
+            return None
+        if not wave and not square.confirm(new, self.origin):
             return None
         self.square = square
         self._take(task.samples, wave)

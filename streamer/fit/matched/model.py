@@ -33,9 +33,9 @@ class Model:
     def templates(self) -> Templates:
         """The tables that the kernels work from."""
         plain, whitener = _for_white_noise(self.shape, self.sampling), self.noise.whitener
-        return (
-            prepare(self.shape, self.sampling, plain.raw, whitener) if whitener[1:].size else plain
-        )
+        if len(whitener) == 1:
+            return plain
+        return prepare(self.shape, self.sampling, plain.raw, whitener)
 
     @property
     def sigma(self) -> float:

@@ -172,7 +172,7 @@ def _baseline_basis(weights: Floats, terms: int) -> tuple[Floats, Floats]:
 
 @leaf
 def _position(index: int, count: int) -> float:
-    """Counted from the middle. Processors convert several integers at once only at 32 bits."""
+    """Counted from the middle. A 32-bit integer lets the loop around it be vectorised."""
     return float(np.int32(index)) - count / 2
 
 
