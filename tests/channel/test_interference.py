@@ -93,3 +93,10 @@ def test_a_bump_that_ends_under_a_large_pulse_is_no_square_wave():
         process(processor, block)
         noise_rms.append(processor.status().noise_rms)
     assert noise_rms[5:] == pytest.approx([1] * 15, abs=0.1)
+
+
+@pytest.mark.parametrize("seed", [96, 116])
+def test_ringing_just_before_a_pulse_gives_no_peak(seed):
+    ringing = burst(3250.5, 15, 11, 60) + burst(3250.5, 10, 19, 90)
+    run = run_processor(with_pulses(ONSETS, len(TIME), height=30, seed=seed) + ringing, **KNOWN)
+    assert run.onsets == pytest.approx(ONSETS, abs=1)

@@ -16,6 +16,7 @@ from streamer.fit.matched.components import NO_COMPONENTS, PULSE, ComponentArray
 from streamer.fit.matched.diagnostics import explains_better
 from streamer.fit.matched.fit import FULL_WORK, Fit, fit_segment
 from streamer.fit.matched.model import Model
+from streamer.fit.matched.own_shape import MIN_BUMP_RMS
 from streamer.fit.matched.remainder import Remainder
 from streamer.fit.matched.ringing import find_tone, fit_tone
 from streamer.fit.matched.rounding import above_rounding
@@ -157,7 +158,7 @@ class Interference:
         if self.square.unresolved_step:
             self.square.confirm(fit, self.origin)
             return fit
-        if not (is_alert or self.waveforms or _is_suspect(fit)):
+        if not (is_alert or self.waveforms or _may_ring(fit)):
             return fit
 
         # Pulses cannot make a falling edge, so there is no square wave where they fit well.
@@ -171,7 +172,7 @@ class Interference:
             guide = task.fit(_QUICK_WORK, scout=True) if _is_rough(fit, task) else fit
             remainder = Remainder(guide, task.model)
             moved = self._refit_all(task, remainder) > _CONVERGED_CHI2
-            may_search = (is_alert and not turn) or (_is_suspect(fit) and not (moved and turn))
+            may_search = (is_alert and not turn) or (_may_ring(fit) and not (moved and turn))
             added = may_search and self._add_new(task, remainder)
             if not (moved or added):
                 break
@@ -360,6 +361,14 @@ def _has_failed(fit: Fit) -> bool:
 
 def _is_suspect(fit: Fit) -> bool:
     return _has_failed(fit) or any(one.chi2_excess > _SUSPECT_EXCESS_SIGMAS for one in fit.in_order)
+
+
+def _may_ring(fit: Fit) -> bool:
+    """Beside a large pulse, a burst is weighted down and leaves chi-square as it was.
+
+    Its first crest would then be taken for a pulse with a shape of its own.
+    """
+    return fit.largest_residual > MIN_BUMP_RMS * fit.options.noise_rms or _is_suspect(fit)
 
 
 def _is_convincing(waveform: Waveform, gain: float, remainder: Remainder) -> bool:
