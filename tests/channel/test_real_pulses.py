@@ -171,3 +171,14 @@ def test_records_from_a_louder_time_do_not_pass_for_a_misfit():
     # The gain, and with it the noise, has fallen by a quarter when the template is learned again.
     samples = daq_sim.simulate("heater", hours=6, seed=1004).samples["B"]
     assert max(streamer.analyze(samples).status.shape.scatter.misfit) < 0.005
+
+
+def test_high_pulses_in_a_compressing_amplifier_have_no_faint_companions():
+    recording = daq_sim.simulate("cell-b", hours=8, seed=3)
+    run = run_processor(300 * np.tanh((recording.samples["B"] - 100) / 300))
+    truth = recording.truth["B"]
+    found = np.zeros(len(run.peaks), bool)
+    found[run.score(truth).found_index] = True
+    lags = np.abs(run.onsets[~found, None] - 10 * truth.onset_s)
+    # Unlike two pulses that were fitted as one, a companion lies at no true onset.
+    assert np.count_nonzero(lags.min(axis=1) > 10) <= 5

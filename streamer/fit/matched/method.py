@@ -25,6 +25,7 @@ from streamer.fit.matched.lengths import HopLengths
 from streamer.fit.matched.model import Model
 from streamer.fit.matched.report import (
     dead_spans,
+    is_misfit_of_others,
     outweighs_dead_time,
     passes_threshold,
     to_pulse,
@@ -224,7 +225,8 @@ class MatchedMethod:
         settled = FitResult(origin + lo, origin + hi, dead=dead)
         for component in around:
             onset = component.onset + model.templates.lead
-            if lo <= onset < hi and passes_threshold(component, fitter.threshold):
+            is_due = lo <= onset < hi and passes_threshold(component, fitter.threshold)
+            if is_due and not is_misfit_of_others(component, around, model):
                 pulse = to_pulse(component, around, model, origin)
                 if component.onset > count - fitter.lengths.truncated:
                     pulse = replace(pulse, flags=(*pulse.flags, "truncated"))

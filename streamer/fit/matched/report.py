@@ -23,7 +23,7 @@ from streamer.fit.matched.own_shape import MIN_BUMP_RMS
 from streamer.fit.matched.pulse_top import HIGH_PULSE_RMS
 from streamer.fit.matched.templates import PULSE_WAVE
 from streamer.fit.results import DeadSpan, FitResult, Pulse
-from streamer.fit.template.scatter import MISFIT_MARGIN
+from streamer.fit.template.scatter import LARGE_SHARE, MISFIT_MARGIN
 
 # Where disturbances overlap, the later entry names the dead time. For example, a jump in the
 # middle of a bin is also fitted with a spike there.
@@ -49,6 +49,8 @@ _DISTURBED_WIDTHS, _DISTURBED_BY_STEP_WIDTHS = 1.0, 3.0
 _SPLIT_PULSE_TRENDS = 2.5
 # So are two this close.
 _UNRESOLVED_SAMPLES = 2.2
+# On a high level, a pulse has to exceed this many times the misfit that the trend allows there.
+_MISFIT_TRENDS = 4.5
 # A height is corrected by the pulse's own top only if no neighbour has this share of it.
 _DOMINATED_SHARE = 0.5
 # A larger share than this comes from something else in the residuals.
@@ -66,6 +68,19 @@ def passes_threshold(component: Component, threshold: float) -> bool:
     # Where the rise is too short to fix the onset, the error with all else free can be any size.
     is_clear = product >= threshold**2 or component.significance > threshold**2
     return component.kind == PULSE and component.height > 0 and is_clear
+
+
+def is_misfit_of_others(pulse: Component, around: list[Component], model: Model) -> bool:
+    """Whether it is no larger than what a non-linear readout makes of the high pulses under it."""
+    templates = model.templates
+    if pulse.height > LARGE_SHARE * templates.usual_height:
+        return False
+    shape, level = templates.raw[PULSE_WAVE, 0], 0.0
+    for other in around:
+        if other.kind == PULSE and 0 < (lag := int(pulse.onset - other.onset)) < len(shape):
+            level += other.height * shape.item(lag)
+    offset = level / templates.usual_height - 1
+    return pulse.height < _MISFIT_TRENDS * templates.width_trend * offset * level
 
 
 def with_split_pulses_joined(components: list[Component], model: Model) -> list[Component]:
