@@ -45,8 +45,10 @@ log = logging.getLogger(__name__)
 
 # Roughly the longest that one turn spends waiting for messages, decoding them or analysing them.
 _SLICE_S = 0.1
-# After the second time with no request from a page, it may wait from one commit to the next.
-_IDLE_WAIT_S, _UNASKED_S = 0.25, 10.0
+# An idle loop waits for as long as from one commit to the next, since each wake-up costs CPU.
+_IDLE_WAIT_S = 0.25
+# It counts as idle once no HTTP request has come for this long.
+_IDLE_AFTER_S = 10.0
 # Channels that started together fall due together. Short slices of fits, with a rest between
 # them, let samples and previews pass, and let the event loop publish.
 _FITTING_S, _REST_S = 0.02, 0.01
@@ -329,8 +331,8 @@ class LiveLoop:
         """How long to wait for a message. Requests are answered only after that."""
         if self.monitor.has_work:
             return _REST_S
-        unasked_s = time.monotonic() - max(self.views.asked_s, self.actions.asked_s)
-        return _IDLE_WAIT_S if unasked_s > _UNASKED_S else _SLICE_S
+        since_request_s = time.monotonic() - max(self.views.asked_s, self.actions.asked_s)
+        return _IDLE_WAIT_S if since_request_s > _IDLE_AFTER_S else _SLICE_S
 
     @property
     def _tick_s(self) -> float:

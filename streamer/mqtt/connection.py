@@ -88,7 +88,8 @@ class Connection(aiomqtt.Client):
         if not packets:
             return
         data, is_idle = b"".join(packets), not self._client.want_write()
-        # paho's queue costs a round through the event loop. After an error here, paho meets it too.
+        # Writing at once saves a round through the event loop. What is not sent goes to paho's
+        # queue, and paho then reports any error of the socket.
         with contextlib.suppress(OSError):
             data = data[self._paho._sock_send(data) :] if is_idle else data
         if data:

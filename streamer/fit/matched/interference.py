@@ -364,9 +364,10 @@ def _is_suspect(fit: Fit) -> bool:
 
 
 def _may_ring(fit: Fit) -> bool:
-    """Beside a large pulse, a burst is weighted down and leaves chi-square as it was.
+    """Whether the fit should be searched for ringing.
 
-    Its first crest would then be taken for a pulse with a shape of its own.
+    Beside a large pulse, a burst is weighted down and shows only as a large residual. Its first
+    crest would then be taken for a pulse with a shape of its own.
     """
     return fit.largest_residual > MIN_BUMP_RMS * fit.options.noise_rms or _is_suspect(fit)
 

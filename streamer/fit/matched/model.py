@@ -13,7 +13,7 @@ from streamer.fit.template.shape import PulseShape
 
 @lru_cache(maxsize=64)
 def _for_white_noise(shape: PulseShape, sampling: FitSampling) -> Templates:
-    """They serve all models of white noise, and their raw tables serve the others too."""
+    """Templates that all white noise models share. Coloured ones start from their raw tables."""
     return prepare(shape, sampling, raw_tables(shape, sampling), np.ones(1))
 
 

@@ -49,7 +49,8 @@ _DISTURBED_WIDTHS, _DISTURBED_BY_STEP_WIDTHS = 1.0, 3.0
 _SPLIT_PULSE_TRENDS = 2.5
 # So are two this close.
 _UNRESOLVED_SAMPLES = 2.2
-# On a high level, a pulse has to exceed this many times the misfit that the trend allows there.
+# On top of high pulses, a pulse has to exceed this many times the distortion that their change of
+# shape with height allows.
 _MISFIT_TRENDS = 4.5
 # A height is corrected by the pulse's own top only if no neighbour has this share of it.
 _DOMINATED_SHARE = 0.5

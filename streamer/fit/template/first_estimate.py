@@ -55,8 +55,9 @@ class PulseSearch:
         start = max(since, raw.start)
         self.min_significance *= _MIN_SIGNIFICANCE_FADING
         samples = raw.since(start)
-        is_empty = is_white_noise(samples)
-        for found in [] if is_empty else find_pulse_candidates(searchable(samples, has_pickup)):
+        is_noise = is_white_noise(samples)
+        new = [] if is_noise else find_pulse_candidates(searchable(samples, has_pickup))
+        for found in new:
             position = start + found.position
             known = any(abs(old.position - position) < found.decay for old in self.candidates)
             if (
