@@ -63,6 +63,8 @@ def test_a_frozen_publisher_is_noticed_and_followed_when_it_thaws(monkeypatch, c
     ):
         try:
             read_until(feed, lambda: feed.connected and feed.received)
+            # The heartbeats have a second connection, which is made a moment after the first.
+            read_until(feed, lambda: feed._heartbeat and feed._heartbeat._was_connected)
             publisher.send_signal(signal.SIGSTOP)
             read_until(feed, lambda: not feed.connected)
             assert "Lost the feed" in caplog.text
